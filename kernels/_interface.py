@@ -1,0 +1,121 @@
+"""The buffers of an iteration, and the steps that every kernel set implements on them.
+
+No step returns a value or reads one on the host: every scalar lives in a tensor, so a recorded
+sequence of steps can be replayed on new data.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from . import _table
+
+# Columns of `State.scalars`, one row a frame.
+V1, V2, NOISE, STEP, INJECTED = range(5)
+SCALAR_COUNT = 5
+# Entries of `State.controls`, which the host copies from the schedule before each iteration.
+BETA, MU1, MU2, INJECTION, NEXT_SIGMA_GAIN, KEEP, MAX_STEP, WEIGHT, TURN = range(9)
+CONTROL_COUNT = 9
+# Bits of TURN. The denoiser sees the image mirrored, then transposed (square images only).
+FLIP_ROWS, FLIP_COLUMNS, TRANSPOSE = 1, 2, 4
+
+# Measurements in one partial sum.
+BLOCK = 1024
+# 1 - v^/v1 is held in this range, so that the extrinsic variance stays positive and finite.
+MIN_INFORMATION, MAX_INFORMATION = 2e-3, 0.999
+# Images are scaled to an RMS near 1. Below this variance float32 holds only rounding error.
+MIN_VARIANCE = 1e-12
+# Added to |z|^2 before a division by |z|.
+TINY = 1e-24
+
+
+@dataclass(frozen=True)
+class State:
+    """Everything an EC iteration reads and writes, for a batch of frames."""
+
+    y: Tensor  # (frames, n); negative where nothing was measured
+    z1: Tensor  # (frames, n) complex: the extrinsic mean that the channel sees
+    z2: Tensor  # (frames, n) complex: the extrinsic mean that the denoiser sees
+    pull: Tensor  # (frames, n) complex: the channel's posterior mean, less z1
+    tables: Tensor  # (frames, *_table.SHAPE)
+    partials: Tensor  # (frames, blocks, 2): sums of 1 - v^/v1, and how many terms each has
+    scalars: Tensor  # (frames, SCALAR_COUNT)
+    random: Tensor  # (frames, 2) int32: the key, and a counter that each iteration advances
+    controls: Tensor  # (CONTROL_COUNT,)
+    sigma: Tensor  # (frames,): the noise SD that the denoiser is told
+    noisy: Tensor  # (frames, channels, H, W): the denoiser's input, turned
+    image: Tensor  # the same shape: its output, turned back and constrained
+    average: Tensor  # the same shape: the weighted sum of `image` over iterations
+    support: Tensor  # (frames, H, W): 1 inside, 0 outside
+
+    @classmethod
+    def allocate(cls, image_shape: tuple[int, ...], count: int, device: torch.device) -> State:
+        """Zeroed buffers for images (frames, channels, H, W) with `count` measurements each."""
+        frames = image_shape[0]
+
+        def zeros(*shape: int, dtype: torch.dtype = torch.float32) -> Tensor:
+            return torch.zeros(shape, dtype=dtype, device=device)
+
+        return cls(
+            y=zeros(frames, count),
+            z1=zeros(frames, count, dtype=torch.complex64),
+            z2=zeros(frames, count, dtype=torch.complex64),
+            pull=zeros(frames, count, dtype=torch.complex64),
+            tables=zeros(frames, *_table.SHAPE),
+            partials=zeros(frames, math.ceil(count / BLOCK), 2),
+            scalars=zeros(frames, SCALAR_COUNT),
+            random=zeros(frames, 2, dtype=torch.int32),
+            controls=zeros(CONTROL_COUNT),
+            sigma=zeros(frames),
+            noisy=zeros(*image_shape),
+            image=zeros(*image_shape),
+            average=zeros(*image_shape),
+            support=zeros(frames, *image_shape[2:]),
+        )
+
+
+class Kernels(Protocol):
+    """A kernel set is a module with these functions. Tensors are contiguous unless stated."""
+
+    def encode(self, image: Tensor, codes: Tensor, out: Tensor) -> None:
+        """out[f, c, k] = codes[k] * image[f, c]."""
+
+    def decode(self, fields: Tensor, codes: Tensor, controls: Tensor, out: Tensor) -> None:
+        """out[f, c] = the sum over k of Re(conj(codes[k]) * fields[f, c, k]), turned."""
+
+    def crop(self, field: Tensor, controls: Tensor, out: Tensor) -> None:
+        """out = the top left corner of `field`, turned."""
+
+    def accept(self, denoised: Tensor, state: State) -> None:
+        """Turn the denoiser's output back, clip it to 0 and the support, and add to the average."""
+
+    def measure(self, z: Tensor, state: State, laplace: bool) -> None:
+        """From z = A image: the damped extrinsic mean z1, the channel's pull, and partial sums.
+
+        The posterior is the paper's Laplace approximation, or the exact one from `state.tables`.
+        """
+
+    def update_variances(self, state: State) -> None:
+        """From the partial sums: v1, v2, sigma, the step and the SD to inject. Count one draw.
+
+        The step, times v1 / (v1 + 2 NOISE), is at most MAX_STEP: 2 reflects z1 in the data.
+        """
+
+    def perturb(self, state: State) -> None:
+        """z2 = KEEP * z2 + (1 - KEEP) * (z1 + STEP * pull) + INJECTED * noise."""
+
+    def project_modulus(self, z: Tensor, y: Tensor) -> None:
+        """Give z (frames, starts, n) the modulus y (frames, n), in place, where y >= 0."""
+
+    def project_support(
+        self, projected: Tensor, support: Tensor, controls: Tensor, field: Tensor, average: Tensor
+    ) -> None:
+        """HIO's update of `field`, with feedback BETA; `average` gains WEIGHT of its image.
+
+        All tensors have one shape, and `support` is uint8.
+        """

@@ -1,0 +1,259 @@
+"""The compiled loops of the CPU kernels. Complex arrays arrive as interleaved float32 pairs."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from . import _interface as at
+from ._numba_math import HALF, ONE, TWO, ZERO, clamp, compiled, complex_normal, f32, hash32, inlined
+from ._table import EDGE, GAP_STEPS, GAPS, KNEE, LEVELS, REACH, SHARES
+
+Array = NDArray[Any]
+
+# Floats in the table for one share.
+_PLANE = LEVELS * GAPS * 2
+
+
+@compiled
+def encode(image: Array, codes: Array, out: Array) -> None:
+    for plane in range(image.shape[0]):
+        for k in range(codes.shape[0]):
+            pixels, code, coded = image[plane], codes[k], out[plane, k]
+            for i in range(pixels.size):
+                coded[2 * i] = code[2 * i] * pixels[i]
+                coded[2 * i + 1] = code[2 * i + 1] * pixels[i]
+
+
+@inlined
+def _turned_row(plane: Array, row: int, turn: int) -> Array:
+    """The view of a turned plane that holds `row` of the upright image."""
+    height, width = plane.shape
+    row = height - 1 - row if turn & at.FLIP_ROWS else row
+    line: Array = plane[:, row] if turn & at.TRANSPOSE and height == width else plane[row]
+    return line[::-1] if turn & at.FLIP_COLUMNS else line
+
+
+@compiled
+def decode(fields: Array, codes: Array, controls: Array, out: Array) -> None:
+    planes, height, width = out.shape
+    total = np.empty(width, f32)
+    for plane in range(planes):
+        for row in range(height):
+            total[:] = ZERO
+            for k in range(codes.shape[0]):
+                field, code = fields[plane, k, row], codes[k, row]
+                for i in range(width):
+                    total[i] += field[2 * i] * code[2 * i] + field[2 * i + 1] * code[2 * i + 1]
+            line = _turned_row(out[plane], row, int(controls[at.TURN]))
+            for i in range(width):
+                line[i] = total[i]
+
+
+@compiled
+def crop(field: Array, controls: Array, out: Array) -> None:
+    planes, height, width = out.shape
+    for plane in range(planes):
+        for row in range(height):
+            source, line = field[plane, row], _turned_row(out[plane], row, int(controls[at.TURN]))
+            for i in range(width):
+                line[i] = source[i]
+
+
+@compiled
+def accept(denoised: Array, support: Array, controls: Array, image: Array, average: Array) -> None:
+    frames, channels, height, width = image.shape
+    turn, weight = int(controls[at.TURN]), controls[at.WEIGHT]
+    for frame in range(frames):
+        for channel in range(channels):
+            for row in range(height):
+                line = _turned_row(denoised[frame, channel], row, turn)
+                pixels, mean = image[frame, channel, row], average[frame, channel, row]
+                inside = support[frame, row]
+                for i in range(width):
+                    pixels[i] = line[i]
+                for i in range(width):
+                    pixels[i] = (ZERO if pixels[i] < ZERO else pixels[i]) * inside[i]
+                    mean[i] += weight * pixels[i]
+
+
+@inlined
+def _damp(raw: Any, old: Any, mu: Any) -> Any:
+    root = mu * np.sqrt(raw) + (ONE - mu) * np.sqrt(old)
+    return f32(at.MIN_VARIANCE) if root * root < f32(at.MIN_VARIANCE) else root * root
+
+
+@inlined
+def _damped_v1(scalars: Array, controls: Array) -> Any:
+    beta = controls[at.BETA]
+    return _damp(scalars[at.V2] * beta / (ONE - beta), scalars[at.V1], controls[at.MU1])
+
+
+@compiled
+def _extrinsic(z: Array, z2: Array, controls: Array, z1: Array) -> None:
+    beta, mu = controls[at.BETA], controls[at.MU1]
+    gain = mu / (ONE - beta)
+    for i in range(z1.size):
+        z1[i] = gain * (z[i] - beta * z2[i]) + (ONE - mu) * z1[i]
+
+
+@compiled
+def _laplace(y: Array, z1: Array, share: Any, pull: Array) -> tuple[Any, Any]:
+    information, count = ZERO, ZERO
+    for i in range(y.size):
+        real, imag = z1[2 * i], z1[2 * i + 1]
+        ratio = y[i] / np.sqrt(real * real + imag * imag + f32(at.TINY))
+        gain = share * (ratio - ONE) if y[i] >= ZERO else ZERO
+        pull[2 * i], pull[2 * i + 1] = gain * real, gain * imag
+        counted = ONE if ratio < TWO else ZERO
+        information += counted * (ONE - HALF * ratio) if y[i] >= ZERO else ZERO
+        count += counted
+    return share * information, count
+
+
+@compiled
+def _exact(y: Array, z1: Array, share: Any, spread: Any, table: Array, pull: Array) -> Any:
+    # The loops hand over through the stack: the compiler vectorises a gather only from memory
+    # that it knows no store can reach.
+    cells = np.empty(y.size, np.uint32)
+    scratch = np.empty((4, y.size), f32)
+    ups, rights, inverses, gaps = scratch[0], scratch[1], scratch[2], scratch[3]
+    per_spread = ONE / spread
+    for i in range(y.size):
+        square = z1[2 * i] * z1[2 * i] + z1[2 * i + 1] * z1[2 * i + 1] + f32(at.TINY)
+        inverses[i] = ONE / np.sqrt(square)
+        gaps[i] = (square * inverses[i] - y[i]) * per_spread
+    for i in range(y.size):
+        level = f32(LEVELS) * y[i] / (abs(y[i]) + f32(KNEE) * spread)
+        level = clamp(level, ZERO, f32(LEVELS - EDGE))
+        gap = clamp((gaps[i] + f32(REACH)) * f32(GAP_STEPS), ZERO, f32(GAPS - EDGE))
+        row, column = np.floor(level), np.floor(gap)
+        cells[i] = np.int32(TWO * (row * f32(GAPS) + column))
+        ups[i], rights[i] = level - row, gap - column
+    information = ZERO
+    for i in range(y.size):
+        low, up, right = np.uint64(cells[i]), ups[i], rights[i]
+        measured = ONE if y[i] >= ZERO else ZERO
+        gaps[i] = measured * (_bilinear(table, low, up, right) - gaps[i])
+        information += measured * (HALF + _bilinear(table, low + np.uint64(1), up, right))
+    for i in range(y.size):
+        gain = share * spread * gaps[i] * inverses[i]
+        pull[2 * i], pull[2 * i + 1] = gain * z1[2 * i], gain * z1[2 * i + 1]
+    return share * information
+
+
+@inlined
+def _bilinear(table: Array, low: Any, up: Any, right: Any) -> Any:
+    high, beside = low + np.uint64(2 * GAPS), np.uint64(2)
+    below = table[low] + right * (table[low + beside] - table[low])
+    above = table[high] + right * (table[high + beside] - table[high])
+    return below + up * (above - below)
+
+
+@compiled
+def measure(
+    z: Array,
+    y: Array,
+    z2: Array,
+    tables: Array,
+    scalars: Array,
+    controls: Array,
+    laplace: bool,
+    z1: Array,
+    pull: Array,
+    partials: Array,
+) -> None:
+    table = np.empty(_PLANE, f32)
+    for frame in range(y.shape[0]):
+        v1 = _damped_v1(scalars[frame], controls)
+        total = v1 + TWO * scalars[frame, at.NOISE]
+        share, spread = v1 / total, np.sqrt(total)
+        if not laplace:
+            position = clamp(np.sqrt(share) * f32(SHARES) - HALF, ZERO, f32(SHARES - EDGE))
+            lower, upper = tables[frame, int(position)], tables[frame, int(position) + 1]
+            for i in range(_PLANE):
+                table[i] = lower[i] + (position - np.floor(position)) * (upper[i] - lower[i])
+        # A block stays in the first-level cache from the first step to the last.
+        for block in range(partials.shape[1]):
+            readings = y[frame, block * at.BLOCK : (block + 1) * at.BLOCK]
+            low, high = 2 * block * at.BLOCK, 2 * (block + 1) * at.BLOCK
+            mean, out = z1[frame, low:high], pull[frame, low:high]
+            _extrinsic(z[frame, low:high], z2[frame, low:high], controls, mean)
+            if laplace:
+                information, count = _laplace(readings, mean, share, out)
+            else:
+                information = _exact(readings, mean, share, spread, table, out)
+                count = f32(readings.size)
+            partials[frame, block, 0], partials[frame, block, 1] = information, count
+
+
+@compiled
+def update_variances(
+    partials: Array, controls: Array, scalars: Array, sigma: Array, random: Array
+) -> None:
+    for frame in range(scalars.shape[0]):
+        total, count = ZERO, ZERO
+        for block in range(partials.shape[1]):
+            total += partials[frame, block, 0]
+            count += partials[frame, block, 1]
+        row = scalars[frame]
+        v1 = _damped_v1(row, controls)
+        least = v1 / (v1 + TWO * row[at.NOISE]) / controls[at.MAX_STEP]
+        mean = max(total / max(count, ONE), least)
+        information = clamp(mean, f32(at.MIN_INFORMATION), f32(at.MAX_INFORMATION))
+        raw = v1 * (ONE - information) / information
+        v2 = _damp(raw, row[at.V2], controls[at.MU2])
+        row[at.V1], row[at.V2], row[at.STEP] = v1, v2, ONE / information
+        row[at.INJECTED] = controls[at.INJECTION] * np.sqrt(max(v2 - raw, ZERO))
+        sigma[frame] = controls[at.NEXT_SIGMA_GAIN] * np.sqrt(v2)
+        random[frame, 1] += 1
+
+
+@compiled
+def perturb(
+    z1: Array, pull: Array, scalars: Array, controls: Array, random: Array, z2: Array
+) -> None:
+    keep = controls[at.KEEP]
+    for frame in range(z2.shape[0]):
+        step, injected = scalars[frame, at.STEP], scalars[frame, at.INJECTED]
+        stream = hash32(
+            np.uint32(hash32(np.uint32(random[frame, 0])) + np.uint32(random[frame, 1]))
+        )
+        for low in range(0, z2.shape[1], 2 * at.BLOCK):
+            high = low + 2 * at.BLOCK
+            mean, towards, out = z1[frame, low:high], pull[frame, low:high], z2[frame, low:high]
+            for i in range(out.size):
+                out[i] = keep * out[i] + (ONE - keep) * (mean[i] + step * towards[i])
+            if injected > ZERO:
+                for i in range(out.size // 2):
+                    real, imag = complex_normal(low // 2 + i, stream)
+                    out[2 * i] += injected * real
+                    out[2 * i + 1] += injected * imag
+
+
+@compiled
+def project_modulus(z: Array, y: Array) -> None:
+    for frame in range(z.shape[0]):
+        for start in range(z.shape[1]):
+            spectrum, readings = z[frame, start], y[frame]
+            for i in range(readings.size):
+                real, imag = spectrum[2 * i], spectrum[2 * i + 1]
+                gain = readings[i] / np.sqrt(real * real + imag * imag + f32(at.TINY))
+                gain = gain if readings[i] >= ZERO else ONE
+                spectrum[2 * i], spectrum[2 * i + 1] = gain * real, gain * imag
+
+
+@compiled
+def project_support(
+    projected: Array, support: Array, controls: Array, field: Array, average: Array
+) -> None:
+    beta, weight = controls[at.BETA], controls[at.WEIGHT]
+    for i in range(field.size):
+        value, fed_back = projected[i], field[i] - beta * projected[i]
+        field[i] = value if (support[i] != 0) & (value > ZERO) else fed_back
+    if weight != ZERO:
+        for i in range(field.size):
+            value = projected[i]
+            average[i] += weight * (value if (support[i] != 0) & (value > ZERO) else ZERO)

@@ -1,0 +1,132 @@
+"""The kernel set in plain PyTorch: the definition that the compiled sets are tested against."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from . import _interface as at
+from . import _table
+from ._interface import State
+
+# A 32-bit integer hash (the "lowbias32" constants of Wellons' hash prospector). The Numba kernels
+# use the same one, so the two CPU kernel sets draw the same noise.
+HASH_FACTORS = (0x7FEB352D, 0x846CA68B)
+_LOW_32 = 0xFFFFFFFF
+
+
+def _mirror(image: Tensor, turn: Tensor) -> Tensor:
+    image = torch.where(turn & at.FLIP_ROWS != 0, image.flip(-2), image)
+    return torch.where(turn & at.FLIP_COLUMNS != 0, image.flip(-1), image)
+
+
+def _transpose(image: Tensor, turn: Tensor) -> Tensor:
+    if image.shape[-1] != image.shape[-2]:
+        return image
+    return torch.where(turn & at.TRANSPOSE != 0, image.mT, image)
+
+
+def encode(image: Tensor, codes: Tensor, out: Tensor) -> None:
+    torch.mul(image[:, :, None], codes, out=out)
+
+
+def decode(fields: Tensor, codes: Tensor, controls: Tensor, out: Tensor) -> None:
+    crop((fields * codes.conj()).real.sum(2), controls, out)
+
+
+def crop(field: Tensor, controls: Tensor, out: Tensor) -> None:
+    turn = controls[at.TURN].int()
+    out.copy_(_transpose(_mirror(field[..., : out.shape[-2], : out.shape[-1]], turn), turn))
+
+
+def accept(denoised: Tensor, state: State) -> None:
+    turn = state.controls[at.TURN].int()
+    upright = _mirror(_transpose(denoised, turn), turn)
+    torch.mul(upright.clamp(min=0), state.support[:, None], out=state.image)
+    state.average.addcmul_(state.image, state.controls[at.WEIGHT])
+
+
+def _damp(raw: Tensor, old: Tensor, mu: Tensor) -> Tensor:
+    return (mu * raw.sqrt() + (1 - mu) * old.sqrt()).square().clamp(min=at.MIN_VARIANCE)
+
+
+def damped_v1(state: State) -> Tensor:
+    """This iteration's v1, from v^2 = beta v2."""
+    beta = state.controls[at.BETA]
+    raw = state.scalars[:, at.V2] * beta / (1 - beta)
+    return _damp(raw, state.scalars[:, at.V1], state.controls[at.MU1])
+
+
+def measure(z: Tensor, state: State, laplace: bool) -> None:
+    beta, mu = state.controls[at.BETA], state.controls[at.MU1]
+    state.z1.copy_(mu * (z - beta * state.z2) / (1 - beta) + (1 - mu) * state.z1)
+    y, v1 = state.y, damped_v1(state)[:, None]
+    total = v1 + 2 * state.scalars[:, at.NOISE, None]
+    share, spread = v1 / total, total.sqrt()
+    modulus = (state.z1.real.square() + state.z1.imag.square() + at.TINY).sqrt()
+    if laplace:
+        shift = share * (y - modulus)
+        information = share * (1 - y / (2 * modulus))
+        # The variance blows up as |z1| -> 0, so only those below v1 enter the mean.
+        counted = modulus > y / 2
+    else:
+        gap = (modulus - y) / spread
+        pull, excess = _table.look_up(state.tables, share.sqrt(), y.clamp(min=0) / spread, gap)
+        shift = share * spread * (pull - gap)
+        information = share * (0.5 + excess)
+        counted = torch.ones_like(y, dtype=torch.bool)
+    state.pull.copy_(state.z1 * torch.where(y >= 0, shift / modulus, 0))
+    state.partials.zero_()
+    state.partials[:, 0, 0] = torch.where(counted & (y >= 0), information, 0).sum(1)
+    state.partials[:, 0, 1] = counted.sum(1)
+
+
+def update_variances(state: State) -> None:
+    scalars, controls = state.scalars, state.controls
+    sums = state.partials.sum(1)
+    mean = sums[:, 0] / sums[:, 1].clamp(min=1)
+    v1 = damped_v1(state)
+    least = v1 / (v1 + 2 * scalars[:, at.NOISE]) / controls[at.MAX_STEP]
+    information = torch.maximum(mean, least).clamp(at.MIN_INFORMATION, at.MAX_INFORMATION)
+    raw = v1 * (1 - information) / information
+    v2 = _damp(raw, scalars[:, at.V2], controls[at.MU2])
+    scalars[:, at.V1], scalars[:, at.V2], scalars[:, at.STEP] = v1, v2, 1 / information
+    scalars[:, at.INJECTED] = controls[at.INJECTION] * (v2 - raw).clamp(min=0).sqrt()
+    state.sigma.copy_(controls[at.NEXT_SIGMA_GAIN] * v2.sqrt())
+    state.random[:, 1] += 1
+
+
+def _hash(value: Tensor) -> Tensor:
+    value = (value ^ (value >> 16)) * HASH_FACTORS[0] & _LOW_32
+    value = (value ^ (value >> 15)) * HASH_FACTORS[1] & _LOW_32
+    return value ^ (value >> 16)
+
+
+def _complex_normal(random: Tensor, count: int) -> Tensor:
+    key, counter = (random.long() & _LOW_32).T[..., None]
+    stream = _hash(_hash(key) + counter & _LOW_32)
+    bits = _hash(_hash(torch.arange(count, device=random.device)) ^ stream)
+    radius = (-(((bits >> 16).float() + 0.5) / 65536).log()).sqrt()
+    return torch.polar(radius, ((bits & 0xFFFF).float() + 0.5) * (2 * math.pi / 65536) - math.pi)
+
+
+def perturb(state: State) -> None:
+    keep = state.controls[at.KEEP]
+    raw = state.z1 + state.scalars[:, at.STEP, None] * state.pull
+    noise = state.scalars[:, at.INJECTED, None] * _complex_normal(state.random, raw.shape[1])
+    state.z2.copy_(keep * state.z2 + (1 - keep) * raw + noise)
+
+
+def project_modulus(z: Tensor, y: Tensor) -> None:
+    modulus = (z.real.square() + z.imag.square() + at.TINY).sqrt()
+    z.mul_(torch.where(y[:, None] >= 0, y[:, None] / modulus, 1))
+
+
+def project_support(
+    projected: Tensor, support: Tensor, controls: Tensor, field: Tensor, average: Tensor
+) -> None:
+    feasible = (support != 0) & (projected > 0)
+    field.copy_(torch.where(feasible, projected, field - controls[at.BETA] * projected))
+    average.addcmul_(torch.where(feasible, projected, 0), controls[at.WEIGHT])
