@@ -1,0 +1,205 @@
+"""Export a denoiser to ONNX, and check the file against its source."""
+
+from __future__ import annotations
+
+import contextlib
+import copy
+import logging
+import os
+import pickle
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import onnx
+import torch
+from torch import Tensor, nn
+
+from fastecpr import _models, _onnx_runtime
+from fastecpr._network import UNet
+from fastecpr._output import check_writable, replacing
+from fastecpr.export import _precision
+from fastecpr.export._scenes import scene
+
+Function = Callable[[Tensor, Tensor], Tensor]
+
+# The largest RMS difference from the source that passes, as a share of sigma.
+TOLERANCES = {"fp32": 1e-3, "fp16": 0.02, "int8": 0.25}
+# Noise SDs for images in 0..1.
+_SIGMAS = (0.02, 0.06, 0.2)
+_OPSET = 18
+
+
+@dataclass(frozen=True)
+class Report:
+    """`error` is the largest RMS difference from the source model, as a share of sigma."""
+
+    path: Path
+    precision: str
+    error: float
+
+
+class _Wrapped(nn.Module):
+    def __init__(self, function: Function) -> None:
+        super().__init__()
+        self.function = function
+
+    def forward(self, image: Tensor, sigma: Tensor) -> Tensor:
+        return self.function(image, sigma)
+
+
+@contextlib.contextmanager
+def _quiet() -> Iterator[None]:
+    """Keep the exporter's chatter in, and the quantiser from configuring the root logger."""
+    logger, guard = logging.getLogger("torch.onnx"), logging.NullHandler()
+    level = logger.level
+    logger.setLevel(logging.ERROR)
+    logging.root.addHandler(guard)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            yield
+    finally:
+        logging.root.removeHandler(guard)
+        logger.setLevel(level)
+
+
+def _examples(seed: int, channels: int, shapes: list[tuple[int, ...]]) -> list[tuple[Tensor, ...]]:
+    """Noisy generated images, for each (batch, height, width) and noise level."""
+    rng, examples = np.random.default_rng(seed), []
+    for batch, height, width in shapes:
+        for sigma in _SIGMAS:
+            scenes = [scene(rng, max(height, width), channels) for _ in range(batch)]
+            clean = np.stack(scenes)[..., :height, :width] / 255
+            noisy = torch.from_numpy(clean + sigma * rng.standard_normal(clean.shape)).float()
+            examples.append((noisy, noisy.new_full((batch,), sigma)))
+    return examples
+
+
+def _trace(module: nn.Module, channels: int) -> onnx.ModelProto:
+    batch_only = {0: _onnx_runtime.AXES[0]}
+    try:
+        program = torch.onnx.export(
+            module,
+            _examples(0, channels, [(2, 40, 56)])[0],
+            input_names=["image", "sigma"],
+            output_names=["denoised"],
+            dynamic_shapes=(dict(_onnx_runtime.AXES), batch_only),
+            opset_version=_OPSET,
+            dynamo=True,
+            verbose=False,
+        )
+    except torch.onnx.OnnxExporterError as error:
+        reason = str(error.__cause__ or error).strip().splitlines()[0]
+        raise ValueError(
+            f"the denoiser cannot be exported ({reason}); it must take (image, sigma) with "
+            f"{channels} channels, use only torch operations, and not branch on their values"
+        ) from error
+    assert program is not None
+    model: onnx.ModelProto = program.model_proto
+    # The exporter's notes hold stack traces, with the paths of the machine that it ran on.
+    graph = model.graph
+    for part in (graph, *graph.node, *graph.input, *graph.output, *graph.value_info):
+        part.ClearField("metadata_props")
+    for tensor in graph.initializer:
+        tensor.ClearField("metadata_props")
+    if isinstance(module, UNet):
+        onnx.helper.set_model_props(model, {_models.METADATA_KEY: _models.describe(module)})
+    return model
+
+
+def _runner(model: bytes) -> Function:
+    session = _onnx_runtime.open_session(model, [(_onnx_runtime.CPU, {})], threads=1)
+
+    def run(image: Tensor, sigma: Tensor) -> Tensor:
+        _onnx_runtime.check_signature(session, tuple(image.shape))
+        names = [port.name for port in session.get_inputs()]
+        feeds = dict(zip(names, (image.numpy(), sigma.numpy()), strict=True))
+        return torch.from_numpy(session.run(None, feeds)[0])
+
+    return run
+
+
+def _read_checkpoint(path: Path) -> UNet:
+    try:
+        saved = torch.load(path, map_location="cpu", weights_only=True)
+        return _models.build_network(saved["recipe"], saved["network"])
+    except (pickle.UnpicklingError, RuntimeError, EOFError, LookupError, TypeError) as error:
+        raise ValueError(
+            f"{path} is not a checkpoint of fastecpr.export.train; to export another model, build "
+            "it in Python and pass the module (no code is ever run from a file)"
+        ) from error
+
+
+def _load(
+    model: Function | str | os.PathLike[str], channels: int
+) -> tuple[onnx.ModelProto, Function, int]:
+    """The float32 graph, the function that it must agree with, and its channels."""
+    if callable(model):
+        # A copy, so that the caller's module keeps its device and its training mode.
+        module = copy.deepcopy(model) if isinstance(model, nn.Module) else _Wrapped(model)
+        module = module.cpu().float().eval()
+        channels = module.channels if isinstance(module, UNet) else channels
+        return _trace(module, channels), module, channels
+    if model in _models.SHIPPED:
+        content = _models.shipped(_models.SHIPPED[str(model)])
+        network = _models.network_from_onnx(content)
+        return onnx.load_model_from_string(content), network, network.channels
+    if not Path(model).is_file():
+        raise FileNotFoundError(f"{model} is neither a file nor one of {list(_models.SHIPPED)}")
+    if Path(model).suffix.lower() != ".onnx":
+        return _load(_read_checkpoint(Path(model)), channels)
+    content = _models.read_onnx(model)
+    source, graph = _runner(content), onnx.load_model_from_string(content)
+    axes = graph.graph.input[0].type.tensor_type.shape.dim
+    return graph, source, (axes[1].dim_value if len(axes) == 4 else 0) or channels
+
+
+def to_onnx(
+    model: Function | str | os.PathLike[str],
+    path: str | os.PathLike[str],
+    *,
+    precision: str = "fp32",
+    channels: int = 1,
+    tolerance: float | None = None,
+    overwrite: bool = False,
+) -> Report:
+    """Write a denoiser as ONNX, with free batch, height and width, and float32 input and output.
+
+    The file is run on sizes other than the traced one, and written only if it agrees with `model`.
+
+    Args:
+        model: "gray" or "colour" (shipped), a training checkpoint, an ONNX file, or a module or
+            function `(image, sigma) -> image`.
+        precision: "fp32", "fp16" or "int8", for all convolutions but the first and the last.
+        channels: of the images, where the model does not say.
+        tolerance: the largest `Report.error` that passes; by default 0.001, 0.02 or 0.25.
+    """
+    if precision not in TOLERANCES:
+        raise ValueError(f"unknown precision {precision!r}; choose from {list(TOLERANCES)}")
+    if (target := Path(path)).suffix.lower() != ".onnx":
+        raise ValueError(f"{target} must end in .onnx")
+    check_writable(target, overwrite)
+    with _quiet(), torch.no_grad():
+        graph, source, channels = _load(model, channels)
+        if precision == "fp16":
+            graph = _precision.to_half(graph)
+        elif precision == "int8":
+            graph = _precision.to_int8(graph, _examples(1, channels, [(4, 64, 64)] * 2))
+        content = graph.SerializeToString()
+        exported = _runner(content)
+        errors = [
+            (exported(image, sigma) - source(image, sigma)).square().mean().sqrt() / sigma[0]
+            for image, sigma in _examples(2, channels, [(1, 64, 64), (3, 37, 50)])
+        ]
+    error = float(torch.stack(errors).max())
+    tolerance = TOLERANCES[precision] if tolerance is None else tolerance
+    if not error <= tolerance:
+        raise ValueError(
+            f"the {precision} model differs from its source by {error:.3g} of sigma, more than "
+            f"{tolerance:g}, and was not written; choose a higher precision or tolerance"
+        )
+    with replacing(target, overwrite) as partial:
+        partial.write_bytes(content)
+    return Report(target, precision, error)

@@ -1,0 +1,73 @@
+"""Training patches from a folder of photographs and from generated scenes."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from PIL import Image
+
+from fastecpr.export._scenes import scene, silhouette
+
+Pixels = NDArray[np.uint8]
+
+# Reduced copies have the dense detail of small images, and none of JPEG's blocks.
+_SCALES = (1.0, 0.7, 0.5, 0.4)
+_SCENE_SIZE = 160
+_SCENE_SHARE = 0.2
+_CUTOUT_SHARE = 0.08
+
+
+def read_photographs(folder: Path, channels: int, scale: float = 1.0) -> list[Pixels]:
+    """Every JPEG and PNG in the folder as (channels, H, W), area-resized by `scale`."""
+    paths = sorted(p for p in folder.glob("*") if p.suffix.lower() in {".jpg", ".jpeg", ".png"})
+    if not paths:
+        raise ValueError(f"{folder} holds no JPEG or PNG file; name a folder of photographs")
+    photographs = []
+    for path in paths:
+        with Image.open(path) as file:
+            size = (round(file.width * scale), round(file.height * scale))
+            picture = file.convert("L" if channels == 1 else "RGB")
+            resized = picture.resize(size, Image.Resampling.BOX)
+        photographs.append(np.atleast_3d(np.asarray(resized)).transpose(2, 0, 1))
+    return photographs
+
+
+class Patches:
+    """Clean patches in 0..255. A batch depends only on the generator that draws it."""
+
+    def __init__(self, folder: Path, channels: int, scenes: int, seed: int) -> None:
+        rng = np.random.default_rng(seed)
+        self._photographs = [p for s in _SCALES for p in read_photographs(folder, channels, s)]
+        self._scenes = [
+            scene(rng, _SCENE_SIZE, channels).round().astype(np.uint8) for _ in range(scenes)
+        ]
+        self._outlines = [
+            (255 * silhouette(rng, _SCENE_SIZE)[None]).astype(np.uint8)
+            for _ in range(scenes // 8 + 1)
+        ]
+
+    def batch(self, rng: np.random.Generator, count: int, size: int) -> torch.Tensor:
+        """`count` patches, `size` pixels a side."""
+        return torch.from_numpy(np.stack([self._patch(rng, size) for _ in range(count)]))
+
+    def _patch(self, rng: np.random.Generator, size: int) -> NDArray[np.float32]:
+        if rng.random() < _SCENE_SHARE:
+            return _crop(rng, self._scenes, size)
+        patch = _crop(rng, self._photographs, size)
+        if rng.random() < 0.3:
+            patch = 255 * (patch / 255) ** float(np.exp(rng.uniform(-0.4, 0.7)))
+        if rng.random() < _CUTOUT_SHARE:
+            patch = patch * _crop(rng, self._outlines, size) / 255
+        return patch.astype(np.float32)
+
+
+def _crop(rng: np.random.Generator, images: list[Pixels], size: int) -> NDArray[np.float32]:
+    image = images[rng.integers(len(images))]
+    if min(image.shape[1:]) < size:
+        image = np.pad(image, ((0, 0), (0, size), (0, size)), mode="symmetric")
+    top, left = (rng.integers(side - size + 1) for side in image.shape[1:])
+    patch = np.rot90(image[:, top : top + size, left : left + size], rng.integers(4), (1, 2))
+    return (patch[:, ::-1] if rng.random() < 0.5 else patch).astype(np.float32)

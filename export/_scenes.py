@@ -1,0 +1,108 @@
+"""Generated images of what photographs lack: cells, skies, and objects on a black ground."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+
+Image = NDArray[np.float64]
+
+
+def _field(rng: np.random.Generator, size: int, slope: float) -> Image:
+    """A unit-variance Gaussian field whose amplitude spectrum falls as 1 / f^slope."""
+    frequency = np.hypot(np.fft.fftfreq(size)[:, None], np.fft.rfftfreq(size))
+    spectrum = np.fft.rfft2(rng.standard_normal((size, size))) / (frequency + 1 / size) ** slope
+    field = np.fft.irfft2(spectrum, s=(size, size))
+    return np.asarray((field - field.mean()) / field.std())
+
+
+def _sigmoid(value: Image) -> Image:
+    return 0.5 + 0.5 * np.tanh(value / 2)
+
+
+def _stars(rng: np.random.Generator, size: int) -> Image:
+    count = int(size * size * 10 ** rng.uniform(-3.5, -1.5))
+    points = np.zeros((size, size))
+    points[tuple(rng.integers(size, size=(2, count)))] = rng.pareto(1.2, count) * 0.1
+    core = ndimage.gaussian_filter(points, rng.uniform(0.4, 1.1))
+    return np.asarray(2 * core + ndimage.gaussian_filter(points, rng.uniform(1.5, 4)))
+
+
+def sky(rng: np.random.Generator, size: int) -> Image:
+    """Stars over clouds of gas with sharp dust lanes."""
+    gas = np.exp(rng.uniform(0.4, 1.4) * _field(rng, size, rng.uniform(1.3, 2.2)))
+    dust = _sigmoid(rng.uniform(1, 12) * (_field(rng, size, rng.uniform(1.6, 2.4)) + 0.5))
+    clouds = gas * (dust + rng.uniform(0, 0.5))
+    clouds *= rng.uniform(0.1, 1) / np.quantile(clouds, 0.99)
+    return np.asarray(np.tanh(clouds + _stars(rng, size) + rng.choice([0, 0.05])))
+
+
+def cells(rng: np.random.Generator, size: int) -> Image:
+    """Overlapping shaded rods and spheres, as light and electron microscopes show them."""
+    rows, columns = np.mgrid[:size, :size].astype(float)
+    bend = rng.uniform(0, 4)
+    rows, columns = rows + bend * _field(rng, size, 3), columns + bend * _field(rng, size, 3)
+    texture = 1 + rng.uniform(0, 0.2) * _field(rng, size, rng.uniform(0.6, 1.8))
+    image = rng.choice([0, 0, 0.15, 0.5]) * (1 + 0.2 * _field(rng, size, 2))
+    typical, stretch = np.exp(rng.uniform(1.1, 3.3)), rng.choice([0, 1, 4])
+    rim, dome, side = rng.uniform(-0.5, 0.9), rng.uniform(0, 0.6), rng.uniform(0, 0.4)
+    edge = rng.uniform(0.2, 0.7)
+    count = rng.uniform(0.03, 0.5) * size**2 / (typical**2 * (1 + stretch / 2))
+    for _ in range(int(np.clip(count, 2, 250))):
+        radius = typical * rng.uniform(0.6, 1.3)
+        length, angle = radius * stretch * rng.random(), rng.uniform(0, np.pi)
+        row, column = rng.uniform(0, size, 2)
+        reach = radius + length + 3 * bend + 4
+        box = tuple(slice(max(int(at - reach), 0), int(at + reach)) for at in (row, column))
+        down, across = rows[box] - row, columns[box] - column
+        along = np.abs(down * np.cos(angle) + across * np.sin(angle))
+        aside = across * np.cos(angle) - down * np.sin(angle)
+        distance = np.hypot(np.maximum(along - length, 0), aside) / radius
+        inside = np.minimum(distance, 1)
+        shade = rng.uniform(0.2, 0.6) + rim * inside**6 + dome * (1 - inside**2)
+        cover = _sigmoid((1 - distance) * radius / edge)
+        image[box] += cover * ((shade + side * aside / radius) * texture[box] - image[box])
+    return np.asarray(image)
+
+
+def filaments(rng: np.random.Generator, size: int) -> Image:
+    """Thin bright curves and their out-of-focus glow, as in fluorescence images."""
+    image = np.zeros((size, size))
+    for _ in range(rng.integers(1, 5)):
+        ridge = np.exp(-((_field(rng, size, rng.uniform(2.2, 3.2)) / rng.uniform(0.03, 0.15)) ** 2))
+        image += ridge * _sigmoid(3 * _field(rng, size, 2.5))
+    glow = ndimage.gaussian_filter(image, rng.uniform(2, 8))
+    return np.asarray(ndimage.gaussian_filter(image, rng.uniform(0.4, 1.2)) + glow * rng.random())
+
+
+def silhouette(rng: np.random.Generator, size: int) -> Image:
+    """An outline in 0..1 that cuts objects out of an image and leaves the ground black."""
+    level = _field(rng, size, rng.uniform(2, 3.5)) + rng.uniform(-0.5, 0.7)
+    return _sigmoid(level * 10 ** rng.uniform(0.5, 2))
+
+
+_KINDS: tuple[Callable[[np.random.Generator, int], Image], ...] = (
+    sky,
+    sky,
+    cells,
+    cells,
+    filaments,
+)
+
+
+def scene(rng: np.random.Generator, size: int, channels: int = 1) -> Image:
+    """One generated image of shape (channels, size, size), in 0..255."""
+    kind = _KINDS[rng.integers(len(_KINDS))]
+    image = np.maximum(kind(rng, size), 0)[None]
+    if channels > 1:
+        tint = rng.uniform(0.2, 1, (2, channels, 1, 1))
+        image = tint[0] * image + tint[1] * np.maximum(kind(rng, size), 0) * rng.integers(2)
+    if rng.random() < 0.2:
+        image = image * silhouette(rng, size)
+    image = image * rng.uniform(170, 255) / max(float(np.quantile(image, 0.998)), 1e-3)
+    # Real images carry some grain of their own, which a denoiser must not count on being absent.
+    grain = rng.uniform(0, 0.15) * np.sqrt(image) * rng.standard_normal(image.shape)
+    return np.asarray(np.clip(image + grain, 0, 255))

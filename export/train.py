@@ -1,0 +1,120 @@
+"""Train a denoiser: `python -m fastecpr.export.train PHOTOGRAPHS -o gray.pt`.
+
+The same command resumes from its checkpoint, and every step is seeded by its number, so an
+interrupted run ends where an unbroken one would.
+"""
+
+from __future__ import annotations
+
+import argparse
+import time
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from fastecpr._network import UNet
+from fastecpr.export._muon import Muon
+from fastecpr.export._patches import Patches
+
+_CHECKPOINT_VERSION = 1
+_PIXELS_PER_STEP = 3 * 128 * 128
+_WARM_UP_STEPS = 50
+
+
+def _patch_size(progress: float) -> int:
+    """Small patches are more varied; large ones teach what lies far from a border."""
+    return 64 if progress < 0.7 else 96 if progress < 0.92 else 128
+
+
+def _noise_levels(rng: np.random.Generator, count: int) -> Tensor:
+    """One SD from each of `count` strata of 1..120, denser where a solve spends its last calls."""
+    quantiles = (np.arange(count) + rng.random(count)) / count
+    logs = np.interp(quantiles, (0, 0.06, 0.9, 1), np.log((1, 3, 55, 120)))
+    return torch.from_numpy(np.exp(logs)).float()
+
+
+def _loss(network: UNet, clean: Tensor, rng: np.random.Generator) -> Tensor:
+    """Mean log error, as PSNR is, with a floor so that empty patches do not take over."""
+    sigma = _noise_levels(rng, len(clean))
+    noise = torch.from_numpy(rng.standard_normal(clean.shape, dtype=np.float32))
+    denoised: Tensor = network(clean + sigma.view(-1, 1, 1, 1) * noise, sigma)
+    return ((denoised - clean).square().mean((1, 2, 3)) + 0.15 * sigma**1.4).log().mean()
+
+
+def _train(args: argparse.Namespace) -> None:
+    torch.manual_seed(args.seed)
+    network = UNet(args.channels, tuple(args.widths), tuple(args.depths))
+    network.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+    named = dict(network.named_parameters())
+    hidden = [name for name, p in named.items() if p.ndim == 4 and not name.startswith("tail")]
+    muon = Muon([named[name] for name in hidden], weight_decay=0.015)
+    adam = torch.optim.Adam([p for n, p in named.items() if n not in hidden], betas=(0.9, 0.99))
+    recipe = {
+        name: getattr(args, name)
+        for name in ("channels", "widths", "depths", "steps", "rate", "scenes", "seed")
+    }
+
+    done = 0
+    if args.output.exists():
+        saved = torch.load(args.output, weights_only=True)
+        if saved.get("version") != _CHECKPOINT_VERSION or saved["recipe"] != recipe:
+            raise SystemExit(f"{args.output} is from another recipe; choose another --output")
+        network.load_state_dict(saved["network"])
+        adam.load_state_dict(saved["adam"])
+        muon.momenta, done = saved["muon"], saved["step"]
+
+    patches = Patches(args.photographs, args.channels, args.scenes, args.seed)
+    losses, started = [], time.perf_counter()
+    for step in range(done, min(args.steps, args.stop_after or args.steps)):
+        progress, rng = step / args.steps, np.random.default_rng((args.seed, step))
+        size = _patch_size(progress)
+        loss = _loss(network, patches.batch(rng, _PIXELS_PER_STEP // size**2, size), rng)
+        network.zero_grad()
+        loss.backward()  # type: ignore[no-untyped-call]
+        assert network.head.weight.grad is not None
+        network.ignore_brightness(network.head.weight.grad)
+        torch.nn.utils.clip_grad_norm_(network.parameters(), 1.0, error_if_nonfinite=True)
+        rate = args.rate * min((step + 1) / _WARM_UP_STEPS, 1, (1 - progress) / 0.8)
+        muon.step(rate)
+        adam.param_groups[0]["lr"] = rate / 12
+        adam.step()
+        network.ignore_brightness(network.head.weight.data)
+        losses.append(loss.item())
+
+        if (step + 1) % args.save_every == 0 or step + 1 in (args.steps, args.stop_after):
+            state = {"network": network.state_dict(), "adam": adam.state_dict()}
+            header = {"version": _CHECKPOINT_VERSION, "recipe": recipe, "step": step + 1}
+            partial = args.output.with_suffix(".partial")
+            torch.save(header | state | {"muon": muon.momenta}, partial)
+            partial.replace(args.output)
+            elapsed = time.perf_counter() - started
+            print(f"step {step + 1}  loss {np.mean(losses):.4f}  {elapsed:.0f} s", flush=True)
+            losses.clear()
+
+
+def _main(argv: Sequence[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("photographs", type=Path, help="a folder of JPEG or PNG files")
+    parser.add_argument("-o", "--output", type=Path, required=True, help="the checkpoint")
+    parser.add_argument("--channels", type=int, choices=(1, 3), default=1)
+    parser.add_argument("--widths", type=int, nargs=3, default=[32, 64, 96])
+    parser.add_argument("--depths", type=int, nargs=5, default=[1, 1, 2, 1, 2])
+    parser.add_argument("--steps", type=int, default=15000)
+    parser.add_argument("--rate", type=float, default=0.01, help="the peak learning rate")
+    parser.add_argument("--scenes", type=int, default=1500, help="how many images to generate")
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--threads", type=int, default=torch.get_num_threads())
+    parser.add_argument("--save-every", type=int, default=250, metavar="STEPS")
+    parser.add_argument("--stop-after", type=int, metavar="STEP", help="pause, to resume later")
+    args = parser.parse_args(argv)
+    torch.set_num_threads(args.threads)
+    # Momenta of units that fall idle decay into denormals, which slow every step threefold.
+    torch.set_flush_denormal(True)
+    _train(args)
+
+
+if __name__ == "__main__":
+    _main()

@@ -1,0 +1,64 @@
+"""Phase retrieval by deepECpr: recover an image x from y = |Ax| + noise.
+
+>>> result = fastecpr.reconstruct(y, fastecpr.OSF((128, 128)))  # doctest: +SKIP
+"""
+
+import importlib
+from typing import TYPE_CHECKING
+
+from fastecpr._errors import BackendError, DivergenceWarning
+from fastecpr._settings import PRESETS, Settings, Stage
+
+if TYPE_CHECKING:
+    from fastecpr._metrics import Quality, align, quality
+    from fastecpr._operators import CDP, OSF
+    from fastecpr._reconstruct import reconstruct
+    from fastecpr._result import Progress, Result
+    from fastecpr._simulate import simulate
+    from fastecpr._solver import Solver
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "CDP",
+    "OSF",
+    "PRESETS",
+    "BackendError",
+    "DivergenceWarning",
+    "Progress",
+    "Quality",
+    "Result",
+    "Settings",
+    "Solver",
+    "Stage",
+    "align",
+    "quality",
+    "reconstruct",
+    "simulate",
+]
+
+# These need torch, which takes seconds to import, so they are loaded at first use.
+_HOMES = {
+    "CDP": "_operators",
+    "OSF": "_operators",
+    "Progress": "_result",
+    "Quality": "_metrics",
+    "Result": "_result",
+    "Solver": "_solver",
+    "align": "_metrics",
+    "quality": "_metrics",
+    "reconstruct": "_reconstruct",
+    "simulate": "_simulate",
+}
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> object:
+        if name in ("export", "kernels"):
+            return importlib.import_module(f"fastecpr.{name}")
+        if name not in _HOMES:
+            raise AttributeError(f"module 'fastecpr' has no attribute {name!r}")
+        return getattr(importlib.import_module(f"fastecpr.{_HOMES[name]}"), name)
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *__all__})

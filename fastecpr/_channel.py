@@ -1,0 +1,99 @@
+"""Each frame's readings and noise, loaded into an engine and kept up to date during a solve."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from fastecpr import _noise
+from fastecpr._engine import Engine
+from fastecpr._likelihoods import moment_table
+from fastecpr._measurement import Frame
+from fastecpr._noise import Noise
+from fastecpr._operators import OSF
+from fastecpr._transforms import mean_where_measured, modulus
+from fastecpr.kernels import _interface as at
+
+# The residual that counts as the noise floor: a multiple of the noise SD, plus a share of y's RMS.
+_FLOOR_MARGIN, _FLOOR_SHARE = 1.15, 2e-3
+# Noise fitted to the residual explains any residual, so the readings must also be predictable.
+_MOST_UNEXPLAINED = 0.8
+
+
+class Channel:
+    """Noise that is neither given nor shown by OSF's symmetry is fitted as the image improves."""
+
+    def __init__(self, engine: Engine, frames: Sequence[Frame]) -> None:
+        self._engine, self._state, self._frames = engine, engine.state, frames
+        self._symmetric = isinstance(engine.operator, OSF)
+        self.noises: list[Noise] = []
+        self._repeats: list[int] = []
+        # The frames whose noise is still to be fitted.
+        self._open: set[int] = set()
+        for index, frame in enumerate(frames):
+            noise = frame.noise
+            if noise is None and self._symmetric and (fitted := _noise.from_symmetry(frame.y)):
+                noise = _noise.prefer_counts(frame.y, fitted)
+            if noise is None:
+                noise = Noise("gaussian", 0.0)
+                self._open.add(index)
+            row, repeats = engine.transform.fold(frame.y, noise.model)
+            self._state.y[index] = row
+            self.noises.append(noise)
+            self._repeats.append(1 if index in self._open else repeats)
+            if index not in self._open:
+                self._set(index, noise)
+
+    def _set(self, index: int, noise: Noise) -> None:
+        self.noises[index], repeats = noise, self._repeats[index]
+        self._state.scalars[index, at.NOISE] = noise.variance / repeats
+        if self._engine.settings.posterior == "exact":
+            self._state.tables[index] = moment_table(noise.model, repeats)
+        else:
+            self._state.scalars[index, at.NOISE] *= self._weak_signal_share(index)
+
+    def _weak_signal_share(self, index: int) -> float:
+        """Laplace's channel has one variance for all, and shot noise has less where |z| < alpha."""
+        noise, y = self.noises[index], self._state.y[index]
+        if noise.model != "shot" or noise.variance == 0:
+            return 1.0
+        return float(mean_where_measured(_noise.shot_variance_share(y, noise.variance), y))
+
+    def fit_to_residual(self, residuals: Tensor) -> None:
+        """A first estimate, from an image that was fitted to the readings with no prior."""
+        for index in sorted(self._open):
+            unknowns = self._state.support[index].sum() * self._state.image.shape[1]
+            spare = max(1 - float(unknowns / (self._state.y[index] >= 0).sum()), 0.1)
+            variance = float(residuals[index]) ** 2 / spare
+            self._adopt(index, Noise("gaussian", variance))
+
+    def fit_to_prediction(self) -> None:
+        """A better one, from the iteration's prediction z1 of each reading."""
+        state = self._state
+        for index in sorted(self._open):
+            predicted, v1 = modulus(state.z1[index]), state.scalars[index, at.V1]
+            self._adopt(index, _noise.from_prediction(state.y[index], predicted, v1))
+
+    def _adopt(self, index: int, fitted: Noise) -> None:
+        if math.isfinite(fitted.variance):
+            noise = _noise.prefer_counts(self._frames[index].y, fitted)
+            self._set(index, noise)
+            if noise.model == "poisson":
+                self._open.remove(index)
+
+    def at_noise_floor(self, residuals: Tensor) -> Tensor:
+        """Whether each frame's residual is no more than its noise explains."""
+        y = self._state.y
+        variances = [n.variance / r for n, r in zip(self.noises, self._repeats, strict=True)]
+        power = mean_where_measured(y.square(), y)
+        floor = _FLOOR_MARGIN * y.new_tensor(variances).sqrt() + _FLOOR_SHARE * power.sqrt()
+        reached = residuals <= floor
+        if self._open:
+            error = mean_where_measured((modulus(self._state.z1) - y).square(), y)
+            predictable = error < _MOST_UNEXPLAINED * (power - mean_where_measured(y, y).square())
+            fitted = torch.tensor([i in self._open for i in range(len(y))], device=y.device)
+            reached &= predictable | ~fitted
+        return reached

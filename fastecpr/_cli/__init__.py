@@ -1,0 +1,26 @@
+"""The `fastecpr` command. A subcommand's module, and with it torch, loads only when it runs."""
+
+from __future__ import annotations
+
+import importlib
+import sys
+from collections.abc import Sequence
+
+from fastecpr._cli._parser import build_parser
+from fastecpr._errors import BackendError
+
+_INTERRUPTED = 130
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a subcommand, and return the exit status."""
+    args = build_parser().parse_args(argv)
+    try:
+        status: int = importlib.import_module(f"fastecpr._cli._{args.command}").run(args)
+    except (ValueError, TypeError, OSError, BackendError) as error:
+        print(f"fastecpr: error: {error}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        print("fastecpr: interrupted", file=sys.stderr)
+        return _INTERRUPTED
+    return status

@@ -1,0 +1,50 @@
+"""`fastecpr export`: a denoiser to ONNX, and to TensorRT where that is present."""
+
+from __future__ import annotations
+
+import importlib.util
+import pkgutil
+import re
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+from fastecpr._output import check_writable
+from fastecpr.export import build_engine, to_onnx
+
+_DEFAULT_ENGINE_SHAPE = (128, 128)
+
+
+def _model(name: str) -> Any:
+    """An importable `package.module:name` gives that object; anything else is a name or a path."""
+    if Path(name).exists() or not re.fullmatch(r"[\w.]+:[\w.]+", name):
+        return name
+    try:
+        return pkgutil.resolve_name(name)
+    except (ImportError, AttributeError) as error:
+        raise ValueError(f"{name} cannot be imported ({error}); check PYTHONPATH") from error
+
+
+def run(args: Namespace) -> int:
+    engine = args.output.with_suffix(".engine")
+    wants_engine = args.engine_shape or importlib.util.find_spec("tensorrt")
+    if wants_engine:
+        check_writable(engine, args.overwrite)
+    report = to_onnx(
+        _model(args.model),
+        args.output,
+        precision=args.precision,
+        channels=args.channels,
+        tolerance=args.tolerance,
+        overwrite=args.overwrite,
+    )
+    print(f"{report.path}: {report.precision}, within {report.error:.2g} of sigma of its source")
+    if not wants_engine:
+        print("no engine was built: TensorRT is not installed")
+        return 0
+    shape = args.engine_shape or _DEFAULT_ENGINE_SHAPE
+    build_engine(
+        report.path, engine, shape=shape, max_batch=args.max_batch, overwrite=args.overwrite
+    )
+    print(f"{engine}: for {shape[0]}x{shape[1]} images, in batches of up to {args.max_batch}")
+    return 0

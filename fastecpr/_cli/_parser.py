@@ -1,0 +1,121 @@
+"""The command line's arguments."""
+
+from __future__ import annotations
+
+from argparse import ArgumentParser
+from pathlib import Path
+
+from fastecpr import PRESETS, __version__
+
+
+def _add_output(parser: ArgumentParser, what: str, default: Path | None = None) -> None:
+    parser.add_argument(
+        "-o", "--output", type=Path, required=default is None, default=default, help=what
+    )
+    parser.add_argument("--overwrite", action="store_true", help="replace the output if it exists")
+
+
+def _add_noise(parser: ArgumentParser, without: str) -> None:
+    levels = parser.add_argument_group(f"noise ({without})").add_mutually_exclusive_group()
+    levels.add_argument("--alpha", type=float, help="shot noise: the amplitude of one photon")
+    levels.add_argument("--noise-std", type=float, help="the SD of Gaussian noise on amplitudes")
+
+
+def _add_solver(parser: ArgumentParser, preset: str) -> None:
+    group = parser.add_argument_group("solver")
+    group.add_argument("--preset", choices=list(PRESETS), default=preset, help="default: " + preset)
+    group.add_argument(
+        "--denoiser", type=Path, metavar="FILE.onnx", help="default: the shipped one"
+    )
+    group.add_argument("--device", help="cpu or cuda (default: a GPU where one is usable)")
+    group.add_argument("--threads", type=int, help="CPU threads")
+    group.add_argument("--kernels", choices=("auto", "numba", "triton", "torch"), default="auto")
+    group.add_argument(
+        "--runtime",
+        choices=("auto", "onnxruntime", "tensorrt", "torch"),
+        default="auto",
+        help="what runs the denoiser",
+    )
+    group.add_argument("--seed", type=int, default=0)
+
+
+def _add_shape(parser: ArgumentParser, flag: str, what: str) -> None:
+    parser.add_argument(flag, type=int, nargs=2, metavar=("HEIGHT", "WIDTH"), help=what)
+
+
+def _demo(parser: ArgumentParser) -> None:
+    _add_output(parser, "the picture (default: demo.png, or the next free demo-N.png)", Path())
+    parser.add_argument("--operator", choices=("cdp", "osf"), default="cdp")
+    parser.add_argument("--alpha", type=float, help="shot noise (default: 15 for cdp, 4 for osf)")
+    _add_solver(parser, "fast")
+
+
+def _simulate(parser: ArgumentParser) -> None:
+    parser.add_argument("image", type=Path)
+    _add_output(parser, "an .npz file, which `fastecpr reconstruct` needs no options to solve")
+    parser.add_argument("--operator", choices=("cdp", "osf"), default="cdp")
+    parser.add_argument("--patterns", type=int, default=4, metavar="K", help="for cdp (default: 4)")
+    _add_shape(parser, "--detector-shape", "for osf (default: twice the image)")
+    parser.add_argument("--gray", action="store_true", help="convert a colour image first")
+    _add_noise(parser, "default: none")
+    parser.add_argument("--poisson", action="store_true", help="with --alpha, draw true counts")
+    parser.add_argument("--seed", type=int, default=0)
+
+
+def _reconstruct(parser: ArgumentParser) -> None:
+    parser.add_argument("input", type=Path, help="amplitudes, with zero frequency at the corner")
+    _add_output(parser, "an .npy, .tif or .png file")
+    parser.add_argument("--dataset", metavar="NAME", help="which array of an HDF5 or npz file")
+    parser.add_argument("--intensity", action="store_true", help="the input holds |z|^2")
+    parser.add_argument("--channel-axis", type=int, metavar="AXIS", help="where colour is")
+    _add_shape(parser, "--shape", "the image's, for OSF (default: half the detector's)")
+    arrays = parser.add_argument_group("arrays (each a file, or an array's name in the input)")
+    arrays.add_argument("--valid", metavar="ARRAY", help="1 where a pixel was measured, else 0")
+    arrays.add_argument("--codes", metavar="ARRAY", help="CDP's codes; without them, it is OSF")
+    arrays.add_argument(
+        "--support",
+        metavar="ARRAY",
+        help="1 where the object may be, or `auto` to find it (the default without --shape)",
+    )
+    _add_noise(parser, "default: estimated")
+    _add_solver(parser, "accurate")
+
+
+def _export(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "model", help="gray, colour, a training checkpoint, an ONNX file, or package.module:name"
+    )
+    _add_output(parser, "an .onnx file; where TensorRT is present, an .engine is put beside it")
+    parser.add_argument("--precision", choices=("fp32", "fp16", "int8"), default="fp32")
+    parser.add_argument("--channels", type=int, default=1, help="where the model does not say")
+    parser.add_argument("--tolerance", type=float, help="the largest error, as a share of sigma")
+    _add_shape(parser, "--engine-shape", "insist on an engine, for this size (default: 128 128)")
+    parser.add_argument("--max-batch", type=int, default=1, help="of the engine")
+
+
+def _info(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--check", action="store_true", help="solve on every usable back end, and compare them"
+    )
+
+
+def build_parser() -> ArgumentParser:
+    """Abbreviated flags are refused, since a later flag could make one ambiguous."""
+    parser = ArgumentParser(
+        prog="fastecpr",
+        description="Recover an image from phaseless measurements y = |Ax| + noise.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"fastecpr {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+    for name, add_arguments, summary in (
+        ("demo", _demo, "recover a photograph, and draw the result"),
+        ("simulate", _simulate, "measure an image"),
+        ("reconstruct", _reconstruct, "recover an image from a file of measurements"),
+        ("export", _export, "turn a denoiser into ONNX and TensorRT"),
+        ("info", _info, "show the back ends in use, and why not the others"),
+    ):
+        add_arguments(
+            commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        )
+    return parser

@@ -1,0 +1,49 @@
+"""`fastecpr simulate`: an image file to a measurement file."""
+
+from __future__ import annotations
+
+from argparse import Namespace
+
+import numpy as np
+
+from fastecpr import CDP, OSF, simulate
+from fastecpr._archive import Archive, write_archive
+from fastecpr._output import check_writable
+from fastecpr._readers import read_array
+
+_LUMA = (0.299, 0.587, 0.114)
+
+
+def run(args: Namespace) -> int:
+    if args.output.suffix.lower() != ".npz":
+        raise ValueError(f"{args.output} must end in .npz")
+    check_writable(args.output, args.overwrite)
+    image = read_array(args.image)
+    white = float(np.iinfo(image.dtype).max) if image.dtype in (np.uint8, np.uint16) else None
+    if image.ndim != 2 and image.shape[2:] != (3,):
+        raise ValueError(f"{args.image} has shape {image.shape}; give one gray or RGB image")
+    if image.ndim == 3 and args.gray:
+        image = image @ np.array(_LUMA, np.float32)
+    if args.operator == "cdp" and (args.patterns < 2 or args.detector_shape):
+        raise ValueError("cdp takes --patterns 2 or more, and no --detector-shape")
+
+    shape, channel_axis = image.shape[:2], -1 if image.ndim == 3 else None
+    operator = (
+        CDP.random(shape, args.patterns, args.seed)
+        if args.operator == "cdp"
+        else OSF(shape, args.detector_shape)
+    )
+    y = simulate(
+        image,
+        operator,
+        alpha=args.alpha,
+        noise_std=args.noise_std,
+        poisson=args.poisson,
+        channel_axis=channel_axis,
+        seed=args.seed,
+    )
+    codes = operator.codes.astype(np.complex64) if isinstance(operator, CDP) else None
+    archive = Archive(y, codes, list(shape), args.alpha, args.noise_std, channel_axis, white)
+    write_archive(args.output, archive, args.overwrite)
+    print(f"{args.output}: {args.operator.upper()} amplitudes of shape {y.shape}")
+    return 0

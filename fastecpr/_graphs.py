@@ -1,0 +1,76 @@
+"""Record a step once as a CUDA graph, and replay it. On a CPU the step just runs."""
+
+from __future__ import annotations
+
+import contextlib
+import threading
+from collections.abc import Callable, Iterator
+
+import torch
+
+Step = Callable[[], None]
+
+# Enough for Triton to compile, and for cuFFT and cuDNN to make their plans and workspaces.
+_WARM_UP_RUNS = 3
+# PyTorch allows one capture at a time in a process.
+_CAPTURE_LOCK = threading.Lock()
+
+
+class Recorder:
+    """Runs steps as they are."""
+
+    stream_handle: int | None = None
+
+    def record(self, step: Step) -> Step:
+        """A function that does what `step` does. Recording may run `step`, spoiling its buffers."""
+        step()
+        return step
+
+    @contextlib.contextmanager
+    def active(self) -> Iterator[None]:
+        """The context in which buffers are made and used."""
+        yield
+
+
+class CudaRecorder(Recorder):
+    """Keeps all the work on one side stream: a capture cannot run on the default one."""
+
+    def __init__(self, device: torch.device) -> None:
+        self._device = device
+        self._stream = torch.cuda.Stream(device)  # type: ignore[no-untyped-call]
+        self.stream_handle = self._stream.cuda_stream
+
+    def record(self, step: Step) -> Step:
+        graph = torch.cuda.CUDAGraph()
+        with _CAPTURE_LOCK, self.active():
+            for _ in range(_WARM_UP_RUNS):
+                step()
+            # "thread_local" leaves other threads, such as a DataLoader's, free to call CUDA.
+            with torch.cuda.graph(graph, stream=self._stream, capture_error_mode="thread_local"):
+                step()
+        return _Replay(graph, step)
+
+    @contextlib.contextmanager
+    def active(self) -> Iterator[None]:
+        with torch.cuda.device(self._device):
+            self._stream.wait_stream(torch.cuda.current_stream())
+            try:
+                with torch.cuda.stream(self._stream):
+                    yield
+            finally:
+                # The caller may now read, free or reuse any tensor, on any stream.
+                self._stream.synchronize()
+
+
+class _Replay:
+    def __init__(self, graph: torch.cuda.CUDAGraph, step: Step) -> None:
+        # A graph holds only addresses; the step keeps the buffers at them alive.
+        self._graph, self._step = graph, step
+
+    def __call__(self) -> None:
+        self._graph.replay()
+
+
+def recorder_for(device: torch.device) -> Recorder:
+    """A new recorder, with a stream of its own on a GPU."""
+    return CudaRecorder(device) if device.type == "cuda" else Recorder()

@@ -1,0 +1,99 @@
+"""The architecture of the shipped denoisers."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+# The coarsest level of the U-Net has one cell for this many pixels a side.
+STRIDE = 8
+# However small sigma is, the convolutions see nothing larger, so half precision cannot overflow.
+_MAX_INPUT = 1000.0
+_SMALLEST_SCALE = 1e-36
+
+
+def _silence(layer: nn.Module) -> None:
+    """Start a branch at zero: training answers early noise from a branch by killing it."""
+    for parameter in layer.parameters():
+        nn.init.zeros_(parameter)
+
+
+class _Residual(nn.Module):
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        self.first = nn.Conv2d(width, width, 3, padding=1)
+        self.second = nn.Conv2d(width, width, 3, padding=1)
+        _silence(self.second)
+
+    def forward(self, features: Tensor) -> Tensor:
+        update: Tensor = self.second(functional.leaky_relu(self.first(features), 0.1))
+        return features + update
+
+
+def _blocks(width: int, count: int) -> nn.Sequential:
+    return nn.Sequential(*(_Residual(width) for _ in range(count)))
+
+
+def _upsample(before: int, after: int, kernel: int) -> nn.Sequential:
+    convolution = nn.Conv2d(before, 4 * after, kernel, padding=kernel // 2)
+    _silence(convolution)
+    return nn.Sequential(convolution, nn.PixelShuffle(2))
+
+
+class UNet(nn.Module):
+    """f(x, sigma) = x + sigma * net(x / sigma), for images (B, C, H, W) and sigma (B,).
+
+    Dividing by sigma makes the network exact under a change of units and keeps its input in the
+    range of half precision. It works at 1/2, 1/4 and 1/8 resolution, with `widths` features and
+    `depths` residual blocks on each side of each level. Widths are multiples of 16, the channel
+    block of ONNX Runtime's CPU convolutions.
+    """
+
+    def __init__(
+        self,
+        channels: int = 1,
+        widths: tuple[int, int, int] = (32, 64, 96),
+        depths: tuple[int, int, int, int, int] = (1, 1, 2, 1, 2),
+    ) -> None:
+        super().__init__()
+        self.channels, self.widths, self.depths = channels, widths, depths
+        fine, middle, coarse = widths
+        self.head = nn.Conv2d(2 * channels, fine, 6, stride=2)
+        self.encode_fine = _blocks(fine, depths[0])
+        self.down_middle = nn.Conv2d(fine, middle, 2, stride=2)
+        self.encode_middle = _blocks(middle, depths[1])
+        self.down_coarse = nn.Conv2d(middle, coarse, 2, stride=2)
+        self.bottom = _blocks(coarse, depths[2])
+        self.up_middle = _upsample(coarse, middle, 1)
+        self.decode_middle = _blocks(middle, depths[3])
+        self.up_fine = _upsample(middle, fine, 1)
+        self.decode_fine = _blocks(fine, depths[4])
+        self.tail = _upsample(fine, channels, 3)
+        self.ignore_brightness(self.head.weight.data)
+
+    def ignore_brightness(self, head_kernel: Tensor) -> None:
+        """Make the head's filters of x / sigma sum to zero, in place; training keeps them so.
+
+        Features then scale with contrast and not with brightness, which would dwarf the noise.
+        Brightness enters through a second input that saturates a few sigma above black.
+        """
+        filters = head_kernel[:, : self.channels]
+        filters -= filters.mean((2, 3), keepdim=True)
+
+    def forward(self, image: Tensor, sigma: Tensor) -> Tensor:
+        height, width = image.shape[-2:]
+        sigma = sigma.reshape(-1, 1, 1, 1)
+        peak = image.abs().amax((1, 2, 3), keepdim=True)
+        scale = torch.maximum(sigma, peak / _MAX_INPUT).clamp(min=_SMALLEST_SCALE)
+        # Written without a negative operand, which ONNX's integer division would round wrongly.
+        below = (height + STRIDE - 1) // STRIDE * STRIDE - height
+        right = (width + STRIDE - 1) // STRIDE * STRIDE - width
+        padded = functional.pad(image / scale, (2, right + 2, 2, below + 2), mode="replicate")
+        fine = self.encode_fine(self.head(torch.cat([padded, 2 * torch.tanh(padded / 3) - 1], 1)))
+        middle = self.encode_middle(self.down_middle(fine))
+        coarse = self.bottom(self.down_coarse(middle))
+        middle = self.decode_middle(middle + self.up_middle(coarse))
+        fine = self.decode_fine(fine + self.up_fine(middle))
+        correction: Tensor = self.tail(fine)
+        return image + sigma * correction[..., :height, :width]

@@ -1,0 +1,177 @@
+"""The linear maps A of y = |Ax| + noise. Each satisfies A^H A = I."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from numbers import Integral
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from fastecpr._arrays import Array, like, to_mask, to_tensor
+
+
+def checked_size(shape: Sequence[int], name: str) -> tuple[int, int]:
+    """`shape` as a height and a width."""
+    sides = list(shape) if hasattr(shape, "__len__") else []
+    if len(sides) != 2 or not all(isinstance(side, Integral) and side > 0 for side in sides):
+        raise ValueError(
+            f"{name} must be two positive integers (height, width), not {shape!r}; "
+            "for colour, give the Solver a channel_axis"
+        )
+    return int(sides[0]), int(sides[1])
+
+
+class _Operator:
+    """`shape` is that of one image, and `measurement_shape` that of its measurements."""
+
+    shape: tuple[int, int]
+    measurement_shape: tuple[int, ...]
+    _support: Tensor | None = None
+
+    def forward(self, image: Array) -> Array:
+        """A x, for images (..., H, W)."""
+        return like(self._forward(self._operand(image, "image", self.shape)), image)
+
+    def adjoint(self, z: Array) -> Array:
+        """A^H z, which is complex."""
+        return like(self._adjoint(self._operand(z, "z", self.measurement_shape)), z)
+
+    def _forward(self, image: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def _adjoint(self, z: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    @staticmethod
+    def _operand(array: Array, name: str, shape: tuple[int, ...]) -> Tensor:
+        tensor = array if isinstance(array, Tensor) else to_tensor(array, name)
+        if tuple(tensor.shape[-len(shape) :]) != shape:
+            raise ValueError(f"{name} has shape {tuple(tensor.shape)}; it must end in {shape}")
+        return tensor.to(torch.promote_types(tensor.dtype, torch.complex64))
+
+    def _set_support(self, support: Array) -> None:
+        inside = to_mask(support, "support").cpu()
+        if inside.shape != self.shape:
+            raise ValueError(f"support has shape {tuple(inside.shape)}; give it {self.shape}")
+        if not inside.any():
+            raise ValueError("support is empty; it must be true where the object may be")
+        self._support = inside
+
+    @property
+    def _unknowns(self) -> int:
+        """How many pixels of one channel are to be found."""
+        return math.prod(self.shape) if self._support is None else int(self._support.sum())
+
+
+class OSF(_Operator):
+    """Oversampled Fourier: A x = fft2(x, s=detector_shape, norm="ortho").
+
+    Zero frequency is at the corner of the detector, as `numpy.fft` has it.
+
+    Args:
+        shape: the image's height and width.
+        detector_shape: those of y; twice `shape` by default.
+        support: booleans of `shape`, true where the object may be, or "auto" to find an isolated
+            object's outline from the data by shrink-wrap. By default the object may fill the image.
+    """
+
+    def __init__(
+        self,
+        shape: Sequence[int],
+        detector_shape: Sequence[int] | None = None,
+        support: Array | Literal["auto"] | None = None,
+    ) -> None:
+        self.shape = height, width = checked_size(shape, "shape")
+        detector = (2 * height, 2 * width) if detector_shape is None else detector_shape
+        self.detector_shape = self.measurement_shape = checked_size(detector, "detector_shape")
+        if height > self.detector_shape[0] or width > self.detector_shape[1]:
+            raise ValueError(
+                f"the image {self.shape} does not fit in the detector {self.detector_shape}; "
+                "make it smaller, usually half the detector each way"
+            )
+        self._finds_support = isinstance(support, str)
+        if isinstance(support, str):
+            if support != "auto":
+                raise ValueError(f'support must be an array of booleans or "auto", not {support!r}')
+        elif support is not None:
+            self._set_support(support)
+        if not self._finds_support and math.prod(self.detector_shape) <= 2 * self._unknowns:
+            raise ValueError(
+                f"too few measurements: a {self.detector_shape} detector cannot determine "
+                f"{self._unknowns} pixels, which take more than twice as many; "
+                "give a smaller shape or a support"
+            )
+
+    def __repr__(self) -> str:
+        return f"OSF({self.shape}, detector_shape={self.detector_shape})"
+
+    def _forward(self, image: Tensor) -> Tensor:
+        z: Tensor = torch.fft.fft2(image, s=self.detector_shape, norm="ortho")
+        return z
+
+    def _adjoint(self, z: Tensor) -> Tensor:
+        field: Tensor = torch.fft.ifft2(z, norm="ortho")
+        return field[..., : self.shape[0], : self.shape[1]]
+
+
+class CDP(_Operator):
+    """Coded diffraction patterns: A x = fft2(codes * x, norm="ortho") / sqrt(K).
+
+    Args:
+        codes: (K, H, W). The mean of |codes|^2 over K must be 1 at every pixel, as it is for
+            pure phases.
+        support: booleans (H, W), true where the object may be.
+    """
+
+    def __init__(self, codes: Array, support: Array | None = None) -> None:
+        tensor = to_tensor(codes, "codes").to("cpu", torch.complex128, copy=True).contiguous()
+        if tensor.ndim != 3 or tensor.numel() == 0:
+            raise ValueError(f"codes must have shape (K, H, W), not {tuple(tensor.shape)}")
+        power = tensor.abs().square().mean(0)
+        if not bool(((power - 1).abs() < 1e-3).all()):
+            raise ValueError(
+                "these codes make A non-orthogonal: the mean of |codes|^2 over K must be 1 at "
+                f"every pixel, but runs from {power.min():.3g} to {power.max():.3g}; "
+                "if they are phases, pass exp(1j * codes)"
+            )
+        self._codes = tensor
+        self.shape = tensor.shape[1], tensor.shape[2]
+        self.measurement_shape = tuple(tensor.shape)
+        if support is not None:
+            self._set_support(support)
+
+    @classmethod
+    def random(cls, shape: Sequence[int], count: int = 4, seed: int = 0) -> CDP:
+        """`count` codes with phases drawn uniformly, as in the paper."""
+        size = count, *checked_size(shape, "shape")
+        generator = torch.Generator().manual_seed(seed)
+        turns = torch.rand(size, generator=generator, dtype=torch.float64, device="cpu")
+        return cls(torch.exp(2j * math.pi * turns))
+
+    @property
+    def codes(self) -> Array:
+        """A copy of the codes, as a NumPy array."""
+        return self._codes.numpy().copy()
+
+    def __repr__(self) -> str:
+        return f"CDP(<codes of shape {self.measurement_shape}>)"
+
+    def _forward(self, image: Tensor) -> Tensor:
+        z: Tensor = torch.fft.fft2(self._codes.to(image) * image[..., None, :, :], norm="ortho")
+        return z / math.sqrt(len(self._codes))
+
+    def _adjoint(self, z: Tensor) -> Tensor:
+        fields: Tensor = torch.fft.ifft2(z, norm="ortho")
+        return (self._codes.to(z).conj() * fields).sum(-3) / math.sqrt(len(self._codes))
+
+
+Operator = OSF | CDP
+
+
+def require_operator(operator: object) -> None:
+    """Refuse anything else, such as y and the operator passed in each other's place."""
+    if not isinstance(operator, OSF | CDP):
+        raise TypeError(f"operator must be a fastecpr.OSF or CDP, not {type(operator).__name__}")

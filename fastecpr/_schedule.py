@@ -1,0 +1,46 @@
+"""A stage as rows of kernel controls, one for each iteration."""
+
+from __future__ import annotations
+
+import functools
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from fastecpr._settings import Ramp, Stage, ramp_ends
+from fastecpr.kernels import _interface as at
+
+
+def _values(ramp: Ramp, count: int) -> Tensor:
+    return torch.from_numpy(np.geomspace(*ramp_ends(ramp), count))
+
+
+def first_sigma_gain(stage: Stage, noise_share: float) -> float:
+    """The denoiser's sigma over sqrt(v2), in the stage's first iteration."""
+    return ramp_ends(stage.sigma_scale)[0] * math.sqrt(noise_share)
+
+
+@functools.lru_cache(maxsize=64)
+def schedule(stage: Stage, noise_share: float, turns: bool, first_turn: int) -> Tensor:
+    """(iterations, CONTROL_COUNT), on the CPU; shared, so not to be written to."""
+    count = stage.iterations
+    rows = torch.zeros(count, at.CONTROL_COUNT, dtype=torch.float32, device="cpu")
+    rows[:, at.BETA] = _values(stage.beta, count)
+    rows[:, at.MU1] = stage.mu1
+    if stage.restarts:
+        # There is no earlier z1 to damp towards.
+        rows[0, at.MU1] = 1
+    rows[:, at.MU2] = _values(stage.mu2, count)
+    if stage.damping == "stochastic":
+        rows[:, at.INJECTION] = stage.injection
+    else:
+        rows[:, at.KEEP] = 1 - rows[:, at.MU2]
+    gains = _values(stage.sigma_scale, count) * math.sqrt(noise_share)
+    rows[:, at.NEXT_SIGMA_GAIN] = torch.cat([gains[1:], gains[-1:]])
+    rows[:, at.MAX_STEP] = min(stage.max_step, 1 / at.MIN_INFORMATION)
+    rows[-stage.averaged :, at.WEIGHT] = 1 / min(stage.averaged, count)
+    if turns:
+        rows[:, at.TURN] = (first_turn + torch.arange(count, device="cpu")) % 8
+    return rows

@@ -1,0 +1,222 @@
+"""The solver: set up once, then called for each frame or batch."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import math
+import warnings
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import torch
+
+from fastecpr import _settings
+from fastecpr._arrays import Array
+from fastecpr._backends import choose_backend
+from fastecpr._denoisers import DenoiserLike, choose_denoiser
+from fastecpr._engine import Engine
+from fastecpr._errors import DivergenceWarning
+from fastecpr._likelihoods import moment_table
+from fastecpr._measurement import Measurement
+from fastecpr._operators import CDP, Operator, require_operator
+from fastecpr._pool import EnginePool
+from fastecpr._result import Callback, Result, assemble, report
+from fastecpr._settings import Settings
+from fastecpr._solve import Outcome, solve
+from fastecpr._threads import torch_threads
+
+# How many pixels are solved together: what a CPU core keeps in cache, and what fills a GPU.
+_PIXELS_TOGETHER = {"cpu": 128 * 128, "cuda": 2048 * 2048}
+# More threads than this spend longer meeting than working on one image.
+_MOST_THREADS_ON_ONE_IMAGE = 8
+
+
+@contextlib.contextmanager
+def _own_modes(device: torch.device) -> Iterator[None]:
+    """Shield the solve from the caller's autograd, autocast and threads; all are per thread."""
+    with (
+        torch.inference_mode(False),
+        torch.no_grad(),
+        torch.autocast(device.type, enabled=False),
+        torch_threads(1),
+    ):
+        yield
+
+
+def _require_integer(name: str, value: object, least: int) -> None:
+    if not isinstance(value, Integral) or not least <= int(value) < 1 << 63:
+        raise ValueError(f"{name} must be an integer, {least} or more, not {value!r}")
+
+
+class Solver:
+    """Recovers real, non-negative images x from y = |Ax| + noise.
+
+    Building one plans, compiles and warms up for a single frame; a new batch size is set up at
+    its first call. A solver can be pickled, and called from several threads at once.
+
+    Args:
+        operator: A, an `OSF` or a `CDP`.
+        preset: "accurate", "fast", "paper", or a `Settings`.
+        denoiser: the shipped one by default; else an ONNX file, or a function or module
+            `(image, sigma) -> image` of tensors (frames, channels, H, W) and (frames,).
+        channel_axis: where colour is in y and in the image. Other leading axes are a batch.
+        device: "cpu" or "cuda"; the default is a GPU where one is usable.
+        threads: CPU threads; by default as many as PyTorch uses.
+        kernels: "numba", "triton" or "torch"; by default the compiled set for the device.
+        runtime: what runs a shipped or ONNX denoiser: "onnxruntime", "tensorrt" or "torch".
+    """
+
+    def __init__(
+        self,
+        operator: Operator,
+        *,
+        preset: str | Settings = "accurate",
+        denoiser: DenoiserLike = None,
+        channel_axis: int | None = None,
+        device: str | torch.device | None = None,
+        threads: int | None = None,
+        kernels: str = "auto",
+        runtime: str = "auto",
+    ) -> None:
+        require_operator(operator)
+        if threads is not None:
+            _require_integer("threads", threads, 1)
+        if channel_axis is not None and not isinstance(channel_axis, Integral):
+            raise TypeError(f"channel_axis must be an integer or None, not {channel_axis!r}")
+        self._operator, self._settings = operator, _settings.resolve(preset)
+        self._arguments = {
+            "preset": self._settings,
+            "denoiser": denoiser,
+            "channel_axis": channel_axis,
+            "device": device,
+            "threads": threads,
+            "kernels": kernels,
+            "runtime": runtime,
+        }
+        self._channel_axis, self._threads = channel_axis, int(threads or torch.get_num_threads())
+        self._backend = choose_backend(device, kernels)
+        self._denoiser = choose_denoiser(denoiser, runtime, self.device)
+        build = functools.partial(Engine, operator, self._settings, self._denoiser, self._backend)
+        self._engines = EnginePool(build, capacity=self._threads + 3)
+        with _own_modes(self.device):
+            if self._settings.posterior == "exact":
+                moment_table("shot", 1 if isinstance(operator, CDP) else 2)
+            # Only y can say how many channels a user's denoiser is to be set up for.
+            if channel_axis is None or denoiser is None:
+                channels = 1 if channel_axis is None else 3
+                with self._engines.lend((1, channels, self._threads_for(1))):
+                    pass
+
+    @property
+    def operator(self) -> Operator:
+        """The operator that it was built for."""
+        return self._operator
+
+    @property
+    def settings(self) -> Settings:
+        """The preset's settings."""
+        return self._settings
+
+    @property
+    def device(self) -> torch.device:
+        """Where it runs."""
+        return self._backend.device
+
+    def __repr__(self) -> str:
+        return (
+            f"Solver({self._operator!r}, device='{self.device}', "
+            f"kernels={self._backend.kernels_name!r}, runtime={self._denoiser.runtime!r})"
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"version": 1, "operator": self._operator, "arguments": self._arguments}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        Solver.__init__(self, state["operator"], **state["arguments"])
+
+    def __call__(
+        self,
+        y: Array,
+        *,
+        alpha: Array | None = None,
+        noise_std: Array | None = None,
+        valid: Array | None = None,
+        init: Array | None = None,
+        seed: int = 0,
+        callback: Callback | None = None,
+    ) -> Result:
+        """Recover the image, or a batch of them.
+
+        Args:
+            y: amplitudes in any units, (..., *operator.measurement_shape).
+            alpha: the shot-noise level: the amplitude of one photon. One, or one for each frame.
+            noise_std: instead, the SD of Gaussian noise on y. With neither, noise is estimated.
+            valid: booleans, true where a pixel was measured.
+            init: an image near the answer, such as the previous frame's. It saves the search for
+                a start, which is still made if the fit does not reach the noise floor.
+            seed: the same seed gives the same image.
+            callback: called with a `Progress` after each iteration; return true to stop.
+        """
+        _require_integer("seed", seed, 0)
+        with _own_modes(self.device):
+            measurement = Measurement(
+                y,
+                self._operator,
+                self._channel_axis,
+                alpha=alpha,
+                noise_std=noise_std,
+                valid=valid,
+                init=init,
+            )
+            outcomes = self._solve_all(measurement, int(seed), y, callback)
+            result = assemble(measurement, outcomes, y)
+        if np.any(result.diverged):
+            which = np.flatnonzero(result.diverged).tolist()
+            frames = f" for frames {which}" if measurement.batch_shape else ""
+            warnings.warn(
+                f"the iteration diverged{frames}, so the image is only its start; "
+                "check the denoiser, the settings and the noise level",
+                DivergenceWarning,
+                stacklevel=2,
+            )
+        return result
+
+    def _threads_for(self, workers: int) -> int:
+        return min(self._threads // workers, _MOST_THREADS_ON_ONE_IMAGE)
+
+    def _solve_all(
+        self, measurement: Measurement, seed: int, y: Array, callback: Callback | None
+    ) -> dict[int, Outcome]:
+        """Solve the frames that are not all zero, in groups, one group to a thread."""
+        lit = [index for index, scale in enumerate(measurement.scales) if scale > 0]
+        if not lit:
+            return {}
+        # A callback sees the whole batch, and stops the whole batch.
+        size, workers, watcher = len(lit), 1, None
+        if callback is None:
+            # A user's function may not be safe to call from two threads.
+            parallel = self.device.type == "cpu" and not callable(self._arguments["denoiser"])
+            workers = min(self._threads, len(lit)) if parallel else 1
+            fitting = _PIXELS_TOGETHER[self.device.type] // math.prod(self._operator.shape)
+            size = max(1, min(fitting, math.ceil(len(lit) / workers)))
+        else:
+            watcher = functools.partial(report, callback, measurement, lit, y)
+
+        def solve_group(group: Sequence[int]) -> list[Outcome]:
+            key = len(group), measurement.channels, self._threads_for(workers)
+            with _own_modes(self.device):
+                frames = [measurement.frame(index, self.device) for index in group]
+                with self._engines.lend(key) as engine, engine.recorder.active():
+                    return solve(engine, frames, seed, watcher)
+
+        groups = [lit[first : first + size] for first in range(0, len(lit), size)]
+        if workers == 1:
+            solved = [solve_group(group) for group in groups]
+        else:
+            with ThreadPoolExecutor(workers) as executor:
+                solved = list(executor.map(solve_group, groups))
+        return dict(zip(lit, (outcome for group in solved for outcome in group), strict=True))

@@ -1,0 +1,123 @@
+"""Operators as the iteration uses them: on one device, on real images, through the kernels."""
+
+from __future__ import annotations
+
+import math
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from fastecpr._likelihoods import NoiseModel, merge_pair
+from fastecpr._operators import CDP, OSF
+from fastecpr.kernels._interface import Kernels
+
+
+class Transform(Protocol):
+    """A for images (frames, channels, H, W), with each frame's z as one row."""
+
+    # The entries of z for one channel.
+    count: int
+    # The variance of Re A^H z, for noise of unit variance in z.
+    noise_share: float
+
+    def forward(self, image: Tensor) -> Tensor:
+        """A image."""
+
+    def adjoint(self, z: Tensor, controls: Tensor, out: Tensor) -> None:
+        """Write Re A^H z, turned as `controls` says."""
+
+    def fold(self, y: Tensor, model: NoiseModel) -> tuple[Tensor, int]:
+        """One frame's readings as a row like z, and how many readings an entry stands for."""
+
+
+class CodedTransform:
+    """CDP."""
+
+    noise_share = 0.5
+
+    def __init__(self, operator: CDP, image: Tensor, kernels: Kernels) -> None:
+        self.count = math.prod(operator.measurement_shape)
+        self._kernels = kernels
+        # The codes carry all of A's scale, which saves each FFT a pass to normalise.
+        codes = operator._codes / math.sqrt(self.count)
+        self._codes = codes.to(torch.complex64).to(image.device)
+        self._coded = self._codes.new_zeros(*image.shape[:2], *codes.shape)
+
+    def forward(self, image: Tensor) -> Tensor:
+        self._kernels.encode(image, self._codes, self._coded)
+        z: Tensor = torch.fft.fft2(self._coded)
+        return z.contiguous().flatten(1)
+
+    def adjoint(self, z: Tensor, controls: Tensor, out: Tensor) -> None:
+        fields = torch.fft.ifft2(z.view_as(self._coded), norm="forward")
+        self._kernels.decode(fields.contiguous(), self._codes, controls, out)
+
+    def fold(self, y: Tensor, model: NoiseModel) -> tuple[Tensor, int]:
+        return y.flatten(), 1
+
+
+def opposite(pattern: Tensor) -> Tensor:
+    """The value at -k, for each k of a pattern whose zero frequency is at the corner."""
+    return pattern.flip(-2, -1).roll((1, 1), (-2, -1))
+
+
+class FourierTransform:
+    """OSF on half of the spectrum.
+
+    A real image has |z(-k)| = |z(k)|, so the two readings are merged into one with half the noise
+    variance. That halves the work, and a gap on one side of the detector is filled from the other.
+    """
+
+    noise_share = 1.0
+
+    def __init__(self, operator: OSF, image: Tensor, kernels: Kernels) -> None:
+        self._kernels = kernels
+        self._height = operator.shape[0]
+        self._detector = rows, columns = operator.detector_shape
+        self.spectrum_shape = (*image.shape[:2], rows, columns // 2 + 1)
+        self.count = math.prod(self.spectrum_shape[2:])
+        self._padded = image.new_zeros(*image.shape[:2], rows, columns)
+        self._corner = self._padded[..., : operator.shape[0], : operator.shape[1]]
+
+    def forward(self, image: Tensor) -> Tensor:
+        self._corner.copy_(image)
+        z: Tensor = torch.fft.rfft2(self._padded, norm="ortho")
+        return z.contiguous().flatten(1)
+
+    def adjoint(self, z: Tensor, controls: Tensor, out: Tensor) -> None:
+        columns = self._detector[1]
+        rows = torch.fft.ifft(z.view(self.spectrum_shape), dim=-2, norm="ortho")
+        rows = rows[..., : self._height, :]
+        if z.device.type != "cpu":
+            # Injected noise makes the self-conjugate columns complex. CPU transforms ignore that
+            # part, as the adjoint must, but cuFFT leaves the result undefined.
+            rows.imag[..., :: columns if columns % 2 else columns // 2].zero_()
+        field = torch.fft.irfft(rows, n=columns, norm="ortho")
+        self._kernels.crop(field.contiguous(), controls, out)
+
+    def fold(self, y: Tensor, model: NoiseModel) -> tuple[Tensor, int]:
+        half = self.spectrum_shape[-1]
+        here, there = y[..., :half], opposite(y)[..., :half]
+        either, both = torch.maximum(here, there), torch.minimum(here, there) >= 0
+        mostly_paired = bool(2 * both.sum() >= (either >= 0).sum())
+        return torch.where(
+            both, merge_pair(model, here, there), either
+        ).flatten(), 1 + mostly_paired
+
+
+def mean_where_measured(values: Tensor, y: Tensor) -> Tensor:
+    """For each row of `y`, the mean of `values` over the entries that hold a reading."""
+    measured = y >= 0
+    return torch.where(measured, values, 0).sum(-1) / measured.sum(-1)
+
+
+def modulus(z: Tensor) -> Tensor:
+    """|z|, several times faster than `abs`, whose guard against overflow is not needed here."""
+    squares = torch.view_as_real(z).square()
+    return (squares[..., 0] + squares[..., 1]).sqrt_()
+
+
+def residual(transform: Transform, image: Tensor, y: Tensor) -> Tensor:
+    """The RMS of y - |A image| for each frame."""
+    return mean_where_measured((modulus(transform.forward(image)) - y).square_(), y).sqrt()
