@@ -15,6 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from fastecpr import _models
 from fastecpr._network import UNet
 from fastecpr.export._muon import Muon
 from fastecpr.export._patches import Patches
@@ -44,9 +45,31 @@ def _loss(network: UNet, clean: Tensor, rng: np.random.Generator) -> Tensor:
     return ((denoised - clean).square().mean((1, 2, 3)) + 0.15 * sigma**1.4).log().mean()
 
 
+def _start_from_gray(colour: UNet, gray: UNet) -> None:
+    """Make `colour` denoise luminance as `gray` does; it then has only chroma left to learn."""
+    if (colour.channels, gray.channels, colour.widths, colour.depths) != (
+        3,
+        1,
+        gray.widths,
+        gray.depths,
+    ):
+        raise SystemExit("--gray needs --channels 3, and a gray network of the same sizes")
+    weights, fresh = gray.state_dict(), colour.head.weight.detach()
+    # The sum of three channels over sqrt(3) has the noise of one channel.
+    luminance = weights["head.weight"].repeat_interleave(3, 1) / 3**0.5
+    luminance[:, 3:] /= 3**0.5
+    by_channel = fresh.unflatten(1, (2, 3))
+    chroma = (by_channel - by_channel.mean(2, keepdim=True)).flatten(1, 2)
+    weights["head.weight"] = luminance + chroma / 2
+    for name in ("tail.0.weight", "tail.0.bias"):
+        weights[name] = torch.cat([weights[name]] * 3) / 3**0.5
+    colour.load_state_dict(weights)
+
+
 def _train(args: argparse.Namespace) -> None:
     torch.manual_seed(args.seed)
     network = UNet(args.channels, tuple(args.widths), tuple(args.depths))
+    network.ignore_brightness(network.head.weight.data)
     network.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
     named = dict(network.named_parameters())
     hidden = [name for name, p in named.items() if p.ndim == 4 and not name.startswith("tail")]
@@ -58,6 +81,8 @@ def _train(args: argparse.Namespace) -> None:
     }
 
     done = 0
+    if args.gray and not args.output.exists():
+        _start_from_gray(network, _models.network_from_onnx(_models.read_onnx(args.gray)))
     if args.output.exists():
         saved = torch.load(args.output, weights_only=True)
         if saved.get("version") != _CHECKPOINT_VERSION or saved["recipe"] != recipe:
@@ -95,11 +120,12 @@ def _train(args: argparse.Namespace) -> None:
             losses.clear()
 
 
-def _main(argv: Sequence[str] | None = None) -> None:
+def _parse(argv: Sequence[str] | None = None) -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("photographs", type=Path, help="a folder of JPEG or PNG files")
     parser.add_argument("-o", "--output", type=Path, required=True, help="the checkpoint")
     parser.add_argument("--channels", type=int, choices=(1, 3), default=1)
+    parser.add_argument("--gray", type=Path, metavar="FILE.onnx", help="start colour from this")
     parser.add_argument("--widths", type=int, nargs=3, default=[32, 64, 96])
     parser.add_argument("--depths", type=int, nargs=5, default=[1, 1, 2, 1, 2])
     parser.add_argument("--steps", type=int, default=15000)
@@ -109,7 +135,11 @@ def _main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("--threads", type=int, default=torch.get_num_threads())
     parser.add_argument("--save-every", type=int, default=250, metavar="STEPS")
     parser.add_argument("--stop-after", type=int, metavar="STEP", help="pause, to resume later")
-    args = parser.parse_args(argv)
+    return parser.parse_args(argv)
+
+
+def _main() -> None:
+    args = _parse()
     torch.set_num_threads(args.threads)
     # Momenta of units that fall idle decay into denormals, which slow every step threefold.
     torch.set_flush_denormal(True)

@@ -80,15 +80,14 @@ class Iteration:
     def tune_variance(self, generator: torch.Generator) -> None:
         """Re-estimate v2 by EM: sigma^2 <- mean((f(r) - r)^2) + sigma^2 div f(r).
 
-        The divergence is the running mean over one new probe of signs in each round.
+        The divergence comes from one new probe of signs in each round.
         """
         state, denoiser, axes = self._state, self._denoiser, (1, 2, 3)
         gain = state.sigma / state.scalars[:, at.V2].sqrt()
         self._before_denoiser()
         noisy = state.noisy.clone()
         state.sigma.copy_((self._transform.noise_share * state.scalars[:, at.V2]).sqrt())
-        divergence = torch.zeros_like(state.sigma)
-        for done in range(_EM_ROUNDS):
+        for _ in range(_EM_ROUNDS):
             signs = torch.randint(2, noisy.shape[1:], generator=generator, device="cpu")
             probe = (2 * signs.to(noisy) - 1) * (_PROBE_SIZE * state.sigma).view(-1, 1, 1, 1)
             state.noisy.copy_(noisy)
@@ -97,7 +96,7 @@ class Iteration:
             state.noisy.add_(probe)
             denoiser.run()
             slope = (probe * (denoiser.output - denoised)).mean(axes) / probe.square().mean(axes)
-            divergence += (slope.clamp(0, 1) - divergence) / (done + 1)
+            divergence = slope.clamp(0, 1)
             variance = (denoised - noisy).square().mean(axes) + state.sigma.square() * divergence
             state.sigma.copy_(variance.clamp(min=at.MIN_VARIANCE).sqrt())
         state.scalars[:, at.V2] = state.sigma.square() / self._transform.noise_share

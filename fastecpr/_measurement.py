@@ -19,6 +19,8 @@ from fastecpr._transforms import opposite
 _IMAGE_RMS = 0.5
 # Background subtraction leaves small negative values. More energy than this in them is not that.
 _MOST_NEGATIVE_ENERGY = 0.1
+# Noise would itself give readings larger than a level over this.
+_MOST_NOISE = 100.0
 
 
 @dataclass(frozen=True)
@@ -144,6 +146,12 @@ class Measurement:
             and float((y / peak).clamp(max=0).square().sum()) > _MOST_NEGATIVE_ENERGY * energy
         ):
             raise ValueError(f"{name} is largely negative; pass amplitudes, and mark gaps in valid")
+        for levels in filter(None, (self._alpha, self._noise_std)):
+            if levels[index] > _MOST_NOISE * peak:
+                raise ValueError(
+                    f"the noise level {levels[index]:g} dwarfs {name}, whose largest value is "
+                    f"{peak:g}; give it in the units of y"
+                )
         whole = energy * math.prod(self.operator.measurement_shape) / count
         return peak * math.sqrt(whole / (self.channels * self.operator._unknowns)) / _IMAGE_RMS
 

@@ -70,10 +70,9 @@ class UNet(nn.Module):
         self.up_fine = _upsample(middle, fine, 1)
         self.decode_fine = _blocks(fine, depths[4])
         self.tail = _upsample(fine, channels, 3)
-        self.ignore_brightness(self.head.weight.data)
 
     def ignore_brightness(self, head_kernel: Tensor) -> None:
-        """Make the head's filters of x / sigma sum to zero, in place; training keeps them so.
+        """Make the head's filters of x / sigma sum to zero, in place, as training does.
 
         Features then scale with contrast and not with brightness, which would dwarf the noise.
         Brightness enters through a second input that saturates a few sigma above black.

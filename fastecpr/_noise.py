@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -60,8 +60,13 @@ def prefer_counts(y: Tensor, fitted: Noise) -> Noise:
     return fitted
 
 
-def _fit(readings: Sequence[Tensor], modulus: Tensor, v1: Tensor, guess: float) -> Noise:
-    """The likeliest model and level near `guess`, for readings of z ~ CN(modulus, v1)."""
+def _fit(
+    readings: Sequence[Tensor],
+    modulus: Tensor,
+    v1: Callable[[NoiseModel, Tensor], Tensor],
+    guess: float,
+) -> Noise:
+    """The likeliest model and level near `guess`, for readings of z ~ CN(modulus, v1(noise))."""
     if guess * _STRONG_SIGNAL < float(readings[0].square().median()) or guess < MIN_VARIANCE:
         return Noise("gaussian", guess)
     levels = readings[0].new_tensor([[1 / _PROBE_RATIO], [1], [_PROBE_RATIO]])
@@ -70,7 +75,8 @@ def _fit(readings: Sequence[Tensor], modulus: Tensor, v1: Tensor, guess: float) 
     for model in models:
         variance = guess
         for _ in range(4):
-            evidence = posterior(model, readings, modulus, v1, variance * levels).log_evidence
+            tried = variance * levels
+            evidence = posterior(model, readings, modulus, v1(model, tried), tried).log_evidence
             below, here, above = evidence.mean(1).tolist()
             slope, bend = (above - below) / 2, max(2 * here - above - below, 1e-6)
             move = min(max(slope / bend, -2), 2)
@@ -86,7 +92,7 @@ def from_prediction(y: Tensor, modulus: Tensor, v1: Tensor) -> Noise:
     """Fit the noise to readings y, given the iteration's prediction CN(modulus, v1) of each."""
     reading, predicted = _sample(y >= 0, y, modulus)
     error = float((reading - predicted).square().mean())
-    return _fit([reading], predicted, v1.cpu(), max(error - float(v1) / 2, error / 4))
+    return _fit([reading], predicted, lambda *_: v1.cpu(), max(error - float(v1) / 2, error / 4))
 
 
 def from_symmetry(y: Tensor) -> Noise | None:
@@ -108,7 +114,14 @@ def from_symmetry(y: Tensor) -> Noise | None:
     guess = float((first - second).square().mean()) / 2
     if not guess > 1e-9 * float(power.mean()):
         return None
-    return _fit([first, second], torch.zeros_like(power), power, guess)
+
+    def signal_power(model: NoiseModel, variance: Tensor) -> Tensor:
+        """The local mean of y^2, less what folded noise adds to it."""
+        if model == "gaussian":
+            return torch.maximum(power - variance, power / 100)
+        return power.square() / (torch.hypot(power, variance) + variance)
+
+    return _fit([first, second], torch.zeros_like(power), signal_power, guess)
 
 
 def shot_variance_share(y: Tensor, variance: float) -> Tensor:

@@ -56,6 +56,7 @@ def reconstruct(
     init: Array | None = None,
     seed: int = 0,
     callback: Callback | None = None,
+    spread: int = 0,
 ) -> Result:
     """Recover the image from y = |Ax| + noise; the arguments are those of `Solver` and its call.
 
@@ -82,5 +83,12 @@ def reconstruct(
         if len(_solvers) > _KEPT_SOLVERS:
             del _solvers[next(iter(_solvers))]
     return solver(
-        y, alpha=alpha, noise_std=noise_std, valid=valid, init=init, seed=seed, callback=callback
+        y,
+        alpha=alpha,
+        noise_std=noise_std,
+        valid=valid,
+        init=init,
+        seed=seed,
+        callback=callback,
+        spread=spread,
     )

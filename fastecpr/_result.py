@@ -82,7 +82,9 @@ def report(
     return bool(callback(Progress(done, total, current)))
 
 
-def assemble(measurement: Measurement, outcomes: Mapping[int, Outcome], y: Array) -> Result:
+def assemble(
+    measurement: Measurement, outcomes: Mapping[int, Outcome], y: Array, spread: bool
+) -> Result:
     """The result for the whole batch. A frame with no outcome was all zero, and so is its image."""
     scales, operator = measurement.scales, measurement.operator
 
@@ -100,6 +102,7 @@ def assemble(measurement: Measurement, outcomes: Mapping[int, Outcome], y: Array
         support[:] = operator._support
     for index, outcome in outcomes.items():
         support[index] = outcome.support
+    spreads = {i: outcome.spread for i, outcome in outcomes.items() if outcome.spread is not None}
     return Result(
         image=like(image, y),
         start=like(measurement.restore({i: outcome.start for i, outcome in outcomes.items()}), y),
@@ -110,4 +113,5 @@ def assemble(measurement: Measurement, outcomes: Mapping[int, Outcome], y: Array
         denoiser_calls=figure(lambda outcome, _: outcome.calls, 0),
         converged=figure(lambda outcome, _: outcome.converged, True),
         diverged=figure(lambda outcome, _: outcome.diverged, False),
+        spread=like(measurement.restore(spreads), y) if spread else None,
     )

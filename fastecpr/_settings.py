@@ -94,8 +94,7 @@ class Settings:
         posterior: the channel's moments: exact for the noise model, or Laplace's approximation.
         turns: show the denoiser the image mirrored or transposed differently in each iteration.
         cdp_projections: the most alternating projections that make CDP's start.
-        osf_runs: independent runs, each from its own HIO start.
-        run_tolerance: runs whose residual is within this share of the best are averaged.
+        osf_runs: independent runs, each from its own HIO start; the one that fits best is kept.
         hio_starts, hio_start_iterations: the random starts from which HIO keeps the best.
         hio_iterations: for that start, at each size up to the image's.
         hio_coarsest: the starts run at a reduced size, with no side shorter than this.
@@ -107,7 +106,6 @@ class Settings:
     turns: bool = True
     cdp_projections: int = 200
     osf_runs: int = 1
-    run_tolerance: float = 0.05
     hio_starts: int = 12
     hio_start_iterations: int = 300
     hio_iterations: int = 200
@@ -120,7 +118,6 @@ class Settings:
             usable = bool(stages) and all(isinstance(s, Stage) for s in stages)
             _require(self, name, usable and stages[0].restarts, "Stages, the first with some heat")
         _require(self, "posterior", self.posterior in ("exact", "laplace"), '"exact" or "laplace"')
-        _require(self, "run_tolerance", self.run_tolerance >= 0, "0 or more")
         _require_counts(self, 1, "cdp_projections", "osf_runs", "hio_starts", "hio_coarsest")
         _require_counts(self, 1, "hio_start_iterations", "hio_iterations")
 
@@ -129,33 +126,30 @@ class Settings:
         return dataclasses.replace(self, **changes)
 
 
-_CDP = Stage(iterations=4, beta=0.08, mu1=0.8, mu2=0.9)
+_CDP = Stage(iterations=5, residual_heat=2.5, beta=0.04, mu1=0.8, mu2=0.9, averaged=3)
 _OSF_SEARCH = Stage(
     iterations=190,
     heat=0.5,
-    beta=(0.45, 0.3),
+    beta=(0.48, 0.3),
     mu1=0.5,
-    mu2=0.02,
+    mu2=(0.12, 0.05),
     injection=0,
     max_step=2.2,
     averaged=8,
 )
 _OSF_REFINE = Stage(
-    iterations=50, residual_heat=4, beta=(0.25, 0.12), mu1=0.5, mu2=0.1, max_step=2.4, averaged=24
+    iterations=60, residual_heat=2, beta=(0.2, 0.1), mu1=0.5, mu2=0.2, max_step=2.4, averaged=24
 )
 _PAPER = Stage(iterations=200, heat=1.0, beta=(0.045, 0.02), mu1=0.3, mu2=0.075, em_iterations=10)
 
 PRESETS: Mapping[str, Settings] = MappingProxyType(
     {
         "fast": Settings(
-            cdp_stages=(_CDP.replace(residual_heat=4), _CDP.replace(beta=0.04, averaged=3)),
+            cdp_stages=(_CDP,),
             osf_stages=(_OSF_SEARCH, _OSF_REFINE),
         ),
         "accurate": Settings(
-            cdp_stages=(
-                _CDP.replace(iterations=10, residual_heat=4, mu1=0.6, mu2=0.7),
-                _CDP.replace(iterations=30, beta=0.03, mu1=0.6, mu2=0.7, averaged=16),
-            ),
+            cdp_stages=(_CDP.replace(iterations=24, mu1=0.6, beta=(0.04, 0.03), averaged=16),),
             osf_stages=(_OSF_SEARCH, _OSF_REFINE),
             osf_runs=4,
         ),
@@ -166,7 +160,6 @@ PRESETS: Mapping[str, Settings] = MappingProxyType(
             turns=False,
             cdp_projections=1,
             osf_runs=3,
-            run_tolerance=0,
             hio_starts=50,
             hio_start_iterations=50,
             hio_iterations=1000,

@@ -6,7 +6,19 @@ import numpy as np
 import torch
 
 from fastecpr._arrays import Array, like, to_real
+from fastecpr._noise import Noise
 from fastecpr._operators import Operator
+
+
+def add_noise(amplitude: Array, noise: Noise, rng: np.random.Generator) -> Array:
+    """Readings of NumPy amplitudes."""
+    alpha = 2 * noise.variance**0.5
+    if noise.model == "poisson":
+        return alpha * np.sqrt(rng.poisson((amplitude / alpha) ** 2))
+    normal = rng.standard_normal(amplitude.shape)
+    if noise.model == "shot":
+        return np.sqrt(np.abs(amplitude * (amplitude + alpha * normal)))
+    return np.abs(amplitude + alpha / 2 * normal)
 
 
 def simulate(
@@ -40,14 +52,10 @@ def simulate(
         pixels = pixels.movedim(channel_axis, -3)
 
     amplitude = operator.forward(pixels.cpu().double()).abs().numpy()
-    rng = np.random.default_rng(seed)
-    if alpha and poisson:
-        y = alpha * np.sqrt(rng.poisson((amplitude / alpha) ** 2))
-    elif alpha:
-        y = np.sqrt(np.abs(amplitude * (amplitude + alpha * rng.standard_normal(amplitude.shape))))
-    else:
-        y = np.abs(amplitude + (noise_std or 0) * rng.standard_normal(amplitude.shape))
-
+    noise = Noise("gaussian", (noise_std or 0) ** 2)
+    if alpha:
+        noise = Noise("poisson" if poisson else "shot", alpha**2 / 4)
+    y = add_noise(amplitude, noise, np.random.default_rng(seed))
     result = torch.from_numpy(y).to(pixels.dtype)
     if channel_axis is not None:
         result = result.movedim(-1 - len(operator.measurement_shape), channel_axis)

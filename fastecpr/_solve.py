@@ -9,12 +9,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from fastecpr._align import align
 from fastecpr._channel import Channel
 from fastecpr._engine import Engine
 from fastecpr._iteration import EM_CALLS
 from fastecpr._measurement import Frame
 from fastecpr._noise import Noise
+from fastecpr._operators import CDP
 from fastecpr._schedule import first_sigma_gain
 from fastecpr._settings import Stage
 from fastecpr._shrinkwrap import outline
@@ -23,6 +23,10 @@ from fastecpr.kernels import _interface as at
 
 # Told the iterations done, those planned, and the current images; true stops the solve.
 Watcher = Callable[[int, int, Tensor], bool]
+
+_PILOTS, _PILOT_ITERATIONS = 3, 3
+# Residuals, as shares of an all-zero image's, that mark an exact fit and a run that has diverged.
+_EXACT, _DIVERGED = 1e-4, 0.9
 
 
 @dataclass(frozen=True)
@@ -37,11 +41,13 @@ class Outcome:
     calls: int
     converged: bool
     diverged: bool
+    spread: Tensor | None = None
 
 
 class _Run(NamedTuple):
     start: Tensor
     image: Tensor
+    support: Tensor
     # Infinite for a frame that diverged.
     residual: Tensor
     converged: Tensor
@@ -83,6 +89,7 @@ class _Solve:
         self.done, self._planned, self._calls, self.stopped = done, done, calls, False
         self._generator = torch.Generator().manual_seed(seed)
         self._channel = Channel(engine, frames)
+        self._needs_pilots = isinstance(engine.operator, CDP) and frames[0].noise is None
         key = torch.randint(1 << 31, (), generator=self._generator, device="cpu")
         self._state.random.zero_()[:, 0] = int(key)
         support = engine.operator._support
@@ -90,50 +97,67 @@ class _Solve:
 
     def cold(self) -> list[Outcome]:
         engine, runs = self._engine, list[_Run]()
-        self._planned += engine.runs * sum(stage.iterations for stage in engine.stages)
+        stages = self._with_pilots(engine.stages)
+        self._planned += engine.runs * sum(stage.iterations for stage in stages)
         while len(runs) < engine.runs and not self.stopped:
-            # A support once found is kept, so that all runs solve the same problem.
-            reuse = runs and engine.finds_support
-            runs.append(self._run(runs[0].start if reuse else engine.start(self._generator), 0))
+            runs.append(self._run(engine.start(self._generator), stages))
         return self._outcomes(runs)
 
     def warm(self, init: Tensor) -> list[Outcome]:
         """Only the stages from the last restart on: the earlier ones search for the image."""
         stages = self._engine.stages
         first = max(index for index, stage in enumerate(stages) if stage.restarts)
-        self._planned += sum(stage.iterations for stage in stages[first:])
+        stages = self._with_pilots(stages[first:])
+        self._planned += sum(stage.iterations for stage in stages)
         if self._engine.finds_support:
             self._state.support.copy_(outline(init.amax(1)))
-        return self._outcomes([self._run(init * self._state.support[:, None], first)])
+        return self._outcomes([self._run(init * self._state.support[:, None], stages)])
+
+    def _with_pilots(self, stages: tuple[Stage, ...]) -> tuple[Stage, ...]:
+        """CDP's noise shows only against a prediction, and each fit makes the next one better."""
+        if not self._needs_pilots:
+            return stages
+        pilot = stages[0].replace(iterations=_PILOT_ITERATIONS, averaged=1, em_iterations=0)
+        return pilot, *[pilot.replace(heat=0, residual_heat=0)] * (_PILOTS - 1), *stages
 
     def _residual(self, image: Tensor) -> Tensor:
         return residual(self._engine.transform, image, self._state.y)
 
-    def _run(self, start: Tensor, first_stage: int) -> _Run:
-        image, misfit = start, self._residual(start)
-        self._channel.fit_to_residual(misfit)
-        for index, stage in enumerate(self._engine.stages[first_stage:]):
+    def _run(self, start: Tensor, stages: Sequence[Stage]) -> _Run:
+        image, start_misfit = start, self._residual(start)
+        self._channel.fit_to_residual(start_misfit)
+        for index, stage in enumerate(stages):
             if index:
                 self._channel.fit_to_prediction()
             if stage.restarts:
-                misfit = self._residual(image) if index else misfit
+                misfit = self._residual(image) if index else start_misfit
                 heat = stage.heat * self._contrast(image) + stage.residual_heat * misfit
                 self._engine.iteration.restart(image, heat)
             image = self._stage(stage)
             if self.stopped:
                 break
         y, misfit = self._state.y, self._residual(image)
-        # Worse than an all-zero image, or not a number.
-        sound = misfit.square() <= mean_where_measured(y.square(), y) * 1.001
-        misfit = torch.where(sound, misfit, torch.inf)
-        return _Run(start, image, misfit, self._channel.at_noise_floor(misfit))
+        size = mean_where_measured(y.square(), y).sqrt()
+        # On noise-free data the start can be exact, and then a denoiser only adds its bias.
+        exact = (start_misfit < _EXACT * size) & (3 * start_misfit < misfit)
+        image = torch.where(exact.view(-1, 1, 1, 1), start, image)
+        misfit = torch.where(exact, start_misfit, misfit)
+        converged = self._channel.at_noise_floor(misfit)
+        # Written so that a residual that is not a number fails too.
+        sound = converged | (misfit < _DIVERGED * size)
+        support = self._state.support > 0
+        return _Run(start, image, support, torch.where(sound, misfit, torch.inf), converged)
 
     def _contrast(self, image: Tensor) -> Tensor:
-        """The SD of each image within its support."""
-        inside = self._state.support[:, None]
+        """The SD of each image within its support, or less if little of it shows in the data.
+
+        A small object, or a beamstop, leaves weak readings, whose phases more noise would erase.
+        """
+        inside, y = self._state.support[:, None], self._state.y
         area = inside.sum((2, 3), keepdim=True)
         mean = image.sum((2, 3), keepdim=True) / area
-        return (((image - mean) * inside).square() / area).sum((2, 3)).mean(1).sqrt()
+        variance = (((image - mean) * inside).square() / area).sum((2, 3)).mean(1)
+        return torch.minimum(variance, 4 * mean_where_measured(y.square(), y)).sqrt()
 
     def _stage(self, stage: Stage) -> Tensor:
         engine, state = self._engine, self._state
@@ -154,32 +178,21 @@ class _Solve:
         return state.average.clone()
 
     def _outcomes(self, runs: list[_Run]) -> list[Outcome]:
-        """For each frame, the mean of the runs that fit about as well as the best."""
-        residuals = torch.stack([run.residual for run in runs]).cpu()
-        least, best = residuals.min(0)
-        near = residuals <= least * (1 + self._engine.settings.run_tolerance)
-        images = []
-        for frame, winner in enumerate(best.tolist()):
-            image = runs[winner].image[frame]
-            others = [r for i, r in enumerate(runs) if i != winner and near[i, frame]]
-            if least[frame].isinf():
-                image = runs[0].start[frame].nan_to_num(0, 0, 0)
-            elif others:
-                aligned = [align(run.image[frame], image) for run in others]
-                image = torch.stack([image, *aligned]).mean(0) * self._state.support[frame]
-            images.append(image)
-        alone = len(runs) == 1 and bool(least.isfinite().all())
-        final = least if alone else self._residual(torch.stack(images))
+        """For each frame, the run that fits best."""
+        least, best = torch.stack([run.residual for run in runs]).cpu().min(0)
+        diverged, starts = least.isinf().tolist(), [run.start.nan_to_num(0, 0, 0) for run in runs]
+        if any(diverged):
+            least = torch.where(least.isinf(), self._residual(starts[0]).cpu(), least)
         return [
             Outcome(
-                image=images[frame],
-                start=runs[winner].start[frame].nan_to_num(0, 0, 0),
-                support=self._state.support[frame] > 0,
-                residual=float(final[frame]),
+                image=(starts[0] if diverged[frame] else runs[winner].image)[frame],
+                start=starts[winner][frame],
+                support=runs[winner].support[frame],
+                residual=float(least[frame]),
                 noise=self._channel.noises[frame],
                 calls=self._calls,
                 converged=bool(runs[winner].converged[frame]),
-                diverged=bool(least[frame].isinf()),
+                diverged=diverged[frame],
             )
             for frame, winner in enumerate(best.tolist())
         ]

@@ -27,6 +27,7 @@ from fastecpr._pool import EnginePool
 from fastecpr._result import Callback, Result, assemble, report
 from fastecpr._settings import Settings
 from fastecpr._solve import Outcome, solve
+from fastecpr._spread import with_spread
 from fastecpr._threads import torch_threads
 
 # How many pixels are solved together: what a CPU core keeps in cache, and what fills a GPU.
@@ -148,6 +149,7 @@ class Solver:
         init: Array | None = None,
         seed: int = 0,
         callback: Callback | None = None,
+        spread: int = 0,
     ) -> Result:
         """Recover the image, or a batch of them.
 
@@ -160,8 +162,10 @@ class Solver:
                 a start, which is still made if the fit does not reach the noise floor.
             seed: the same seed gives the same image.
             callback: called with a `Progress` after each iteration; return true to stop.
+            spread: how many more solves to spend on `Result.spread`.
         """
         _require_integer("seed", seed, 0)
+        _require_integer("spread", spread, 0)
         with _own_modes(self.device):
             measurement = Measurement(
                 y,
@@ -172,14 +176,14 @@ class Solver:
                 valid=valid,
                 init=init,
             )
-            outcomes = self._solve_all(measurement, int(seed), y, callback)
-            result = assemble(measurement, outcomes, y)
+            outcomes = self._solve_all(measurement, int(seed), int(spread), y, callback)
+            result = assemble(measurement, outcomes, y, spread > 0)
         if np.any(result.diverged):
             which = np.flatnonzero(result.diverged).tolist()
             frames = f" for frames {which}" if measurement.batch_shape else ""
             warnings.warn(
                 f"the iteration diverged{frames}, so the image is only its start; "
-                "check the denoiser, the settings and the noise level",
+                "check the operator, the noise level and any denoiser or settings of your own",
                 DivergenceWarning,
                 stacklevel=2,
             )
@@ -189,7 +193,7 @@ class Solver:
         return min(self._threads // workers, _MOST_THREADS_ON_ONE_IMAGE)
 
     def _solve_all(
-        self, measurement: Measurement, seed: int, y: Array, callback: Callback | None
+        self, measurement: Measurement, seed: int, spread: int, y: Array, callback: Callback | None
     ) -> dict[int, Outcome]:
         """Solve the frames that are not all zero, in groups, one group to a thread."""
         lit = [index for index, scale in enumerate(measurement.scales) if scale > 0]
@@ -211,7 +215,8 @@ class Solver:
             with _own_modes(self.device):
                 frames = [measurement.frame(index, self.device) for index in group]
                 with self._engines.lend(key) as engine, engine.recorder.active():
-                    return solve(engine, frames, seed, watcher)
+                    solved = solve(engine, frames, seed, watcher)
+                    return with_spread(engine, frames, solved, spread, seed) if spread else solved
 
         groups = [lit[first : first + size] for first in range(0, len(lit), size)]
         if workers == 1:

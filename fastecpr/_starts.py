@@ -94,9 +94,10 @@ class HIOStart:
             sizes.insert(0, (-(-sizes[0][0] // 2), -(-sizes[0][1] // 2)))
         device = state.image.device
         self._search = HIO(frames, settings.hio_starts, sizes[0], kernels, device).record(recorder)
+        # Shrink-wrap ends settled, and more HIO in its widened support would only stir that up.
+        finer = [] if operator._finds_support and channels == 1 else sizes[1:] or sizes
         self._levels = [
-            HIO(frames * channels, 1, size, kernels, device).record(recorder)
-            for size in sizes[1:] or sizes
+            HIO(frames * channels, 1, size, kernels, device).record(recorder) for size in finer
         ]
 
     def __call__(self, generator: torch.Generator) -> Tensor:

@@ -19,7 +19,7 @@ def _launch(program: Any, rows: int, size: int, *arguments: Tensor | int) -> Non
     ]
     # A program sees only a pointer, so any other layout would give a wrong image in silence.
     assert all(value.is_contiguous() for value in floats if isinstance(value, Tensor))
-    program[(rows * -(-size // BLOCK),)](*floats)
+    program[(rows * -(-size // BLOCK),)](*floats, enable_fp_fusion=True)
 
 
 def encode(image: Tensor, codes: Tensor, out: Tensor) -> None:

@@ -86,7 +86,7 @@ def decode(
 ) -> None:
     pixels = height * width
     plane, index, mask = _place(pixels)
-    total = tl.zeros((BLOCK,), tl.float32)
+    total = tl.full((BLOCK,), 0, tl.float32)
     for k in range(count):
         code_real, code_imag = _load_complex(codes, k * pixels + index, mask)
         real, imag = _load_complex(fields, (plane * count + k) * pixels + index, mask)
@@ -159,11 +159,11 @@ def _look_up(
     table: tl.tensor, share: tl.tensor, y: tl.tensor, gap: tl.tensor, mask: tl.tensor
 ) -> tuple[tl.tensor, tl.tensor]:
     depth = _clamp(share * SHARES - 0.5, 0.0, SHARES - EDGE)
-    row = _clamp(LEVELS * y / (tl.abs(y) + KNEE), 0.0, LEVELS - EDGE)
+    row = _clamp(y * LEVELS / (tl.abs(y) + KNEE), 0.0, LEVELS - EDGE)
     column = _clamp((gap + REACH) * GAP_STEPS, 0.0, GAPS - EDGE)
     cell = (depth.to(tl.int32) * LEVELS + row.to(tl.int32)) * GAPS + column.to(tl.int32)
     depth, row, column = depth - tl.floor(depth), row - tl.floor(row), column - tl.floor(column)
-    pull, excess = tl.zeros((BLOCK,), tl.float32), tl.zeros((BLOCK,), tl.float32)
+    pull, excess = tl.full((BLOCK,), 0, tl.float32), tl.full((BLOCK,), 0, tl.float32)
     for i in tl.static_range(2):
         for j in tl.static_range(2):
             for k in tl.static_range(2):
@@ -232,7 +232,7 @@ def update_variances(
     blocks: tl.constexpr,
 ) -> None:
     frame = tl.program_id(0).to(tl.int64)
-    totals, counts = tl.zeros((BLOCK,), tl.float32), tl.zeros((BLOCK,), tl.float32)
+    totals, counts = tl.full((BLOCK,), 0, tl.float32), tl.full((BLOCK,), 0, tl.float32)
     for first in range(0, blocks, BLOCK):
         index = first + tl.arange(0, BLOCK)
         total, count = _load_complex(partials, frame * blocks + index, index < blocks)
@@ -257,6 +257,19 @@ def update_variances(
 
 
 @triton.jit
+def _complex_normal(random: tl.tensor, index: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
+    """Draws from CN(0, 1) by Philox and Box-Muller. tl.sin and tl.cos would bring in float64."""
+    zero = tl.full((BLOCK,), 0, tl.int32)
+    first, second, _, _ = tl.philox(tl.load(random), index, zero + tl.load(random + 1), zero, zero)
+    radius = tl.sqrt(tl.abs(tl.log(tl.maximum(tl.uint_to_uniform_float(first), 1e-9))))
+    half_angle = (tl.uint_to_uniform_float(second) - 0.5) * 3.141592653589793
+    t = half_angle * half_angle
+    sine = half_angle * (1 - t / 6 * (1 - t / 20 * (1 - t / 42 * (1 - t / 72))))
+    cosine = 1 - t / 2 * (1 - t / 12 * (1 - t / 30 * (1 - t / 56 * (1 - t / 90))))
+    return radius * (1 - 2 * sine * sine), radius * 2 * sine * cosine
+
+
+@triton.jit
 def perturb(
     z1: tl.tensor,
     pull: tl.tensor,
@@ -268,19 +281,14 @@ def perturb(
 ) -> None:
     frame, index, mask = _place(size)
     here = frame * size + index
-    keep = tl.load(controls + KEEP)
+    keep = tl.full((BLOCK,), 0, tl.float32) + tl.load(controls + KEEP)
     step = tl.load(scalars + frame * SCALAR_COUNT + STEP)
     real, imag = _load_complex(z1, here, mask)
     pull_real, pull_imag = _load_complex(pull, here, mask)
     old_real, old_imag = _load_complex(z2, here, mask & (keep != 0))
 
-    key, counter = tl.load(random + 2 * frame), tl.load(random + 2 * frame + 1)
-    zero = tl.zeros((BLOCK,), tl.int32)
-    first, second, _, _ = tl.philox(key, index, zero + counter, zero, zero)
-    noise_real, noise_imag = tl.pair_uniform_to_normal(
-        tl.uint_to_uniform_float(first), tl.uint_to_uniform_float(second)
-    )
-    injected = tl.load(scalars + frame * SCALAR_COUNT + INJECTED) * 0.7071067811865476
+    noise_real, noise_imag = _complex_normal(random + 2 * frame, index)
+    injected = tl.load(scalars + frame * SCALAR_COUNT + INJECTED)
     real = keep * old_real + (1 - keep) * (real + step * pull_real) + injected * noise_real
     imag = keep * old_imag + (1 - keep) * (imag + step * pull_imag) + injected * noise_imag
     _store_complex(z2, here, mask, real, imag)
@@ -310,6 +318,6 @@ def project_support(
     feasible = (tl.load(support + here, mask=mask, other=0) != 0) & (value > 0)
     fed_back = tl.load(field + here, mask=mask, other=0.0) - tl.load(controls + BETA) * value
     tl.store(field + here, tl.where(feasible, value, fed_back), mask=mask)
-    weight = tl.load(controls + WEIGHT)
+    weight = tl.full((BLOCK,), 0, tl.float32) + tl.load(controls + WEIGHT)
     adds = mask & feasible & (weight != 0)
     tl.store(average + here, tl.load(average + here, mask=adds, other=0.0) + weight * value, adds)

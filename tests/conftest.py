@@ -1,0 +1,56 @@
+import numpy as np
+import pytest
+import torch
+from hypothesis import HealthCheck, settings
+from support import photograph
+
+import fastecpr
+
+settings.register_profile(
+    "quick",
+    max_examples=12,
+    deadline=None,
+    derandomize=True,
+    database=None,
+    suppress_health_check=[HealthCheck.too_slow],
+)
+settings.load_profile("quick")
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("gpu") and not torch.cuda.is_available():
+        pytest.skip("needs an NVIDIA GPU")
+
+
+@pytest.fixture(scope="session")
+def truth():
+    image = photograph(64)
+    image.flags.writeable = False
+    return image
+
+
+@pytest.fixture(scope="session")
+def cdp():
+    return fastecpr.CDP.random((64, 64))
+
+
+@pytest.fixture(scope="session")
+def cdp_solver(cdp):
+    return fastecpr.Solver(cdp, preset="fast")
+
+
+@pytest.fixture(scope="session")
+def cdp_y(truth, cdp):
+    y = fastecpr.simulate(truth, cdp, alpha=10)
+    y.flags.writeable = False
+    return y
+
+
+@pytest.fixture(scope="session")
+def osf_solver():
+    return fastecpr.Solver(fastecpr.OSF((64, 64)), preset="fast")
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)

@@ -1,0 +1,165 @@
+"""Whole solves. Each bar is about 1 dB (CDP) or 3 dB (OSF) below what is measured."""
+
+import numpy as np
+import pytest
+from support import photograph, psnr
+
+import fastecpr
+from fastecpr import CDP, OSF, PRESETS, Solver, simulate
+
+
+def island(side):
+    """A photograph cut to a disc, on a black ground."""
+    rows, columns = np.mgrid[:side, :side] - (side - 1) / 2
+    inside = np.hypot(rows, columns) < 0.36 * side
+    return photograph(side) * inside, inside
+
+
+@pytest.mark.parametrize(("alpha", "bar"), [(5, 38), (15, 31), (45, 25)])
+def test_cdp(truth, cdp, cdp_solver, alpha, bar):
+    result = cdp_solver(simulate(truth, cdp, alpha=alpha), alpha=alpha)
+    assert psnr(result.image, truth) > max(bar, psnr(result.start, truth) + 2)
+    assert result.converged
+    assert result.denoiser_calls <= 20
+
+
+def test_osf(truth, osf_solver):
+    result = osf_solver(simulate(truth, osf_solver.operator, alpha=4), alpha=4)
+    assert psnr(result.image, truth, True) > max(33, psnr(result.start, truth, True) + 4)
+    assert result.converged
+    assert result.denoiser_calls <= 250
+
+
+def test_one_call_needs_nothing_else(truth, cdp, cdp_y):
+    result = fastecpr.reconstruct(cdp_y, cdp)
+    assert psnr(result.image, truth) > 33.5
+    assert (result.noise_model, result.converged) == ("shot", True)
+
+
+@pytest.mark.parametrize(
+    ("noise", "model", "noise_std"),
+    [
+        ({"alpha": 20}, "shot", 10),
+        ({"noise_std": 12}, "gaussian", 12),
+        ({"alpha": 70, "poisson": True}, "poisson", 35),
+    ],
+)
+def test_cdp_noise_is_estimated_at_little_cost(truth, cdp, cdp_solver, noise, model, noise_std):
+    y = simulate(truth, cdp, **noise)
+    told = cdp_solver(y, alpha=noise.get("alpha"), noise_std=noise.get("noise_std"))
+    guessed = cdp_solver(y)
+    assert told.noise_model == guessed.noise_model == model
+    assert guessed.noise_std == pytest.approx(noise_std, rel=0.08)
+    assert psnr(guessed.image, truth) > psnr(told.image, truth) - 0.2
+    assert psnr(told.image, truth) > psnr(told.start, truth) + 3
+
+
+@pytest.mark.parametrize("noise", [{}, {"alpha": 0}])
+def test_noise_free_cdp_is_exact(truth, cdp, cdp_solver, noise):
+    result = cdp_solver(simulate(truth, cdp), **noise)
+    assert psnr(result.image, truth) > 90
+    assert result.converged
+
+
+def test_noise_free_osf_is_no_worse_than_hio(truth, osf_solver):
+    result = osf_solver(simulate(truth, osf_solver.operator))
+    assert psnr(result.image, truth, True) >= max(45, psnr(result.start, truth, True))
+
+
+@pytest.mark.parametrize(("count", "shape"), [(2, (32, 32)), (3, (37, 50)), (8, (45, 33))])
+def test_cdp_of_any_size(count, shape):
+    truth, operator = photograph(*shape), CDP.random(shape, count)
+    result = Solver(operator, preset="fast")(simulate(truth, operator, alpha=5), alpha=5)
+    assert psnr(result.image, truth) > 35
+
+
+def test_osf_of_odd_sizes_with_a_support_and_gaps(rng):
+    truth, inside = (array[:, 3:-3] for array in island(45))
+    operator = OSF(truth.shape, detector_shape=(97, 83), support=inside)
+    valid = rng.random((97, 83)) > 0.1
+    valid[40:45] = valid[0, 0] = False
+    y = np.where(valid, simulate(truth, operator, alpha=2), np.nan)
+    result = Solver(operator, preset="fast")(y, valid=valid)
+    assert psnr(result.image, truth, True) > 36
+    assert not result.image[~inside].any()
+    assert result.noise_std == pytest.approx(1, rel=0.1)
+
+
+def test_missing_cdp_readings_are_ignored_whatever_they_hold(truth, cdp_solver, cdp_y, rng):
+    valid = rng.random(cdp_y.shape) > 0.25
+    first, second = (
+        cdp_solver(np.where(valid, cdp_y, junk), valid=valid, alpha=10).image
+        for junk in (1e9, np.nan)
+    )
+    np.testing.assert_array_equal(first, second)
+    assert psnr(first, truth) > 32
+
+
+def test_shrink_wrap_finds_a_ring_behind_a_beamstop():
+    radius = np.hypot(*(np.mgrid[:40, :40] - np.array([13, 22])[:, None, None]))
+    ring = 200.0 * ((radius > 4.5) & (radius < 10.5))
+    operator = OSF(ring.shape, support="auto")
+    frequency = np.hypot(*np.meshgrid(*[np.fft.fftfreq(80, 1 / 80)] * 2))
+    result = Solver(operator, preset="fast")(simulate(ring, operator, alpha=4), valid=frequency > 3)
+    assert psnr(result.image, ring, True) > 30
+    centre = (np.mgrid[:40, :40] * result.image).sum((1, 2)) / result.image.sum()
+    np.testing.assert_allclose(centre, 19.5, atol=1.5)
+    assert result.support.sum() < 600
+
+
+@pytest.mark.parametrize("damping", ["stochastic", "deterministic"])
+def test_the_papers_iteration(truth, cdp, cdp_y, damping):
+    paper = PRESETS["paper"]
+    stage = paper.cdp_stages[0].replace(iterations=80, em_iterations=2, damping=damping)
+    result = Solver(cdp, preset=paper.replace(cdp_stages=[stage]))(cdp_y, alpha=10)
+    assert psnr(result.image, truth) > 32
+    assert result.denoiser_calls == 80 + 2 * 20
+
+
+@pytest.mark.filterwarnings("ignore::fastecpr.DivergenceWarning")
+def test_wrong_codes_do_not_reach_the_noise_floor(truth, cdp_solver):
+    y = simulate(truth, CDP.random(truth.shape, seed=1), alpha=10)
+    assert not cdp_solver(y, alpha=10).converged
+    assert not cdp_solver(y).converged
+
+
+def test_a_wrong_support_does_not_reach_the_noise_floor():
+    truth, inside = photograph(32), island(32)[1]
+    y = simulate(truth, OSF((32, 32)), alpha=4)
+    assert not Solver(OSF((32, 32), support=inside), preset="fast")(y).converged
+
+
+def test_a_warm_start_saves_the_search_and_a_stale_one_is_dropped(truth, osf_solver):
+    y = simulate(truth, osf_solver.operator, alpha=4)
+    warm = osf_solver(y, alpha=4, init=0.9 * truth + 10)
+    assert psnr(warm.image, truth) > 33
+    assert warm.denoiser_calls <= 60
+    stale = osf_solver(y, alpha=4, init=truth.T.copy())
+    assert psnr(stale.image, truth, True) > 33
+    assert stale.denoiser_calls > 200
+
+
+def test_the_spread_follows_the_true_error(truth, cdp, cdp_solver):
+    y = simulate(truth, cdp, alpha=25)
+    plain, result = cdp_solver(y, alpha=25), cdp_solver(y, alpha=25, spread=8)
+    assert plain.spread is None
+    np.testing.assert_array_equal(result.image, plain.image)
+    squared_error, doubtful = (result.image - truth) ** 2, result.spread > np.median(result.spread)
+    assert squared_error[doubtful].mean() > 3 * squared_error[~doubtful].mean()
+    assert 0.5 < np.sqrt((result.spread**2).mean() / squared_error.mean()) < 1.2
+
+
+@pytest.mark.parametrize("channel_axis", [0, -1])
+def test_colour_cdp_beats_its_channels_solved_apart(cdp, cdp_solver, channel_axis):
+    truth = np.moveaxis(photograph(64, colour=True), -1, channel_axis)
+    y = simulate(truth, cdp, alpha=30, channel_axis=channel_axis)
+    joint = Solver(cdp, preset="fast", channel_axis=channel_axis)(y, alpha=30).image
+    apart = cdp_solver(np.moveaxis(y, channel_axis, 0), alpha=30).image
+    assert psnr(joint, truth) > psnr(np.moveaxis(apart, 0, channel_axis), truth) + 1
+
+
+def test_colour_osf_channels_agree_on_orientation():
+    truth, operator = photograph(40, colour=True), OSF((40, 40))
+    y = simulate(truth, operator, alpha=4, channel_axis=-1)
+    result = Solver(operator, preset="fast", channel_axis=-1)(y, alpha=4)
+    assert psnr(result.image, truth, True, channel_axis=-1) > 33
