@@ -6,10 +6,11 @@
 import importlib
 from typing import TYPE_CHECKING
 
-from fastecpr._errors import BackendError, DivergenceWarning
+from fastecpr._errors import BackendError, DataWarning, DivergenceWarning
 from fastecpr._settings import PRESETS, Settings, Stage
 
 if TYPE_CHECKING:
+    from fastecpr._files._reader import read
     from fastecpr._metrics import Quality, align, quality
     from fastecpr._operators import CDP, OSF
     from fastecpr._reconstruct import reconstruct
@@ -24,6 +25,7 @@ __all__ = [
     "OSF",
     "PRESETS",
     "BackendError",
+    "DataWarning",
     "DivergenceWarning",
     "Progress",
     "Quality",
@@ -33,6 +35,7 @@ __all__ = [
     "Stage",
     "align",
     "quality",
+    "read",
     "reconstruct",
     "simulate",
 ]
@@ -47,6 +50,7 @@ _HOMES = {
     "Solver": "_solver",
     "align": "_metrics",
     "quality": "_metrics",
+    "read": "_files._reader",
     "reconstruct": "_reconstruct",
     "simulate": "_simulate",
 }

@@ -1,9 +1,13 @@
-"""The package's own error and warning. Bad arguments raise ValueError or TypeError."""
+"""The package's own error and warnings. Bad arguments raise ValueError or TypeError."""
 
 
 class BackendError(RuntimeError):
-    """A device, kernel set or denoiser runtime that was asked for cannot be used."""
+    """A device, kernel set, denoiser runtime or optional dependency cannot be used."""
 
 
 class DivergenceWarning(RuntimeWarning):
     """The iteration blew up for some frame, whose image is therefore only its start."""
+
+
+class DataWarning(UserWarning):
+    """The measurements hold gaps that were not marked, or do not look as the model expects."""

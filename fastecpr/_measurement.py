@@ -1,4 +1,4 @@
-"""Check a user's measurements, and put them in the solver's layout and units."""
+"""A user's batch of measurements in the solver's layout, and images back in theirs."""
 
 from __future__ import annotations
 
@@ -9,18 +9,15 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from fastecpr import _noise
+from fastecpr import _center, _noise
 from fastecpr._arrays import Array, to_mask, to_real
+from fastecpr._cleaning import clean
+from fastecpr._gaps import type_ceiling
 from fastecpr._noise import Noise
-from fastecpr._operators import OSF, Operator
-from fastecpr._transforms import opposite
+from fastecpr._operators import Operator
 
-# Images are solved at this RMS, so that a denoiser made for 0..1 sees what it expects.
-_IMAGE_RMS = 0.5
-# Background subtraction leaves small negative values. More energy than this in them is not that.
-_MOST_NEGATIVE_ENERGY = 0.1
-# Noise would itself give readings larger than a level over this.
-_MOST_NOISE = 100.0
+# Noise of this many times the solver's unit would itself have made the readings larger.
+_MOST_NOISE = 1e3
 
 
 @dataclass(frozen=True)
@@ -33,7 +30,7 @@ class Frame:
 
 
 class Measurement:
-    """A checked batch. Frames are converted as they are asked for, which bounds memory."""
+    """A checked batch."""
 
     def __init__(
         self,
@@ -45,6 +42,7 @@ class Measurement:
         noise_std: Array | None = None,
         valid: Array | None = None,
         init: Array | None = None,
+        center: _center.Center = None,
     ) -> None:
         self.operator, self._channel_axis = operator, channel_axis
         readings = to_real(y, "y")
@@ -58,12 +56,20 @@ class Measurement:
         self._init = None if init is None else self._arrange_init(to_real(init, "init"))
         if alpha is not None and noise_std is not None:
             raise ValueError("give alpha or noise_std, not both; with neither, noise is estimated")
-        self._alpha, self._noise_std = (
-            self._levels(alpha, "alpha"),
-            self._levels(noise_std, "noise_std"),
-        )
-        # The user's units over the solver's, or 0 for an all-zero frame.
-        self.scales = [self._check(index) for index in range(len(self))]
+        given = {"alpha": alpha, "noise_std": noise_std}
+        self._noise_levels = {k: self._levels(v, k) for k, v in given.items() if v is not None}
+        ceiling, place = type_ceiling(y), _center.resolve(center, operator.measurement_shape[-2:])
+        self.cleaned = [
+            clean(
+                self._pick(self._y, index),
+                None if self._valid is None else self._pick(self._valid, index),
+                ceiling,
+                place,
+                operator,
+                f"frame {index} of y" if self.batch_shape else "y",
+            )
+            for index in range(len(self))
+        ]
 
     def __len__(self) -> int:
         return math.prod(self.batch_shape)
@@ -104,9 +110,7 @@ class Measurement:
             raise ValueError("init holds NaN or infinity; replace them, or leave init out")
         return images.expand(*self.batch_shape, *images.shape[-3:])
 
-    def _levels(self, level: Array | None, name: str) -> list[float] | None:
-        if level is None:
-            return None
+    def _levels(self, level: Array, name: str) -> list[float]:
         values = to_real(level, name).double()
         if values.shape not in ((), self.batch_shape):
             raise ValueError(
@@ -124,74 +128,24 @@ class Measurement:
             place.insert(0, within)
         return array[tuple(place)]
 
-    def _check(self, index: int) -> float:
-        """Refuse a frame that cannot be solved, or return its scale."""
-        name = f"frame {index} of y" if self.batch_shape else "y"
-        y, count = self._pick(self._y, index), math.prod(self.operator.measurement_shape)
-        valid = None if self._valid is None else self._pick(self._valid, index)
-        if valid is not None:
-            y, count = torch.where(valid, y, 0), int(valid.flatten(1).sum(1).min())
-        if count == 0:
-            raise ValueError(f"nothing is valid in {name}; valid must be true where measured")
-        self._check_enough(name, count, valid)
-        low, high = (float(extreme) for extreme in y.aminmax())
-        if not math.isfinite(low + high):
-            raise ValueError(f"{name} holds NaN or infinity; leave them out with valid=isfinite(y)")
-        if low == high == 0:
-            return 0.0
-        peak = max(high, -low)
-        energy = float((y / peak).square().sum())
-        if (
-            low < 0
-            and float((y / peak).clamp(max=0).square().sum()) > _MOST_NEGATIVE_ENERGY * energy
-        ):
-            raise ValueError(f"{name} is largely negative; pass amplitudes, and mark gaps in valid")
-        for levels in filter(None, (self._alpha, self._noise_std)):
-            if levels[index] > _MOST_NOISE * peak:
-                raise ValueError(
-                    f"the noise level {levels[index]:g} dwarfs {name}, whose largest value is "
-                    f"{peak:g}; give it in the units of y"
-                )
-        whole = energy * math.prod(self.operator.measurement_shape) / count
-        return peak * math.sqrt(whole / (self.channels * self.operator._unknowns)) / _IMAGE_RMS
-
-    def _check_enough(self, name: str, count: int, valid: Tensor | None) -> None:
-        operator = self.operator
-        if isinstance(operator, OSF):
-            if valid is not None:
-                count = int((valid | opposite(valid)).flatten(1).sum(1).min())
-            # y(-k) repeats y(k).
-            count = (count + 1) // 2
-        # An object whose outline is still to be found may be much smaller than the image.
-        unknown_size = isinstance(operator, OSF) and operator._finds_support
-        if count <= operator._unknowns // (4 if unknown_size else 1):
-            raise ValueError(
-                f"too few measurements: {name} has {count} independent ones for "
-                f"{operator._unknowns} pixels; measure more, or give a support"
-            )
-
     def frame(self, index: int, device: torch.device) -> Frame:
-        """Frame `index` of the flattened batch."""
-        scale = self.scales[index]
-        y = (self._pick(self._y, index) / (scale or 1)).clamp_(min=0)
-        if self._valid is not None:
-            y = torch.where(self._pick(self._valid, index), y, -1)
-        y = y.to(device, torch.float32).contiguous()
-        noise = init = None
-        if self._alpha is not None:
-            noise = _noise.from_alpha(y, self._alpha[index] / (scale or 1))
-        if self._noise_std is not None:
-            noise = Noise("gaussian", (self._noise_std[index] / (scale or 1)) ** 2)
+        """Frame `index` of the flattened batch, which must not be all zero."""
+        cleaned = self.cleaned[index]
+        y, noise, init = cleaned.y.to(device), None, None
+        for name, levels in self._noise_levels.items():
+            if (level := levels[index] / cleaned.scale) > _MOST_NOISE:
+                raise ValueError(f"{name} {levels[index]:g} dwarfs y; give it in the units of y")
+            noise = _noise.from_alpha(y, level) if name == "alpha" else Noise("gaussian", level**2)
         if self._init is not None:
-            init = (self._pick(self._init, index).double() / (scale or 1)).clamp_(min=0)
-            init = init.to(device, torch.float32)
+            init = self._pick(self._init, index).double() * self.operator._gain / cleaned.scale
+            init = init.clamp_(min=0).to(device, torch.float32)
         return Frame(y, noise, init)
 
     def restore(self, images: Mapping[int, Tensor]) -> Tensor:
         """Images (channels, H, W) by frame, in the units and layout of y. The rest are zero."""
         stack = self._y.new_zeros(len(self), self.channels, *self.operator.shape)
         for index, image in images.items():
-            stack[index] = image.to(stack) * self.scales[index]
+            stack[index] = image.to(stack) * (self.cleaned[index].scale / self.operator._gain)
         stack = stack.view(*self.batch_shape, *stack.shape[1:])
         if self._channel_axis is None:
             return stack.squeeze(-3)

@@ -1,7 +1,8 @@
-"""The linear maps A of y = |Ax| + noise. Each satisfies A^H A = I."""
+"""The linear maps A of y = |Ax| + noise. A^H A is I, or at least diagonal."""
 
 from __future__ import annotations
 
+import hashlib
 import math
 from collections.abc import Sequence
 from numbers import Integral
@@ -11,6 +12,9 @@ import torch
 from torch import Tensor
 
 from fastecpr._arrays import Array, like, to_mask, to_tensor
+
+# A pixel that gets less than this share of the mean light is unlit.
+_DIMMEST = 1e-3
 
 
 def checked_size(shape: Sequence[int], name: str) -> tuple[int, int]:
@@ -30,6 +34,8 @@ class _Operator:
     shape: tuple[int, int]
     measurement_shape: tuple[int, ...]
     _support: Tensor | None = None
+    # The RMS of the columns of A.
+    _gain = 1.0
 
     def forward(self, image: Array) -> Array:
         """A x, for images (..., H, W)."""
@@ -59,6 +65,19 @@ class _Operator:
         if not inside.any():
             raise ValueError("support is empty; it must be true where the object may be")
         self._support = inside
+
+    def _fingerprint(self) -> bytes:
+        """Equal for operators that are equal in value."""
+        digest = hashlib.sha256()
+        for name, value in sorted(vars(self).items()):
+            content = (
+                value.contiguous().numpy().data
+                if isinstance(value, Tensor)
+                else repr(value).encode()
+            )
+            digest.update(name.encode())
+            digest.update(content)
+        return digest.digest()
 
     @property
     def _unknowns(self) -> int:
@@ -117,31 +136,61 @@ class OSF(_Operator):
         return field[..., : self.shape[0], : self.shape[1]]
 
 
+def _are_phases(codes: Tensor) -> bool:
+    reach = float(codes.abs().max())
+    if 1.74 < reach <= 2.5 or reach > 2 * math.pi + 0.01:
+        raise ValueError(
+            f"real codes that reach {reach:.3g} could be phases or transmissions; say which with "
+            "phases=True (radians) or False, or on the command line --phases or --no-phases"
+        )
+    return reach > 2.5
+
+
 class CDP(_Operator):
     """Coded diffraction patterns: A x = fft2(codes * x, norm="ortho") / sqrt(K).
 
     Args:
-        codes: (K, H, W). The mean of |codes|^2 over K must be 1 at every pixel, as it is for
-            pure phases.
+        codes: (K, H, W), complex or real. Codes that are not of unit modulus, such as binary or
+            octanary ones, work if every pixel of the support is lit by at least one.
         support: booleans (H, W), true where the object may be.
+        phases: whether real codes are phases in radians. By default they are if they reach
+            beyond 2.5, and are transmissions if they stay within sqrt(3).
     """
 
-    def __init__(self, codes: Array, support: Array | None = None) -> None:
-        tensor = to_tensor(codes, "codes").to("cpu", torch.complex128, copy=True).contiguous()
-        if tensor.ndim != 3 or tensor.numel() == 0:
-            raise ValueError(f"codes must have shape (K, H, W), not {tuple(tensor.shape)}")
-        power = tensor.abs().square().mean(0)
-        if not bool(((power - 1).abs() < 1e-3).all()):
-            raise ValueError(
-                "these codes make A non-orthogonal: the mean of |codes|^2 over K must be 1 at "
-                f"every pixel, but runs from {power.min():.3g} to {power.max():.3g}; "
-                "if they are phases, pass exp(1j * codes)"
-            )
+    def __init__(
+        self, codes: Array, support: Array | None = None, *, phases: bool | None = None
+    ) -> None:
+        given = to_tensor(codes, "codes")
+        if given.ndim != 3 or given.numel() == 0:
+            raise ValueError(f"codes must have shape (K, H, W), not {tuple(given.shape)}")
+        tensor = given.to("cpu", torch.complex128, copy=True).contiguous()
+        if not tensor.isfinite().all():
+            raise ValueError("codes hold NaN or infinity; replace them")
+        if given.is_complex() and phases:
+            raise ValueError("complex codes cannot be phases; leave out phases")
+        if not given.is_complex() and (_are_phases(tensor.real) if phases is None else phases):
+            tensor = torch.exp(1j * tensor)
         self._codes = tensor
         self.shape = tensor.shape[1], tensor.shape[2]
         self.measurement_shape = tuple(tensor.shape)
         if support is not None:
             self._set_support(support)
+
+        power = tensor.abs().square().mean(0)
+        inside = (
+            torch.ones_like(power, dtype=torch.bool) if self._support is None else self._support
+        )
+        typical = float(power[inside].mean())
+        if unlit := int((power[inside] <= _DIMMEST * typical).sum()):
+            raise ValueError(
+                f"these codes leave {unlit} pixels unlit, so A cannot be made orthogonal; add "
+                "codes, or give a support without those pixels"
+            )
+        self._gain, self._power = math.sqrt(typical), torch.where(inside, power, typical)
+        # The patterns of a constant image, as a unit vector of zero mean.
+        flat = torch.fft.fft2(tensor * inside).abs()
+        flat -= flat.mean()
+        self._flat_response: Tensor = (flat / flat.norm().clamp(min=1e-300)).float()
 
     @classmethod
     def random(cls, shape: Sequence[int], count: int = 4, seed: int = 0) -> CDP:

@@ -2,33 +2,21 @@
 
 from __future__ import annotations
 
-import hashlib
+import functools
 import os
-import threading
 from collections.abc import Hashable
 
 import torch
 
 from fastecpr import _settings
 from fastecpr._arrays import Array
+from fastecpr._center import Center
 from fastecpr._denoisers import DenoiserLike
-from fastecpr._operators import CDP, OSF, Operator, require_operator
+from fastecpr._kept import kept
+from fastecpr._operators import Operator, require_operator
 from fastecpr._result import Callback, Result
 from fastecpr._settings import Settings
 from fastecpr._solver import Solver
-
-_KEPT_SOLVERS = 4
-_solvers: dict[Hashable, Solver] = {}
-_lock = threading.Lock()
-
-
-def _operator_key(operator: Operator) -> Hashable:
-    """By value, so that an equal operator made anew for each call still finds its solver."""
-    digest = hashlib.sha256()
-    for tensor in (operator._support, operator._codes if isinstance(operator, CDP) else None):
-        digest.update(b"none" if tensor is None else tensor.contiguous().numpy().data)
-    finds_support = isinstance(operator, OSF) and operator._finds_support
-    return operator.shape, operator.measurement_shape, finds_support, digest.digest()
 
 
 def _denoiser_key(denoiser: DenoiserLike) -> Hashable:
@@ -53,6 +41,7 @@ def reconstruct(
     alpha: Array | None = None,
     noise_std: Array | None = None,
     valid: Array | None = None,
+    center: Center = None,
     init: Array | None = None,
     seed: int = 0,
     callback: Callback | None = None,
@@ -65,10 +54,9 @@ def reconstruct(
     require_operator(operator)
     settings = _settings.resolve(preset)
     choices = settings, channel_axis, device, threads, kernels, runtime
-    key = _operator_key(operator), _denoiser_key(denoiser), repr(choices)
-    with _lock:
-        solver = _solvers.pop(key, None)
-    solver = solver or Solver(
+    key = operator._fingerprint(), _denoiser_key(denoiser), repr(choices)
+    build = functools.partial(
+        Solver,
         operator,
         preset=settings,
         denoiser=denoiser,
@@ -78,15 +66,12 @@ def reconstruct(
         kernels=kernels,
         runtime=runtime,
     )
-    with _lock:
-        _solvers[key] = solver
-        if len(_solvers) > _KEPT_SOLVERS:
-            del _solvers[next(iter(_solvers))]
-    return solver(
+    return kept(key, build)(
         y,
         alpha=alpha,
         noise_std=noise_std,
         valid=valid,
+        center=center,
         init=init,
         seed=seed,
         callback=callback,

@@ -30,6 +30,8 @@ class Result:
         noise_std: the level used: the SD of a strong amplitude's reading, which is alpha / 2.
         noise_model: "shot", "poisson" or "gaussian".
         denoiser_calls: how many this frame took.
+        missing: how many readings were left out.
+        center: the pixel (row, column) of y that was taken as zero frequency.
         converged: whether the fit reached the noise floor. If not, distrust the image.
         diverged: whether the iteration blew up, in which case the image is only its start.
         spread: if asked for, each pixel's RMS error over re-solves of simulated measurements.
@@ -42,6 +44,8 @@ class Result:
     noise_std: Any
     noise_model: Any
     denoiser_calls: Any
+    missing: Any
+    center: Any
     converged: Any
     diverged: Any
     spread: Array | None = field(default=None, repr=False)
@@ -86,15 +90,18 @@ def assemble(
     measurement: Measurement, outcomes: Mapping[int, Outcome], y: Array, spread: bool
 ) -> Result:
     """The result for the whole batch. A frame with no outcome was all zero, and so is its image."""
-    scales, operator = measurement.scales, measurement.operator
+    scales, operator = [frame.scale for frame in measurement.cleaned], measurement.operator
+    shape = measurement.batch_shape
+
+    def by_frame(values: list[Any]) -> Any:
+        return np.array(values).reshape(*shape, *np.shape(values[0])) if shape else values[0]
 
     def figure(of_outcome: Callable[[Outcome, float], object], of_zero: object) -> Any:
         values = [
             of_outcome(outcomes[index], scale) if index in outcomes else of_zero
             for index, scale in enumerate(scales)
         ]
-        shape = measurement.batch_shape
-        return np.array(values).reshape(shape) if shape else values[0]
+        return by_frame(values)
 
     image = measurement.restore({index: outcome.image for index, outcome in outcomes.items()})
     support = image.new_ones(len(scales), *operator.shape, dtype=torch.bool)
@@ -111,6 +118,8 @@ def assemble(
         noise_std=figure(lambda outcome, scale: outcome.noise.variance**0.5 * scale, 0.0),
         noise_model=figure(lambda outcome, _: outcome.noise.model, "gaussian"),
         denoiser_calls=figure(lambda outcome, _: outcome.calls, 0),
+        missing=by_frame([frame.missing for frame in measurement.cleaned]),
+        center=by_frame([frame.center for frame in measurement.cleaned]),
         converged=figure(lambda outcome, _: outcome.converged, True),
         diverged=figure(lambda outcome, _: outcome.diverged, False),
         spread=like(measurement.restore(spreads), y) if spread else None,

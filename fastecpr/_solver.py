@@ -17,9 +17,12 @@ import torch
 from fastecpr import _settings
 from fastecpr._arrays import Array
 from fastecpr._backends import choose_backend
+from fastecpr._center import Center
 from fastecpr._denoisers import DenoiserLike, choose_denoiser
+from fastecpr._diagnosis import complex_object
 from fastecpr._engine import Engine
-from fastecpr._errors import DivergenceWarning
+from fastecpr._errors import DataWarning, DivergenceWarning
+from fastecpr._lazy import is_dask, solve_lazily
 from fastecpr._likelihoods import moment_table
 from fastecpr._measurement import Measurement
 from fastecpr._operators import CDP, Operator, require_operator
@@ -89,7 +92,7 @@ class Solver:
         if channel_axis is not None and not isinstance(channel_axis, Integral):
             raise TypeError(f"channel_axis must be an integer or None, not {channel_axis!r}")
         self._operator, self._settings = operator, _settings.resolve(preset)
-        self._arguments = {
+        self._arguments: dict[str, Any] = {
             "preset": self._settings,
             "denoiser": denoiser,
             "channel_axis": channel_axis,
@@ -146,6 +149,7 @@ class Solver:
         alpha: Array | None = None,
         noise_std: Array | None = None,
         valid: Array | None = None,
+        center: Center = None,
         init: Array | None = None,
         seed: int = 0,
         callback: Callback | None = None,
@@ -154,10 +158,13 @@ class Solver:
         """Recover the image, or a batch of them.
 
         Args:
-            y: amplitudes in any units, (..., *operator.measurement_shape).
+            y: amplitudes in any units, (..., *operator.measurement_shape). A Dask array gives a
+                result of lazy arrays.
             alpha: the shot-noise level: the amplitude of one photon. One, or one for each frame.
             noise_std: instead, the SD of Gaussian noise on y. With neither, noise is estimated.
-            valid: booleans, true where a pixel was measured.
+            valid: booleans, true where a pixel was measured. NaN, infinity, -1, -2 and an integer
+                type's maximum are left out too, with a `DataWarning`.
+            center: where zero frequency is: "corner", "middle" or (row, column). Found by default.
             init: an image near the answer, such as the previous frame's. It saves the search for
                 a start, which is still made if the fit does not reach the noise floor.
             seed: the same seed gives the same image.
@@ -166,21 +173,25 @@ class Solver:
         """
         _require_integer("seed", seed, 0)
         _require_integer("spread", spread, 0)
-        with _own_modes(self.device):
-            measurement = Measurement(
-                y,
-                self._operator,
-                self._channel_axis,
-                alpha=alpha,
-                noise_std=noise_std,
-                valid=valid,
-                init=init,
-            )
-            outcomes = self._solve_all(measurement, int(seed), int(spread), y, callback)
-            result = assemble(measurement, outcomes, y, spread > 0)
+        arguments: dict[str, Any] = {
+            "alpha": alpha,
+            "noise_std": noise_std,
+            "valid": valid,
+            "center": center,
+            "init": init,
+            "seed": int(seed),
+            "callback": callback,
+            "spread": int(spread),
+        }
+        if is_dask(y):
+            build = functools.partial(Solver, self._operator, **self._arguments)
+            return solve_lazily(y, self._operator, self._channel_axis, build, arguments)
+        result, notes = self._solve(y, **arguments)
+        for note in notes:
+            warnings.warn(note, DataWarning, stacklevel=2)
         if np.any(result.diverged):
             which = np.flatnonzero(result.diverged).tolist()
-            frames = f" for frames {which}" if measurement.batch_shape else ""
+            frames = f" for frames {which}" if np.ndim(result.diverged) else ""
             warnings.warn(
                 f"the iteration diverged{frames}, so the image is only its start; "
                 "check the operator, the noise level and any denoiser or settings of your own",
@@ -189,6 +200,24 @@ class Solver:
             )
         return result
 
+    def _solve(
+        self, y: Array, *, seed: int, callback: Callback | None, spread: int = 0, **known: Any
+    ) -> tuple[Result, list[str]]:
+        """The result, and what is suspect about the data. `known` is for `Measurement`."""
+        operator = self._operator
+        with _own_modes(self.device):
+            measurement = Measurement(y, operator, self._channel_axis, **known)
+            outcomes = self._solve_all(measurement, seed, spread, y, callback)
+            estimated, notes = known["alpha"] is None and known["noise_std"] is None, []
+            for index, frame in enumerate(measurement.cleaned):
+                found, outcome = list(frame.notes), outcomes.get(index)
+                # Estimated noise would absorb the misfit, and the flag would then show nothing.
+                if isinstance(operator, CDP) and outcome and (estimated or not outcome.converged):
+                    image = outcome.image.to(frame.y)
+                    found += complex_object(frame.y, operator, image, outcome.residual)
+                notes += [f"frame {index}: " * bool(measurement.batch_shape) + n for n in found]
+            return assemble(measurement, outcomes, y, spread > 0), notes
+
     def _threads_for(self, workers: int) -> int:
         return min(self._threads // workers, _MOST_THREADS_ON_ONE_IMAGE)
 
@@ -196,7 +225,7 @@ class Solver:
         self, measurement: Measurement, seed: int, spread: int, y: Array, callback: Callback | None
     ) -> dict[int, Outcome]:
         """Solve the frames that are not all zero, in groups, one group to a thread."""
-        lit = [index for index, scale in enumerate(measurement.scales) if scale > 0]
+        lit = [index for index, frame in enumerate(measurement.cleaned) if frame.scale > 0]
         if not lit:
             return {}
         # A callback sees the whole batch, and stops the whole batch.

@@ -1,4 +1,4 @@
-"""How far to trust each pixel: solve fresh measurements of the result, and see how far they land."""
+"""How far to trust each pixel: solve fresh measurements of the result, and compare."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ from fastecpr._solve import Outcome, solve
 
 
 def _remeasure(operator: Operator, frame: Frame, outcome: Outcome, seed: int) -> Frame:
-    amplitude = operator.forward(outcome.image.cpu().double()).abs().numpy()
+    amplitude = operator.forward(outcome.image.cpu().double()).abs().numpy() / operator._gain
     y = add_noise(amplitude, outcome.noise, np.random.default_rng(seed))
     return Frame(
         torch.where(frame.y >= 0, torch.from_numpy(y).to(frame.y), -1), outcome.noise, None

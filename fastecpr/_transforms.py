@@ -32,15 +32,19 @@ class Transform(Protocol):
 
 
 class CodedTransform:
-    """CDP."""
+    """CDP, scaled to unit gain. Where the light is uneven, `adjoint` divides by it.
 
-    noise_share = 0.5
+    That makes it the pseudo-inverse, so the denoiser sees the image itself, with uneven noise.
+    """
 
     def __init__(self, operator: CDP, image: Tensor, kernels: Kernels) -> None:
         self.count = math.prod(operator.measurement_shape)
         self._kernels = kernels
         # The codes carry all of A's scale, which saves each FFT a pass to normalise.
-        codes = operator._codes / math.sqrt(self.count)
+        codes = operator._codes / (operator._gain * math.sqrt(self.count))
+        light = operator._power / operator._gain**2
+        self.noise_share = 0.5 * float((1 / light).mean())
+        self._inverse_codes = (codes / light).to(torch.complex64).to(image.device)
         self._codes = codes.to(torch.complex64).to(image.device)
         self._coded = self._codes.new_zeros(*image.shape[:2], *codes.shape)
 
@@ -51,7 +55,7 @@ class CodedTransform:
 
     def adjoint(self, z: Tensor, controls: Tensor, out: Tensor) -> None:
         fields = torch.fft.ifft2(z.view_as(self._coded), norm="forward")
-        self._kernels.decode(fields.contiguous(), self._codes, controls, out)
+        self._kernels.decode(fields.contiguous(), self._inverse_codes, controls, out)
 
     def fold(self, y: Tensor, model: NoiseModel) -> tuple[Tensor, int]:
         return y.flatten(), 1

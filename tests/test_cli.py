@@ -91,11 +91,11 @@ def test_a_poor_fit_is_reported(cdp, cdp_y, capsys):
         ("reconstruct y.npy -o absent/out.npy", "no folder"),
         ("reconstruct y.npy --shape 15 15 -o out.npy", "too few measurements"),
         ("reconstruct y.npy --dataset y -o out.npy", "unnamed array"),
-        ("reconstruct y.npy --channel-axis 4 -o out.npy", "no axis 4"),
+        ("reconstruct y.npy --channel-axis 4 -o out.npy", "a frame has 3 axes"),
         ("reconstruct two.npz -o out.npy", "name one of: first (16, 16), second (2, 16, 16)"),
         ("reconstruct two.npz --dataset third -o out.npy", "has no array third"),
         ("reconstruct two.npz --dataset second -o out.png", "one gray or RGB image"),
-        ("reconstruct objects.npy -o out.npy", "allow_pickle=False"),
+        ("reconstruct objects.npy -o out.npy", "objects"),
         *[
             (f"reconstruct text.{s} -o out.npy", "damaged")
             for s in ("npy", "npz", "h5", "tif", "png")

@@ -132,7 +132,22 @@ def test_a_checkpoint_cannot_run_code(tmp_path):
 
 def test_training_resumes_exactly_and_exports(tmp_path):
     Image.fromarray(photograph(96).astype(np.uint8)).save(tmp_path / "photograph.png")
-    small = ["--widths", "4", "4", "4", "--depths", "1", "0", "0", "0", "0", "--steps", "4", "--scenes", "3"]
+    small = [
+        "--widths",
+        "4",
+        "4",
+        "4",
+        "--depths",
+        "1",
+        "0",
+        "0",
+        "0",
+        "0",
+        "--steps",
+        "4",
+        "--scenes",
+        "3",
+    ]
 
     def run(name, *more):
         with torch.random.fork_rng():

@@ -84,8 +84,10 @@ def test_noise_share_is_the_variance_that_the_denoiser_sees(coded):
         (lambda: fastecpr.OSF((8, 8), support="find"), '"auto"'),
         (lambda: fastecpr.CDP(np.ones((8, 8))), r"\(K, H, W\)"),
         (lambda: fastecpr.CDP(np.ones((0, 8, 8))), r"\(K, H, W\)"),
-        (lambda: fastecpr.CDP(2 * np.ones((4, 8, 8))), "non-orthogonal"),
-        (lambda: fastecpr.CDP(np.full((4, 8, 8), np.nan)), "non-orthogonal"),
+        (lambda: fastecpr.CDP(np.ones((4, 1, 1)) * np.eye(8)), "56 pixels unlit.*orthogonal"),
+        (lambda: fastecpr.CDP(np.zeros((4, 8, 8))), "unlit"),
+        (lambda: fastecpr.CDP(255 * np.ones((4, 8, 8))), "phases or transmissions"),
+        (lambda: fastecpr.CDP(np.full((4, 8, 8), np.nan)), "NaN"),
         (lambda: fastecpr.OSF((8, 8)).forward(np.ones((8, 9))), "must end in"),
     ],
 )

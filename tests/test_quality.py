@@ -116,7 +116,7 @@ def test_the_papers_iteration(truth, cdp, cdp_y, damping):
     assert result.denoiser_calls == 80 + 2 * 20
 
 
-@pytest.mark.filterwarnings("ignore::fastecpr.DivergenceWarning")
+@pytest.mark.filterwarnings("ignore::fastecpr.DivergenceWarning", "ignore::fastecpr.DataWarning")
 def test_wrong_codes_do_not_reach_the_noise_floor(truth, cdp_solver):
     y = simulate(truth, CDP.random(truth.shape, seed=1), alpha=10)
     assert not cdp_solver(y, alpha=10).converged

@@ -1,6 +1,5 @@
 """The solver's contract with its caller."""
 
-import multiprocessing
 import pickle
 import subprocess
 import sys
@@ -15,7 +14,7 @@ from hypothesis import strategies as st
 from support import brief, photograph, psnr
 
 import fastecpr
-from fastecpr import CDP, OSF, PRESETS, Solver, _reconstruct, simulate
+from fastecpr import CDP, OSF, PRESETS, Solver, _kept, simulate
 from fastecpr.kernels import _interface as at
 
 
@@ -81,6 +80,16 @@ def test_array_types(truth, cdp_solver, cdp_y, convert, kind, dtype):
     assert pickle.dumps(y.tolist() if hasattr(y, "tolist") else y) == before
 
 
+def test_a_dlpack_array(cdp_solver, cdp_y):
+    class Foreign:
+        def __getattr__(self, name):
+            if name.startswith("__dlpack"):
+                return getattr(cdp_y.copy(), name)
+            raise AttributeError(name)
+
+    np.testing.assert_array_equal(cdp_solver(Foreign()).image, cdp_solver(cdp_y).image)
+
+
 def test_an_all_zero_frame_gives_a_zero_image(cdp_solver, cdp_y, osf_solver):
     for solver, y in ((cdp_solver, 0 * cdp_y), (osf_solver, np.zeros((128, 128)))):
         result = solver(y)
@@ -109,7 +118,7 @@ def test_degenerate_images_are_solved(operator, fill):
         (lambda y: {"y": y * 1j}, TypeError, "complex"),
         (lambda y: {"y": "frame.npy"}, TypeError, "array of numbers"),
         (lambda y: {"y": np.ma.masked_less(y, 1)}, TypeError, "valid="),
-        (lambda y: {"y": np.where(y > 9, y, np.nan)}, ValueError, "NaN.*valid"),
+        (lambda y: {"center": (64, 0)}, ValueError, "center must be"),
         (lambda y: {"y": np.stack([y, y * np.inf])}, ValueError, "frame 1"),
         (lambda y: {"y": y - y.mean()}, ValueError, "largely negative"),
         (lambda y: {"valid": y < 0}, ValueError, "nothing is valid"),
@@ -221,7 +230,8 @@ def test_em_finds_the_true_noise_from_a_wrong_variance(truth, cdp_solver, claime
         iteration.restart(image, image.new_tensor([0.08]))
         state.scalars[:, at.V2] = 2 * claimed**2
         state.sigma.fill_(claimed)
-        iteration.tune_variance(torch.Generator().manual_seed(0))
+        for seed in range(3):
+            iteration.tune_variance(torch.Generator().manual_seed(seed))
         assert float(state.sigma) == pytest.approx(0.08, rel=0.1)
         assert float(state.scalars[0, at.V2]) == pytest.approx(2 * 0.08**2, rel=0.2)
 
@@ -247,20 +257,25 @@ def test_a_solver_pickles(cdp_solver, cdp_y):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="forks")
 @pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
-def test_a_solver_works_in_a_forked_child(cdp, cdp_y):
-    solver, context = Solver(cdp, preset="fast", device="cpu"), multiprocessing.get_context("fork")
-    expected, queue = solver(cdp_y, alpha=10).image, context.Queue()
-    child = context.Process(target=lambda: queue.put(solver(cdp_y, alpha=10).image), daemon=True)
-    child.start()
-    np.testing.assert_array_equal(queue.get(timeout=60), expected)
+def test_a_solver_works_in_a_data_loaders_forked_workers(cdp, cdp_y):
+    solver = Solver(cdp, preset="fast", device="cpu")
+    expected = solver(cdp_y, alpha=10).image
+    loader = torch.utils.data.DataLoader(
+        [cdp_y] * 2,
+        num_workers=2,
+        timeout=60,
+        collate_fn=lambda frames: solver(frames[0], alpha=10).image,
+        multiprocessing_context="fork",
+    )
+    np.testing.assert_array_equal(list(loader), [expected] * 2)
 
 
-@pytest.mark.filterwarnings("ignore::fastecpr.DivergenceWarning")
+@pytest.mark.filterwarnings("ignore::fastecpr.DivergenceWarning", "ignore::fastecpr.DataWarning")
 def test_reconstruct_reuses_its_solver_only_for_an_equal_operator(cdp, cdp_y):
-    _reconstruct._solvers.clear()
+    _kept._solvers.clear()
     for operator in (cdp, CDP(cdp.codes)):
         fastecpr.reconstruct(cdp_y, operator, preset="fast", alpha=10)
-    assert len(_reconstruct._solvers) == 1
+    assert len(_kept._solvers) == 1
     assert not fastecpr.reconstruct(cdp_y, CDP(cdp.codes.conj()), preset="fast", alpha=10).converged
 
 

@@ -1,4 +1,4 @@
-"""Run by test_triton_interpreter.py, or as `TRITON_INTERPRET=1 pytest tests/triton_interpreted.py`."""
+"""Run by test_triton_interpreter.py, with TRITON_INTERPRET=1."""
 
 import dataclasses
 

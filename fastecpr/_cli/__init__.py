@@ -14,7 +14,9 @@ _INTERRUPTED = 130
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a subcommand, and return the exit status."""
-    args = build_parser().parse_args(argv)
+    words = list(sys.argv[1:] if argv is None else argv)
+    args = build_parser().parse_args(words)
+    args.argv = words
     try:
         status: int = importlib.import_module(f"fastecpr._cli._{args.command}").run(args)
     except (ValueError, TypeError, OSError, BackendError) as error:

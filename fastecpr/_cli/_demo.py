@@ -11,10 +11,10 @@ import numpy as np
 from matplotlib.figure import Figure
 from skimage import data, transform
 
-from fastecpr import CDP, OSF, align, quality, simulate
-from fastecpr._cli._shared import build_solver, progress_bar
+from fastecpr import CDP, OSF, Solver, align, quality, simulate
+from fastecpr._cli._shared import progress_bar, solver_arguments
+from fastecpr._files._stored import Values
 from fastecpr._output import check_writable, replacing
-from fastecpr._readers import Values
 
 _WHITE = 255.0
 _ALPHAS = {"cdp": 15.0, "osf": 4.0}
@@ -45,7 +45,7 @@ def run(args: Namespace) -> int:
     y = simulate(truth, operator, alpha=alpha, seed=args.seed)
 
     began = time.perf_counter()
-    solver = build_solver(args, operator)
+    solver = Solver(operator, **solver_arguments(args))
     ready = time.perf_counter()
     with progress_bar() as callback:
         result = solver(y, alpha=alpha, seed=args.seed, callback=callback)

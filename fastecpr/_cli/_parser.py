@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from argparse import ArgumentParser
+from argparse import ArgumentParser, BooleanOptionalAction
 from pathlib import Path
 
 from fastecpr import PRESETS, __version__
@@ -63,22 +63,51 @@ def _simulate(parser: ArgumentParser) -> None:
 
 
 def _reconstruct(parser: ArgumentParser) -> None:
-    parser.add_argument("input", type=Path, help="amplitudes, with zero frequency at the corner")
-    _add_output(parser, "an .npy, .tif or .png file")
-    parser.add_argument("--dataset", metavar="NAME", help="which array of an HDF5 or npz file")
-    parser.add_argument("--intensity", action="store_true", help="the input holds |z|^2")
-    parser.add_argument("--channel-axis", type=int, metavar="AXIS", help="where colour is")
+    parser.add_argument("inputs", nargs="+", metavar="INPUT", help="files, folders or globs")
+    _add_output(parser, "an .npy, .tif, .png, .h5 or .cxi file")
+    parser.add_argument("--dataset", metavar="NAME", help="which array, where a file has several")
     _add_shape(parser, "--shape", "the image's, for OSF (default: half the detector's)")
-    arrays = parser.add_argument_group("arrays (each a file, or an array's name in the input)")
-    arrays.add_argument("--valid", metavar="ARRAY", help="1 where a pixel was measured, else 0")
+
+    data = parser.add_argument_group("the data")
+    power = data.add_mutually_exclusive_group()
+    power.add_argument("--intensity", action="store_const", const=True, help="it holds |z|^2")
+    power.add_argument(
+        "--amplitude",
+        dest="intensity",
+        action="store_const",
+        const=False,
+        help="it holds |z| (the default, unless the file says otherwise)",
+    )
+    data.add_argument(
+        "--center",
+        nargs="+",
+        metavar="WHERE",
+        help="zero frequency: corner, middle, or ROW COLUMN (default: found from the pattern)",
+    )
+    data.add_argument("--beamstop", type=float, metavar="RADIUS", help="leave out the centre")
+    data.add_argument("--saturation", type=float, metavar="LEVEL", help="leave out this and more")
+    data.add_argument("--channel-axis", type=int, metavar="AXIS", help="where colour is")
+
+    arrays = parser.add_argument_group("arrays (each FILE, FILE:NAME, or a NAME in the input)")
+    masks = arrays.add_mutually_exclusive_group()
+    masks.add_argument("--valid", metavar="ARRAY", help="0 where a pixel was not measured")
+    masks.add_argument("--bad", metavar="ARRAY", help="0 where a pixel was measured")
+    arrays.add_argument("--dark", metavar="ARRAY", help="subtracted first; a stack is averaged")
     arrays.add_argument("--codes", metavar="ARRAY", help="CDP's codes; without them, it is OSF")
+    arrays.add_argument("--phases", action=BooleanOptionalAction, help="real codes are radians")
     arrays.add_argument(
         "--support",
         metavar="ARRAY",
         help="1 where the object may be, or `auto` to find it (the default without --shape)",
     )
-    _add_noise(parser, "default: estimated")
+    _add_noise(parser, "in units of amplitude; default: estimated")
     _add_solver(parser, "accurate")
+
+    stacks = parser.add_argument_group("stacks")
+    stacks.add_argument("--resume", action="store_true", help="go on with an unfinished run")
+    cluster = stacks.add_mutually_exclusive_group()
+    cluster.add_argument("--workers", type=int, metavar="N", help="use N local Dask processes")
+    cluster.add_argument("--scheduler", metavar="ADDRESS", help="use a running Dask cluster")
 
 
 def _export(parser: ArgumentParser) -> None:
@@ -111,7 +140,7 @@ def build_parser() -> ArgumentParser:
     for name, add_arguments, summary in (
         ("demo", _demo, "recover a photograph, and draw the result"),
         ("simulate", _simulate, "measure an image"),
-        ("reconstruct", _reconstruct, "recover an image from a file of measurements"),
+        ("reconstruct", _reconstruct, "recover images from files of measurements"),
         ("export", _export, "turn a denoiser into ONNX and TensorRT"),
         ("info", _info, "show the back ends in use, and why not the others"),
     ):

@@ -6,26 +6,17 @@ import contextlib
 import sys
 from argparse import Namespace
 from collections.abc import Iterator
+from typing import Any
 
 from tqdm import tqdm
 
-from fastecpr._operators import Operator
 from fastecpr._result import Callback, Progress
-from fastecpr._solver import Solver
 
 
-def build_solver(args: Namespace, operator: Operator, channel_axis: int | None = None) -> Solver:
-    """From the flags of the `solver` group."""
-    return Solver(
-        operator,
-        preset=args.preset,
-        denoiser=args.denoiser,
-        channel_axis=channel_axis,
-        device=args.device,
-        threads=args.threads,
-        kernels=args.kernels,
-        runtime=args.runtime,
-    )
+def solver_arguments(args: Namespace) -> dict[str, Any]:
+    """For `Solver`, from the flags of the same names."""
+    names = "preset", "denoiser", "device", "threads", "kernels", "runtime"
+    return {name: getattr(args, name) for name in names}
 
 
 @contextlib.contextmanager

@@ -7,9 +7,9 @@ from argparse import Namespace
 import numpy as np
 
 from fastecpr import CDP, OSF, simulate
-from fastecpr._archive import Archive, write_archive
+from fastecpr._files._archive import Description, write_archive
+from fastecpr._files._reader import read
 from fastecpr._output import check_writable
-from fastecpr._readers import read_array
 
 _LUMA = (0.299, 0.587, 0.114)
 
@@ -18,7 +18,7 @@ def run(args: Namespace) -> int:
     if args.output.suffix.lower() != ".npz":
         raise ValueError(f"{args.output} must end in .npz")
     check_writable(args.output, args.overwrite)
-    image = read_array(args.image)
+    image = read(args.image)
     white = float(np.iinfo(image.dtype).max) if image.dtype in (np.uint8, np.uint16) else None
     if image.ndim != 2 and image.shape[2:] != (3,):
         raise ValueError(f"{args.image} has shape {image.shape}; give one gray or RGB image")
@@ -43,7 +43,7 @@ def run(args: Namespace) -> int:
         seed=args.seed,
     )
     codes = operator.codes.astype(np.complex64) if isinstance(operator, CDP) else None
-    archive = Archive(y, codes, list(shape), args.alpha, args.noise_std, channel_axis, white)
-    write_archive(args.output, archive, args.overwrite)
+    description = Description(codes, list(shape), args.alpha, args.noise_std, channel_axis, white)
+    write_archive(args.output, y, description, args.overwrite)
     print(f"{args.output}: {args.operator.upper()} amplitudes of shape {y.shape}")
     return 0

@@ -1,0 +1,143 @@
+"""One raw frame to one record. A job pickles, so any process can do any frame."""
+
+from __future__ import annotations
+
+import functools
+import uuid
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import torch
+
+from fastecpr import _center
+from fastecpr._arrays import to_real
+from fastecpr._cli._frames import RawFrame
+from fastecpr._files._stored import Values
+from fastecpr._files._writers import Record
+from fastecpr._gaps import find_gaps, type_ceiling
+from fastecpr._kept import kept
+from fastecpr._operators import Operator
+from fastecpr._result import Callback
+from fastecpr._solver import Solver
+
+# What a record holds for a frame that failed.
+_NOTHING = {
+    "residual": 0.0,
+    "noise_std": 0.0,
+    "noise_model": "",
+    "denoiser_calls": 0,
+    "missing": 0,
+    "center": (0, 0),
+    "converged": False,
+    "diverged": False,
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Job:
+    """What is the same for every frame. Frames have colour last."""
+
+    operator: Operator
+    channels: int | None
+    solver_arguments: Mapping[str, Any]
+    call_arguments: Mapping[str, Any]
+    valid: Values | None
+    dark: Values | None
+    intensity: bool | None
+    saturation: float | None
+    beamstop: float | None
+    center: _center.Center
+    key: str = field(default_factory=lambda: uuid.uuid4().hex)
+
+    def solver(self) -> Solver:
+        """Built once in each process."""
+        axis = -1 if self.channels else None
+        build = functools.partial(Solver, self.operator, channel_axis=axis, **self.solver_arguments)
+        return kept(self.key, build)
+
+    def _fit(self, array: Values, frame: Values, name: str) -> Values:
+        """A detector's map, for every pattern and channel of a frame."""
+        shape = self.operator.measurement_shape
+        if array.shape not in (frame.shape, shape, shape[-2:]):
+            raise ValueError(
+                f"{name} has shape {array.shape}; give it the detector's, {shape[-2:]}"
+            )
+        return array[..., None] if self.channels and array.shape != frame.shape else array
+
+    def _amplitudes(self, raw: RawFrame) -> tuple[Values, Values, int]:
+        """The readings, which of them are good, and how many bad ones no mask had marked."""
+        readings, valid = to_real(raw.values, "y").numpy(), np.ones(raw.values.shape, bool)
+        for mask in (raw.valid, self.valid):
+            if mask is not None:
+                valid &= self._fit(mask, readings, "the mask")
+        marked = int(valid.sum())
+        # Gaps are known by their exact values, so they are found before any arithmetic.
+        gaps = find_gaps(torch.from_numpy(np.where(valid, readings, 0)), type_ceiling(raw.values))
+        if gaps is not None:
+            valid &= ~gaps.numpy()
+        if self.saturation is not None:
+            valid &= readings < self.saturation
+        if self.dark is not None:
+            dark = self._fit(self.dark, readings, "the dark frame")
+            readings, valid = readings - dark, valid & np.isfinite(dark)
+        readings = np.where(valid, readings, 0)
+        if raw.intensity if self.intensity is None else self.intensity:
+            # The sign is kept, so that data that is largely negative is still refused.
+            readings = np.sign(readings) * np.sqrt(np.abs(readings))
+        # Nudged, so that the solver does not take a reading that has become -1 or -2 for a gap.
+        return np.where(readings < 0, readings * 1.0001, readings), valid, marked - int(valid.sum())
+
+    def _outside_beamstop(self, y: Values, valid: Values, center: _center.Center) -> Values:
+        assert self.beamstop is not None
+        detector = self.operator.measurement_shape[-2:]
+        frame = np.where(valid, y.clip(min=0), -1).astype(np.float32)
+        channels = torch.from_numpy(np.moveaxis(frame, -1, 0) if self.channels else frame[None])
+        place = _center.resolve(center, detector) or _center.find(channels, self.operator)
+        down, across = (
+            (np.arange(side) - at + side / 2) % side - side / 2
+            for side, at in zip(detector, place, strict=True)
+        )
+        return self._fit(np.hypot(down[:, None], across) > self.beamstop, y, "the beamstop")
+
+    def solve(self, raw: RawFrame, callback: Callback | None = None) -> Record:
+        """The frame's image and figures, with what is suspect about it in `notes`."""
+        y, valid, unmarked = self._amplitudes(raw)
+        center = self.center or raw.center
+        if self.beamstop is not None:
+            valid = valid & self._outside_beamstop(y, valid, center)
+        result, notes = self.solver()._solve(
+            y, valid=valid, center=center, callback=callback, **self.call_arguments
+        )
+        if unmarked:
+            notes.insert(0, f"{unmarked} dead or saturated pixels are treated as missing")
+        if result.diverged:
+            notes.append(
+                "the iteration diverged, so the image is only its start; check the operator"
+            )
+        elif not result.converged:
+            notes.append(
+                "the fit stayed above the noise floor: the operator, support or noise level may be "
+                "wrong, or the object not real and non-negative"
+            )
+        figures = {name: getattr(result, name) for name in (*_NOTHING, "support")}
+        record = figures | {"image": result.image.astype(np.float32), "error": ""}
+        return {name: np.asarray(v) for name, v in (record | {"notes": "\n".join(notes)}).items()}
+
+    def failure(self, error: BaseException) -> Record:
+        """A zero image, which keeps the frame's place in the stack."""
+        shape = self.operator.shape
+        image = np.zeros((*shape, self.channels) if self.channels else shape, np.float32)
+        record = _NOTHING | {"support": np.zeros(shape, bool), "image": image, "notes": ""}
+        return {name: np.asarray(v) for name, v in (record | {"error": str(error)}).items()}
+
+    def attempt(self, raw: RawFrame | Exception) -> Record:
+        """As `solve`, but bad data gives a failure, so that the other frames go on."""
+        if isinstance(raw, Exception):
+            return self.failure(raw)
+        self.solver()
+        try:
+            return self.solve(raw)
+        except (ValueError, TypeError) as error:
+            return self.failure(error)

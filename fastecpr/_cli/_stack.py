@@ -1,0 +1,88 @@
+"""Solve a stack in bounded memory, on threads or on a Dask cluster, keeping each finished frame."""
+
+from __future__ import annotations
+
+import contextlib
+import logging
+import sys
+from argparse import Namespace
+from collections import Counter
+from collections.abc import Iterator
+from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
+from dataclasses import replace
+
+import torch
+from tqdm import tqdm
+
+from fastecpr._cli._frames import Frames
+from fastecpr._cli._job import Job
+from fastecpr._extras import need
+from fastecpr._files._journal import Journal
+from fastecpr._files._writers import Record
+
+# Frames in flight for each worker: one being solved, and one on its way.
+_AHEAD = 2
+
+
+@contextlib.contextmanager
+def _executor(args: Namespace, job: Job) -> Iterator[tuple[Executor, int, Job]]:
+    """An executor, how many frames it solves at once, and the job as it is to run there."""
+    if not (args.scheduler or args.workers):
+        # Frames side by side use the cores better than all cores on each frame.
+        job = replace(job, solver_arguments={**job.solver_arguments, "threads": 1})
+        count = 1 if job.solver().device.type == "cuda" else args.threads or torch.get_num_threads()
+        pool = ThreadPoolExecutor(count)
+        try:
+            yield pool, count, job
+        finally:
+            pool.shutdown(wait=False, cancel_futures=True)
+        return
+    distributed = need("distributed", "dask", "--scheduler and --workers")
+    job = replace(job, solver_arguments={**job.solver_arguments, "threads": args.threads or 1})
+    with contextlib.ExitStack() as resources:
+        cluster = args.scheduler or resources.enter_context(
+            distributed.LocalCluster(
+                n_workers=args.workers,
+                threads_per_worker=1,
+                dashboard_address=None,
+                silence_logs=logging.CRITICAL,
+            )
+        )
+        client = resources.enter_context(distributed.Client(cluster, set_as_default=False))
+        yield client.get_executor(pure=False), max(1, sum(client.nthreads().values())), job
+
+
+def solve_stack(args: Namespace, job: Job, frames: Frames, journal: Journal) -> None:
+    """Put every frame that is not yet in the journal there."""
+    running: dict[Future[Record], tuple[int, str]] = {}
+    said: Counter[str] = Counter()
+
+    def collect(most_left: int) -> None:
+        while len(running) > most_left:
+            for future in wait(running, return_when=FIRST_COMPLETED).done:
+                (number, name), record = running.pop(future), future.result()
+                journal.save(number, record)
+                if record["error"]:
+                    bar.write(f"fastecpr: error: {name}: {record['error']}", sys.stderr)
+                for note in str(record["notes"]).splitlines():
+                    # Notes that differ only in a count are one note.
+                    said[kind := note.lstrip("0123456789")] += 1
+                    if said[kind] == 1:
+                        bar.write(f"fastecpr: warning: {name}: {note}", sys.stderr)
+                bar.update()
+
+    def is_done(number: int) -> bool:
+        bar.update(done := journal.has(number))
+        return done
+
+    with (
+        _executor(args, job) as (executor, workers, job),
+        tqdm(total=frames.count, unit="frame", leave=False, disable=None) as bar,
+    ):
+        for number, name, raw in frames.pending(is_done):
+            running[executor.submit(job.attempt, raw)] = number, name
+            collect(_AHEAD * workers - 1)
+        collect(0)
+    for kind, count in said.items():
+        if count > 1:
+            print(f"fastecpr: warning: in {count} frames: {kind.strip()}", file=sys.stderr)
