@@ -65,7 +65,9 @@ def _quiet() -> Iterator[None]:
         logger.setLevel(level)
 
 
-def _examples(seed: int, channels: int, shapes: list[tuple[int, ...]]) -> list[tuple[Tensor, ...]]:
+def _examples(
+    seed: int, channels: int, shapes: list[tuple[int, ...]]
+) -> list[tuple[Tensor, Tensor]]:
     """Noisy generated images, for each (batch, height, width) and noise level."""
     rng, examples = np.random.default_rng(seed), []
     for batch, height, width in shapes:

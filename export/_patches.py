@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -56,7 +57,7 @@ class Patches:
     def _patch(self, rng: np.random.Generator, size: int) -> NDArray[np.float32]:
         if rng.random() < _SCENE_SHARE:
             return _crop(rng, self._scenes, size)
-        patch = _crop(rng, self._photographs, size)
+        patch: NDArray[Any] = _crop(rng, self._photographs, size)
         if rng.random() < 0.3:
             patch = 255 * (patch / 255) ** float(np.exp(rng.uniform(-0.4, 0.7)))
         if rng.random() < _CUTOUT_SHARE:
@@ -69,5 +70,5 @@ def _crop(rng: np.random.Generator, images: list[Pixels], size: int) -> NDArray[
     if min(image.shape[1:]) < size:
         image = np.pad(image, ((0, 0), (0, size), (0, size)), mode="symmetric")
     top, left = (rng.integers(side - size + 1) for side in image.shape[1:])
-    patch = np.rot90(image[:, top : top + size, left : left + size], rng.integers(4), (1, 2))
+    patch = np.rot90(image[:, top : top + size, left : left + size], int(rng.integers(4)), (1, 2))
     return (patch[:, ::-1] if rng.random() < 0.5 else patch).astype(np.float32)

@@ -98,7 +98,7 @@ def _train(args: argparse.Namespace) -> None:
         size = _patch_size(progress)
         loss = _loss(network, patches.batch(rng, _PIXELS_PER_STEP // size**2, size), rng)
         network.zero_grad()
-        loss.backward()  # type: ignore[no-untyped-call]
+        loss.backward()
         assert network.head.weight.grad is not None
         network.ignore_brightness(network.head.weight.grad)
         torch.nn.utils.clip_grad_norm_(network.parameters(), 1.0, error_if_nonfinite=True)

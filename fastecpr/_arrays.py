@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.utils.dlpack import from_dlpack
 
 # A NumPy array, a torch tensor, or anything else that NumPy or DLPack can read.
 Array = Any
@@ -19,7 +20,7 @@ def to_tensor(array: Array, name: str) -> Tensor:
     if isinstance(array, np.ma.MaskedArray):
         raise TypeError(f"{name} is a masked array; pass its .data, and valid=~its .mask")
     if not isinstance(array, np.ndarray) and hasattr(array, "__dlpack__"):
-        return torch.from_dlpack(array)
+        return from_dlpack(array)
     values = np.asarray(array)
     if values.dtype.kind not in "biufc":
         raise TypeError(f"{name} must be an array of numbers, not of {values.dtype}")

@@ -37,7 +37,7 @@ class CudaRecorder(Recorder):
 
     def __init__(self, device: torch.device) -> None:
         self._device = device
-        self._stream = torch.cuda.Stream(device)  # type: ignore[no-untyped-call]
+        self._stream = torch.cuda.Stream(device)
         self.stream_handle = self._stream.cuda_stream
 
     def record(self, step: Step) -> Step:

@@ -130,6 +130,6 @@ def shot_variance_share(y: Tensor, variance: float) -> Tensor:
     steps = torch.arange(256, dtype=torch.float32, device="cpu")
     normal = torch.special.ndtri((steps + 0.5) / len(steps))
     drawn = (amplitude * (amplitude + normal)).abs().sqrt()
-    shares = 4 * (drawn - amplitude).square().mean(1)
+    shares: Tensor = 4 * (drawn - amplitude).square().mean(1)
     rms = drawn.square().mean(1).sqrt() * 2 * math.sqrt(variance)
     return shares.to(y)[torch.bucketize(y, rms[:-1].to(y))]

@@ -92,5 +92,5 @@ def shrink_wrap(hio: HIO, shape: tuple[int, int]) -> tuple[Tensor, Tensor]:
     # A support that is too large fits better than the right one, so charge for its pixels.
     share = hio.support.sum((2, 3)) / (hio.y >= 0).sum((1, 2))[:, None]
     best = (hio.misfit(hio.field).log() + _PIXEL_CHARGE * share).argmin(1)
-    chosen = torch.arange(len(best), device=best.device), best, *map(slice, shape)
+    chosen = torch.arange(len(best), device=best.device), best, slice(shape[0]), slice(shape[1])
     return hio.field[chosen], _widen(hio.support[chosen].to(hio.field))

@@ -25,8 +25,10 @@ from fastecpr.kernels import _interface as at
 Watcher = Callable[[int, int, Tensor], bool]
 
 _PILOTS, _PILOT_ITERATIONS = 3, 3
-# Residuals, as shares of an all-zero image's, that mark an exact fit and a run that has diverged.
-_EXACT, _DIVERGED = 1e-4, 0.9
+# Residuals as shares of an all-zero image's. A run has diverged if it ends far worse than it
+# started and above the first of these, or above the second in any case.
+_DIVERGED = 0.25, 0.9
+_EXACT = 1e-4
 
 
 @dataclass(frozen=True)
@@ -144,7 +146,7 @@ class _Solve:
         misfit = torch.where(exact, start_misfit, misfit)
         converged = self._channel.at_noise_floor(misfit)
         # Written so that a residual that is not a number fails too.
-        sound = converged | (misfit < _DIVERGED * size)
+        sound = converged | (misfit < (3 * start_misfit).clamp(*(s * size for s in _DIVERGED)))
         support = self._state.support > 0
         return _Run(start, image, support, torch.where(sound, misfit, torch.inf), converged)
 

@@ -181,7 +181,7 @@ def test_a_missing_extra_is_named(tmp_path, monkeypatch):
     ("text", "encoding"),
     [
         ("1.5,2,3\n4,,-6e2\n", "utf-8-sig"),
-        ("Messung 1 µs;;\r\na;b;c\r\n1,5;2;3\r\n;;\r\n4;;-6E+02\r\n", "cp1252"),
+        ("Messung 1 µs;;\r\na;b;c\r\n-;-;-\r\n1,5;2;3\r\n;;\r\n4;;-6E+02\r\n", "cp1252"),
         ("1.5\t2\t3\t\r\n4\tNaN\t\N{MINUS SIGN}600\t\r\n", "utf-16"),
         ('sep=,\n"1,5","2","3"\r"4","#N/A","-600"', "utf-8"),
         (",0,1,2\n0,1.5,2,3\n1,4,,-600\n", "utf-8"),
@@ -196,7 +196,12 @@ def test_tables_as_spreadsheets_save_them(tmp_path, text, encoding):
 
 @pytest.mark.parametrize(
     ("text", "message"),
-    [("1;2,345\n3;4", "two ways"), ("1,2,3\n4,5\n6,7,8", "line 2"), ("1,2,3\n4,x,6", "'x'")],
+    [
+        ("1;2,345\n3;4", "two ways"),
+        ("1;2.345\n3;4", "two ways"),
+        ("1,2,3\n4,5\n6,7,8", "line 2"),
+        ("1,2,3\n4,x,6", "'x'"),
+    ],
 )
 def test_a_doubtful_table_is_refused(tmp_path, text, message):
     (tmp_path / "a.csv").write_text(text)

@@ -75,7 +75,9 @@ def _valid(args: Namespace, first: Path) -> Values | None:
     valid, bad = _array(args.valid, first), _array(args.bad, first)
     if valid is not None and len(np.unique(valid[valid != 0])) > 1:
         raise ValueError("--valid must hold 0 and one other value; for a map of faults, give --bad")
-    return None if valid is None and bad is None else valid != 0 if bad is None else bad == 0
+    if bad is not None:
+        return np.logical_not(bad)
+    return None if valid is None else valid.astype(bool)
 
 
 def _job(args: Namespace, known: Description, frames: Frames, first: Path) -> Job:

@@ -6,6 +6,7 @@ import dataclasses
 import zipfile
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -46,5 +47,5 @@ def read_description(path: Path) -> Description | None:
     if (version := int(read(path, _VERSION_FIELD))) > _VERSION:
         raise ValueError(f"{path} has format version {version}; upgrade fastecpr to read it")
     names = stored & {field.name for field in dataclasses.fields(Description)}
-    fields = {name: read(path, name) for name in names}
+    fields: dict[str, Any] = {name: read(path, name) for name in names}
     return Description(**{k: v if k == "codes" else v.tolist() for k, v in fields.items()})

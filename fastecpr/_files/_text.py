@@ -15,7 +15,7 @@ _MARKS = {
     "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
     "utf-16": (b"\xff\xfe", b"\xfe\xff"),
 }
-_MISSING = {"", "na", "n/a", "#n/a", "null", "-"}
+_MISSING = {"", "na", "n/a", "#n/a", "null"}
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")
 
 
@@ -59,10 +59,11 @@ def _decimal_mark(path: Path, cells: list[str]) -> str:
         if not _GROUPED.fullmatch(cell):
             last = cell[max(cell.rfind("."), cell.rfind(","))]
             return last if cell.count(last) == 1 else ".,".replace(last, "")
-    if any("," in cell for cell in marked):
+    # Points alone are decimal, unless the small numbers have none, as with thousands separators.
+    if any("," in cell for cell in marked) or (marked and any(map(str.isdigit, cells))):
         raise FileError(
             f"{path} has numbers like {marked[0]}, which can be read two ways; "
-            "save it with a decimal point and no thousands separators"
+            "save it with no thousands separators, and not with exactly three decimals"
         )
     return "."
 
@@ -102,7 +103,8 @@ def read_table(path: Path) -> Values:
     values = np.array(table, float)
     # Delimiters before or after every row leave columns that hold nothing.
     used = np.flatnonzero(~np.isnan(values).all(0))
-    blank = [all(not row[column] for _, row in rows[-len(table) :]) for column in (0, -1)]
+    full = [row for _, row in rows if len(row) == values.shape[1]]
+    blank = [all(not row[column] for row in full) for column in (0, -1)]
     values = values[:, used[0] * blank[0] : used[-1] + 1 if blank[1] else None]
     # pandas numbers the columns in a first row, and the rows in a first column under a blank.
     if np.isnan(values[0, 0]) and (np.diff(values[0, 1:]) == 1).all():
