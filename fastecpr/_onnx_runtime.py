@@ -68,6 +68,15 @@ def _engine_folder(model: bytes, noisy: Tensor) -> Path:
     return folder
 
 
+def _precision_flags(model: bytes) -> dict[str, str]:
+    """The provider's TensorRT 10 network is weakly typed, and refuses a precision not enabled."""
+    import onnx
+
+    types = {tensor.data_type for tensor in onnx.load_model_from_string(model).graph.initializer}
+    flags = {onnx.TensorProto.FLOAT16: "trt_fp16_enable", onnx.TensorProto.INT8: "trt_int8_enable"}
+    return {flag: "True" for element, flag in flags.items() if element in types}
+
+
 def _providers(
     model: bytes, noisy: Tensor, stream: int | None, tensorrt: bool
 ) -> list[tuple[str, dict[str, str]]]:
@@ -78,7 +87,7 @@ def _providers(
     if tensorrt:
         folder = str(_engine_folder(model, noisy))
         cache = {"trt_engine_cache_enable": "True", "trt_engine_cache_path": folder}
-        providers.insert(0, (TENSORRT, shared | cache))
+        providers.insert(0, (TENSORRT, shared | cache | _precision_flags(model)))
     return providers
 
 

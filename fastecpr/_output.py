@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import glob
 import os
 import uuid
 from collections.abc import Iterator
@@ -21,11 +22,21 @@ def check_writable(path: Path, overwrite: bool) -> None:
         raise PermissionError(f"{path.parent} cannot be written to; choose another folder")
 
 
+def _partial(path: Path, mark: str) -> Path:
+    return path.with_name(f".{path.stem}.{mark}.partial{path.suffix.lower()}")
+
+
+def remove_leftovers(path: Path) -> None:
+    """Delete what a process that was killed while writing `path` left behind."""
+    for leftover in path.parent.glob(_partial(Path(glob.escape(path.name)), "?" * 8).name):
+        leftover.unlink()
+
+
 @contextlib.contextmanager
 def replacing(path: Path, overwrite: bool) -> Iterator[Path]:
     """A temporary name with the same suffix, which becomes `path` if the block succeeds."""
     check_writable(path, overwrite)
-    partial = path.with_name(f".{path.stem}.{uuid.uuid4().hex[:8]}.partial{path.suffix.lower()}")
+    partial = _partial(path, uuid.uuid4().hex[:8])
     try:
         yield partial
         with partial.open("rb+") as file:

@@ -194,7 +194,7 @@ class Solver:
             frames = f" for frames {which}" if np.ndim(result.diverged) else ""
             warnings.warn(
                 f"the iteration diverged{frames}, so the image is only its start; "
-                "check the operator, the noise level and any denoiser or settings of your own",
+                "check the operator, center and noise level, and any denoiser or settings of yours",
                 DivergenceWarning,
                 stacklevel=2,
             )

@@ -91,7 +91,7 @@ def _damped_v1(scalars: Array, controls: Array) -> Any:
     return _damp(scalars[at.V2] * beta / (ONE - beta), scalars[at.V1], controls[at.MU1])
 
 
-@compiled
+@inlined
 def _extrinsic(z: Array, z2: Array, controls: Array, z1: Array) -> None:
     beta, mu = controls[at.BETA], controls[at.MU1]
     gain = mu / (ONE - beta)
@@ -99,7 +99,7 @@ def _extrinsic(z: Array, z2: Array, controls: Array, z1: Array) -> None:
         z1[i] = gain * (z[i] - beta * z2[i]) + (ONE - mu) * z1[i]
 
 
-@compiled
+@inlined
 def _laplace(y: Array, z1: Array, share: Any, pull: Array) -> tuple[Any, Any]:
     information, count = ZERO, ZERO
     for i in range(y.size):
@@ -113,7 +113,7 @@ def _laplace(y: Array, z1: Array, share: Any, pull: Array) -> tuple[Any, Any]:
     return share * information, count
 
 
-@compiled
+@inlined
 def _exact(y: Array, z1: Array, share: Any, spread: Any, table: Array, pull: Array) -> Any:
     # The loops hand over through the stack: the compiler vectorises a gather only from memory
     # that it knows no store can reach.

@@ -33,7 +33,11 @@ def compiled(function: Function) -> Function:
 
 
 def inlined(function: Function) -> Function:
-    """Compile into each caller."""
+    """Compile into each caller.
+
+    Every helper must be. One that is called is optimised twice, alone and in its caller's cached
+    code, and the run that compiles would then round differently from those that load the cache.
+    """
     options: dict[str, Any] = {"fastmath": _FAST_MATH, "error_model": "numpy"}
     return cast(Function, numba.njit(forceinline=True, **options)(function))
 

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from PIL import Image
 from support import photograph, psnr
 
-from fastecpr import Solver, _models, export
+from fastecpr import Solver, _models, _onnx_runtime, export
 from fastecpr.export import train
 from fastecpr.export._onnx import _runner
 
@@ -61,6 +61,8 @@ def test_lower_precisions(
     onnx.checker.check_model(model, full_check=True)
     sizes = [(t.data_type == element, np.prod(t.dims)) for t in model.graph.initializer]
     assert sum(size for low, size in sizes if low) > 0.95 * sum(size for _, size in sizes)
+    flags = _onnx_runtime._precision_flags(report.path.read_bytes())
+    assert flags == {f"trt_{precision}_enable": "True"}
     assert 0 < report.error < 0.25
 
     low = _runner(report.path.read_bytes())

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from support import copy_state, random_state
 
 from fastecpr.kernels import _interface as at
-from fastecpr.kernels import _numba, _reference
+from fastecpr.kernels import _numba, _numba_loops, _reference
 
 
 @pytest.mark.parametrize("step", kernel_checks.STEPS)
@@ -104,3 +104,11 @@ def test_kernels_import_nothing_from_the_rest():
                 assert not (node.module or "").startswith("fastecpr"), path
             elif isinstance(node, ast.Import):
                 assert not any(alias.name.startswith("fastecpr") for alias in node.names), path
+
+
+def test_numba_helpers_are_inlined_so_that_cached_code_rounds_alike():
+    helpers = [
+        f for name, f in vars(_numba_loops).items() if name[0] == "_" and hasattr(f, "py_func")
+    ]
+    assert helpers
+    assert all(helper.targetoptions.get("forceinline") for helper in helpers)

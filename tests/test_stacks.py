@@ -144,7 +144,9 @@ def test_resume_after_a_full_disk_solves_only_what_is_left(stack, monkeypatch, c
     assert len(os.listdir("out.npy.frames")) == 5 + 1
     keep = Journal.save
     monkeypatch.setattr(Journal, "save", lambda *args: saved.append(keep(*args)))
+    Path(".out.0123abcd.partial.npy").write_text("as a kill during the last write leaves")
     assert run("../y.npy -o out.npy --resume") == 0
+    assert os.listdir() == ["out.npy"]
     assert len(saved) == COUNT - 5
     np.testing.assert_array_equal(np.load("out.npy"), stack[1])
 

@@ -26,6 +26,7 @@ from fastecpr._files._reader import holds_named_arrays, read
 from fastecpr._files._stored import Values
 from fastecpr._files._writers import Output, Record, check_image_path, write_images
 from fastecpr._operators import Operator
+from fastecpr._output import remove_leftovers
 
 _SOME_FRAMES_FAILED = 3
 # Flags that change where or how fast a run goes, and not its images.
@@ -166,6 +167,7 @@ def _solve_many(args: Namespace, job: Job, frames: Frames, output: Output) -> in
         print(f"fastecpr: {kept}", file=sys.stderr)
         raise
     journal.remove()
+    remove_leftovers(output.path)
     print(
         f"{output.path}: {frames.count} frames, {tally['converged']} at the noise floor, "
         f"{tally['failed']} failed"
