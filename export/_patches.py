@@ -11,13 +11,12 @@ import torch
 from numpy.typing import NDArray
 from PIL import Image
 
-from fastecpr.export._scenes import scene, silhouette
+from fastecpr.export._scenes import SCENE_SIZE, scene, silhouette
 
 Pixels = NDArray[np.uint8]
 
 # Reduced copies have the dense detail of small images, and none of JPEG's blocks.
 SCALES = (1.0, 0.7, 0.5, 0.4)
-_SCENE_SIZE = 160
 _SCENE_SHARE = 0.2
 _CUTOUT_SHARE = 0.08
 
@@ -46,29 +45,31 @@ class Patches:
         rng = np.random.default_rng(seed)
         self._photographs = [p for s in scales for p in read_photographs(folder, channels, s)]
         self._scenes = [
-            scene(rng, _SCENE_SIZE, channels).round().astype(np.uint8) for _ in range(scenes)
+            scene(rng, SCENE_SIZE, channels).round().astype(np.uint8) for _ in range(scenes)
         ]
         self._outlines = [
-            (255 * silhouette(rng, _SCENE_SIZE)[None]).astype(np.uint8)
+            (255 * silhouette(rng, SCENE_SIZE)[None]).astype(np.uint8)
             for _ in range(scenes // 8 + 1)
         ]
 
     def batch(self, rng: np.random.Generator, count: int, size: int) -> torch.Tensor:
         """`count` patches, `size` pixels a side."""
-        return torch.from_numpy(np.stack([self._patch(rng, size) for _ in range(count)]))
+        return torch.from_numpy(np.stack([self.patch(rng, size) for _ in range(count)]))
 
-    def _patch(self, rng: np.random.Generator, size: int) -> NDArray[np.float32]:
+    def patch(self, rng: np.random.Generator, size: int) -> NDArray[np.float32]:
+        """One patch, (channels, size, size)."""
         if rng.random() < _SCENE_SHARE:
-            return _crop(rng, self._scenes, size)
-        patch: NDArray[Any] = _crop(rng, self._photographs, size)
+            return crop(rng, self._scenes, size)
+        patch: NDArray[Any] = crop(rng, self._photographs, size)
         if rng.random() < 0.3:
             patch = 255 * (patch / 255) ** float(np.exp(rng.uniform(-0.4, 0.7)))
         if rng.random() < _CUTOUT_SHARE:
-            patch = patch * _crop(rng, self._outlines, size) / 255
+            patch = patch * crop(rng, self._outlines, size) / 255
         return patch.astype(np.float32)
 
 
-def _crop(rng: np.random.Generator, images: list[Pixels], size: int) -> NDArray[np.float32]:
+def crop(rng: np.random.Generator, images: list[NDArray[Any]], size: int) -> NDArray[np.float32]:
+    """A square from one of the images, turned and mirrored at random."""
     image = images[rng.integers(len(images))]
     if min(image.shape[1:]) < size:
         image = np.pad(image, ((0, 0), (0, size), (0, size)), mode="symmetric")

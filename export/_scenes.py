@@ -10,8 +10,11 @@ from scipy import ndimage
 
 Image = NDArray[np.float64]
 
+# The side of the scenes that training cuts its patches from.
+SCENE_SIZE = 160
 
-def _field(rng: np.random.Generator, size: int, slope: float) -> Image:
+
+def gaussian_field(rng: np.random.Generator, size: int, slope: float) -> Image:
     """A unit-variance Gaussian field whose amplitude spectrum falls as 1 / f^slope."""
     frequency = np.hypot(np.fft.fftfreq(size)[:, None], np.fft.rfftfreq(size))
     spectrum = np.fft.rfft2(rng.standard_normal((size, size))) / (frequency + 1 / size) ** slope
@@ -33,8 +36,8 @@ def _stars(rng: np.random.Generator, size: int) -> Image:
 
 def sky(rng: np.random.Generator, size: int) -> Image:
     """Stars over clouds of gas with sharp dust lanes."""
-    gas = np.exp(rng.uniform(0.4, 1.4) * _field(rng, size, rng.uniform(1.3, 2.2)))
-    dust = _sigmoid(rng.uniform(1, 12) * (_field(rng, size, rng.uniform(1.6, 2.4)) + 0.5))
+    gas = np.exp(rng.uniform(0.4, 1.4) * gaussian_field(rng, size, rng.uniform(1.3, 2.2)))
+    dust = _sigmoid(rng.uniform(1, 12) * (gaussian_field(rng, size, rng.uniform(1.6, 2.4)) + 0.5))
     clouds = gas * (dust + rng.uniform(0, 0.5))
     clouds *= rng.uniform(0.1, 1) / np.quantile(clouds, 0.99)
     return np.asarray(np.tanh(clouds + _stars(rng, size) + rng.choice([0, 0.05])))
@@ -44,9 +47,9 @@ def cells(rng: np.random.Generator, size: int) -> Image:
     """Overlapping shaded rods and spheres, as light and electron microscopes show them."""
     rows, columns = np.mgrid[:size, :size].astype(float)
     bend = rng.uniform(0, 4)
-    rows, columns = rows + bend * _field(rng, size, 3), columns + bend * _field(rng, size, 3)
-    texture = 1 + rng.uniform(0, 0.2) * _field(rng, size, rng.uniform(0.6, 1.8))
-    image = rng.choice([0, 0, 0.15, 0.5]) * (1 + 0.2 * _field(rng, size, 2))
+    rows, columns = rows + bend * gaussian_field(rng, size, 3), columns + bend * gaussian_field(rng, size, 3)
+    texture = 1 + rng.uniform(0, 0.2) * gaussian_field(rng, size, rng.uniform(0.6, 1.8))
+    image = rng.choice([0, 0, 0.15, 0.5]) * (1 + 0.2 * gaussian_field(rng, size, 2))
     typical, stretch = np.exp(rng.uniform(1.1, 3.3)), rng.choice([0, 1, 4])
     rim, dome, side = rng.uniform(-0.5, 0.9), rng.uniform(0, 0.6), rng.uniform(0, 0.4)
     edge = rng.uniform(0.2, 0.7)
@@ -72,16 +75,50 @@ def filaments(rng: np.random.Generator, size: int) -> Image:
     """Thin bright curves and their out-of-focus glow, as in fluorescence images."""
     image = np.zeros((size, size))
     for _ in range(rng.integers(1, 5)):
-        ridge = np.exp(-((_field(rng, size, rng.uniform(2.2, 3.2)) / rng.uniform(0.03, 0.15)) ** 2))
-        image += ridge * _sigmoid(3 * _field(rng, size, 2.5))
+        ridge = np.exp(-((gaussian_field(rng, size, rng.uniform(2.2, 3.2)) / rng.uniform(0.03, 0.15)) ** 2))
+        image += ridge * _sigmoid(3 * gaussian_field(rng, size, 2.5))
     glow = ndimage.gaussian_filter(image, rng.uniform(2, 8))
     return np.asarray(ndimage.gaussian_filter(image, rng.uniform(0.4, 1.2)) + glow * rng.random())
 
 
 def silhouette(rng: np.random.Generator, size: int) -> Image:
     """An outline in 0..1 that cuts objects out of an image and leaves the ground black."""
-    level = _field(rng, size, rng.uniform(2, 3.5)) + rng.uniform(-0.5, 0.7)
+    level = gaussian_field(rng, size, rng.uniform(2, 3.5)) + rng.uniform(-0.5, 0.7)
     return _sigmoid(level * 10 ** rng.uniform(0.5, 2))
+
+
+def etched(rng: np.random.Generator, size: int) -> Image:
+    """Flat bars, gratings and discs in 0..1, as on test targets and chips."""
+    rows, columns = np.mgrid[:size, :size].astype(float)
+    image = np.zeros((size, size))
+    angle = rng.choice([0, rng.uniform(0, np.pi)])
+    edge = rng.uniform(0.1, 0.6)
+    one_height = rng.random() < 0.6
+    for _ in range(rng.integers(4, 30)):
+        down, across = rows - rng.uniform(0, size), columns - rng.uniform(0, size)
+        turn = angle + rng.choice([0, np.pi / 2, rng.uniform(0, np.pi)])
+        along = down * np.cos(turn) + across * np.sin(turn)
+        aside = across * np.cos(turn) - down * np.sin(turn)
+        length, width = np.exp(rng.uniform(0.5, 3.7, 2))
+        depth = np.minimum(length - np.abs(along), width - np.abs(aside))
+        if (kind := rng.random()) < 0.2:
+            depth = width - np.hypot(down, across)
+        elif kind < 0.6:
+            period = np.exp(rng.uniform(1.2, 3)) * (1 + rng.choice([0, 0.4]) * aside / size)
+            depth = np.minimum(depth, period / (2 * np.pi) * np.sin(2 * np.pi * along / period))
+        image += _sigmoid(depth / edge) * ((1 if one_height else rng.random()) - image)
+    return image
+
+
+def beads(rng: np.random.Generator, size: int) -> Image:
+    """The thickness, in 0..1, of spheres that lie scattered on a bare ground."""
+    rows, columns = np.mgrid[:size, :size].astype(float)
+    image = np.zeros((size, size))
+    typical = np.exp(rng.uniform(0.3, 2.8))
+    for _ in range(int(np.clip(rng.uniform(0.01, 0.15) * (size / typical) ** 2, 3, 200))):
+        distance = np.hypot(rows - rng.uniform(0, size), columns - rng.uniform(0, size))
+        image += np.sqrt(np.maximum((typical * rng.uniform(0.7, 1.2)) ** 2 - distance**2, 0))
+    return np.asarray(ndimage.gaussian_filter(image / image.max(), rng.uniform(0.3, 1)))
 
 
 _KINDS: tuple[Callable[[np.random.Generator, int], Image], ...] = (

@@ -16,7 +16,8 @@ import torch
 from torch import Tensor
 
 from fastecpr import _models
-from fastecpr._network import UNet
+from fastecpr._network import COMPLEX_CHANNELS, UNet
+from fastecpr.export._fields import Fields
 from fastecpr.export._muon import Muon
 from fastecpr.export._patches import SCALES, Patches
 
@@ -108,7 +109,11 @@ def _train(args: argparse.Namespace) -> None:
         adam.load_state_dict(saved["adam"])
         muon.momenta, done = saved["muon"], saved["step"]
 
-    patches = Patches(args.photographs, args.channels, args.scenes, args.seed, args.scales)
+    patches = (
+        Fields(args.photographs, args.scenes, args.seed, args.scales)
+        if args.channels == COMPLEX_CHANNELS
+        else Patches(args.photographs, args.channels, args.scenes, args.seed, args.scales)
+    )
     losses, started = [], time.perf_counter()
     for step in range(done, min(args.steps, args.stop_after or args.steps)):
         progress, rng = step / args.steps, np.random.default_rng((args.seed, step))
@@ -143,7 +148,7 @@ def _parse(argv: Sequence[str] | None = None) -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("photographs", type=Path, help="a folder of JPEG or PNG files")
     parser.add_argument("-o", "--output", type=Path, required=True, help="the checkpoint")
-    parser.add_argument("--channels", type=int, choices=(1, 3), default=1)
+    parser.add_argument("--channels", type=int, choices=(1, 2, 3), default=1, help="2: complex")
     parser.add_argument("--gray", type=Path, metavar="FILE.onnx", help="start colour from this")
     parser.add_argument("--grow", type=Path, metavar="FILE.onnx", help="start from a smaller net")
     parser.add_argument("--widths", type=int, nargs=3, default=[32, 64, 96])

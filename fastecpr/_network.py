@@ -17,6 +17,12 @@ KNEE = 3
 # However small sigma is, the convolutions see nothing larger, so half precision cannot overflow.
 MAX_INPUT = 1000.0
 SMALLEST_SCALE = 1e-36
+# A complex image has two channels, its real and its imaginary part.
+COMPLEX_CHANNELS = 2
+# The Gaussian blur whose result gives a complex image its local phase.
+PHASE_BLUR = (0.0276, 0.0663, 0.1238, 0.1802, 0.2042, 0.1802, 0.1238, 0.0663, 0.0276)
+# Keeps the local phase defined where that blur is zero.
+PHASE_FLOOR = 1e-6
 
 
 def _silence(layer: nn.Module) -> None:
@@ -47,6 +53,39 @@ def _upsample(before: int, after: int, kernel: int) -> nn.Sequential:
     return nn.Sequential(convolution, nn.PixelShuffle(2))
 
 
+def _blurred(image: Tensor) -> Tensor:
+    """By PHASE_BLUR, without padding. Sums of slices stay in float32 in every export."""
+    for axis in (-1, -2):
+        length = image.shape[axis] - len(PHASE_BLUR) + 1
+        taps = [weight * image.narrow(axis, at, length) for at, weight in enumerate(PHASE_BLUR)]
+        image = sum(taps[1:], taps[0])
+    return image
+
+
+def _in_local_phase(scaled: Tensor) -> tuple[Tensor, Tensor]:
+    """What the network sees of a complex image, and the unit phasor that was divided out.
+
+    The inputs are the parts along and across the local phase, the brightness, and the two slopes
+    of the local phase. None changes with the global phase, and none jumps where the phase wraps.
+    """
+    reach = len(PHASE_BLUR) // 2 + 1
+    smooth = _blurred(functional.pad(scaled, (reach,) * 4, mode="replicate"))
+    inner = smooth[..., 1:-1, 1:-1]
+    phasor = inner * (inner.square().sum(1, keepdim=True) + PHASE_FLOOR).rsqrt()
+
+    def across(field: Tensor) -> Tensor:
+        return field[:, 1:] * phasor[:, :1] - field[:, :1] * phasor[:, 1:]
+
+    along = (scaled * phasor).sum(1, keepdim=True)
+    down = across(smooth[..., 2:, 1:-1] - smooth[..., :-2, 1:-1])
+    right = across(smooth[..., 1:-1, 2:] - smooth[..., 1:-1, :-2])
+    return torch.cat([along, across(scaled), _brightness(along), down, right], 1), phasor
+
+
+def _brightness(scaled: Tensor) -> Tensor:
+    return 2 * torch.tanh(scaled / KNEE) - 1
+
+
 class UNet(nn.Module):
     """f(x, sigma) = x + sigma * net(x / sigma), for images (B, C, H, W) and sigma (B,).
 
@@ -54,6 +93,9 @@ class UNet(nn.Module):
     range of half precision. It works at 1/2, 1/4 and 1/8 resolution, with `widths` features and
     `depths` residual blocks on each side of each level. Widths are multiples of 16, the channel
     block of ONNX Runtime's CPU convolutions.
+
+    With two channels the image is complex, and sigma is the noise's SD in each part. The network
+    then works relative to the local phase, so turning its input turns its output exactly.
     """
 
     def __init__(
@@ -65,7 +107,7 @@ class UNet(nn.Module):
         super().__init__()
         self.channels, self.widths, self.depths = channels, widths, depths
         fine, middle, coarse = widths
-        self.head = nn.Conv2d(2 * channels, fine, 6, stride=2)
+        self.head = nn.Conv2d(5 if channels == COMPLEX_CHANNELS else 2 * channels, fine, 6, stride=2)
         self.encode_fine = _blocks(fine, depths[0])
         self.down_middle = nn.Conv2d(fine, middle, 2, stride=2)
         self.encode_middle = _blocks(middle, depths[1])
@@ -96,11 +138,20 @@ class UNet(nn.Module):
         right = (width + STRIDE - 1) // STRIDE * STRIDE - width
         sides = MARGIN, right + MARGIN, MARGIN, below + MARGIN
         padded = functional.pad(image / scale, sides, mode="replicate")
-        brightness = 2 * torch.tanh(padded / KNEE) - 1
-        fine = self.encode_fine(self.head(torch.cat([padded, brightness], 1)))
+        if self.channels == COMPLEX_CHANNELS:
+            inputs, phasor = _in_local_phase(padded)
+            along, across = self._correct(inputs)[..., :height, :width].split(1, 1)
+            cosine, sine = phasor[..., MARGIN:, MARGIN:][..., :height, :width].split(1, 1)
+            parts = along * cosine - across * sine, along * sine + across * cosine
+            return image + sigma * torch.cat(parts, 1)
+        correction = self._correct(torch.cat([padded, _brightness(padded)], 1))
+        return image + sigma * correction[..., :height, :width]
+
+    def _correct(self, inputs: Tensor) -> Tensor:
+        fine = self.encode_fine(self.head(inputs))
         middle = self.encode_middle(self.down_middle(fine))
         coarse = self.bottom(self.down_coarse(middle))
         middle = self.decode_middle(middle + self.up_middle(coarse))
         fine = self.decode_fine(fine + self.up_fine(middle))
         correction: Tensor = self.tail(fine)
-        return image + sigma * correction[..., :height, :width]
+        return correction
