@@ -28,7 +28,8 @@ class Muon:
     """Nesterov momentum, orthogonalised: `rate` is the spectral norm of a step."""
 
     def __init__(self, kernels: list[Tensor], weight_decay: float) -> None:
-        self._kernels, self._weight_decay = kernels, weight_decay
+        self._kernels = kernels
+        self._weight_decay = weight_decay
         self.momenta = [torch.zeros_like(kernel) for kernel in kernels]
 
     @torch.no_grad()

@@ -17,10 +17,10 @@ import onnx
 import torch
 from torch import Tensor, nn
 
-from fastecpr import _models, _onnx_runtime
-from fastecpr._dncnn import DnCNN, read_dncnn
-from fastecpr._network import UNet
-from fastecpr._output import check_writable, replacing
+from fastecpr._base._output import check_writable, replacing
+from fastecpr.denoisers import _models, _onnx_runtime
+from fastecpr.denoisers._dncnn import DnCNN, read_dncnn
+from fastecpr.denoisers._network import UNet
 from fastecpr.export import _precision
 from fastecpr.export._scenes import scene
 
@@ -53,7 +53,8 @@ class _Wrapped(nn.Module):
 @contextlib.contextmanager
 def _quiet() -> Iterator[None]:
     """Keep the exporter's chatter in, and the quantiser from configuring the root logger."""
-    logger, guard = logging.getLogger("torch.onnx"), logging.NullHandler()
+    logger = logging.getLogger("torch.onnx")
+    guard = logging.NullHandler()
     level = logger.level
     logger.setLevel(logging.ERROR)
     logging.root.addHandler(guard)
@@ -69,7 +70,8 @@ def _examples(
     seed: int, channels: int, shapes: list[tuple[int, ...]]
 ) -> list[tuple[Tensor, Tensor]]:
     """Noisy generated images, for each (batch, height, width) and noise level."""
-    rng, examples = np.random.default_rng(seed), []
+    rng = np.random.default_rng(seed)
+    examples = []
     for batch, height, width in shapes:
         for sigma in _SIGMAS:
             scenes = [scene(rng, max(height, width), channels) for _ in range(batch)]
@@ -157,7 +159,8 @@ def _load(
     if Path(model).suffix.lower() != ".onnx":
         return _load(_read_checkpoint(Path(model)), channels)
     content = _models.read_onnx(model)
-    source, graph = _runner(content), onnx.load_model_from_string(content)
+    source = _runner(content)
+    graph = onnx.load_model_from_string(content)
     axes = graph.graph.input[0].type.tensor_type.shape.dim
     return graph, source, (axes[1].dim_value if len(axes) == 4 else 0) or channels
 

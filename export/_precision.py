@@ -45,10 +45,8 @@ def _inner_convolutions(model: ModelProto) -> set[str]:
 
 def to_half(source: ModelProto) -> ModelProto:
     """A copy whose inner convolutions, and what joins them, are float16."""
-    model, inner = (
-        onnx.load_model_from_string(source.SerializeToString()),
-        _inner_convolutions(source),
-    )
+    model = onnx.load_model_from_string(source.SerializeToString())
+    inner = _inner_convolutions(source)
     graph = model.graph
     weights = {tensor.name: tensor for tensor in graph.initializer}
     nodes: list[NodeProto] = []
@@ -102,10 +100,8 @@ def to_int8(source: ModelProto, examples: Iterable[Sequence[Tensor]]) -> ModelPr
     """A copy with quantise and dequantise nodes around its inner convolutions."""
     from onnxruntime import quantization
 
-    model, inner = (
-        onnx.load_model_from_string(source.SerializeToString()),
-        _inner_convolutions(source),
-    )
+    model = onnx.load_model_from_string(source.SerializeToString())
+    inner = _inner_convolutions(source)
     model.ClearField("metadata_props")
     for node in model.graph.node:
         node.name = node.output[0]

@@ -47,16 +47,23 @@ def cells(rng: np.random.Generator, size: int) -> Image:
     """Overlapping shaded rods and spheres, as light and electron microscopes show them."""
     rows, columns = np.mgrid[:size, :size].astype(float)
     bend = rng.uniform(0, 4)
-    rows, columns = rows + bend * gaussian_field(rng, size, 3), columns + bend * gaussian_field(rng, size, 3)
+    rows, columns = (
+        rows + bend * gaussian_field(rng, size, 3),
+        columns + bend * gaussian_field(rng, size, 3),
+    )
     texture = 1 + rng.uniform(0, 0.2) * gaussian_field(rng, size, rng.uniform(0.6, 1.8))
     image = rng.choice([0, 0, 0.15, 0.5]) * (1 + 0.2 * gaussian_field(rng, size, 2))
-    typical, stretch = np.exp(rng.uniform(1.1, 3.3)), rng.choice([0, 1, 4])
-    rim, dome, side = rng.uniform(-0.5, 0.9), rng.uniform(0, 0.6), rng.uniform(0, 0.4)
+    typical = np.exp(rng.uniform(1.1, 3.3))
+    stretch = rng.choice([0, 1, 4])
+    rim = rng.uniform(-0.5, 0.9)
+    dome = rng.uniform(0, 0.6)
+    side = rng.uniform(0, 0.4)
     edge = rng.uniform(0.2, 0.7)
     count = rng.uniform(0.03, 0.5) * size**2 / (typical**2 * (1 + stretch / 2))
     for _ in range(int(np.clip(count, 2, 250))):
         radius = typical * rng.uniform(0.6, 1.3)
-        length, angle = radius * stretch * rng.random(), rng.uniform(0, np.pi)
+        length = radius * stretch * rng.random()
+        angle = rng.uniform(0, np.pi)
         row, column = rng.uniform(0, size, 2)
         reach = radius + length + 3 * bend + 4
         box = tuple(slice(max(int(at - reach), 0), int(at + reach)) for at in (row, column))
@@ -75,7 +82,9 @@ def filaments(rng: np.random.Generator, size: int) -> Image:
     """Thin bright curves and their out-of-focus glow, as in fluorescence images."""
     image = np.zeros((size, size))
     for _ in range(rng.integers(1, 5)):
-        ridge = np.exp(-((gaussian_field(rng, size, rng.uniform(2.2, 3.2)) / rng.uniform(0.03, 0.15)) ** 2))
+        ridge = np.exp(
+            -((gaussian_field(rng, size, rng.uniform(2.2, 3.2)) / rng.uniform(0.03, 0.15)) ** 2)
+        )
         image += ridge * _sigmoid(3 * gaussian_field(rng, size, 2.5))
     glow = ndimage.gaussian_filter(image, rng.uniform(2, 8))
     return np.asarray(ndimage.gaussian_filter(image, rng.uniform(0.4, 1.2)) + glow * rng.random())

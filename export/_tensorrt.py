@@ -7,10 +7,10 @@ import os
 from collections.abc import Sequence
 from pathlib import Path
 
-from fastecpr import _models
-from fastecpr._errors import BackendError
-from fastecpr._operators import checked_size
-from fastecpr._output import check_writable, replacing
+from fastecpr._base._errors import BackendError
+from fastecpr._base._output import check_writable, replacing
+from fastecpr._physics._interface import checked_size
+from fastecpr.denoisers import _models
 
 
 def build_engine(
@@ -26,7 +26,9 @@ def build_engine(
     The network is strongly typed, so its precision is that of the ONNX file. The engine is for
     serving the denoiser elsewhere: `Solver(runtime="tensorrt")` builds and caches its own.
     """
-    model, target, size = _models.read_onnx(onnx_path), Path(path), checked_size(shape, "shape")
+    model = _models.read_onnx(onnx_path)
+    target = Path(path)
+    size = checked_size(shape, "shape")
     if max_batch < 1:
         raise ValueError(f"max_batch must be 1 or more, not {max_batch}")
     check_writable(target, overwrite)
@@ -48,8 +50,10 @@ def build_engine(
         reasons = "; ".join(str(parser.get_error(index)) for index in range(parser.num_errors))
         raise BackendError(f"TensorRT cannot read {onnx_path} ({reasons}); export it again")
 
-    image, sigma = network.get_input(0), network.get_input(1)
-    batches, profile = (1, max_batch, max_batch), builder.create_optimization_profile()
+    image = network.get_input(0)
+    sigma = network.get_input(1)
+    batches = (1, max_batch, max_batch)
+    profile = builder.create_optimization_profile()
     profile.set_shape(image.name, *((batch, image.shape[1], *size) for batch in batches))
     profile.set_shape(sigma.name, *((batch,) for batch in batches))
     config = builder.create_builder_config()

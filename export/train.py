@@ -15,8 +15,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fastecpr import _models
-from fastecpr._network import COMPLEX_CHANNELS, UNet
+from fastecpr.denoisers import _models
+from fastecpr.denoisers._network import COMPLEX_CHANNELS, UNet
 from fastecpr.export._fields import Fields
 from fastecpr.export._muon import Muon
 from fastecpr.export._patches import SCALES, Patches
@@ -57,7 +57,8 @@ def _start_from_gray(colour: UNet, gray: UNet) -> None:
         gray.depths,
     ):
         raise SystemExit("--gray needs --channels 3, and a gray network of the same sizes")
-    weights, fresh = gray.state_dict(), colour.head.weight.detach()
+    weights = gray.state_dict()
+    fresh = colour.head.weight.detach()
     # The sum of three channels over sqrt(3) has the noise of one channel.
     luminance = weights["head.weight"].repeat_interleave(3, 1) / 3**0.5
     luminance[:, 3:] /= 3**0.5
@@ -107,16 +108,19 @@ def _train(args: argparse.Namespace) -> None:
             raise SystemExit(f"{args.output} is from another recipe; choose another --output")
         network.load_state_dict(saved["network"])
         adam.load_state_dict(saved["adam"])
-        muon.momenta, done = saved["muon"], saved["step"]
+        muon.momenta = saved["muon"]
+        done = saved["step"]
 
     patches = (
         Fields(args.photographs, args.scenes, args.seed, args.scales)
         if args.channels == COMPLEX_CHANNELS
         else Patches(args.photographs, args.channels, args.scenes, args.seed, args.scales)
     )
-    losses, started = [], time.perf_counter()
+    losses = []
+    started = time.perf_counter()
     for step in range(done, min(args.steps, args.stop_after or args.steps)):
-        progress, rng = step / args.steps, np.random.default_rng((args.seed, step))
+        progress = step / args.steps
+        rng = np.random.default_rng((args.seed, step))
         size = args.patch or _patch_size(progress)
         loss = _loss(
             network, patches.batch(rng, _PIXELS_PER_STEP // size**2, size), rng, args.noise

@@ -4,20 +4,26 @@
 """
 
 import importlib
+import sys
 from typing import TYPE_CHECKING
 
-from fastecpr._errors import BackendError, DataWarning, DivergenceWarning
-from fastecpr._settings import PRESETS, Settings, Stage
+from fastecpr._base._errors import BackendError, DataWarning, DivergenceWarning
+from fastecpr._base._pickles import VERSION_1_MODULES
+from fastecpr._options._presets import PRESETS
+from fastecpr._options._settings import Settings
+from fastecpr._options._stage import Stage
 
 if TYPE_CHECKING:
-    from fastecpr import channels, denoisers
+    from fastecpr import channels, denoisers, options
+    from fastecpr._api._metrics import Quality, align, quality
+    from fastecpr._api._reconstruct import reconstruct
+    from fastecpr._api._result import Progress, Result
+    from fastecpr._api._simulate import simulate
+    from fastecpr._api._solver import Solver
     from fastecpr._files._reader import read
-    from fastecpr._metrics import Quality, align, quality
-    from fastecpr._operators import CDP, OSF, LinearOperator
-    from fastecpr._reconstruct import reconstruct
-    from fastecpr._result import Progress, Result
-    from fastecpr._simulate import simulate
-    from fastecpr._solver import Solver
+    from fastecpr._physics._cdp import CDP
+    from fastecpr._physics._linear import LinearOperator
+    from fastecpr._physics._osf import OSF
 
 __version__ = "0.1.0"
 
@@ -38,6 +44,7 @@ __all__ = [
     "align",
     "channels",
     "denoisers",
+    "options",
     "quality",
     "read",
     "reconstruct",
@@ -46,24 +53,27 @@ __all__ = [
 
 # These need torch, which takes seconds to import, so they are loaded at first use.
 _HOMES = {
-    "CDP": "_operators",
-    "LinearOperator": "_operators",
-    "OSF": "_operators",
-    "Progress": "_result",
-    "Quality": "_metrics",
-    "Result": "_result",
-    "Solver": "_solver",
-    "align": "_metrics",
-    "quality": "_metrics",
+    "CDP": "_physics._cdp",
+    "LinearOperator": "_physics._linear",
+    "OSF": "_physics._osf",
+    "Progress": "_api._result",
+    "Quality": "_api._metrics",
+    "Result": "_api._result",
+    "Solver": "_api._solver",
+    "align": "_api._metrics",
+    "quality": "_api._metrics",
     "read": "_files._reader",
-    "reconstruct": "_reconstruct",
-    "simulate": "_simulate",
+    "reconstruct": "_api._reconstruct",
+    "simulate": "_api._simulate",
 }
+
+# Every class that an old pickle seeks in one of these modules is a public name of this one.
+sys.modules.update({f"{__name__}.{old}": sys.modules[__name__] for old in VERSION_1_MODULES})
 
 if not TYPE_CHECKING:
 
     def __getattr__(name: str) -> object:
-        if name in ("channels", "denoisers", "export", "kernels"):
+        if name in ("channels", "denoisers", "export", "kernels", "options"):
             return importlib.import_module(f"fastecpr.{name}")
         if name not in _HOMES:
             raise AttributeError(f"module 'fastecpr' has no attribute {name!r}")

@@ -11,7 +11,7 @@ from typing import Protocol, runtime_checkable
 import torch
 from torch import Tensor
 
-from fastecpr import _likelihoods
+from fastecpr._noise import _likelihoods
 
 __all__ = ["Amplitude", "Channel", "Gaussian", "Poisson", "Quantised", "Rician"]
 
@@ -58,7 +58,8 @@ class Amplitude:
 
     def posterior(self, y: Tensor, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
         """The mode, and the trace of the inverse Hessian there."""
-        modulus, share = mean.abs(), variance / (variance + 2 * self.noise_std**2)
+        modulus = mean.abs()
+        share = variance / (variance + 2 * self.noise_std**2)
         spread = variance * (1 - share * (1 - y / (2 * modulus)))
         # The formula blows up as the mean nears 0; such readings take the others' average.
         sound = modulus > y / 2
@@ -83,7 +84,8 @@ class Rician:
     def posterior(self, y: Tensor, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
         """Exact: the phase of z + w has a von Mises posterior."""
         total = variance + 2 * self.noise_std**2
-        concentration, share = 2 * y * mean.abs() / total, variance / total
+        concentration = 2 * y * mean.abs() / total
+        share = variance / total
         reach = y * torch.special.i1e(concentration) / torch.special.i0e(concentration)
         spread = share**2 * (y**2 - reach**2) + variance * (1 - share)
         return mean + share * (reach * mean.sgn() - mean), spread
@@ -178,7 +180,8 @@ class Quantised:
             real = self.posterior(y.real, mean.real, variance / 2)
             imaginary = self.posterior(y.imag, mean.imag, variance / 2)
             return torch.complex(real[0], imaginary[0]), real[1] + imaginary[1]
-        (edges, bins), spread = self._bins(y), (variance + self.noise_std**2).sqrt()
+        edges, bins = self._bins(y)
+        spread = (variance + self.noise_std**2).sqrt()
         shift, kept = _truncated_normal(*((edges[at] - mean) / spread for at in (bins, bins + 1)))
         gain = variance / spread
         return mean + gain * shift, variance - gain**2 * (1 - kept)

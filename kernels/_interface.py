@@ -7,8 +7,8 @@ sequence of steps can be replayed on new data.
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
-from typing import Protocol
+from dataclasses import dataclass, replace
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
@@ -16,13 +16,29 @@ from torch import Tensor
 from . import _table
 
 # Columns of `State.scalars`, one row a frame.
-V1, V2, NOISE, STEP, INJECTED, MOST_V1 = range(6)
+V1 = 0  # the variance of z1
+V2 = 1  # the variance of z2
+NOISE = 2  # the variance of a strong reading
+STEP = 3  # the extrinsic z2 is z1 plus this multiple of the channel's correction
+INJECTED = 4  # the SD of the noise that stochastic damping adds to z2
+MAX_V1 = 5
 SCALAR_COUNT = 6
 # Entries of `State.controls`, which the host copies from the schedule before each iteration.
-BETA, MU1, MU2, INJECTION, NEXT_SIGMA_GAIN, KEEP, MAX_STEP, WEIGHT, TURN, STIR, CAUTION = range(11)
+BETA = 0
+MU1 = 1
+MU2 = 2
+INJECTION = 3
+NEXT_SIGMA_GAIN = 4  # the denoiser's next sigma, over sqrt(v2)
+KEEP = 5  # the share of the old z2 that deterministic damping keeps
+MAX_STEP = 6
+WEIGHT = 7  # of this iteration's image in the average
+TURN = 8
+STRONG_SNR = 9
+ADAPTIVE_STEP = 10
 CONTROL_COUNT = 11
 # Bits of TURN. The denoiser sees the image mirrored, then transposed (square images only).
 FLIP_ROWS, FLIP_COLUMNS, TRANSPOSE = 1, 2, 4
+TURN_COUNT = 8
 
 # Measurements in one partial sum.
 BLOCK = 1024
@@ -41,33 +57,42 @@ class State:
     y: Tensor  # (frames, n); negative where nothing was measured
     z1: Tensor  # (frames, n) complex: the extrinsic mean that the channel sees
     z2: Tensor  # (frames, n) complex: the extrinsic mean that the denoiser sees
-    pull: Tensor  # (frames, n) complex: the channel's posterior mean, less z1
+    correction: Tensor  # (frames, n) complex: the channel's posterior mean, less z1
     tables: Tensor  # (frames, *_table.SHAPE)
-    partials: Tensor  # (frames, blocks, 3): sums of 1 - v^/v1, their terms, and sums of |pull|^2
+    # (frames, blocks, 3): sums of 1 - v^/v1, their numbers of terms, and sums of |correction|^2
+    partials: Tensor
     scalars: Tensor  # (frames, SCALAR_COUNT)
     random: Tensor  # (frames, 2) int32: the key, and a counter that each iteration advances
     controls: Tensor  # (CONTROL_COUNT,)
     sigma: Tensor  # (frames,): the noise SD that the denoiser is told
-    noisy: Tensor  # (frames, channels, H, W): the denoiser's input, turned
+    noisy: Tensor  # (frames, planes, H, W): the denoiser's input, turned
     image: Tensor  # the same shape: its output, turned back and constrained
     average: Tensor  # the same shape: the weighted sum of `image` over iterations
     support: Tensor  # (frames, H, W): 1 inside, 0 outside
+    # If not, the image is complex, and its planes are its real and its imaginary part.
+    nonnegative: bool = True
 
     @classmethod
-    def allocate(cls, image_shape: tuple[int, ...], count: int, device: torch.device) -> State:
-        """Blank buffers for images (frames, channels, H, W) with `count` measurements each."""
+    def allocate(
+        cls,
+        image_shape: tuple[int, ...],
+        count: int,
+        device: torch.device,
+        nonnegative: bool = True,
+    ) -> State:
+        """Blank buffers for images (frames, planes, H, W) with `count` measurements each."""
         frames = image_shape[0]
 
         def zeros(*shape: int, dtype: torch.dtype = torch.float32) -> Tensor:
             return torch.zeros(shape, dtype=dtype, device=device)
 
         scalars = zeros(frames, SCALAR_COUNT)
-        scalars[:, MOST_V1] = math.inf
+        scalars[:, MAX_V1] = math.inf
         return cls(
             y=zeros(frames, count),
             z1=zeros(frames, count, dtype=torch.complex64),
             z2=zeros(frames, count, dtype=torch.complex64),
-            pull=zeros(frames, count, dtype=torch.complex64),
+            correction=zeros(frames, count, dtype=torch.complex64),
             tables=zeros(frames, *_table.SHAPE),
             partials=zeros(frames, math.ceil(count / BLOCK), 3),
             scalars=scalars,
@@ -78,52 +103,66 @@ class State:
             image=zeros(*image_shape),
             average=zeros(*image_shape),
             support=zeros(frames, *image_shape[2:]),
+            nonnegative=nonnegative,
         )
 
     def frame(self, index: int) -> State:
         """Views of one frame's buffers, as a batch of one."""
-        own = {name: buffer[index : index + 1] for name, buffer in vars(self).items()}
-        return State(**own | {"controls": self.controls})
+        own: dict[str, Any] = {
+            name: buffer[index : index + 1]
+            for name, buffer in vars(self).items()
+            if name not in ("controls", "nonnegative")
+        }
+        return replace(self, **own)
 
 
 class Kernels(Protocol):
     """A kernel set is a module with these functions. Tensors are contiguous unless stated."""
 
     def encode(self, image: Tensor, codes: Tensor, out: Tensor) -> None:
-        """out[f, c, k] = codes[k] * image[f, c]."""
+        """The top left corner of out[f, c, k] = codes[k] * image[f, c].
+
+        An image with two planes for each channel of `out` is complex.
+        """
 
     def decode(self, fields: Tensor, codes: Tensor, controls: Tensor, out: Tensor) -> None:
-        """out[f, c] = the sum over k of Re(conj(codes[k]) * fields[f, c, k]), turned."""
+        """The adjoint of `encode`, turned: the real part, unless `out` has planes for both."""
 
     def crop(self, field: Tensor, controls: Tensor, out: Tensor) -> None:
         """out = the top left corner of `field`, turned."""
 
     def accept(self, denoised: Tensor, state: State) -> None:
-        """Turn the denoiser's output back, clip it to 0 and the support, and add to the average."""
+        """Turn the denoiser's output back, make it feasible, and add it to the average."""
 
     def measure(self, z: Tensor, state: State, laplace: bool) -> None:
-        """From z = A image: the damped extrinsic mean z1, the channel's pull, and partial sums.
+        """From z = A image: the damped extrinsic mean z1, its correction, and partial sums.
 
         The posterior is the paper's Laplace approximation, or the exact one from `state.tables`.
-        Before damping, v1 is at most MOST_V1.
-        If STIR > 0, each reading's beta goes y / (y + STIR sqrt(NOISE)) of the way to 1 / MAX_STEP.
+        Before damping, v1 is at most MAX_V1. If STRONG_SNR > 0, each reading's beta goes
+        y / (y + STRONG_SNR sqrt(NOISE)) of the way to 1 / MAX_STEP.
         """
 
     def update_variances(self, state: State) -> None:
         """From the partial sums: v1, v2, sigma, the step and the SD to inject. Count one draw.
 
         The step, times v1 / (v1 + 2 NOISE), is at most MAX_STEP: 2 reflects z1 in the data.
-        The mean of 1 - v^/v1 is taken as at least CAUTION times that of |pull|^2 / v1.
+        The mean of 1 - v^/v1 is at least ADAPTIVE_STEP times that of |correction|^2 / v1.
         """
 
     def perturb(self, state: State) -> None:
-        """z2 = KEEP * z2 + (1 - KEEP) * (z1 + STEP * pull) + INJECTED * noise."""
+        """z2 = KEEP * z2 + (1 - KEEP) * (z1 + STEP * correction) + INJECTED * noise."""
 
     def project_modulus(self, z: Tensor, y: Tensor) -> None:
         """Give z (frames, starts, n) the modulus y (frames, n), in place, where y >= 0."""
 
     def project_support(
-        self, projected: Tensor, support: Tensor, controls: Tensor, field: Tensor, average: Tensor
+        self,
+        projected: Tensor,
+        support: Tensor,
+        controls: Tensor,
+        field: Tensor,
+        average: Tensor,
+        nonnegative: bool = True,
     ) -> None:
         """HIO's update of `field`, with feedback BETA; `average` gains WEIGHT of its image.
 

@@ -29,11 +29,17 @@ def _transpose(image: Tensor, turn: Tensor) -> Tensor:
 
 
 def encode(image: Tensor, codes: Tensor, out: Tensor) -> None:
-    torch.mul(image[:, :, None], codes, out=out)
+    if image.shape[1] != out.shape[1]:
+        image = torch.complex(image[:, ::2], image[:, 1::2])
+    out[..., : codes.shape[1], : codes.shape[2]] = image[:, :, None] * codes
 
 
 def decode(fields: Tensor, codes: Tensor, controls: Tensor, out: Tensor) -> None:
-    crop((fields * codes.conj()).real.sum(2), controls, out)
+    products = fields[..., : codes.shape[1], : codes.shape[2]] * codes.conj()
+    planes = products.real.sum(2)
+    if out.shape[1] != fields.shape[1]:
+        planes = torch.stack([planes, products.imag.sum(2)], 2).flatten(1, 2)
+    crop(planes, controls, out)
 
 
 def crop(field: Tensor, controls: Tensor, out: Tensor) -> None:
@@ -44,7 +50,8 @@ def crop(field: Tensor, controls: Tensor, out: Tensor) -> None:
 def accept(denoised: Tensor, state: State) -> None:
     turn = state.controls[at.TURN].int()
     upright = _mirror(_transpose(denoised, turn), turn)
-    torch.mul(upright.clamp(min=0), state.support[:, None], out=state.image)
+    feasible = upright.clamp(min=0) if state.nonnegative else upright
+    torch.mul(feasible, state.support[:, None], out=state.image)
     state.average.addcmul_(state.image, state.controls[at.WEIGHT])
 
 
@@ -53,25 +60,30 @@ def _damp(raw: Tensor, old: Tensor, mu: Tensor) -> Tensor:
 
 
 def damped_v1(state: State) -> Tensor:
-    """This iteration's v1, from v^2 = beta v2, but at most MOST_V1 before damping."""
+    """This iteration's v1, from v^2 = beta v2, but at most MAX_V1 before damping."""
     beta = state.controls[at.BETA]
-    raw = torch.minimum(state.scalars[:, at.V2] * beta / (1 - beta), state.scalars[:, at.MOST_V1])
+    raw = torch.minimum(state.scalars[:, at.V2] * beta / (1 - beta), state.scalars[:, at.MAX_V1])
     return _damp(raw, state.scalars[:, at.V1], state.controls[at.MU1])
 
 
 def extrinsic_z1(z: Tensor, state: State) -> None:
     """This iteration's z1, damped, from z = A image."""
-    beta, mu, stir = (state.controls[place] for place in (at.BETA, at.MU1, at.STIR))
-    y, knee = state.y.clamp(min=0), stir * state.scalars[:, at.NOISE, None].sqrt() + at.TINY
-    beta = beta + torch.where(stir > 0, 1 / state.controls[at.MAX_STEP] - beta, 0) * y / (y + knee)
+    beta, mu, strong_snr = (state.controls[place] for place in (at.BETA, at.MU1, at.STRONG_SNR))
+    y = state.y.clamp(min=0)
+    knee = strong_snr * state.scalars[:, at.NOISE, None].sqrt() + at.TINY
+    beta = beta + torch.where(strong_snr > 0, 1 / state.controls[at.MAX_STEP] - beta, 0) * y / (
+        y + knee
+    )
     state.z1.copy_(mu * (z - beta * state.z2) / (1 - beta) + (1 - mu) * state.z1)
 
 
 def measure(z: Tensor, state: State, laplace: bool) -> None:
     extrinsic_z1(z, state)
-    y, v1 = state.y, damped_v1(state)[:, None]
+    y = state.y
+    v1 = damped_v1(state)[:, None]
     total = v1 + 2 * state.scalars[:, at.NOISE, None]
-    share, spread = v1 / total, total.sqrt()
+    share = v1 / total
+    spread = total.sqrt()
     modulus = (state.z1.real.square() + state.z1.imag.square() + at.TINY).sqrt()
     if laplace:
         shift = share * (y - modulus)
@@ -80,22 +92,25 @@ def measure(z: Tensor, state: State, laplace: bool) -> None:
         counted = modulus > y / 2
     else:
         gap = (modulus - y) / spread
-        pull, excess = _table.look_up(state.tables, share.sqrt(), y.clamp(min=0) / spread, gap)
-        shift = share * spread * (pull - gap)
+        correction, excess = _table.look_up(
+            state.tables, share.sqrt(), y.clamp(min=0) / spread, gap
+        )
+        shift = share * spread * (correction - gap)
         information = share * (0.5 + excess)
         counted = torch.ones_like(y, dtype=torch.bool)
-    state.pull.copy_(state.z1 * torch.where(y >= 0, shift / modulus, 0))
+    state.correction.copy_(state.z1 * torch.where(y >= 0, shift / modulus, 0))
     state.partials.zero_()
     state.partials[:, 0, 0] = torch.where(counted & (y >= 0), information, 0).sum(1)
     state.partials[:, 0, 1] = counted.sum(1)
-    state.partials[:, 0, 2] = torch.view_as_real(state.pull).square().sum((1, 2))
+    state.partials[:, 0, 2] = torch.view_as_real(state.correction).square().sum((1, 2))
 
 
 def update_variances(state: State) -> None:
-    scalars, controls = state.scalars, state.controls
+    scalars = state.scalars
+    controls = state.controls
     sums = state.partials.sum(1)
     v1 = damped_v1(state)
-    shown = controls[at.CAUTION] * sums[:, 2] / v1
+    shown = controls[at.ADAPTIVE_STEP] * sums[:, 2] / v1
     mean = torch.maximum(sums[:, 0], shown) / sums[:, 1].clamp(min=1)
     least = v1 / (v1 + 2 * scalars[:, at.NOISE]) / controls[at.MAX_STEP]
     information = torch.maximum(mean, least).clamp(at.MIN_INFORMATION, at.MAX_INFORMATION)
@@ -123,7 +138,7 @@ def _complex_normal(random: Tensor, count: int) -> Tensor:
 
 def perturb(state: State) -> None:
     keep = state.controls[at.KEEP]
-    raw = state.z1 + state.scalars[:, at.STEP, None] * state.pull
+    raw = state.z1 + state.scalars[:, at.STEP, None] * state.correction
     noise = state.scalars[:, at.INJECTED, None] * _complex_normal(state.random, raw.shape[1])
     state.z2.copy_(keep * state.z2 + (1 - keep) * raw + noise)
 
@@ -134,8 +149,13 @@ def project_modulus(z: Tensor, y: Tensor) -> None:
 
 
 def project_support(
-    projected: Tensor, support: Tensor, controls: Tensor, field: Tensor, average: Tensor
+    projected: Tensor,
+    support: Tensor,
+    controls: Tensor,
+    field: Tensor,
+    average: Tensor,
+    nonnegative: bool = True,
 ) -> None:
-    feasible = (support != 0) & (projected > 0)
+    feasible = (support != 0) & (projected > 0) if nonnegative else support != 0
     field.copy_(torch.where(feasible, projected, field - controls[at.BETA] * projected))
     average.addcmul_(torch.where(feasible, projected, 0), controls[at.WEIGHT])

@@ -10,7 +10,7 @@ G and H vanish at high signal-to-noise ratio. They are stored over three axes:
     level    y / (y + KNEE s),  node i at i / LEVELS
     gap      (|z1| - y) / s,    GAPS nodes from -REACH to REACH
 
-Coordinates beyond the grid are clamped, so an outlier pulls linearly, as under Gaussian noise.
+Coordinates beyond the grid are clamped, so an outlier acts linearly, as under Gaussian noise.
 """
 
 from __future__ import annotations
@@ -19,7 +19,8 @@ import torch
 from torch import Tensor
 
 SHARES, LEVELS, GAPS = 12, 24, 65
-KNEE, REACH = 2.0, 4.0
+KNEE = 2.0
+REACH = 4.0
 SHAPE = (SHARES, LEVELS, GAPS, 2)
 GAP_STEPS = (GAPS - 1) / (2 * REACH)
 # Keeps the upper neighbour of a clamped coordinate inside the table.

@@ -6,8 +6,8 @@ import importlib
 import sys
 from collections.abc import Sequence
 
+from fastecpr._base._errors import BackendError
 from fastecpr._cli._parser import build_parser
-from fastecpr._errors import BackendError
 
 _INTERRUPTED = 130
 

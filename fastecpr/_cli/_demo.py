@@ -12,9 +12,9 @@ from matplotlib.figure import Figure
 from skimage import data, transform
 
 from fastecpr import CDP, OSF, Solver, align, quality, simulate
+from fastecpr._base._output import check_writable, replacing
 from fastecpr._cli._shared import progress_bar, solver_arguments
 from fastecpr._files._stored import Values
-from fastecpr._output import check_writable, replacing
 
 _WHITE = 255.0
 _ALPHAS = {"cdp": 15.0, "osf": 4.0}

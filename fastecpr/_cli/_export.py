@@ -9,7 +9,7 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
-from fastecpr._output import check_writable
+from fastecpr._base._output import check_writable
 from fastecpr.export import build_engine, to_onnx
 
 _DEFAULT_ENGINE_SHAPE = (128, 128)

@@ -57,10 +57,13 @@ class Frames:
         self, paths: Sequence[Path], dataset: str | None, axes: int, channel_axis: int | None
     ) -> None:
         """`axes` is how many one channel of a frame has."""
-        self._paths, self._dataset, self._channel_axis = paths, dataset, channel_axis
+        self._paths = paths
+        self._dataset = dataset
+        self._channel_axis = channel_axis
         self._axes = axes + (channel_axis is not None)
         self._stacks: list[tuple[int, ...]] = []
-        shapes, errors = [], []
+        shapes = []
+        errors = []
         for path in paths:
             try:
                 with Reader(path, dataset) as reader:
@@ -83,7 +86,8 @@ class Frames:
         return axis if axis is None or axis < 0 else axis - ndim
 
     def _split(self, reader: Reader) -> tuple[tuple[int, ...], tuple[int, ...]]:
-        shape, axis = reader.shape, self._colour_axis(len(reader.shape))
+        shape = reader.shape
+        axis = self._colour_axis(len(reader.shape))
         told = f"{reader.path} has shape {shape}"
         if len(shape) < self._axes:
             raise ValueError(f"{told}, but a frame has {self._axes} axes")
@@ -91,7 +95,8 @@ class Frames:
             raise ValueError(f"{told}; for colour, give --channel-axis -1")
         if axis is not None and not -self._axes <= axis < 0:
             raise ValueError(f"{told}, with no axis {self._channel_axis} for colour in a frame")
-        stack, frame = shape[: -self._axes], list(shape[-self._axes :])
+        stack = shape[: -self._axes]
+        frame = list(shape[-self._axes :])
         check_size(reader.path, frame)
         if np.prod(stack, dtype=float) > _MOST_FRAMES:
             raise ValueError(
@@ -104,7 +109,8 @@ class Frames:
     def _read(self, reader: Reader, place: tuple[int, ...]) -> RawFrame:
         if (shape := self._split(reader)[1]) != self.shape:
             raise ValueError(f"its shape is {shape}, and that of the other frames {self.shape}")
-        values, axis = reader.read(place), self._colour_axis(len(reader.shape))
+        values = reader.read(place)
+        axis = self._colour_axis(len(reader.shape))
         values = values if axis is None else np.moveaxis(values, axis, -1)
         return RawFrame(values, reader.valid(place), reader.stored.intensity, reader.stored.center)
 

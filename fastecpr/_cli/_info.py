@@ -9,9 +9,10 @@ from typing import NamedTuple
 import torch
 
 from fastecpr import CDP, OSF, BackendError, Solver, __version__, align, quality, simulate
-from fastecpr._backends import choose_backend, cuda_obstacle
+from fastecpr._base._devices import cuda_obstacle
 from fastecpr._cli._demo import photograph
-from fastecpr._denoisers import choose_denoiser
+from fastecpr._driver._backends import choose_backend
+from fastecpr.denoisers._choice import choose_denoiser
 
 _PACKAGES = ("torch", "numba", "triton", "onnxruntime-gpu", "onnxruntime", "tensorrt")
 # Back ends round differently and draw different noise, which OSF's search amplifies.
@@ -56,9 +57,11 @@ def _obstacle(choice: _Choice) -> str | None:
 
 def _check(choices: list[_Choice]) -> bool:
     """Solve the same frames on each back end, and compare with the first, which is the CPU's."""
-    truth, agree = photograph(64), True
+    truth = photograph(64)
+    agree = True
     for name, operator in (("CDP", CDP.random(truth.shape)), ("OSF", OSF(truth.shape))):
-        y, expected = simulate(truth, operator, alpha=4), None
+        y = simulate(truth, operator, alpha=4)
+        expected = None
         for choice in choices:
             solver = Solver(
                 operator,
@@ -70,7 +73,8 @@ def _check(choices: list[_Choice]) -> bool:
             image, again = (solver(y, alpha=4).image for _ in range(2))
             psnr = quality(align(image, truth), truth, data_range=255).psnr
             expected = expected or psnr
-            close, repeats = abs(psnr - expected) <= _TOLERANCE_DB[name], (image == again).all()
+            close = abs(psnr - expected) <= _TOLERANCE_DB[name]
+            repeats = (image == again).all()
             verdict = "DIFFERS" if not close else "ok" if repeats else "DOES NOT REPEAT"
             agree &= verdict == "ok"
             print(f"  {name}  {' / '.join(choice):28} {psnr:6.2f} dB  {verdict}", flush=True)

@@ -11,28 +11,21 @@ from typing import Any
 import numpy as np
 import torch
 
-from fastecpr import _center
-from fastecpr._arrays import to_real
+from fastecpr._api._result import FIGURES, Callback
+from fastecpr._api._solver import Solver
+from fastecpr._base._arrays import to_real
+from fastecpr._base._kept import kept
 from fastecpr._cli._frames import RawFrame
+from fastecpr._data import _center
+from fastecpr._data._gaps import find_gaps, type_ceiling
 from fastecpr._files._stored import Values
 from fastecpr._files._writers import Record
-from fastecpr._gaps import find_gaps, type_ceiling
-from fastecpr._kept import kept
-from fastecpr._operators import Operator
-from fastecpr._result import Callback
-from fastecpr._solver import Solver
+from fastecpr._physics._interface import Operator
 
-# What a record holds for a frame that failed.
-_NOTHING = {
-    "residual": 0.0,
-    "noise_std": 0.0,
-    "noise_model": "",
-    "denoiser_calls": 0,
-    "missing": 0,
-    "center": (0, 0),
-    "converged": False,
-    "diverged": False,
-}
+
+def blank_figures() -> dict[str, Values]:
+    """Those of a frame that has no image."""
+    return {name: np.asarray(blank, kind) for name, (kind, blank) in FIGURES.items()}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -68,7 +61,8 @@ class Job:
 
     def _amplitudes(self, raw: RawFrame) -> tuple[Values, Values, int]:
         """The readings, which of them are good, and how many bad ones no mask had marked."""
-        readings, valid = to_real(raw.values, "y").numpy(), np.ones(raw.values.shape, bool)
+        readings = to_real(raw.values, "y").numpy()
+        valid = np.ones(raw.values.shape, bool)
         for mask in (raw.valid, self.valid):
             if mask is not None:
                 valid &= self._fit(mask, readings, "the mask")
@@ -81,7 +75,8 @@ class Job:
             valid &= readings < self.saturation
         if self.dark is not None:
             dark = self._fit(self.dark, readings, "the dark frame")
-            readings, valid = readings - dark, valid & np.isfinite(dark)
+            readings = readings - dark
+            valid = valid & np.isfinite(dark)
         readings = np.where(valid, readings, 0)
         if raw.intensity if self.intensity is None else self.intensity:
             # The sign is kept, so that data that is largely negative is still refused.
@@ -94,7 +89,7 @@ class Job:
         detector = self.operator.measurement_shape[-2:]
         frame = np.where(valid, y.clip(min=0), -1).astype(np.float32)
         channels = torch.from_numpy(np.moveaxis(frame, -1, 0) if self.channels else frame[None])
-        place = _center.resolve(center, detector) or _center.find(channels, self.operator)
+        place = _center.resolve(center, detector) or self.operator.find_center(channels)
         down, across = (
             (np.arange(side) - at + side / 2) % side - side / 2
             for side, at in zip(detector, place, strict=True)
@@ -123,7 +118,7 @@ class Job:
             )
         elif result.stalled:
             notes.append("part of the pattern fits badly, so look for stripes; try another --seed")
-        figures = {name: getattr(result, name) for name in (*_NOTHING, "support")}
+        figures = {name: getattr(result, name) for name in (*FIGURES, "support")}
         record = figures | {"image": result.image.astype(np.float32), "error": ""}
         return {name: np.asarray(v) for name, v in (record | {"notes": "\n".join(notes)}).items()}
 
@@ -131,7 +126,7 @@ class Job:
         """A zero image, which keeps the frame's place in the stack."""
         shape = self.operator.shape
         image = np.zeros((*shape, self.channels) if self.channels else shape, np.float32)
-        record = _NOTHING | {"support": np.zeros(shape, bool), "image": image, "notes": ""}
+        record = blank_figures() | {"support": np.zeros(shape, bool), "image": image, "notes": ""}
         return {name: np.asarray(v) for name, v in (record | {"error": str(error)}).items()}
 
     def attempt(self, raw: RawFrame | Exception) -> Record:

@@ -6,7 +6,7 @@ from argparse import ArgumentParser, BooleanOptionalAction
 from pathlib import Path
 
 from fastecpr import PRESETS, __version__
-from fastecpr._settings import RUNTIMES
+from fastecpr._options._settings import RUNTIMES
 
 
 def _add_output(parser: ArgumentParser, what: str, default: Path | None = None) -> None:

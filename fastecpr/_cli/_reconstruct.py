@@ -3,34 +3,31 @@
 from __future__ import annotations
 
 import dataclasses
-import hashlib
-import json
 import sys
 import time
 from argparse import Namespace
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from fastecpr import CDP, OSF, PRESETS, __version__, _center
+from fastecpr import CDP, OSF
+from fastecpr._base._output import remove_leftovers
 from fastecpr._cli._frames import Frames, expand
-from fastecpr._cli._job import Job
+from fastecpr._cli._job import Job, blank_figures
+from fastecpr._cli._provenance import identities, provenance
 from fastecpr._cli._shared import progress_bar, solver_arguments
 from fastecpr._cli._stack import solve_stack
+from fastecpr._data import _center
 from fastecpr._files._archive import Description, read_description
 from fastecpr._files._journal import Journal
 from fastecpr._files._reader import holds_named_arrays, read
 from fastecpr._files._stored import Values
 from fastecpr._files._writers import Output, Record, check_image_path, write_images
-from fastecpr._operators import Operator
-from fastecpr._output import remove_leftovers
+from fastecpr._physics._interface import Operator
 
 _SOME_FRAMES_FAILED = 3
-# Flags that change where or how fast a run goes, and not its images.
-_INCIDENTAL = {"argv", "output", "overwrite", "resume", "scheduler", "threads", "workers"}
 _ARRAY_FLAGS = ("bad", "codes", "dark", "support", "valid")
 
 
@@ -73,7 +70,8 @@ def _operator(args: Namespace, known: Description, shape: Sequence[int], first: 
 
 
 def _valid(args: Namespace, first: Path) -> Values | None:
-    valid, bad = _array(args.valid, first), _array(args.bad, first)
+    valid = _array(args.valid, first)
+    bad = _array(args.bad, first)
     if valid is not None and len(np.unique(valid[valid != 0])) > 1:
         raise ValueError("--valid must hold 0 and one other value; for a map of faults, give --bad")
     if bad is not None:
@@ -106,28 +104,6 @@ def _job(args: Namespace, known: Description, frames: Frames, first: Path) -> Jo
     )
 
 
-def _provenance(args: Namespace, paths: Sequence[Path]) -> dict[str, Any]:
-    options = {name: value for name, value in vars(args).items() if name not in _INCIDENTAL}
-    return {
-        "program": "fastecpr",
-        "version": __version__,
-        "arguments": args.argv,
-        "options": json.loads(json.dumps(options, default=str)),
-        "settings": dataclasses.asdict(PRESETS[args.preset]),
-        "inputs": list(map(str, paths)),
-    }
-
-
-def _identity(provenance: dict[str, Any], job: Job, frames: Frames) -> str:
-    """What must be the same for a resumed run to end as an unbroken one would."""
-    facts = {name: value for name, value in provenance.items() if name != "arguments"}
-    digest = hashlib.sha256(json.dumps([facts, frames.stack, frames.shape]).encode())
-    for array in (job.valid, job.dark):
-        digest.update(b"none" if array is None else array.tobytes())
-    digest.update(job.operator._fingerprint())
-    return digest.hexdigest()
-
-
 def _solve_one(job: Job, frames: Frames, output: Output) -> int:
     ((_, _, raw),) = frames.pending(lambda _: False)
     if isinstance(raw, Exception):
@@ -148,13 +124,17 @@ def _solve_one(job: Job, frames: Frames, output: Output) -> int:
     return _SOME_FRAMES_FAILED if record["diverged"] else 0
 
 
-def _solve_many(args: Namespace, job: Job, frames: Frames, output: Output) -> int:
-    identity = _identity(dict(output.provenance), job, frames)
-    journal, tally = Journal(output.path, identity, args.resume, args.overwrite), Counter[str]()
+def _solve_many(args: Namespace, job: Job, frames: Frames, output: Output, first: Path) -> int:
+    named = (getattr(args, flag) for flag in _ARRAY_FLAGS)
+    arrays = (_array(source, first) for source in named if source != "auto")
+    run = identities(output.provenance, job, frames, arrays)
+    journal = Journal(output.path, run, args.resume, args.overwrite)
+    tally = Counter[str]()
 
     def records() -> Iterator[Record]:
         for number in range(frames.count):
-            record = journal.load(number)
+            # A frame from an earlier release lacks the figures that came since.
+            record = {**blank_figures(), **journal.load(number)}
             tally["failed"] += bool(record["error"] or record["diverged"])
             tally["converged"] += bool(record["converged"])
             yield record
@@ -188,13 +168,17 @@ def run(args: Namespace) -> int:
     dataset = args.dataset or ("y" if ours else None)
     frames = Frames(paths, dataset, 2 if known.codes is None else 3, known.channel_axis)
     job = _job(args, known, frames, paths[0])
-    provenance = _provenance(args, paths)
     output = Output(
-        args.output, args.overwrite, frames.stack, job.channels, known.white, provenance
+        args.output,
+        args.overwrite,
+        frames.stack,
+        job.channels,
+        known.white,
+        provenance(args, paths),
     )
     if frames.count == 1:
         return _solve_one(job, frames, output)
-    return _solve_many(args, job, frames, output)
+    return _solve_many(args, job, frames, output, paths[0])
 
 
 def _alike(first: Description, other: Description | None) -> bool:

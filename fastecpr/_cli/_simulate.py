@@ -7,9 +7,9 @@ from argparse import Namespace
 import numpy as np
 
 from fastecpr import CDP, OSF, simulate
+from fastecpr._base._output import check_writable
 from fastecpr._files._archive import Description, write_archive
 from fastecpr._files._reader import read
-from fastecpr._output import check_writable
 
 _LUMA = (0.299, 0.587, 0.114)
 
@@ -27,12 +27,10 @@ def run(args: Namespace) -> int:
     if args.operator == "cdp" and (args.patterns < 2 or args.detector_shape):
         raise ValueError("cdp takes --patterns 2 or more, and no --detector-shape")
 
-    shape, channel_axis = image.shape[:2], -1 if image.ndim == 3 else None
-    operator = (
-        CDP.random(shape, args.patterns, args.seed)
-        if args.operator == "cdp"
-        else OSF(shape, args.detector_shape)
-    )
+    shape = image.shape[:2]
+    channel_axis = -1 if image.ndim == 3 else None
+    coded = CDP.random(shape, args.patterns, args.seed) if args.operator == "cdp" else None
+    operator = coded or OSF(shape, args.detector_shape)
     y = simulate(
         image,
         operator,
@@ -42,7 +40,7 @@ def run(args: Namespace) -> int:
         channel_axis=channel_axis,
         seed=args.seed,
     )
-    codes = operator.codes.astype(np.complex64) if isinstance(operator, CDP) else None
+    codes = None if coded is None else coded.codes.astype(np.complex64)
     description = Description(codes, list(shape), args.alpha, args.noise_std, channel_axis, white)
     write_archive(args.output, y, description, args.overwrite)
     print(f"{args.output}: {args.operator.upper()} amplitudes of shape {y.shape}")

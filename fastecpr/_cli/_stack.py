@@ -14,9 +14,9 @@ from dataclasses import replace
 import torch
 from tqdm import tqdm
 
+from fastecpr._base._extras import need
 from fastecpr._cli._frames import Frames
 from fastecpr._cli._job import Job
-from fastecpr._extras import need
 from fastecpr._files._journal import Journal
 from fastecpr._files._writers import Record
 
@@ -60,7 +60,8 @@ def solve_stack(args: Namespace, job: Job, frames: Frames, journal: Journal) -> 
     def collect(most_left: int) -> None:
         while len(running) > most_left:
             for future in wait(running, return_when=FIRST_COMPLETED).done:
-                (number, name), record = running.pop(future), future.result()
+                number, name = running.pop(future)
+                record = future.result()
                 journal.save(number, record)
                 if record["error"]:
                     bar.write(f"fastecpr: error: {name}: {record['error']}", sys.stderr)

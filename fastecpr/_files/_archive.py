@@ -10,11 +10,12 @@ from typing import Any
 
 import numpy as np
 
+from fastecpr._base._output import replacing
 from fastecpr._files._reader import read
 from fastecpr._files._stored import Values
-from fastecpr._output import replacing
 
-_VERSION_FIELD, _VERSION = "fastecpr_format_version", 1
+_VERSION_FIELD = "fastecpr_format_version"
+_VERSION = 1
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from numpy.lib import format as npy
 
-from fastecpr._extras import need
+from fastecpr._base._extras import need
 from fastecpr._files._hdf5 import open_hdf5
 from fastecpr._files._stored import FileError, Index, Stored, Values, check_size, choose
 from fastecpr._files._text import read_table
@@ -52,7 +52,8 @@ def _npy_header(file: Any) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
 
 
 def _npz(path: Path, name: str | None, resources: ExitStack) -> Stored:
-    archive, shapes = resources.enter_context(zipfile.ZipFile(path)), {}
+    archive = resources.enter_context(zipfile.ZipFile(path))
+    shapes = {}
     for member in archive.namelist():
         if member.endswith(".npy"):
             with archive.open(member) as file:
@@ -61,7 +62,8 @@ def _npz(path: Path, name: str | None, resources: ExitStack) -> Stored:
     shape, fortran, dtype = _npy_header(file)
     if dtype.kind not in "biufc":
         raise FileError(f"{path} holds {dtype}, not numbers; check the file")
-    axes, start = len(shape) if fortran else min(2, len(shape)), file.tell()
+    axes = len(shape) if fortran else min(2, len(shape))
+    start = file.tell()
     inner = shape[len(shape) - axes :]
     check_size(path, inner)
 

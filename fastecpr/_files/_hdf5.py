@@ -11,7 +11,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from fastecpr._extras import need
+from fastecpr._base._extras import need
 from fastecpr._files._stored import FileError, Stored, Values, check_size, choose
 
 CXI_DATA = "/entry_1/data_1/data"
@@ -84,7 +84,8 @@ def _good_pixels(mask: Values, bad_bits: int) -> Values:
 
 
 def _with_conventions(path: Path, file: h5py.File, dataset: h5py.Dataset) -> Stored:
-    stored, is_cxi = Stored.of(dataset), "cxi_version" in file or path.suffix.lower() == ".cxi"
+    stored = Stored.of(dataset)
+    is_cxi = "cxi_version" in file or path.suffix.lower() == ".cxi"
     if not is_cxi and "NX_class" not in dataset.parent.attrs:
         return stored
     groups = _neighbours(file, dataset)
@@ -93,7 +94,8 @@ def _with_conventions(path: Path, file: h5py.File, dataset: h5py.Dataset) -> Sto
         return next((g[name] for g in groups if isinstance(g.get(name), h5py.Dataset)), None)
 
     if (mask := beside("mask" if is_cxi else "pixel_mask")) is not None and mask != dataset:
-        masks, bits = Stored.of(mask), _CXI_BAD if is_cxi else _NEXUS_BAD
+        masks = Stored.of(mask)
+        bits = _CXI_BAD if is_cxi else _NEXUS_BAD
         check_size(path, masks.squeezed[-2:])
         if masks.squeezed not in (stored.squeezed, stored.squeezed[-2:]):
             raise FileError(f"{path} has a mask of shape {mask.shape} for data of {dataset.shape}")

@@ -4,27 +4,28 @@ from __future__ import annotations
 
 import json
 import shutil
+from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
 
+from fastecpr._base._output import replacing
 from fastecpr._files._writers import Record
-from fastecpr._output import replacing
 
-_VERSION = 1
+_VERSION = 2
 
 
 class Journal:
     """A folder with one .npz for each frame. A file is there whole or not at all."""
 
-    def __init__(self, output: Path, run: str, resume: bool, overwrite: bool) -> None:
-        """`run` identifies the inputs and settings, so that two runs are never mixed."""
+    def __init__(self, output: Path, run: Mapping[int, str], resume: bool, overwrite: bool) -> None:
+        """`run` identifies the inputs and options, by version, so that two runs are never mixed."""
         self.folder = output.with_name(f"{output.name}.frames")
-        manifest, contents = self.folder / "run.json", {"version": _VERSION, "run": run}
+        manifest = self.folder / "run.json"
         if manifest.exists() and resume:
-            if json.loads(manifest.read_text()) != contents:
+            if json.loads(manifest.read_text()) not in ({"version": v, "run": run[v]} for v in run):
                 raise ValueError(
-                    f"{self.folder} is from other inputs, options or another release; repeat that "
+                    f"{self.folder} is from other inputs, options or a later release; repeat that "
                     "run's command, or give --overwrite without --resume to start again"
                 )
             return
@@ -36,7 +37,7 @@ class Journal:
             )
         self.folder.mkdir(exist_ok=True)
         with replacing(manifest, overwrite=False) as partial:
-            partial.write_text(json.dumps(contents))
+            partial.write_text(json.dumps({"version": _VERSION, "run": run[_VERSION]}))
 
     def _path(self, frame: int) -> Path:
         return self.folder / f"{frame:07d}.npz"

@@ -9,7 +9,7 @@ import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
-from fastecpr._errors import BackendError
+from fastecpr._base._errors import BackendError
 from fastecpr._files._formats import CONTAINERS, OPENERS
 from fastecpr._files._stored import FileError, Values, check_size
 
@@ -27,7 +27,8 @@ class _Complaints(logging.Handler):
 
 @contextlib.contextmanager
 def _explained(path: Path) -> Iterator[None]:
-    complaints, loggers = _Complaints(), [logging.getLogger(name) for name in ("tifffile", "fabio")]
+    complaints = _Complaints()
+    loggers = [logging.getLogger(name) for name in ("tifffile", "fabio")]
     for logger in loggers:
         logger.addHandler(complaints)
     try:
@@ -64,7 +65,8 @@ class Reader(contextlib.ExitStack):
             raise FileError(f"{path} holds one unnamed array, so there is no {name} to choose")
         with contextlib.ExitStack() as resources, _explained(path):
             self.stored = OPENERS[suffix](path, name, resources)
-            self.path, self.shape = path, self.stored.squeezed
+            self.path = path
+            self.shape = self.stored.squeezed
             if 0 in self.shape:
                 raise FileError(f"{path} holds an empty array, of shape {self.stored.shape}")
             check_size(path, self.shape[-2:])

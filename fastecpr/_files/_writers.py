@@ -15,9 +15,9 @@ import numpy as np
 import tifffile
 from PIL import Image
 
+from fastecpr._base._output import check_writable, replacing
 from fastecpr._files._hdf5 import CXI_DATA
 from fastecpr._files._stored import Values
-from fastecpr._output import check_writable, replacing
 
 _SUFFIXES = (".npy", ".tif", ".tiff", ".png", ".h5", ".hdf5", ".cxi")
 _HDF5_VERSION = 1
@@ -76,9 +76,11 @@ def _write_hdf5(path: Path, output: Output, records: Iterable[Record]) -> None:
 
 def write_images(output: Output, records: Iterable[Record]) -> None:
     """All formats but PNG keep the image's units, as float32."""
-    suffix, records = output.path.suffix.lower(), iter(records)
+    suffix = output.path.suffix.lower()
+    records = iter(records)
     first = next(records)
-    records, shape = chain([first], records), output.stack + first["image"].shape
+    records = chain([first], records)
+    shape = output.stack + first["image"].shape
     images = (record["image"] for record in records)
     with replacing(output.path, output.overwrite) as partial:
         if suffix == ".npy":

@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from fastecpr._models import CHECKPOINT_SUFFIXES
+from fastecpr.denoisers._models import CHECKPOINT_SUFFIXES
 
 Member = Callable[[Tensor, Tensor], Any] | str | os.PathLike[str]
 

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from fastecpr._arrays import to_real
+from fastecpr._base._arrays import to_real
 
 _PREDICTIONS = ("epsilon", "sample", "v_prediction")
 # guided-diffusion's names for what a network predicts.
@@ -25,7 +25,9 @@ class _Rescaled:
     prediction: str
 
     def __call__(self, image: Tensor, sigma: Tensor) -> Tensor:
-        centred, wanted, spreads = 2 * image - 1, 2 * sigma, self.spreads.to(image)
+        centred = 2 * image - 1
+        wanted = 2 * sigma
+        spreads = self.spreads.to(image)
         steps = (spreads.log() - wanted.clamp(min=1e-30).log()[:, None]).abs().argmin(1)
         spread = spreads[steps].view(-1, 1, 1, 1)
         signal = (1 + spread.square()).rsqrt()

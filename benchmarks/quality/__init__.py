@@ -1,0 +1,1 @@
+"""PSNR on photographs and on flawed detectors."""

@@ -1,0 +1,1 @@
+"""What users call: the Solver, its result, and the helpers around them."""

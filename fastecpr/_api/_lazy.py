@@ -1,0 +1,101 @@
+"""A Dask array in, and a `Result` of lazy arrays out."""
+
+from __future__ import annotations
+
+import functools
+import math
+import uuid
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from fastecpr._api._result import FIGURES, Result
+from fastecpr._base._arrays import Array
+from fastecpr._base._kept import kept
+from fastecpr._physics._interface import Operator
+
+
+def is_dask(array: Array) -> bool:
+    """Without importing Dask."""
+    return hasattr(array, "__dask_graph__")
+
+
+class _SolveChunk:
+    """Travels to the workers, each of which builds the solver once."""
+
+    def __init__(self, build: Callable[[], Any], arguments: Mapping[str, Any]) -> None:
+        self._key = uuid.uuid4().hex
+        self._build = build
+        self._arguments = arguments
+
+    def __dask_tokenize__(self) -> str:
+        return self._key
+
+    def __call__(self, frames: Array) -> Array:
+        solver = kept(self._key, self._build)
+        results = np.empty(len(frames), object)
+        # One at a time, so that not even rounding depends on the chunking.
+        results[:] = [solver(frame, **self._arguments) for frame in frames]
+        return results
+
+
+def _gather(results: Array, name: str, kind: Any) -> Array:
+    return np.array([getattr(result, name) for result in results], kind)
+
+
+def solve_lazily(
+    y: Array,
+    operator: Operator,
+    channel_axis: int | None,
+    build: Callable[..., Any],
+    arguments: Mapping[str, Any],
+) -> Result:
+    """`build(channel_axis=...)` makes the solver, and `arguments` are the same for every frame."""
+    import dask.array as da
+
+    shape = operator.measurement_shape
+    if channel_axis is not None:
+        y = da.moveaxis(y, channel_axis, -1)
+    colour = () if channel_axis is None else y.shape[-1:]
+    batch = y.shape[: y.ndim - len(shape + colour)]
+    if y.shape != batch + shape + colour or not math.prod(y.shape) > 0:
+        raise ValueError(f"y has shape {y.shape}, but {operator!r} needs frames of shape {shape}")
+    per_frame = any(np.ndim(arguments[name]) for name in ("alpha", "noise_std"))
+    if per_frame or arguments["callback"] or np.ndim(arguments["valid"]) > len(shape + colour):
+        raise ValueError(
+            "with a Dask array, alpha, noise_std and valid are the same for every frame, and "
+            "there is no callback; mark a frame's own gaps as NaN"
+        )
+
+    frames = y.reshape(-1, *shape, *colour)
+    frames = frames.rechunk(dict.fromkeys(range(1, frames.ndim), -1))
+    solve = _SolveChunk(functools.partial(build, channel_axis=-1 if colour else None), arguments)
+    results = frames.map_blocks(solve, drop_axis=range(1, frames.ndim), meta=np.empty(0, object))
+
+    def field(name: str, kind: Any, inner: tuple[int, ...] = ()) -> Array:
+        values = results.map_blocks(
+            _gather,
+            name,
+            kind,
+            new_axis=range(1, 1 + len(inner)),
+            chunks=(*results.chunks, *inner),
+            meta=np.empty((0,) * (1 + len(inner)), kind),
+        )
+        return values.reshape(batch + inner)
+
+    def image(name: str) -> Array:
+        values = field(
+            name, float if y.dtype == np.float64 else np.float32, operator.shape + colour
+        )
+        if channel_axis is None:
+            return values
+        return da.moveaxis(values, -1, min(max(channel_axis, -values.ndim), values.ndim - 1))
+
+    return Result(
+        image=image("image"),
+        start=image("start"),
+        support=field("support", bool, operator.shape),
+        spread=image("spread") if arguments["spread"] else None,
+        **{name: field(name, kind, np.shape(blank)) for name, (kind, blank) in FIGURES.items()},
+    )

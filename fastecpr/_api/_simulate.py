@@ -1,0 +1,60 @@
+"""Draw noisy amplitudes of a known image."""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+
+from fastecpr._base._arrays import Array, like, to_real
+from fastecpr._noise._drawing import add_noise, sample
+from fastecpr._noise._estimation import Noise
+from fastecpr._physics._interface import Operator
+from fastecpr.channels import Channel
+
+
+def simulate(
+    image: Array,
+    operator: Operator,
+    *,
+    alpha: float | None = None,
+    noise_std: float | None = None,
+    poisson: bool = False,
+    channel: Channel | None = None,
+    channel_axis: int | None = None,
+    seed: int = 0,
+) -> Array:
+    """Amplitudes y of z = A image, noise-free unless a level is given.
+
+    Args:
+        alpha: the paper's shot noise, y^2 = | |z|^2 + alpha |z| n | for standard normal n.
+        noise_std: Gaussian noise on the amplitudes instead, y = | |z| + noise_std n |.
+        poisson: with `alpha`, true counts: (y / alpha)^2 ~ Poisson((|z| / alpha)^2).
+        channel: instead of these, one of `fastecpr.channels`, which says what y is.
+        channel_axis: where colour is, in the image and in y.
+    """
+    if alpha is not None and noise_std is not None:
+        raise ValueError("give alpha or noise_std, not both")
+    if channel is not None and (alpha is not None or noise_std is not None):
+        raise ValueError("a channel sets the noise; leave out alpha and noise_std")
+    if not 0 <= (alpha or noise_std or 0) < np.inf:
+        raise ValueError("alpha and noise_std must be finite and not negative")
+    if poisson and not alpha:
+        raise ValueError("poisson=True needs alpha, the amplitude of one photon")
+    pixels = to_real(image, "image")
+    if not bool((pixels.isfinite() & (pixels >= 0)).all()):
+        raise ValueError("image has negative or non-finite pixels; clip or replace them")
+    if channel_axis is not None:
+        pixels = pixels.movedim(channel_axis, -3)
+
+    z = operator.forward(pixels.cpu().double())
+    noise = Noise("gaussian", (noise_std or 0) ** 2)
+    if alpha:
+        noise = Noise("poisson" if poisson else "shot", alpha**2 / 4)
+    if channel is None:
+        y = torch.from_numpy(add_noise(z.abs().numpy(), noise, np.random.default_rng(seed)))
+    else:
+        y = sample(channel, z, seed)
+    result = y.to(pixels.dtype.to_complex() if y.is_complex() else pixels.dtype)
+    if channel_axis is not None:
+        result = result.movedim(-1 - len(operator.measurement_shape), channel_axis)
+    return like(result.contiguous(), image)

@@ -1,0 +1,287 @@
+"""The solver: set up once, then called for each frame or batch."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import math
+import warnings
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import torch
+
+from fastecpr._api._assembly import assemble, report
+from fastecpr._api._lazy import is_dask, solve_lazily
+from fastecpr._api._result import Callback, Result
+from fastecpr._base._arrays import Array
+from fastecpr._base._errors import DataWarning, DivergenceWarning
+from fastecpr._base._pickles import PICKLE_VERSION, check_pickle_version
+from fastecpr._base._threads import torch_threads
+from fastecpr._data._center import Center
+from fastecpr._data._measurement import Measurement
+from fastecpr._driver._backends import choose_backend
+from fastecpr._driver._engine import Engine
+from fastecpr._driver._pool import EnginePool
+from fastecpr._driver._problem import Problem
+from fastecpr._driver._solve import solve
+from fastecpr._driver._spread import with_spread
+from fastecpr._driver._tally import Tally
+from fastecpr._driver._verdict import Outcome
+from fastecpr._options._presets import resolve_preset
+from fastecpr._options._settings import Settings
+from fastecpr._physics._interface import Operator, require_operator
+from fastecpr.channels import Channel
+from fastecpr.denoisers import LinearSolver
+from fastecpr.denoisers._choice import DenoiserLike, choose_denoiser
+
+# How many pixels are solved together: what a CPU core keeps in cache, and what fills a GPU.
+_PIXELS_TOGETHER = {"cpu": 128 * 128, "cuda": 2048 * 2048}
+# More threads than this spend longer meeting than working on one image.
+_MOST_THREADS_ON_ONE_IMAGE = 8
+
+
+@contextlib.contextmanager
+def _own_modes(device: torch.device) -> Iterator[None]:
+    """Shield the solve from the caller's autograd, autocast and threads; all are per thread."""
+    with (
+        torch.inference_mode(False),
+        torch.no_grad(),
+        torch.autocast(device.type, enabled=False),
+        torch_threads(1),
+    ):
+        yield
+
+
+def _require_integer(name: str, value: object, least: int) -> None:
+    if not isinstance(value, Integral) or not least <= int(value) < 1 << 63:
+        raise ValueError(f"{name} must be an integer, {least} or more, not {value!r}")
+
+
+class Solver:
+    """Recovers real, non-negative images x from y = |Ax| + noise.
+
+    Building one plans, compiles and warms up for a single frame; a new batch size is set up at
+    its first call. A solver can be pickled, and called from several threads at once.
+
+    Args:
+        operator: A, an `OSF`, a `CDP` or a `LinearOperator`.
+        preset: "accurate", "fast", "paper", or a `Settings`.
+        denoiser: the shipped ones by default; else a function or module `(image, sigma) -> image`
+            of tensors (frames, channels, H, W) and (frames,), a scikit-image function, an ONNX
+            file, a folder of DnCNN checkpoints, or something from `fastecpr.denoisers`.
+        channel: another model of the readings than noisy amplitudes, from `fastecpr.channels`.
+        channel_axis: where colour is in y and in the image. Other leading axes are a batch.
+        device: "cpu" or "cuda"; the default is a GPU where one is usable.
+        threads: CPU threads; by default as many as PyTorch uses.
+        kernels: "numba", "triton" or "torch"; by default the compiled set for the device.
+        runtime: what runs a network from a file: "numba", "onnxruntime", "tensorrt" or "torch".
+    """
+
+    def __init__(
+        self,
+        operator: Operator,
+        *,
+        preset: str | Settings = "accurate",
+        denoiser: DenoiserLike = None,
+        channel: Channel | None = None,
+        channel_axis: int | None = None,
+        device: str | torch.device | None = None,
+        threads: int | None = None,
+        kernels: str = "auto",
+        runtime: str = "auto",
+    ) -> None:
+        require_operator(operator)
+        if threads is not None:
+            _require_integer("threads", threads, 1)
+        if channel_axis is not None and not isinstance(channel_axis, Integral):
+            raise TypeError(f"channel_axis must be an integer or None, not {channel_axis!r}")
+        self._operator = operator
+        self._settings = resolve_preset(preset)
+        self._arguments: dict[str, Any] = {
+            "preset": self._settings,
+            "denoiser": denoiser,
+            "channel": channel,
+            "channel_axis": channel_axis,
+            "device": device,
+            "threads": threads,
+            "kernels": kernels,
+            "runtime": runtime,
+        }
+        self._channel_axis = channel_axis
+        self._threads = int(threads or torch.get_num_threads())
+        self._backend = choose_backend(device, kernels)
+        self._denoiser = choose_denoiser(denoiser, runtime, self.device)
+        linear_solver = denoiser if isinstance(denoiser, LinearSolver) else None
+        self._problem = problem = Problem(
+            operator, self._settings, self._denoiser, self._backend, channel, linear_solver
+        )
+        self._engines = EnginePool(functools.partial(Engine, problem), capacity=self._threads + 3)
+        with _own_modes(self.device):
+            problem.check()
+            # Only y can say how many channels a user's denoiser is to be set up for.
+            if channel_axis is None or denoiser is None:
+                channels = 1 if channel_axis is None else 3
+                with self._engines.lend((1, channels, self._threads_for(1))):
+                    pass
+
+    @property
+    def operator(self) -> Operator:
+        """The operator that it was built for."""
+        return self._operator
+
+    @property
+    def settings(self) -> Settings:
+        """The preset's settings."""
+        return self._settings
+
+    @property
+    def device(self) -> torch.device:
+        """Where it runs."""
+        return self._backend.device
+
+    def __repr__(self) -> str:
+        return (
+            f"Solver({self._operator!r}, device='{self.device}', "
+            f"kernels={self._backend.kernels_name!r}, runtime={self._denoiser.runtime!r})"
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {
+            "version": PICKLE_VERSION,
+            "operator": self._operator,
+            "arguments": self._arguments,
+        }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        check_pickle_version(self, state["version"])
+        Solver.__init__(self, state["operator"], **state["arguments"])
+
+    def __call__(
+        self,
+        y: Array,
+        *,
+        alpha: Array | None = None,
+        noise_std: Array | None = None,
+        valid: Array | None = None,
+        center: Center = None,
+        init: Array | None = None,
+        data_range: float | None = None,
+        seed: int = 0,
+        callback: Callback | None = None,
+        spread: int = 0,
+    ) -> Result:
+        """Recover the image, or a batch of them.
+
+        Args:
+            y: amplitudes in any units, (..., *operator.measurement_shape). A Dask array gives a
+                result of lazy arrays.
+            alpha: the shot-noise level: the amplitude of one photon. One, or one for each frame.
+            noise_std: instead, the SD of Gaussian noise on y. With neither, noise is estimated.
+            valid: booleans, true where a pixel was measured. NaN, infinity, -1, -2 and an integer
+                type's maximum are left out too, with a `DataWarning`.
+            center: where zero frequency is: "corner", "middle" or (row, column). Found by default.
+            init: an image near the answer, such as the previous frame's. It saves the search for
+                a start, which is still made if the fit does not reach the noise floor.
+            data_range: the image's white, for a denoiser that needs images in 0..1. By default
+                the denoiser sees them at an RMS of 0.5.
+            seed: the same seed gives the same image.
+            callback: called with a `Progress` after each iteration; return true to stop.
+            spread: how many more solves to spend on `Result.spread`.
+        """
+        _require_integer("seed", seed, 0)
+        _require_integer("spread", spread, 0)
+        arguments: dict[str, Any] = {
+            "alpha": alpha,
+            "noise_std": noise_std,
+            "valid": valid,
+            "center": center,
+            "init": init,
+            "data_range": data_range,
+            "seed": int(seed),
+            "callback": callback,
+            "spread": int(spread),
+        }
+        if is_dask(y):
+            build = functools.partial(Solver, self._operator, **self._arguments)
+            return solve_lazily(y, self._operator, self._channel_axis, build, arguments)
+        result, notes = self._solve(y, **arguments)
+        for note in notes:
+            warnings.warn(note, DataWarning, stacklevel=2)
+        if np.any(result.diverged):
+            which = np.flatnonzero(result.diverged).tolist()
+            frames = f" for frames {which}" if np.ndim(result.diverged) else ""
+            warnings.warn(
+                f"the iteration diverged{frames}, so the image is only its start; "
+                "check the operator, center and noise level, and any denoiser or settings of yours",
+                DivergenceWarning,
+                stacklevel=2,
+            )
+        return result
+
+    def _solve(
+        self, y: Array, *, seed: int, callback: Callback | None, spread: int = 0, **known: Any
+    ) -> tuple[Result, list[str]]:
+        """The result, and what is suspect about the data. `known` is for `Measurement`."""
+        with _own_modes(self.device):
+            channel = self._problem.channel
+            measurement = Measurement(y, self._operator, self._channel_axis, channel, **known)
+            outcomes = self._solve_all(measurement, seed, spread, y, callback)
+            notes = [
+                f"frame {index}: {note}" if measurement.batch_shape else note
+                for index in range(len(measurement))
+                for note in self._doubts(measurement, index, outcomes.get(index))
+            ]
+            return assemble(measurement, outcomes, y, spread > 0), notes
+
+    def _doubts(self, measurement: Measurement, index: int, outcome: Outcome | None) -> list[str]:
+        frame = measurement.cleaned[index]
+        if outcome is None or self._problem.channel is not None:
+            return frame.notes
+        # Noise that was fitted would absorb the misfit, so `converged` then shows little.
+        fitted = not measurement.noise_is_given and outcome.noise.model != "poisson"
+        if outcome.converged and not fitted:
+            return frame.notes
+        image = outcome.image.to(frame.y)
+        return frame.notes + self._operator.doubts_about_fit(frame.y, image, outcome.residual)
+
+    def _threads_for(self, workers: int) -> int:
+        return min(self._threads // workers, _MOST_THREADS_ON_ONE_IMAGE)
+
+    def _solve_all(
+        self, measurement: Measurement, seed: int, spread: int, y: Array, callback: Callback | None
+    ) -> dict[int, Outcome]:
+        """Solve the frames that are not all zero, in groups, one group to a thread."""
+        lit = [index for index, frame in enumerate(measurement.cleaned) if frame.scale > 0]
+        if not lit:
+            return {}
+        # A callback sees the whole batch, and stops the whole batch.
+        size = len(lit)
+        workers = 1
+        watcher = None
+        if callback is None:
+            parallel = self.device.type == "cpu" and self._problem.thread_safe
+            workers = min(self._threads, len(lit)) if parallel else 1
+            fitting = _PIXELS_TOGETHER[self.device.type] // math.prod(self._operator.shape)
+            size = max(1, min(fitting, math.ceil(len(lit) / workers)))
+        else:
+            watcher = functools.partial(report, callback, measurement, lit, y)
+
+        def solve_group(group: Sequence[int]) -> list[Outcome]:
+            key = len(group), measurement.channels, self._threads_for(workers)
+            with _own_modes(self.device):
+                frames = [measurement.frame(index, self.device) for index in group]
+                with self._engines.lend(key) as engine, engine.recorder.active():
+                    solved = solve(engine, frames, seed, Tally(watcher))
+                    return with_spread(engine, frames, solved, spread, seed) if spread else solved
+
+        groups = [lit[first : first + size] for first in range(0, len(lit), size)]
+        if workers == 1:
+            solved = [solve_group(group) for group in groups]
+        else:
+            with ThreadPoolExecutor(workers) as executor:
+                solved = list(executor.map(solve_group, groups))
+        return dict(zip(lit, (outcome for group in solved for outcome in group), strict=True))

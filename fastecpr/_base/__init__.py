@@ -1,0 +1,1 @@
+"""Errors, arrays, threads and optional imports: what every other folder may use."""

@@ -1,0 +1,76 @@
+"""Users' arrays in, and the same kind of array out."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils.dlpack import from_dlpack
+
+# A NumPy array, a torch tensor, or anything else that NumPy or DLPack can read.
+Array = Any
+
+
+def to_tensor(array: Array, name: str) -> Tensor:
+    """A tensor that may share the input's memory, so it must never be written to."""
+    if isinstance(array, Tensor):
+        return array.detach().resolve_conj()
+    if isinstance(array, np.ma.MaskedArray):
+        raise TypeError(f"{name} is a masked array; pass its .data, and valid=~its .mask")
+    if not isinstance(array, np.ndarray) and hasattr(array, "__dlpack__"):
+        return from_dlpack(array)
+    values = np.asarray(array)
+    if values.dtype.kind not in "biufc":
+        raise TypeError(f"{name} must be an array of numbers, not of {values.dtype}")
+    dtype = values.dtype.newbyteorder("=")
+    if dtype.kind == "u" and dtype.itemsize > 1:
+        # PyTorch has almost no operations on wide unsigned integers.
+        dtype = np.dtype(np.int64 if dtype.itemsize < 8 else np.float64)
+    elif dtype.kind == "f" and dtype.itemsize > 8:
+        dtype = np.dtype(np.float64)
+    return torch.from_numpy(np.require(values, dtype, ["C", "W"]))
+
+
+def to_real(array: Array, name: str) -> Tensor:
+    """As `to_tensor`, in floating point: float64 stays so, and all else becomes float32."""
+    tensor = to_tensor(array, name)
+    if tensor.is_complex():
+        raise TypeError(f"{name} is complex, but must be real; pass abs({name})")
+    return tensor if tensor.dtype == torch.float64 else tensor.float()
+
+
+def to_mask(array: Array, name: str) -> Tensor:
+    """Booleans, from booleans or from zeros and ones."""
+    tensor = to_tensor(array, name)
+    if tensor.dtype != torch.bool and not bool(((tensor == 0) | (tensor == 1)).all()):
+        raise ValueError(f"{name} must hold booleans, or only 0 and 1; pass e.g. ({name} != 0)")
+    return tensor != 0
+
+
+def like(tensor: Tensor, example: Array) -> Array:
+    """`tensor` as the array type of `example`, on its device."""
+    if isinstance(example, Tensor):
+        return tensor.to(example.device)
+    if not isinstance(example, np.ndarray) and hasattr(example, "__array_namespace__"):
+        namespace = example.__array_namespace__()
+        return namespace.asarray(tensor.cpu().numpy(), device=example.device)
+    return tensor.cpu().numpy()
+
+
+def where_frames(chosen: Tensor, first: Tensor, second: Tensor) -> Tensor:
+    """The frames of `first` for which `chosen` (frames,) is true, and the others of `second`."""
+    return torch.where(chosen.view(-1, *[1] * (first.ndim - 1)), first, second)
+
+
+def mean_where_measured(values: Tensor, y: Tensor) -> Tensor:
+    """For each row of `y`, the mean of `values` over the entries that hold a reading."""
+    measured = y >= 0
+    return torch.where(measured, values, 0).sum(-1) / measured.sum(-1)
+
+
+def modulus(z: Tensor) -> Tensor:
+    """|z|, several times faster than `abs`, whose guard against overflow is not needed here."""
+    squares = torch.view_as_real(z).square()
+    return (squares[..., 0] + squares[..., 1]).sqrt_()

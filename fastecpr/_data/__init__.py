@@ -1,0 +1,1 @@
+"""Raw readings to a checked measurement."""

@@ -1,0 +1,190 @@
+"""A user's batch of measurements in the solver's layout, and images back in theirs."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from fastecpr._base._arrays import Array, to_mask, to_real, to_tensor
+from fastecpr._data import _center
+from fastecpr._data._cleaning import Cleaned, clean, clean_signed
+from fastecpr._data._gaps import type_ceiling
+from fastecpr._noise._estimation import Noise, from_alpha
+from fastecpr._physics._interface import Operator
+from fastecpr.channels import Channel
+
+# Noise of this many times the solver's unit would itself have made the readings larger.
+_MOST_NOISE = 1e3
+
+
+@dataclass(frozen=True)
+class Frame:
+    """One image's measurements, in the solver's units."""
+
+    y: Tensor  # (channels, *measurement_shape) float32; negative where missing
+    noise: Noise | None
+    init: Tensor | None  # (channels, H, W)
+    # The user's units over the solver's.
+    scale: float
+    # For a channel that keeps the phase: the readings, of which `y` is the modulus.
+    signed: Tensor | None = None
+
+
+def _signed_readings(y: Array, operator: Operator) -> Tensor:
+    readings = to_tensor(y, "y")
+    if readings.is_complex() == operator.keeps_real:
+        kind = "real" if operator.keeps_real else "complex"
+        raise TypeError(
+            f"this channel keeps the phase of A x, which is {kind}, so y must be {kind}"
+        )
+    return readings if readings.is_complex() else to_real(readings, "y")
+
+
+class Measurement:
+    """A checked batch."""
+
+    def __init__(
+        self,
+        y: Array,
+        operator: Operator,
+        channel_axis: int | None,
+        channel: Channel | None = None,
+        *,
+        alpha: Array | None = None,
+        noise_std: Array | None = None,
+        valid: Array | None = None,
+        init: Array | None = None,
+        center: _center.Center = None,
+        data_range: float | None = None,
+    ) -> None:
+        self.operator = operator
+        self._channel_axis = channel_axis
+        signed = channel is not None and not channel.phaseless
+        readings = _signed_readings(y, operator) if signed else to_real(y, "y")
+        if readings.numel() == 0:
+            raise ValueError(f"y is empty, with shape {tuple(readings.shape)}; pass a frame")
+        self._user_shape = readings.shape
+        self._y = self._arrange(readings, "y", operator.measurement_shape)
+        self.batch_shape = self._y.shape[: -1 - len(operator.measurement_shape)]
+        self.channels = self._y.shape[len(self.batch_shape)]
+        self._valid = None if valid is None else self._arrange_mask(to_mask(valid, "valid"))
+        self._init = None if init is None else self._arrange_init(to_real(init, "init"))
+        if alpha is not None and noise_std is not None:
+            raise ValueError("give alpha or noise_std, not both; with neither, noise is estimated")
+        given = {"alpha": alpha, "noise_std": noise_std}
+        self._noise_levels = {k: self._levels(v, k) for k, v in given.items() if v is not None}
+        if channel is not None and self._noise_levels:
+            raise ValueError("the Solver's channel sets the noise; leave out alpha and noise_std")
+        if data_range is not None and not 0 < data_range < math.inf:
+            raise ValueError(f"data_range must be positive and finite, not {data_range!r}")
+        place = None
+        if center is not None:
+            if signed or not operator.has_center:
+                raise ValueError("only OSF's and CDP's amplitudes have a center; leave it out")
+            place = _center.resolve(center, operator.measurement_shape[-2:])
+
+        def cleaned(index: int) -> Cleaned:
+            name = f"frame {index} of y" if self.batch_shape else "y"
+            values = self._pick(self._y, index)
+            mask = None if self._valid is None else self._pick(self._valid, index)
+            frame = (
+                clean_signed(values, mask, operator, name)
+                if signed
+                else clean(values, mask, type_ceiling(y), place, operator, name)
+            )
+            return frame if data_range is None else frame.at_scale(data_range * operator.gain)
+
+        self.cleaned = [cleaned(index) for index in range(len(self))]
+
+    @property
+    def noise_is_given(self) -> bool:
+        return bool(self._noise_levels)
+
+    def __len__(self) -> int:
+        return math.prod(self.batch_shape)
+
+    def _arrange(self, array: Tensor, name: str, shape: tuple[int, ...]) -> Tensor:
+        """As (*batch, channels, *shape)."""
+        axis = self._channel_axis
+        given = tuple(array.shape)
+        if axis is None and given[-len(shape) :] == shape:
+            return array.unsqueeze(-1 - len(shape))
+        if axis is not None and array.ndim > len(shape) and -array.ndim <= axis < array.ndim:
+            array = array.movedim(axis, -1 - len(shape))
+            if array.shape[-len(shape) :] == shape:
+                return array
+        colour = "; for colour, give channel_axis" if axis is None else f" and a colour axis {axis}"
+        raise ValueError(
+            f"{name} has shape {given}, but {self.operator!r} needs (..., "
+            f"{', '.join(map(str, shape))}){colour}"
+        )
+
+    def _arrange_mask(self, valid: Tensor) -> Tensor:
+        shape = self.operator.measurement_shape
+        if valid.shape in (shape, shape[-2:]):
+            return valid.to(self._y.device).expand_as(self._y)
+        try:
+            expanded = valid.to(self._y.device).expand(self._user_shape)
+        except RuntimeError:
+            raise ValueError(
+                f"valid has shape {tuple(valid.shape)}; give it that of the detector, "
+                f"{shape[-2:]}, or that of y, {tuple(self._user_shape)}"
+            ) from None
+        return self._arrange(expanded, "valid", shape)
+
+    def _arrange_init(self, init: Tensor) -> Tensor:
+        images = self._arrange(init, "init", self.operator.shape)
+        if images.shape[:-3] not in ((), self.batch_shape) or images.shape[-3] != self.channels:
+            raise ValueError(f"init has shape {tuple(init.shape)}; give it that of the result")
+        if not images.isfinite().all():
+            raise ValueError("init holds NaN or infinity; replace them, or leave init out")
+        return images.expand(*self.batch_shape, *images.shape[-3:])
+
+    def _levels(self, level: Array, name: str) -> list[float]:
+        values = to_real(level, name).double()
+        if values.shape not in ((), self.batch_shape):
+            raise ValueError(
+                f"{name} has shape {tuple(values.shape)}; give one number, or one for each frame, "
+                f"{tuple(self.batch_shape)}"
+            )
+        if not (values.isfinite() & (values >= 0)).all():
+            raise ValueError(f"{name} must be finite and not negative; leave it out to estimate it")
+        return values.expand(self.batch_shape).flatten().tolist()
+
+    def _pick(self, array: Tensor, index: int) -> Tensor:
+        place: list[int] = []
+        for size in reversed(self.batch_shape):
+            index, within = divmod(index, size)
+            place.insert(0, within)
+        return array[tuple(place)]
+
+    def frame(self, index: int, device: torch.device) -> Frame:
+        """Frame `index` of the flattened batch, which must not be all zero."""
+        cleaned = self.cleaned[index]
+        y = cleaned.y.to(device)
+        noise = init = None
+        for name, levels in self._noise_levels.items():
+            if (level := levels[index] / cleaned.scale) > _MOST_NOISE:
+                raise ValueError(f"{name} {levels[index]:g} dwarfs y; give it in the units of y")
+            noise = from_alpha(y, level) if name == "alpha" else Noise("gaussian", level**2)
+        if self._init is not None:
+            init = self._pick(self._init, index).double() * self.operator.gain / cleaned.scale
+            init = init.clamp_(min=0).to(device, torch.float32)
+        signed = None if cleaned.signed is None else cleaned.signed.to(device)
+        return Frame(y, noise, init, cleaned.scale, signed)
+
+    def restore(self, images: Mapping[int, Tensor]) -> Tensor:
+        """Images (channels, H, W) by frame, in the units and layout of y. The rest are zero."""
+        stack = self._y.real.new_zeros(len(self), self.channels, *self.operator.shape)
+        for index, image in images.items():
+            stack[index] = image.to(stack) * (self.cleaned[index].scale / self.operator.gain)
+        stack = stack.view(*self.batch_shape, *stack.shape[1:])
+        if self._channel_axis is None:
+            return stack.squeeze(-3)
+        # CDP's y has one axis more than its image, so the number of its last may not fit both.
+        axis = min(max(self._channel_axis, -stack.ndim), stack.ndim - 1)
+        return stack.movedim(-3, axis).contiguous()

@@ -1,0 +1,1 @@
+"""The course of a solve, with its buffers, back ends and graphs."""

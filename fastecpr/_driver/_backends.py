@@ -1,0 +1,65 @@
+"""Where a solver runs, and on which kernels. What was asked for is used, or is an error."""
+
+from __future__ import annotations
+
+import importlib
+import warnings
+from dataclasses import dataclass
+from typing import cast
+
+import torch
+
+from fastecpr._base._devices import cuda_obstacle, kernel_obstacle
+from fastecpr._base._errors import BackendError
+from fastecpr.kernels._interface import Kernels
+
+KERNEL_MODULES = {"numba": "_cpu._steps", "triton": "_gpu._steps", "torch": "_reference"}
+
+
+@dataclass(frozen=True)
+class Backend:
+    """A device, and a kernel set that runs there."""
+
+    device: torch.device
+    kernels_name: str
+    kernels: Kernels
+
+
+def _default_device(kernels: str) -> torch.device:
+    gpu = torch.device("cuda")
+    if kernels == "numba" or cuda_obstacle():
+        return torch.device("cpu")
+    if kernels == "auto" and (obstacle := kernel_obstacle("triton", gpu)):
+        message = f'the GPU is left unused: {obstacle}, or pass device="cpu" to silence this'
+        warnings.warn(message, RuntimeWarning, stacklevel=4)
+        return torch.device("cpu")
+    return gpu
+
+
+def choose_backend(device: str | torch.device | None, kernels: str) -> Backend:
+    """Resolve the Solver's `device` and `kernels` arguments."""
+    if kernels != "auto" and kernels not in KERNEL_MODULES:
+        raise ValueError(f"unknown kernels {kernels!r}; choose from {['auto', *KERNEL_MODULES]}")
+    try:
+        place = _default_device(kernels) if device is None else torch.device(device)
+    except RuntimeError:
+        place = None
+    if place is None or place.type not in ("cpu", "cuda"):
+        raise ValueError(f'unknown device {device!r}; choose "cpu", "cuda" or "cuda:N"')
+    if place.type == "cuda":
+        if obstacle := cuda_obstacle():
+            raise BackendError(f'device "{place}" cannot be used: {obstacle}')
+        index = torch.cuda.current_device() if place.index is None else place.index
+        if index >= (count := torch.cuda.device_count()):
+            raise BackendError(f'there is no device "{place}"; choose an index below {count}')
+        place = torch.device("cuda", index)
+
+    name = kernels if kernels != "auto" else "triton" if place.type == "cuda" else "numba"
+    if obstacle := kernel_obstacle(name, place):
+        raise BackendError(f"the {name} kernels cannot be used: {obstacle}")
+    try:
+        module = importlib.import_module(f"fastecpr.kernels.{KERNEL_MODULES[name]}")
+    except ImportError as error:
+        remedy = f"run `pip install --upgrade {name}`"
+        raise BackendError(f"the {name} kernels do not load ({error}); {remedy}") from error
+    return Backend(place, name, cast(Kernels, module))

@@ -1,0 +1,127 @@
+"""Which runs a solve makes: from a cold start, with a vote among them, or from a warm start."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from fastecpr._driver._runner import Run, Runner
+from fastecpr._options._stage import Restart, Stage
+from fastecpr._starts._shrinkwrap import outline
+
+_PILOTS = 3
+_PILOT_ITERATIONS = 3
+
+
+def from_scratch(runner: Runner) -> list[Run]:
+    """Independent runs, each from a start of its own."""
+    problem = runner.engine.problem
+    tally = runner.tally
+    stages = _with_pilots(runner, problem.stages)
+    count = problem.settings.runs.max_count if problem.needs_search else 1
+    search, *later = _split_at_restarts(stages)
+    if count > 1 and problem.settings.runs.vote and later:
+        return _with_vote(runner, search, later, count)
+    tally.plan(stages, count)
+    runs: list[Run] = []
+    while len(runs) < count and not tally.stopped:
+        runs.append(runner.iterate(runner.start(), stages))
+    return runs
+
+
+def from_init(runner: Runner) -> list[Run]:
+    """Only the stages from the last restart on: the earlier ones search for the image."""
+    engine = runner.engine
+    init = torch.stack([frame.init for frame in runner.frames if frame.init is not None])
+    *searches, last = _split_at_restarts(engine.problem.stages)
+    if searches and engine.problem.needs_search:
+        # A drift shows only at the edges of OSF's support, and takes longer to follow.
+        last = [stage.replace(iterations=2 * stage.iterations) for stage in last]
+    stages = _with_pilots(runner, last)
+    runner.tally.plan(stages)
+    if engine.operator.finds_support:
+        engine.state.support.copy_(outline(init.amax(1)))
+    return [runner.iterate(init * engine.state.support[:, None], stages)]
+
+
+def _split_at_restarts(stages: Sequence[Stage]) -> list[list[Stage]]:
+    runs: list[list[Stage]] = []
+    for stage in stages:
+        if stage.restarts:
+            runs.append([])
+        runs[-1].append(stage)
+    return runs
+
+
+def _with_pilots(runner: Runner, stages: Sequence[Stage]) -> Sequence[Stage]:
+    """Short stages first, where the noise shows only against the iteration's prediction.
+
+    The noise is fitted after each, and each fit makes the next prediction better.
+    """
+    problem = runner.engine.problem
+    if problem.needs_search or problem.channel or runner.frames[0].noise:
+        return stages
+    pilot = stages[0].replace(iterations=_PILOT_ITERATIONS, averaged=1, em_iterations=0)
+    return pilot, *[pilot.replace(restart=Restart())] * (_PILOTS - 1), *stages
+
+
+def _ranked(runner: Runner, runs: Sequence[Run], frame: int) -> tuple[Run, list[Tensor]]:
+    """The run that fits a frame best; its image, then those of the other sound runs, aligned."""
+    best, *others = sorted(runs, key=lambda run: float(run.residual[frame]))
+    image = best.image[frame].nan_to_num(0, 0, 0)
+    sound = (run.image[frame] for run in others if run.residual[frame].isfinite())
+    return best, [image, *(runner.engine.operator.align(rival, image) for rival in sound)]
+
+
+def _vote(runner: Runner, images: list[Tensor], frame: int) -> Tensor:
+    misfit = runner.local_misfit(frame)
+    return images[0] if misfit is None else misfit.vote(images)
+
+
+def _with_vote(
+    runner: Runner, search: list[Stage], later: list[list[Stage]], most: int
+) -> list[Run]:
+    """Search until another run agrees with the best, then go on from the vote of all."""
+    state = runner.engine.state
+    tally = runner.tally
+    tally.plan(search, most)
+    for stages in later:
+        tally.plan(stages)
+    runs: list[Run] = []
+    searching = list(range(len(runner.frames)))
+    starts = torch.zeros_like(state.image)
+    images = torch.zeros_like(state.image)
+    supports = state.support.clone()
+    while searching:
+        # Every other run begins under twice the noise, which undoes more stripes and loses more
+        # texture.
+        restart = search[0].restart
+        noisier = restart.replace(noise_to_contrast=restart.noise_to_contrast * (1 + len(runs) % 2))
+        first = search[0].replace(restart=noisier)
+        runs.append(runner.iterate(runner.start(), (first, *search[1:])))
+        if tally.stopped:
+            return runs
+        # A frame keeps the vote that satisfied it, whatever its neighbours still need.
+        for frame in list(searching):
+            best, (image, *rivals) = _ranked(runner, runs, frame)
+            floor = runner.noise_floor(frame, repeats=1)
+            agreed = any((rival - image).square().mean().sqrt() <= floor for rival in rivals)
+            if agreed or len(runs) == most:
+                starts[frame] = best.start[frame]
+                supports[frame] = best.support[frame]
+                images[frame] = _vote(runner, [image, *rivals], frame) * supports[frame]
+                searching.remove(frame)
+    tally.plan(search, len(runs) - most)
+    state.support.copy_(supports)
+    # A frame's random numbers must not depend on how many runs its neighbours took.
+    runner.rewind()
+    runs = [runner.iterate(starts, later[0], images)]
+    for stages in later[1:]:
+        if tally.stopped:
+            break
+        for frame, support in enumerate(supports):
+            images[frame] = _vote(runner, _ranked(runner, runs, frame)[1], frame) * support
+        runs.append(runner.iterate(starts, stages, images))
+    return runs[-1:]

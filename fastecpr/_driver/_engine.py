@@ -1,0 +1,113 @@
+"""Buffers and recorded steps for a fixed number of frames, made once and used for every solve."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from fastecpr._base._recording import Step
+from fastecpr._data._measurement import Frame
+from fastecpr._driver._graphs import recorder_for
+from fastecpr._driver._problem import Problem
+from fastecpr._ec._channel_readings import ChannelReadings
+from fastecpr._ec._iteration import Iteration
+from fastecpr._ec._readings import Readings
+from fastecpr._ec._schedule import schedule
+from fastecpr._noise._likelihoods import moment_table
+from fastecpr._options._stage import Stage
+from fastecpr._starts._adjoint import AdjointStart
+from fastecpr._starts._hio_start import HIOStart
+from fastecpr._starts._projections import ProjectionStart
+from fastecpr._starts._start import Start
+from fastecpr.denoisers._contract import BoundDenoiser, Denoiser, bind_function
+from fastecpr.kernels._interface import TURN_COUNT, State
+
+
+class Engine:
+    """For one thread at a time, within `recorder.active()`."""
+
+    def __init__(self, problem: Problem, frames: int, channels: int, threads: int) -> None:
+        self.problem = problem
+        self.operator = operator = problem.operator
+        self._kernels = problem.backend.kernels
+        self._threads = threads
+        self._exact_posterior = problem.settings.iteration.posterior == "exact"
+        device = problem.backend.device
+        self.recorder = recorder_for(device, captures=not operator.runs_user_code)
+        with self.recorder.active():
+            shape = frames, channels * operator.parts, *operator.shape
+            images = torch.empty(shape, dtype=torch.float32, device=device)
+            self.transform = operator.transform(
+                images, self._kernels, phaseless=problem.phaseless, may_merge=problem.may_merge
+            )
+            nonnegative = operator.domain == "nonnegative"
+            self.state = State.allocate(shape, channels * self.transform.count, device, nonnegative)
+            # y as rows like z, for a channel that keeps the phase.
+            self._with_phase = None if problem.phaseless else torch.zeros_like(self.state.z1)
+            self.solver_input = self._z2_as_readings() if problem.linear_solver else None
+            self._iterations: dict[Denoiser, tuple[Iteration, Step]] = {}
+            for stage in problem.stages:
+                self._prepare(stage)
+            self.start = self._choose_start()
+        if self._exact_posterior and problem.channel is None:
+            # The commonest table is made now, so that the first frame does not wait for it.
+            moment_table("shot", self.transform.repeats)
+
+    def _choose_start(self) -> Start:
+        state = self.state
+        settings = self.problem.settings
+        if self._with_phase is not None:
+            return AdjointStart(state, self.transform, self._with_phase)
+        if self.operator.start == "hio":
+            return HIOStart(self.operator, state, self._kernels, self.recorder, settings.hio)
+        options = settings.projections
+        return ProjectionStart(state, self.transform, self._kernels, self.recorder, options)
+
+    def _z2_as_readings(self) -> Tensor:
+        z = self.state.z2.view(len(self.state.z2), -1, *self.operator.measurement_shape)
+        return z.real if self.transform.real else z
+
+    def _bind(self, denoiser: Denoiser) -> BoundDenoiser:
+        state = self.state
+        solver = self.problem.linear_solver
+        if solver is None or self.solver_input is None:
+            stream = self.recorder.stream_handle
+            return denoiser.bind(state.noisy, state.sigma, self._threads, stream)
+        output = torch.zeros_like(state.noisy)
+        run = bind_function(solver.function, self.solver_input, state.sigma, output, self._threads)
+        return BoundDenoiser(run, output, capturable=False)
+
+    def _prepare(self, stage: Stage) -> None:
+        if (denoiser := self.problem.denoiser.for_stage(stage)) in self._iterations:
+            return
+        state = self.state
+        # Warm-up runs on these buffers, and a user's denoiser should see sane values even then.
+        state.controls.copy_(self.controls_for(stage, 0)[0])
+        state.z2.zero_()
+        state.sigma.fill_(1)
+        state.scalars.fill_(1)
+        laplace = not self._exact_posterior
+        iteration = Iteration(state, self.transform, self._bind(denoiser), self._kernels, laplace)
+        self._iterations[denoiser] = iteration, iteration.record(self.recorder)
+
+    def load(self, frames: Sequence[Frame]) -> Readings | ChannelReadings:
+        """Put the frames' readings and the operator's support into the state."""
+        state = self.state
+        support = self.operator.support_mask
+        state.support[:] = 1 if support is None else support.to(state.support)
+        if (channel := self.problem.channel) is not None:
+            return ChannelReadings(frames, channel, self.transform, state, self._with_phase)
+        return Readings(frames, self.operator, self.transform, state, self._exact_posterior)
+
+    def iteration_for(self, stage: Stage) -> tuple[Iteration, Step]:
+        """The iteration with the stage's denoiser, and its recording."""
+        return self._iterations[self.problem.denoiser.for_stage(stage)]
+
+    def controls_for(self, stage: Stage, done: int) -> Tensor:
+        """The rows of controls for a stage that follows `done` iterations."""
+        # A linear solver's input cannot be turned.
+        turns = self.problem.settings.iteration.self_ensemble and not self.problem.linear_solver
+        rows = schedule(stage, self.transform.noise_share, turns, done % TURN_COUNT)
+        return rows.to(self.state.controls.device)

@@ -1,0 +1,65 @@
+"""The parts that a solver was built from, and what follows from their combination."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from fastecpr._driver._backends import Backend
+from fastecpr._options._settings import Settings
+from fastecpr._options._stage import Stage
+from fastecpr._physics._interface import Operator
+from fastecpr.channels import Channel
+from fastecpr.denoisers import LinearSolver
+from fastecpr.denoisers._contract import Denoiser
+
+
+@dataclass(frozen=True)
+class Problem:
+    operator: Operator
+    settings: Settings
+    denoiser: Denoiser
+    backend: Backend
+    channel: Channel | None = None
+    linear_solver: LinearSolver | None = None
+
+    @property
+    def phaseless(self) -> bool:
+        return self.channel is None or self.channel.phaseless
+
+    @property
+    def needs_search(self) -> bool:
+        """Whether there are many false solutions, as for OSF's amplitudes."""
+        return self.operator.start == "hio" and self.phaseless
+
+    @property
+    def stages(self) -> tuple[Stage, ...]:
+        if self.linear_solver or not self.phaseless:
+            return self.settings.stages.general
+        return self.operator.stages(self.settings)
+
+    @property
+    def may_merge(self) -> bool:
+        """Whether repeated readings may become one. A user's parts expect to see them all."""
+        plain = self.channel is None and self.linear_solver is None
+        return plain and self.settings.iteration.merge_opposites
+
+    @property
+    def thread_safe(self) -> bool:
+        """Whether frames may be solved side by side. A user's functions may not allow that."""
+        predictors = any(callable(stage.variances.beta) for stage in self.stages)
+        user_code = self.operator.runs_user_code or self.channel is not None or predictors
+        return self.denoiser.thread_safe and not user_code
+
+    def check(self) -> None:
+        """Refuse parts that do not go together."""
+        if self.channel is not None and not isinstance(self.channel, Channel):
+            raise TypeError(
+                f"channel must be one of fastecpr.channels, or like them, not {self.channel!r}; "
+                "for colour, give channel_axis"
+            )
+        self.operator.check_problem(phaseless=self.phaseless, orthogonal=not self.linear_solver)
+        if self.linear_solver and any(stage.estimates_noise for stage in self.stages):
+            raise ValueError(
+                "em_iterations, sigma_rule and beta_above examine a denoiser's input; leave them "
+                "out with a LinearSolver"
+            )

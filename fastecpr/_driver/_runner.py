@@ -1,0 +1,149 @@
+"""Take a group of frames through stages of EC iterations."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from fastecpr._base._arrays import mean_where_measured, where_frames
+from fastecpr._data._measurement import Frame
+from fastecpr._driver._engine import Engine
+from fastecpr._driver._tally import Tally
+from fastecpr._ec._readings import noise_floor
+from fastecpr._ec._schedule import first_sigma_gain
+from fastecpr._ec._variances import VarianceEstimator
+from fastecpr._noise._likelihoods import MERGE_POWERS
+from fastecpr._options._stage import Stage
+from fastecpr._physics._local_misfit import LocalMisfit
+from fastecpr.kernels import _interface as at
+
+# Residuals as shares of an all-zero image's. A run has diverged if it ends far worse than it
+# started and above the first of these, or above the second in any case.
+_DIVERGED = 0.25, 0.9
+_EXACT = 1e-4
+
+
+class Run(NamedTuple):
+    """Where one course of stages took each frame."""
+
+    start: Tensor
+    image: Tensor
+    support: Tensor
+    # Infinite for a frame that diverged.
+    residual: Tensor
+    at_noise_floor: Tensor
+
+
+class Runner:
+    """Loads the frames into the engine. They all draw the same random numbers."""
+
+    def __init__(self, engine: Engine, frames: Sequence[Frame], seed: int, tally: Tally) -> None:
+        self.engine = engine
+        self.frames = frames
+        self.tally = tally
+        self.readings = engine.load(frames)
+        self.shows_no_noise = [noise.variance == 0 for noise in self.readings.noises]
+        self._state = state = engine.state
+        self._power = mean_where_measured(state.y.square(), state.y).clamp(min=at.TINY)
+        self._generator = torch.Generator().manual_seed(seed)
+        self._key = int(torch.randint(1 << 31, (), generator=self._generator, device="cpu"))
+        self.rewind()
+
+    def rewind(self) -> None:
+        """Begin the injected noise and the denoiser's turns from their start."""
+        self._state.random.zero_()[:, 0] = self._key
+        self._turns = 0
+
+    def start(self) -> Tensor:
+        """Images from the readings alone, which differ from call to call if the start is random."""
+        return self.engine.start(self._generator)
+
+    def iterate(self, start: Tensor, stages: Sequence[Stage], image: Tensor | None = None) -> Run:
+        """From `start`, or from an `image` that came of it."""
+        start_residual = self.readings.start_residual(start)
+        image = start if image is None else image
+        for index, stage in enumerate(stages):
+            if index:
+                self.readings.fit_to_prediction()
+            if stage.restarts:
+                residual = start_residual if image is start else self.readings.residual(image)
+                noise_sd = stage.restart.noise_to_contrast * self._contrast(image)
+                noise_sd = noise_sd + stage.restart.noise_to_residual * residual
+                self.engine.iteration_for(stage)[0].restart(image, noise_sd)
+            image = self._run_stage(stage)
+            if self.tally.stopped:
+                break
+        return self._assess(start, start_residual, image)
+
+    def noise_floor(self, frame: int, repeats: int) -> Tensor:
+        """The largest residual that the noise explains, in the mean of so many readings."""
+        y = self._state.y[frame]
+        noise = self.readings.noises[frame]
+        return noise_floor(y.new_tensor(noise.variance / repeats).sqrt(), y)
+
+    def local_misfit(self, frame: int) -> LocalMisfit | None:
+        """The operator's, for a frame's readings."""
+        power = MERGE_POWERS[self.readings.noises[frame].model]
+        return self.engine.operator.local_misfit(self.frames[frame].y, power)
+
+    def _contrast(self, image: Tensor) -> Tensor:
+        """The SD of each image within its support, or less if little of it shows in the data.
+
+        A small object, or a beamstop, leaves weak readings, whose phases more noise would erase.
+        """
+        inside = self._state.support[:, None]
+        pixels = tuple(range(2, image.ndim))
+        area = inside.sum(pixels, keepdim=True)
+        mean = image.sum(pixels, keepdim=True) / area
+        variance = (((image - mean) * inside).square() / area).sum(pixels).mean(1)
+        return torch.minimum(variance, 4 * self._power).sqrt()
+
+    def _stepper(self, stage: Stage) -> Callable[[int], int]:
+        """A function that runs one of the stage's iterations, and returns its denoiser calls."""
+        iteration, step = self.engine.iteration_for(stage)
+        if self.readings.channel_step is not None:
+            step = iteration = replace(iteration, channel=self.readings.channel_step)
+        if stage.estimates_noise or stage.fixed_beta is None:
+            solver_input = self.engine.solver_input
+            return VarianceEstimator(iteration, stage, self._generator, solver_input).iterate
+
+        def once(_: int) -> int:
+            step()
+            return 1
+
+        return once
+
+    def _run_stage(self, stage: Stage) -> Tensor:
+        state = self._state
+        gain = first_sigma_gain(stage, self.engine.transform.noise_share)
+        state.sigma.copy_(gain * state.scalars[:, at.V2].sqrt())
+        most = stage.limits.max_error
+        limits = [torch.inf if noise.model == "shot" else most for noise in self.readings.noises]
+        state.scalars[:, at.MAX_V1] = self._power.new_tensor(limits).square() * self._power
+        state.average.zero_()
+        iterate = self._stepper(stage)
+        for index, controls in enumerate(self.engine.controls_for(stage, self._turns)):
+            state.controls.copy_(controls)
+            self.tally.count(iterate(index), state.image)
+            self._turns += 1
+            if self.tally.stopped:
+                return state.image.clone()
+        return state.average.clone()
+
+    def _assess(self, start: Tensor, start_residual: Tensor, image: Tensor) -> Run:
+        residual = self.readings.residual(image)
+        size = self._power.sqrt()
+        # On noise-free data the start can be exact, and then a denoiser only adds its bias.
+        exact = (start_residual < _EXACT * size) & (3 * start_residual < residual)
+        image = where_frames(exact, start, image)
+        residual = torch.where(exact, start_residual, residual)
+        at_floor = self.readings.at_noise_floor(image, residual)
+        most = (3 * start_residual).clamp(*(share * size for share in _DIVERGED))
+        # Written so that a residual that is not a number fails too.
+        sound = at_floor | (residual < most)
+        residual = torch.where(sound, residual, torch.inf)
+        return Run(start, image, self._state.support > 0, residual, at_floor)

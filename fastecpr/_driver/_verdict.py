@@ -1,0 +1,85 @@
+"""Choose each frame's best run, and say how far to trust it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from fastecpr._base._arrays import where_frames
+from fastecpr._driver._runner import Run, Runner
+from fastecpr._noise._estimation import Noise
+
+# A region of the spectrum whose misfit is this many times the noise floor marks a stall.
+_STALL = 1.4
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What became of one frame, in the solver's units and layout."""
+
+    image: Tensor
+    start: Tensor
+    support: Tensor
+    residual: float
+    noise: Noise
+    denoiser_calls: int
+    converged: bool
+    diverged: bool
+    stalled: bool
+    spread: Tensor | None = None
+
+
+def judge(runner: Runner, runs: Sequence[Run]) -> list[Outcome]:
+    """For each frame, the run that fits best; or the first start, if they all diverged."""
+    runs = [_without_bias(runner, run) for run in runs]
+    residuals, winners = torch.stack([run.residual for run in runs]).cpu().min(0)
+    diverged = residuals.isinf()
+    starts = [run.start.nan_to_num(0, 0, 0) for run in runs]
+    if diverged.any():
+        residuals = torch.where(diverged, runner.readings.residual(starts[0]).cpu(), residuals)
+    return [
+        Outcome(
+            image=(starts[0] if lost else runs[winner].image)[frame],
+            start=starts[winner][frame],
+            support=runs[winner].support[frame],
+            residual=float(residuals[frame]),
+            noise=runner.readings.noises[frame],
+            denoiser_calls=runner.tally.calls,
+            converged=bool(runs[winner].at_noise_floor[frame]),
+            diverged=lost,
+            stalled=not lost and _stalled(runner, frame, runs[winner].image[frame]),
+        )
+        for frame, (winner, lost) in enumerate(
+            zip(winners.tolist(), diverged.tolist(), strict=True)
+        )
+    ]
+
+
+def _without_bias(runner: Runner, run: Run) -> Run:
+    """On noise-free data the denoiser leaves a bias, which the start's method may remove."""
+    if not any(runner.shows_no_noise) or runner.tally.stopped:
+        return run
+    runner.engine.state.support.copy_(run.support)
+    if (fit := runner.engine.start.exact_fit(run.image)) is None:
+        return run
+    image, spare_share = fit
+    residual = runner.readings.residual(image)
+    # Symmetrised data hides its noise, so the fit must be far better than overfitting gives.
+    better = (2 * residual < spare_share.sqrt() * run.residual) & run.residual.isfinite()
+    better &= better.new_tensor(runner.shows_no_noise)
+    at_floor = better & runner.readings.at_noise_floor(image, residual)
+    return run._replace(
+        image=where_frames(better, image, run.image),
+        residual=torch.where(better, residual, run.residual),
+        at_noise_floor=run.at_noise_floor | at_floor,
+    )
+
+
+def _stalled(runner: Runner, frame: int, image: Tensor) -> bool:
+    misfit = runner.local_misfit(frame) if runner.engine.problem.needs_search else None
+    if misfit is None:
+        return False
+    return not misfit.worst(image) <= _STALL * runner.noise_floor(frame, repeats=2)

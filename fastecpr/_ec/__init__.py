@@ -1,0 +1,1 @@
+"""The paper's Algorithm 2, its variances and its schedule."""

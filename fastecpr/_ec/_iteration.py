@@ -1,0 +1,104 @@
+"""The deepECpr iteration: Algorithm 2 of Shastri and Schniter (2025)."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from fastecpr._base._recording import Recorder, Step
+from fastecpr._physics._transforms import Transform
+from fastecpr.denoisers._contract import BoundDenoiser
+from fastecpr.kernels import _interface as at
+from fastecpr.kernels._interface import Kernels, State
+
+# The paper's zeta: the start's own error adds to the noise laid over it.
+_START_INFLATION = 1.2
+
+
+@dataclass(frozen=True)
+class Iteration:
+    """The steps of one iteration, on buffers that never move.
+
+    General deepEC fills the last two fields, and then takes the channel's step frame by frame.
+    """
+
+    state: State
+    transform: Transform
+    denoiser: BoundDenoiser
+    kernels: Kernels
+    laplace: bool
+    # Each frame's beta, given z^2, in place of the schedule's.
+    betas: Callable[[Tensor], Tensor] | None = None
+    # In place of the kernels' `measure`; it gets one frame's z^2, state and index.
+    channel: Callable[[Tensor, State, int], None] | None = None
+
+    def __call__(self) -> None:
+        self._before_denoiser()
+        self.denoiser.run()  # x^ = f(r, sigma)
+        self._after_denoiser()
+
+    def _before_denoiser(self) -> None:
+        state = self.state
+        self.transform.adjoint(state.z2, state.controls, state.noisy)  # r = Re A^H z2
+
+    def _predicted(self) -> Tensor:
+        self.kernels.accept(self.denoiser.output, self.state)
+        return self.transform.forward(self.state.image)  # z^2 = A x^, and v^2 = beta v2
+
+    def _after_denoiser(self) -> None:
+        for index, (z, state) in enumerate(self._parts(self._predicted())):
+            # Extrinsic z1, damped; posterior z^1 and v^1.
+            if self.channel:
+                self.channel(z, state, index)
+            else:
+                self.kernels.measure(z, state, self.laplace)
+            self.kernels.update_variances(state)  # extrinsic v1 and v2, damped
+        self.kernels.perturb(self.state)  # extrinsic z2, stochastically damped
+
+    def _parts(self, z: Tensor) -> Iterator[tuple[Tensor, State]]:
+        if not (self.betas or self.channel):
+            yield z, self.state
+            return
+        betas = self.betas(z) if self.betas else None
+        for index in range(len(z)):
+            if betas is not None:
+                self.state.controls[at.BETA] = betas[index]
+            yield z[index : index + 1], self.state.frame(index)
+
+    def predict(self) -> Tensor:
+        """z^2 for the present z2, with no effect on the iteration's course."""
+        average = self.state.average.clone()
+        self._before_denoiser()
+        self.denoiser.run()
+        z = self._predicted().clone()
+        self.state.average.copy_(average)
+        return z
+
+    def record(self, recorder: Recorder) -> Step:
+        """The iteration as one recorded step, or as two around a denoiser that cannot be in one."""
+        if self.denoiser.capturable:
+            return recorder.record(self)
+        before = recorder.record(self._before_denoiser)
+        self.denoiser.run()
+        after = recorder.record(self._after_denoiser)
+
+        def step() -> None:
+            before()
+            self.denoiser.run()
+            after()
+
+        return step
+
+    def restart(self, image: Tensor, noise_sd: Tensor) -> None:
+        """z2 = A image + noise, whose SD in the denoiser's input is `noise_sd`."""
+        state = self.state
+        variance = (noise_sd.square() / self.transform.noise_share).clamp(min=at.MIN_VARIANCE)
+        state.z1.copy_(self.transform.forward(image))
+        for stale in (state.z2, state.correction, state.controls, state.scalars[:, at.STEP]):
+            stale.zero_()
+        state.scalars[:, at.INJECTED] = variance.sqrt()
+        state.scalars[:, at.V1] = state.scalars[:, at.V2] = _START_INFLATION * variance
+        self.kernels.perturb(state)
+        state.random[:, 1] += 1

@@ -1,0 +1,141 @@
+"""Each frame's readings and noise, loaded into the state and kept up to date during a solve."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from fastecpr._base._arrays import mean_where_measured, modulus
+from fastecpr._data._measurement import Frame
+from fastecpr._noise import _estimation
+from fastecpr._noise._estimation import Noise
+from fastecpr._noise._likelihoods import MERGE_POWERS, moment_table
+from fastecpr._noise._speckle import from_speckle
+from fastecpr._physics._interface import Operator
+from fastecpr._physics._transforms import Transform
+from fastecpr.kernels import _interface as at
+from fastecpr.kernels._interface import State
+
+# The residual that counts as the noise floor: a multiple of the noise SD, plus a share of y's RMS.
+_FLOOR_MARGIN = 1.15
+_FLOOR_SHARE = 2e-3
+# Noise fitted to the residual explains any residual, so the readings must also be predictable.
+_MOST_UNEXPLAINED = 0.8
+# Far below a photon a reading even a black image has a small residual, so photons are counted too.
+_LEAST_PHOTON_SHARE = 0.5
+
+
+def noise_floor(noise_sd: Tensor, y: Tensor) -> Tensor:
+    """The largest residual of each frame that its noise explains."""
+    return _FLOOR_MARGIN * noise_sd + _FLOOR_SHARE * mean_where_measured(y.square(), y).sqrt()
+
+
+def _shown_by_repeats(y: Tensor, operator: Operator) -> Noise | None:
+    repeated = operator.repeated(y)
+    fitted = None if repeated is None else _estimation.from_repeats(y, repeated)
+    return fitted and _estimation.prefer_counts(y, fitted)
+
+
+class Readings:
+    """Noise that is neither given nor shown by repeats is fitted as the image improves."""
+
+    # The kernels take the channel's step.
+    channel_step = None
+
+    def __init__(
+        self,
+        frames: Sequence[Frame],
+        operator: Operator,
+        transform: Transform,
+        state: State,
+        exact_posterior: bool,
+    ) -> None:
+        self._frames = frames
+        self._transform = transform
+        self._state = state
+        self._exact_posterior = exact_posterior
+        self.noises: list[Noise] = []
+        self._repeats: list[int] = []
+        # The frames whose noise is still to be fitted.
+        self._unsettled: set[int] = set()
+        for index, frame in enumerate(frames):
+            noise = frame.noise or _shown_by_repeats(frame.y, operator)
+            if noise is None:
+                noise = Noise("gaussian", 0.0)
+                self._unsettled.add(index)
+            row, repeats = transform.as_row(frame.y, MERGE_POWERS[noise.model])
+            self._state.y[index] = row
+            self.noises.append(noise)
+            self._repeats.append(1 if index in self._unsettled else repeats)
+            if index not in self._unsettled:
+                self._set(index, noise)
+
+    def _set(self, index: int, noise: Noise) -> None:
+        self.noises[index] = noise
+        repeats = self._repeats[index]
+        self._state.scalars[index, at.NOISE] = noise.variance / repeats
+        if self._exact_posterior:
+            self._state.tables[index] = moment_table(noise.model, repeats)
+        else:
+            self._state.scalars[index, at.NOISE] *= self._weak_signal_share(index)
+
+    def _weak_signal_share(self, index: int) -> float:
+        """Laplace's channel has one variance for all, and shot noise has less where |z| < alpha."""
+        noise = self.noises[index]
+        y = self._state.y[index]
+        if noise.model != "shot" or noise.variance == 0:
+            return 1.0
+        return float(mean_where_measured(_estimation.shot_variance_share(y, noise.variance), y))
+
+    def residual(self, image: Tensor) -> Tensor:
+        """The RMS of y - |A image| for each frame."""
+        return self._transform.residual(image, self._state.y)
+
+    def start_residual(self, start: Tensor) -> Tensor:
+        """The residual of an image fitted with no prior. It gives a first estimate of the noise."""
+        residuals = self.residual(start)
+        for index in sorted(self._unsettled):
+            unknowns = self._state.support[index].sum() * self._state.image.shape[1]
+            spare = max(1 - float(unknowns / (self._state.y[index] >= 0).sum()), 0.1)
+            variance = float(residuals[index]) ** 2 / spare
+            self._adopt(index, Noise("gaussian", variance))
+        return residuals
+
+    def fit_to_prediction(self) -> None:
+        """Estimate the noise anew, from the iteration's prediction z1 of each reading."""
+        state = self._state
+        for index in sorted(self._unsettled):
+            predicted = modulus(state.z1[index])
+            v1 = state.scalars[index, at.V1]
+            fitted = _estimation.from_prediction(state.y[index], predicted, v1)
+            shown = from_speckle(self._frames[index].y, fitted)
+            self._adopt(index, shown or fitted)
+            if shown:
+                self._unsettled.discard(index)
+
+    def _adopt(self, index: int, fitted: Noise) -> None:
+        if math.isfinite(fitted.variance):
+            noise = _estimation.prefer_counts(self._frames[index].y, fitted)
+            self._set(index, noise)
+            if noise.model == "poisson":
+                self._unsettled.remove(index)
+
+    def at_noise_floor(self, image: Tensor, residuals: Tensor) -> Tensor:
+        """Whether each frame's residual is no more than its noise explains."""
+        y = self._state.y
+        variances = [n.variance / r for n, r in zip(self.noises, self._repeats, strict=True)]
+        reached = residuals <= noise_floor(y.new_tensor(variances).sqrt(), y)
+        if any(counted := [noise.model == "poisson" for noise in self.noises]):
+            predicted = modulus(self._transform.forward(image)).square()
+            lit = mean_where_measured(predicted - _LEAST_PHOTON_SHARE * y.square(), y) > 0
+            reached &= lit | ~lit.new_tensor(counted)
+        if self._unsettled:
+            power = mean_where_measured(y.square(), y)
+            error = mean_where_measured((modulus(self._state.z1) - y).square(), y)
+            predictable = error < _MOST_UNEXPLAINED * (power - mean_where_measured(y, y).square())
+            fitted = torch.tensor([i in self._unsettled for i in range(len(y))], device=y.device)
+            reached &= predictable | ~fitted
+        return reached

@@ -1,0 +1,1 @@
+"""Noise models, their posteriors and their estimation. `channels.py` is their public face."""

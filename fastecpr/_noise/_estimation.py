@@ -1,0 +1,134 @@
+"""Which noise a frame has, and how much, from its readings alone."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from fastecpr._noise._likelihoods import NoiseModel, posterior
+from fastecpr.kernels._interface import MIN_VARIANCE
+
+# Enough to fix the noise SD to about 2%.
+_SAMPLE = 2048
+_LEAST_PAIRS = 64
+# The likelihood is probed at this ratio of variances either side of the guess.
+_PROBE_RATIO = 1.5
+# Above this ratio of signal to noise variance the models agree, and float32 cannot compare them.
+_STRONG_SIGNAL = 1e5
+
+
+class Noise(NamedTuple):
+    """`variance` is that of one reading of a strong amplitude: alpha^2 / 4, or noise_std^2."""
+
+    model: NoiseModel
+    variance: float
+
+
+def _sample(keep: Tensor, *columns: Tensor) -> list[Tensor]:
+    """The same few of the kept entries from each column, on the CPU."""
+    places = keep.flatten().nonzero()[:, 0]
+    if len(places) > _SAMPLE:
+        # An irrational stride cannot fall into step with the rows of a detector.
+        spread = torch.arange(_SAMPLE, dtype=torch.float64, device=keep.device) * 0.6180339887 % 1
+        places = places[(spread * len(places)).long()]
+    return [column.flatten()[places].cpu() for column in columns]
+
+
+def _holds_counts(y: Tensor, alpha: float) -> bool:
+    """Whether (y / alpha)^2 are whole numbers, as far as float32 can tell."""
+    some = y.flatten()[:: y.numel() // _SAMPLE | 1]
+    counts = (some[(some >= 0) & (some < 30 * alpha)] / alpha).square()
+    return len(counts) > 16 and bool(((counts - counts.round()).abs() < 0.01).all())
+
+
+def from_alpha(y: Tensor, alpha: float) -> Noise:
+    """The paper's shot noise, or the Poisson counts that it stands for if y holds such."""
+    return Noise("poisson" if alpha > 0 and _holds_counts(y, alpha) else "shot", alpha**2 / 4)
+
+
+def prefer_counts(y: Tensor, fitted: Noise) -> Noise:
+    """Poisson noise, if y comes in steps of one photon and those explain the fitted noise."""
+    photon = float(torch.where(y > 0, y, math.inf).min())
+    if photon**2 / 4 > fitted.variance / 2 and _holds_counts(y, photon):
+        return Noise("poisson", photon**2 / 4)
+    return fitted
+
+
+def _fit(
+    readings: Sequence[Tensor],
+    modulus: Tensor,
+    v1: Callable[[NoiseModel, Tensor], Tensor],
+    guess: float,
+) -> Noise:
+    """The likeliest model and level near `guess`, for readings of z ~ CN(modulus, v1(noise))."""
+    if guess * _STRONG_SIGNAL < float(readings[0].square().median()) or guess < MIN_VARIANCE:
+        return Noise("gaussian", guess)
+    levels = readings[0].new_tensor([[1 / _PROBE_RATIO], [1], [_PROBE_RATIO]])
+    fits: list[tuple[float, Noise]] = []
+    models: tuple[NoiseModel, ...] = ("gaussian", "shot")
+    for model in models:
+        variance = guess
+        for _ in range(4):
+            tried = variance * levels
+            evidence = posterior(model, readings, modulus, v1(model, tried), tried).log_evidence
+            below, here, above = evidence.mean(1).tolist()
+            slope = (above - below) / 2
+            bend = max(2 * here - above - below, 1e-6)
+            move = min(max(slope / bend, -2), 2)
+            variance *= _PROBE_RATIO**move
+            if abs(move) < 1:
+                break
+        fits.append((here + slope * move - bend * move**2 / 2, Noise(model, variance)))
+    finite = [fit for fit in fits if math.isfinite(fit[0])]
+    return max(finite)[1] if finite else Noise("gaussian", guess)
+
+
+def from_prediction(y: Tensor, modulus: Tensor, v1: Tensor) -> Noise:
+    """Fit the noise to readings y, given the iteration's prediction CN(modulus, v1) of each."""
+    reading, predicted = _sample(y >= 0, y, modulus)
+    error = float((reading - predicted).square().mean())
+    return _fit([reading], predicted, lambda *_: v1.cpu(), max(error - float(v1) / 2, error / 4))
+
+
+def from_repeats(y: Tensor, repeated: Tensor) -> Noise | None:
+    """Fit the noise to the differences between two readings of each amplitude in a pattern.
+
+    None if there are too few pairs, or if they are copies: no noise, or symmetrised data.
+    """
+    paired = (y >= 0) & (repeated >= 0)
+    if paired.sum() < 2 * _LEAST_PAIRS:
+        return None
+
+    def local_mean(values: Tensor) -> Tensor:
+        wrapped = functional.pad(values, (2, 2, 2, 2), mode="circular")
+        return functional.avg_pool2d(wrapped, 5, stride=1)
+
+    power = local_mean(y.clamp(min=0).square()) / local_mean((y >= 0).to(y))
+    first, second, power = _sample(paired & (power > 0), y, repeated, power)
+    guess = float((first - second).square().mean()) / 2
+    if not guess > 1e-9 * float(power.mean()):
+        return None
+
+    def signal_power(model: NoiseModel, variance: Tensor) -> Tensor:
+        """The local mean of y^2, less what folded noise adds to it."""
+        if model == "gaussian":
+            return torch.maximum(power - variance, power / 100)
+        return power.square() / (torch.hypot(power, variance) + variance)
+
+    return _fit([first, second], torch.zeros_like(power), signal_power, guess)
+
+
+def shot_variance_share(y: Tensor, variance: float) -> Tensor:
+    """E[(y - |z|)^2] over alpha^2 / 4 under shot noise, for the |z| whose E[y^2] is each y^2."""
+    amplitude = torch.linspace(0, 4, 129, dtype=torch.float32, device="cpu")[:, None]
+    steps = torch.arange(256, dtype=torch.float32, device="cpu")
+    normal = torch.special.ndtri((steps + 0.5) / len(steps))
+    drawn = (amplitude * (amplitude + normal)).abs().sqrt()
+    shares: Tensor = 4 * (drawn - amplitude).square().mean(1)
+    rms = drawn.square().mean(1).sqrt() * 2 * math.sqrt(variance)
+    return shares.to(y)[torch.bucketize(y, rms[:-1].to(y))]

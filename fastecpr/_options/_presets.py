@@ -1,0 +1,109 @@
+"""The three presets. docs/method.md explains each choice."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from types import MappingProxyType
+
+from fastecpr._options._settings import (
+    GENERAL_STAGE,
+    HIO,
+    Iteration,
+    Projections,
+    Runs,
+    Schedules,
+    Settings,
+)
+from fastecpr._options._stage import Damping, Denoising, Limits, Restart, Stage, Variances
+
+_CDP = Stage(
+    iterations=4,
+    restart=Restart(noise_to_residual=3.3),
+    denoiser=Denoising(network="small"),
+    variances=Variances(beta=0.04),
+    messages=Damping(mu1=0.8, mu2=0.9, injection=0),
+    limits=Limits(max_step=2.4, max_error=0.3, adaptive_step=True),
+)
+_CDP_LATER = _CDP.replace(iterations=2, averaged=2, restart=Restart(), network="medium")
+_OSF_SEARCH = Stage(
+    iterations=200,
+    averaged=8,
+    restart=Restart(noise_to_contrast=0.7),
+    denoiser=Denoising(network="small"),
+    variances=Variances(beta=(0.32, 0.17), strong_reading_snr=4),
+    messages=Damping(mu1=0.5, mu2=(0.12, 0.05), injection=0),
+    limits=Limits(max_step=3),
+)
+_OSF_ANNEAL = _OSF_SEARCH.replace(
+    iterations=300,
+    averaged=30,
+    restart=Restart(noise_to_contrast=0.4),
+    beta=(0.32, 0.16),
+    network="medium",
+)
+_OSF_REFINE = Stage(
+    iterations=50,
+    averaged=16,
+    restart=Restart(noise_to_residual=2),
+    variances=Variances(beta=(0.2, 0.1)),
+    messages=Damping(mu1=0.65, mu2=0.2),
+    limits=Limits(max_step=2.4),
+)
+# The paper's first noise, an SD of 70 in 255, is about 1.4 times a photograph's own.
+_PAPER = Stage(
+    iterations=200,
+    restart=Restart(noise_to_contrast=1.4),
+    variances=Variances(beta=0.02, em_iterations=10, sigma_rule="remainder"),
+    messages=Damping(mu1=0.3, mu2=0.075),
+)
+_PAPER_LATER = _PAPER.replace(restart=Restart(), em_iterations=0)
+
+_FAST_SETTINGS = Settings(
+    stages=Schedules(
+        cdp=(_CDP, _CDP_LATER),
+        osf=(
+            _OSF_SEARCH.replace(iterations=225, beta=(0.33, 0.22)),
+            _OSF_REFINE.replace(iterations=25, averaged=10),
+        ),
+        general=(GENERAL_STAGE.replace(iterations=20, mu2=0.4, averaged=6),),
+    ),
+    hio=HIO(iterations=200),
+)
+_ACCURATE_SETTINGS = Settings(
+    stages=Schedules(
+        cdp=(
+            _CDP.replace(iterations=12),
+            _CDP_LATER.replace(iterations=20, mu1=0.6, averaged=16, network="large"),
+        ),
+        osf=(_OSF_SEARCH, *[_OSF_ANNEAL] * 3, _OSF_REFINE.replace(network="large")),
+    ),
+    runs=Runs(max_count=6),
+)
+_PAPER_SETTINGS = Settings(
+    stages=Schedules(
+        cdp=(_PAPER.replace(beta_above=((10, 0.025), (20, 0.035), (40, 0.045))),),
+        osf=(
+            _PAPER.replace(iterations=150, beta=0.45, bank_sd=60),
+            _PAPER_LATER.replace(iterations=100, beta=0.35, bank_sd=40),
+            _PAPER_LATER.replace(iterations=75, beta=0.25, bank_sd=20),
+            _PAPER_LATER.replace(iterations=75, beta=0.2, bank_sd=10),
+        ),
+    ),
+    iteration=Iteration(posterior="laplace", self_ensemble=False, merge_opposites=False),
+    projections=Projections(max_iterations=1, random_start=True),
+    hio=HIO(starts=50, start_iterations=50, iterations=1000, coarsest=1 << 30, finish=0),
+    runs=Runs(max_count=3, vote=False),
+)
+
+PRESETS: Mapping[str, Settings] = MappingProxyType(
+    {"fast": _FAST_SETTINGS, "accurate": _ACCURATE_SETTINGS, "paper": _PAPER_SETTINGS}
+)
+
+
+def resolve_preset(preset: str | Settings) -> Settings:
+    """The settings that `preset` names or is."""
+    if isinstance(preset, Settings):
+        return preset
+    if not isinstance(preset, str) or preset not in PRESETS:
+        raise ValueError(f"unknown preset {preset!r}; choose from {list(PRESETS)}, or a Settings")
+    return PRESETS[preset]

@@ -1,0 +1,1 @@
+"""The operator interface, and a file for each operator with all that is special to it."""

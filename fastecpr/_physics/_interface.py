@@ -1,0 +1,259 @@
+"""The operator interface: all that the rest of the package may ask of a linear map A.
+
+A new operator is a subclass in one file. It must set the two shapes, and define `apply` and
+`apply_adjoint`. Everything else has a default that suits a well-posed A with A^H A = I.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import math
+from collections.abc import Mapping, Sequence
+from numbers import Integral
+from typing import Any, Literal
+
+import torch
+from torch import Tensor
+
+from fastecpr._base._arrays import Array, like, to_mask, to_tensor
+from fastecpr._base._pickles import Versioned
+from fastecpr._options._settings import Settings
+from fastecpr._options._stage import Stage
+from fastecpr._physics._domain import Domain, from_planes, to_planes, with_phase_of
+from fastecpr._physics._local_misfit import LocalMisfit
+from fastecpr._physics._spectrum import Place
+from fastecpr._physics._transforms import PlainTransform, Transform
+from fastecpr.kernels._interface import Kernels
+
+# The relative error that `check` puts down to float32.
+_ROUNDING = 1e-3
+# The attributes that version 1 of our files knows, and their names now.
+_VERSION_1_NAMES = {
+    "_support": "support_mask",
+    "_finds_support": "finds_support",
+    "_gain": "gain",
+    "_real": "keeps_real",
+} | {
+    name: name
+    for name in (
+        "shape",
+        "measurement_shape",
+        "detector_shape",
+        "_codes",
+        "_power",
+        "_flat_response",
+    )
+}
+
+
+def _digest(attributes: Mapping[str, Any]) -> bytes:
+    digest = hashlib.sha256()
+    for name, value in sorted(attributes.items()):
+        is_tensor = isinstance(value, Tensor)
+        digest.update(name.encode())
+        digest.update(value.contiguous().numpy().data if is_tensor else repr(value).encode())
+    return digest.digest()
+
+
+def checked_size(shape: Sequence[int], name: str) -> tuple[int, int]:
+    """`shape` as a height and a width."""
+    sides = list(shape) if hasattr(shape, "__len__") else []
+    if len(sides) != 2 or not all(isinstance(side, Integral) and side > 0 for side in sides):
+        raise ValueError(
+            f"{name} must be two positive integers (height, width), not {shape!r}; "
+            "for colour, give the Solver a channel_axis"
+        )
+    return int(sides[0]), int(sides[1])
+
+
+class Operator(Versioned):
+    """A linear map A.
+
+    Attributes:
+        shape: that of one image.
+        measurement_shape: that of its measurements.
+        domain: "nonnegative" for real images, or "complex".
+    """
+
+    # In the methods below, `y` is one frame (channels, *measurement_shape), negative where
+    # nothing was measured, and an `image` is its planes (planes, H, W).
+
+    shape: tuple[int, int]
+    measurement_shape: tuple[int, ...]
+    domain: Domain = "nonnegative"
+    # Booleans of `shape`, true where the object may be; None if it may be anywhere.
+    support_mask: Tensor | None = None
+    # Whether the solve is to find the support.
+    finds_support = False
+    # The RMS of the columns of A.
+    gain = 1.0
+    # Whether A x is real for a real x.
+    keeps_real = False
+    # Whether A calls a user's functions, which stay out of CUDA graphs and on one thread.
+    runs_user_code = False
+    # Whether the readings have a zero frequency, which may lie anywhere on the detector.
+    has_center = False
+    # How amplitudes give a first image. "hio" needs readings that are the image's own spectrum.
+    # Such a problem has false solutions, so it is searched by several runs.
+    start: Literal["projections", "hio"] = "projections"
+
+    def forward(self, image: Array) -> Array:
+        """A x, for images (..., H, W)."""
+        return like(self.apply(self._operand(image, "image", self.shape)), image)
+
+    def adjoint(self, z: Array) -> Array:
+        """A^H z, which is complex."""
+        return like(self.apply_adjoint(self._operand(z, "z", self.measurement_shape)), z)
+
+    def check(self, *, orthogonal: bool = True) -> None:
+        """Test on random images that A is linear, that `adjoint` is A^H, and that A^H A = I.
+
+        Raises:
+            ValueError: for the first that fails. The last is skipped if not `orthogonal`.
+        """
+        generator = torch.Generator().manual_seed(0)
+        options: dict[str, Any] = {"generator": generator, "device": "cpu"}
+        kind = torch.complex64 if self.domain == "complex" else torch.float32
+        images = torch.randn(2, 2, *self.shape, dtype=kind, **options)
+        z = self.forward(images)
+        others = torch.randn(z.shape, dtype=z.dtype, **options)
+        mixed = self.forward(images[:1, :1] - 2 * images[1:, 1:])[0, 0]
+        nonlinear = mixed - z[0, 0] + 2 * z[1, 1]
+        there = (z.conj() * others).real.sum()
+        back = (images.conj() * self.adjoint(others)).real.sum()
+        errors = {
+            "forward is not linear, or mixes the leading axes": nonlinear.norm(),
+            "adjoint is not the conjugate transpose of forward; check its scale": abs(there - back),
+        }
+        if orthogonal:
+            remedy = "rescale A, or give the Solver a denoisers.LinearSolver as its denoiser"
+            returned = self.adjoint(z) if images.is_complex() else self.adjoint(z).real
+            errors[f"A^H A is not I; {remedy}"] = (returned - images).norm()
+        for fault, error in errors.items():
+            if not error < _ROUNDING * z.norm():
+                raise ValueError(f"{fault} (relative error {error / z.norm():.2g})")
+
+    # The map.
+
+    def apply(self, image: Tensor) -> Tensor:
+        """`forward`, on a tensor that is known to fit."""
+        raise NotImplementedError
+
+    def apply_adjoint(self, z: Tensor) -> Tensor:
+        """`adjoint`, on a tensor that is known to fit."""
+        raise NotImplementedError
+
+    def illumination(self) -> Tensor:
+        """The diagonal of A^H A, as an image."""
+        return torch.full(self.shape, self.gain**2, dtype=torch.float64, device="cpu")
+
+    def transform(
+        self, images: Tensor, kernels: Kernels, *, phaseless: bool, may_merge: bool
+    ) -> Transform:
+        """A / gain as the iteration uses it, for planes like `images` (frames, planes, H, W).
+
+        With `may_merge`, readings that repeat each other may become one.
+        """
+        return PlainTransform(self, kernels, real=self.keeps_real and not phaseless)
+
+    def predict(self, image: Tensor) -> Tensor:
+        """z = A image / gain, in the layout of `y`."""
+        z: Tensor = self.forward(from_planes(image, self.domain)) / self.gain
+        return z
+
+    @property
+    def parts(self) -> int:
+        """The planes that hold one channel of an image."""
+        return 2 if self.domain == "complex" else 1
+
+    @property
+    def free_pixels(self) -> int:
+        """How many pixels of one channel are to be found."""
+        return math.prod(self.shape) if self.support_mask is None else int(self.support_mask.sum())
+
+    def fingerprint(self) -> bytes:
+        """Equal for operators that are equal in value."""
+        return _digest(vars(self) | {"type": type(self).__qualname__})
+
+    def version_1_fingerprint(self) -> bytes:
+        """What an unfinished stack of version 1 knows this operator by."""
+        old_names = {new: old for old, new in _VERSION_1_NAMES.items()}
+        return _digest({old_names[k]: v for k, v in vars(self).items() if k in old_names})
+
+    # How it is solved.
+
+    def stages(self, settings: Settings) -> tuple[Stage, ...]:
+        """Those for its amplitudes."""
+        return settings.stages.general
+
+    def check_problem(self, *, phaseless: bool, orthogonal: bool) -> None:
+        """Refuse a Solver that cannot work: for such readings, or one that needs A^H A = I."""
+
+    def align(self, image: Tensor, target: Tensor) -> Tensor:
+        """Of the images whose amplitudes are those of `image`, the one nearest `target`."""
+        if self.domain != "complex":
+            return image
+        return to_planes(with_phase_of(*(from_planes(x, self.domain) for x in (image, target))))
+
+    def local_misfit(self, y: Tensor, merge_power: int) -> LocalMisfit | None:
+        """Where a false solution spoils only some regions of the readings, a way to find those."""
+        return None
+
+    # What it knows of its readings.
+
+    def find_center(self, y: Tensor) -> Place:
+        """Where zero frequency is, if `has_center`."""
+        raise NotImplementedError
+
+    def repeated(self, y: Tensor) -> Tensor | None:
+        """For each reading, another of the same amplitude, if A repeats them."""
+        return None
+
+    def independent_counts(self, y: Tensor, has_gaps: bool) -> tuple[int, int]:
+        """How many independent readings a channel has, and how many numbers they must fix."""
+        count = int((y >= 0).flatten(1).sum(1).min()) if has_gaps else y[0].numel()
+        return count, self.parts * self.free_pixels
+
+    def speckle_sample(self, y: Tensor) -> tuple[Tensor, int] | None:
+        """Readings that should be speckle, and how many 8x8 windows of them show its contrast."""
+        return None
+
+    def doubts_about_readings(self, y: Tensor) -> list[str]:
+        """Signs that `y` does not come of this operator, in words."""
+        return []
+
+    def doubts_about_fit(self, y: Tensor, image: Tensor, residual: float) -> list[str]:
+        """The same, from a result that may not have reached the noise floor."""
+        return []
+
+    # For subclasses.
+
+    def _set_support(self, support: Array) -> None:
+        inside = to_mask(support, "support").cpu()
+        if inside.shape != self.shape:
+            raise ValueError(f"support has shape {tuple(inside.shape)}; give it {self.shape}")
+        if not inside.any():
+            raise ValueError("support is empty; it must be true where the object may be")
+        self.support_mask = inside
+
+    def _domain_repr(self) -> str:
+        return ', domain="complex"' * (self.domain == "complex")
+
+    def _load_version_1(self, attributes: dict[str, Any]) -> None:
+        vars(self).update({_VERSION_1_NAMES.get(k, k): v for k, v in attributes.items()})
+
+    @staticmethod
+    def _operand(array: Array, name: str, shape: tuple[int, ...]) -> Tensor:
+        tensor = array if isinstance(array, Tensor) else to_tensor(array, name)
+        if tuple(tensor.shape[-len(shape) :]) != shape:
+            raise ValueError(f"{name} has shape {tuple(tensor.shape)}; it must end in {shape}")
+        return tensor.to(torch.promote_types(tensor.dtype, torch.complex64))
+
+
+def require_operator(operator: object) -> None:
+    """Refuse anything else, such as y and the operator passed in each other's place."""
+    if not isinstance(operator, Operator):
+        raise TypeError(
+            "operator must be one of fastecpr's, such as OSF, CDP or LinearOperator, not "
+            f"{type(operator).__name__}"
+        )

@@ -1,0 +1,143 @@
+"""Operators as the iteration uses them: on one device, on planes, through the kernels."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING, Protocol
+
+import torch
+from torch import Tensor
+
+from fastecpr._base._arrays import mean_where_measured, modulus
+from fastecpr._physics._domain import from_planes, to_planes
+from fastecpr.kernels._interface import Kernels
+
+if TYPE_CHECKING:
+    from fastecpr._physics._interface import Operator
+
+
+class Transform:
+    """A for images (frames, planes, H, W), with each frame's z as one row."""
+
+    # The entries of z for one channel.
+    count: int
+    # The variance in each plane of A^H z, for noise of unit variance in z.
+    noise_share = 0.5
+    # Whether z is real. It is held as complex even so, and its imaginary part ignored.
+    real = False
+    # How many readings an entry of z stands for, where none is missing.
+    repeats = 1
+
+    def forward(self, image: Tensor) -> Tensor:
+        """A image."""
+        raise NotImplementedError
+
+    def adjoint(self, z: Tensor, controls: Tensor, out: Tensor) -> None:
+        """Write the planes of A^H z, turned as `controls` says."""
+        raise NotImplementedError
+
+    def as_row(self, y: Tensor, merge_power: int) -> tuple[Tensor, int]:
+        """One frame's readings as a row like z, and how many readings most entries stand for."""
+        return y.flatten(), 1
+
+    def residual(self, image: Tensor, y: Tensor) -> Tensor:
+        """The RMS of y - |A image| for each frame."""
+        return mean_where_measured((modulus(self.forward(image)) - y).square_(), y).sqrt()
+
+
+class Propagator(Protocol):
+    """Carries lit fields (frames, channels, codes, *grid) to the detector, at any fixed scale."""
+
+    # The shape of a field, in whose top left corner the image lies.
+    grid: tuple[int, ...]
+    # How many fields at the detector each lit one gives.
+    fan_out: int
+    # `backward(forward(fields))` is this multiple of `fields`.
+    power: float
+
+    def forward(self, fields: Tensor) -> Tensor: ...
+
+    def backward(self, z: Tensor) -> Tensor:
+        """The adjoint, for z (frames, channels, codes * fan_out, *grid)."""
+
+
+class FarField:
+    """The Fourier transform, unscaled, which saves each FFT a pass."""
+
+    fan_out = 1
+
+    def __init__(self, grid: tuple[int, ...]) -> None:
+        self.grid = grid
+        self.power = float(math.prod(grid))
+
+    def forward(self, fields: Tensor) -> Tensor:
+        z: Tensor = torch.fft.fft2(fields)
+        return z
+
+    def backward(self, z: Tensor) -> Tensor:
+        fields: Tensor = torch.fft.ifft2(z, norm="forward")
+        return fields
+
+
+class IlluminatedTransform(Transform):
+    """A propagator after an illumination, on the fused kernels and scaled to unit gain.
+
+    Where the light is uneven, `adjoint` divides by it. That makes it the pseudo-inverse, so the
+    denoiser sees the image itself, with uneven noise.
+    """
+
+    def __init__(
+        self,
+        operator: Operator,
+        codes: Tensor,
+        propagator: Propagator,
+        images: Tensor,
+        kernels: Kernels,
+    ) -> None:
+        """`codes` (K, H, W) are complex, and the mean of their squares is A's illumination."""
+        self._propagator = propagator
+        self._kernels = kernels
+        self.count = len(codes) * propagator.fan_out * math.prod(propagator.grid)
+        self._scale = operator.gain * math.sqrt(len(codes) * propagator.power)
+        self._light = operator.illumination() / operator.gain**2
+        self.noise_share = 0.5 * float((1 / self._light).mean())
+        self._codes = images.new_empty(codes.shape, dtype=torch.complex64)
+        self._inverse_codes = torch.empty_like(self._codes)
+        self.set_codes(codes)
+        channels = images.shape[1] // operator.parts
+        self._lit = self._codes.new_zeros(len(images), channels, len(codes), *propagator.grid)
+
+    def set_codes(self, codes: Tensor) -> None:
+        """Put others of the same shape and illumination in their place."""
+        scaled = codes / self._scale
+        self._codes.copy_(scaled)
+        self._inverse_codes.copy_(scaled / self._light)
+
+    def forward(self, image: Tensor) -> Tensor:
+        self._kernels.encode(image, self._codes, self._lit)
+        return self._propagator.forward(self._lit).contiguous().flatten(1)
+
+    def adjoint(self, z: Tensor, controls: Tensor, out: Tensor) -> None:
+        fields = self._propagator.backward(z.view(*self._lit.shape[:2], -1, *self._propagator.grid))
+        self._kernels.decode(fields.contiguous(), self._inverse_codes, controls, out)
+
+
+class PlainTransform(Transform):
+    """Any operator, through its own forward and adjoint."""
+
+    def __init__(self, operator: Operator, kernels: Kernels, real: bool) -> None:
+        self._operator = operator
+        self._kernels = kernels
+        self.real = real
+        self.count = math.prod(operator.measurement_shape)
+
+    def forward(self, image: Tensor) -> Tensor:
+        z = self._operator.apply(from_planes(image, self._operator.domain))
+        # A copy, since the kernels write to it and an operator may return its argument.
+        return z.to(torch.complex64, copy=True).contiguous().flatten(1)
+
+    def adjoint(self, z: Tensor, controls: Tensor, out: Tensor) -> None:
+        operator = self._operator
+        field = operator.apply_adjoint(z.view(len(z), -1, *operator.measurement_shape))
+        planes = to_planes(field.to(z.dtype)) if operator.domain == "complex" else field.real
+        self._kernels.crop(planes.contiguous(), controls, out)

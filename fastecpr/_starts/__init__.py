@@ -1,0 +1,1 @@
+"""The images from which the iteration starts."""

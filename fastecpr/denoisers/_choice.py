@@ -1,0 +1,165 @@
+"""From the Solver's `denoiser` and `runtime` arguments to something that runs."""
+
+from __future__ import annotations
+
+import bisect
+import dataclasses
+import os
+from dataclasses import dataclass
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from fastecpr._base._devices import kernel_obstacle
+from fastecpr._base._errors import BackendError
+from fastecpr._options._settings import RUNTIMES
+from fastecpr._options._stage import Stage
+from fastecpr.denoisers import _models, _onnx_runtime
+from fastecpr.denoisers._bank import Bank, grey_levels
+from fastecpr.denoisers._contract import BoundDenoiser, Denoiser, Function, bind_function
+from fastecpr.denoisers._dncnn import DnCNN, read_dncnn
+from fastecpr.denoisers._linear_solver import LinearSolver
+from fastecpr.denoisers._network import UNet
+from fastecpr.denoisers._skimage import from_skimage, is_from_skimage
+
+DenoiserLike = Function | Bank | LinearSolver | str | os.PathLike[str] | None
+
+
+@dataclass(frozen=True, eq=False)
+class _Function:
+    """A user's function. It may read values on the host, so it stays out of CUDA graphs."""
+
+    function: Function
+    runtime = "torch"
+    thread_safe = False
+
+    def for_stage(self, stage: Stage) -> Denoiser:
+        return self
+
+    def bind(self, noisy: Tensor, sigma: Tensor, threads: int, stream: int | None) -> BoundDenoiser:
+        output = torch.zeros_like(noisy)
+        run = bind_function(self.function, noisy, sigma, output, threads)
+        return BoundDenoiser(run, output, capturable=False)
+
+
+@dataclass(frozen=True)
+class _Model:
+    """An ONNX file's content, a DnCNN, or the size of a shipped network."""
+
+    source: bytes | DnCNN | str
+    runtime: str
+    thread_safe = True
+
+    def for_stage(self, stage: Stage) -> Denoiser:
+        shipped = isinstance(self.source, str)
+        return dataclasses.replace(self, source=stage.denoiser.network) if shipped else self
+
+    def bind(self, noisy: Tensor, sigma: Tensor, threads: int, stream: int | None) -> BoundDenoiser:
+        output = torch.zeros_like(noisy)
+        source = self.source
+        model = _models.shipped(noisy.shape[1], source) if isinstance(source, str) else source
+        if self.runtime in ("onnxruntime", "tensorrt"):
+            content = model if isinstance(model, bytes) else model.to_onnx()
+            tensorrt = self.runtime == "tensorrt"
+            run = _onnx_runtime.bind(content, noisy, sigma, output, threads, stream, tensorrt)
+            return BoundDenoiser(run, output, capturable=False)
+        network: UNet | DnCNN = (
+            _models.network_from_onnx(model) if isinstance(model, bytes) else model.copy()
+        )
+        if network.channels != noisy.shape[1]:
+            raise ValueError(
+                f"the denoiser takes {network.channels} channels, and y has {noisy.shape[1]}; "
+                "check channel_axis, or solve the channels as a batch"
+            )
+        if self.runtime == "torch":
+            run = bind_function(network.to(noisy.device), noisy, sigma, output, threads)
+            return BoundDenoiser(run, output, capturable=True)
+        # Imported here, so that a GPU's user does not wait for Numba.
+        from fastecpr.denoisers import _numba_runtime
+
+        run = _numba_runtime.bind(network, noisy, sigma, output, threads)
+        return BoundDenoiser(run, output, capturable=False)
+
+
+@dataclass(frozen=True)
+class _Bank:
+    """Each frame gets the first member whose limit its noise does not exceed, or the last."""
+
+    limits: tuple[float, ...]
+    members: tuple[Denoiser, ...]
+
+    @property
+    def runtime(self) -> str:
+        return "+".join(sorted({member.runtime for member in self.members}))
+
+    @property
+    def thread_safe(self) -> bool:
+        return all(member.thread_safe for member in self.members)
+
+    def _choose(self, level: float) -> int:
+        return bisect.bisect_left(self.limits[:-1], level)
+
+    def for_stage(self, stage: Stage) -> Denoiser:
+        level = stage.denoiser.bank_sd
+        return self if level is None else self.members[self._choose(level)]
+
+    def bind(self, noisy: Tensor, sigma: Tensor, threads: int, stream: int | None) -> BoundDenoiser:
+        bound = [member.bind(noisy, sigma, threads, stream) for member in self.members]
+        output = torch.zeros_like(noisy)
+
+        def run() -> None:
+            choices = [self._choose(level) for level in grey_levels(noisy, sigma).tolist()]
+            for choice in set(choices):
+                bound[choice].run()
+            for frame, choice in enumerate(choices):
+                output[frame] = bound[choice].output[frame]
+
+        return BoundDenoiser(run, output, capturable=False)
+
+
+def _checked_runtime(runtime: str, device: torch.device) -> str:
+    obstacle = None
+    if runtime == "numba":
+        on_gpu = 'it runs only on the CPU; choose runtime="torch"'
+        obstacle = kernel_obstacle("numba", device) if device.type == "cpu" else on_gpu
+    elif runtime != "torch":
+        obstacle = _onnx_runtime.obstacle(runtime == "tensorrt", device)
+    if obstacle:
+        raise BackendError(f"the {runtime} runtime cannot be used: {obstacle}")
+    return runtime
+
+
+def choose_denoiser(denoiser: DenoiserLike, runtime: str, device: torch.device) -> Denoiser:
+    """Resolve the Solver's `denoiser` and `runtime` arguments."""
+    if runtime not in RUNTIMES:
+        raise ValueError(f"unknown runtime {runtime!r}; choose from {list(RUNTIMES)}")
+    if isinstance(denoiser, str | os.PathLike) and Path(denoiser).is_dir():
+        denoiser = Bank.from_folder(denoiser)
+    if isinstance(denoiser, Bank):
+        members = (choose_denoiser(member, runtime, device) for member in denoiser.members)
+        return _Bank(denoiser.limits, tuple(members))
+    if isinstance(denoiser, LinearSolver):
+        denoiser = denoiser.function
+    if callable(denoiser):
+        if runtime not in ("auto", "torch"):
+            raise ValueError(
+                f"runtime {runtime!r} runs model files; convert the denoiser with "
+                "fastecpr.export.to_onnx, and pass the file"
+            )
+        return _Function(from_skimage(denoiser) if is_from_skimage(denoiser) else denoiser)
+
+    # On a GPU only PyTorch can share one graph with the rest of the iteration.
+    best = "torch" if device.type == "cuda" else "numba"
+    source: bytes | DnCNN | str = "medium"
+    if isinstance(denoiser, str | os.PathLike):
+        if Path(denoiser).suffix.lower() in _models.CHECKPOINT_SUFFIXES:
+            source = read_dncnn(Path(denoiser))
+        else:
+            source = _models.read_onnx(denoiser)
+            best = "onnxruntime"
+    elif denoiser is not None:
+        raise TypeError(
+            f"denoiser must be a function (image, sigma) -> image or a path, not {denoiser!r}"
+        )
+    return _Model(source, _checked_runtime(best if runtime == "auto" else runtime, device))

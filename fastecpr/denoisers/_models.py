@@ -1,0 +1,113 @@
+"""Model files: the shipped ones, users' ONNX files, and our networks read back from ONNX."""
+
+from __future__ import annotations
+
+import functools
+import json
+import os
+from collections.abc import Mapping
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from google.protobuf.empty_pb2 import Empty
+from google.protobuf.message import DecodeError
+from google.protobuf.unknown_fields import UnknownFieldSet
+from torch import Tensor
+
+from fastecpr.denoisers._network import UNet
+
+SHIPPED = ("gray-small", "gray", "gray-large", "colour-small", "colour")
+CHECKPOINT_SUFFIXES = (".pt", ".pth")
+# The ONNX metadata entry in which an exported network of ours describes itself.
+METADATA_KEY = "fastecpr"
+METADATA_VERSION = 1
+
+# Numbers from onnx.proto: fields of a model, of a metadata entry, of a graph and of a tensor.
+_GRAPH, _METADATA = 7, 14
+_KEY, _VALUE = 1, 2
+_INITIALIZER = 5
+_DIMS, _DATA_TYPE, _NAME, _RAW_DATA = 1, 2, 8, 9
+_FLOAT = 1
+
+
+@functools.cache
+def read_shipped(name: str) -> bytes:
+    """One of SHIPPED."""
+    return (resources.files("fastecpr") / "weights" / f"{name}.onnx").read_bytes()
+
+
+def shipped(channels: int, size: str = "medium") -> bytes:
+    """The shipped network for this many channels. For colour, the medium one is the largest."""
+    if channels not in (1, 3):
+        raise ValueError(
+            f"no shipped denoiser takes {channels} channels, only 1 or 3; check channel_axis, "
+            "solve the channels as a batch, or pass a denoiser"
+        )
+    family = "gray" if channels == 1 else "colour"
+    return read_shipped(f"{family}-{size}" if f"{family}-{size}" in SHIPPED else family)
+
+
+def read_onnx(path: str | os.PathLike[str]) -> bytes:
+    """A model is run from its bytes, so it cannot name other files to be read."""
+    file = Path(path)
+    if not file.is_file():
+        raise FileNotFoundError(f"there is no model file {file}; check the path")
+    if file.suffix.lower() != ".onnx":
+        raise ValueError(f"{file} is not an .onnx file; convert it with `fastecpr export`")
+    if not (model := file.read_bytes()):
+        raise ValueError(f"{file} is empty; export the model again")
+    return model
+
+
+def build_network(architecture: Mapping[str, Any], weights: Mapping[str, Tensor]) -> UNet:
+    """Made on the meta device, since drawing initial weights would advance the global seed."""
+    with torch.device("meta"):
+        sizes = tuple(architecture["widths"]), tuple(architecture["depths"])
+        network = UNet(architecture["channels"], *sizes)
+    needed = {name: weights[name].float().contiguous() for name in network.state_dict()}
+    network.load_state_dict(needed, assign=True)
+    return network.eval().requires_grad_(False)
+
+
+def describe(network: UNet) -> str:
+    """The metadata from which `network_from_onnx` rebuilds the network."""
+    sizes = {"channels": network.channels, "widths": network.widths, "depths": network.depths}
+    return json.dumps({"version": METADATA_VERSION} | sizes)
+
+
+def _fields(message: bytes, number: int) -> list[Any]:
+    """The values of one field of a protobuf message."""
+    parsed = UnknownFieldSet(Empty.FromString(message))
+    return [field.data for field in parsed if field.field_number == number]
+
+
+def _text(message: bytes, number: int) -> str:
+    return b"".join(_fields(message, number)).decode()
+
+
+def _initializer(message: bytes) -> Tensor:
+    values = np.frombuffer(b"".join(_fields(message, _RAW_DATA)), "<f4")
+    return torch.from_numpy(values.astype(np.float32).reshape(_fields(message, _DIMS)))
+
+
+def network_from_onnx(model: bytes) -> UNet:
+    """The PyTorch form of a float32 export of one of our networks.
+
+    It is read by field number, since importing `onnx` would add a second to every start-up.
+    """
+    try:
+        metadata = {_text(e, _KEY): _text(e, _VALUE) for e in _fields(model, _METADATA)}
+        architecture = json.loads(metadata.get(METADATA_KEY, "{}"))
+        if architecture.get("version") == METADATA_VERSION:
+            stored = _fields(b"".join(_fields(model, _GRAPH)), _INITIALIZER)
+            floats = (tensor for tensor in stored if _fields(tensor, _DATA_TYPE) == [_FLOAT])
+            return build_network(architecture, {_text(t, _NAME): _initializer(t) for t in floats})
+    except (DecodeError, KeyError, RuntimeError, TypeError, ValueError) as error:
+        raise ValueError("the model file is damaged, or is not ONNX; export it again") from error
+    raise ValueError(
+        "only a float32 export of a fastecpr network, from this release or an earlier one, can "
+        'be taken apart; run this file with runtime="onnxruntime"'
+    )

@@ -1,0 +1,1 @@
+"""The networks' convolutions on a CPU."""

@@ -1,0 +1,1 @@
+"""The kernel set for NVIDIA GPUs, compiled by Triton."""

@@ -1,0 +1,380 @@
+"""The GPU programs. Complex tensors arrive as interleaved float32 pairs.
+
+Grids have one axis, the only one whose length CUDA does not cap at 65,535. Offsets within a frame
+are 32-bit and those of frames are 64-bit. No program uses atomics, so sums are deterministic.
+"""
+
+from __future__ import annotations
+
+import triton
+import triton.language as tl
+
+from .. import _interface as at
+from .. import _table
+
+# A program can read a global only if it is a constexpr.
+BLOCK = tl.constexpr(at.BLOCK)
+V1, V2, NOISE, STEP, INJECTED = map(tl.constexpr, (at.V1, at.V2, at.NOISE, at.STEP, at.INJECTED))
+BETA, MU1, MU2, INJECTION = map(tl.constexpr, (at.BETA, at.MU1, at.MU2, at.INJECTION))
+KEEP, WEIGHT, TURN = map(tl.constexpr, (at.KEEP, at.WEIGHT, at.TURN))
+NEXT_SIGMA_GAIN = tl.constexpr(at.NEXT_SIGMA_GAIN)
+MAX_STEP = tl.constexpr(at.MAX_STEP)
+STRONG_SNR, ADAPTIVE_STEP, MAX_V1 = map(tl.constexpr, (at.STRONG_SNR, at.ADAPTIVE_STEP, at.MAX_V1))
+SCALAR_COUNT = tl.constexpr(at.SCALAR_COUNT)
+FLIP_ROWS = tl.constexpr(at.FLIP_ROWS)
+FLIP_COLUMNS = tl.constexpr(at.FLIP_COLUMNS)
+TRANSPOSE = tl.constexpr(at.TRANSPOSE)
+MIN_INFORMATION, MAX_INFORMATION = map(tl.constexpr, (at.MIN_INFORMATION, at.MAX_INFORMATION))
+MIN_VARIANCE = tl.constexpr(at.MIN_VARIANCE)
+TINY = tl.constexpr(at.TINY)
+SHARES, LEVELS, GAPS = map(tl.constexpr, (_table.SHARES, _table.LEVELS, _table.GAPS))
+KNEE = tl.constexpr(_table.KNEE)
+REACH = tl.constexpr(_table.REACH)
+GAP_STEPS = tl.constexpr(_table.GAP_STEPS)
+EDGE = tl.constexpr(_table.EDGE)
+
+
+@triton.jit
+def _place(size: tl.tensor) -> tuple[tl.tensor, tl.tensor, tl.tensor]:
+    """Which row of `size` elements this program works on, its indices there, and their mask."""
+    blocks = (size + BLOCK - 1) // BLOCK
+    index = tl.program_id(0) % blocks * BLOCK + tl.arange(0, BLOCK)
+    return (tl.program_id(0) // blocks).to(tl.int64), index, index < size
+
+
+@triton.jit
+def _load_complex(base: tl.tensor, index: tl.tensor, mask: tl.tensor) -> tuple[tl.tensor, ...]:
+    pairs = 2 * index[:, None] + tl.arange(0, 2)[None, :]
+    real, imag = tl.split(tl.load(base + pairs, mask=mask[:, None], other=0.0))
+    return real, imag
+
+
+@triton.jit
+def _store_complex(
+    base: tl.tensor, index: tl.tensor, mask: tl.tensor, real: tl.tensor, imag: tl.tensor
+) -> None:
+    pairs = 2 * index[:, None] + tl.arange(0, 2)[None, :]
+    tl.store(base + pairs, tl.join(real, imag), mask=mask[:, None])
+
+
+@triton.jit
+def _turned(
+    index: tl.tensor, controls: tl.tensor, height: tl.tensor, width: tl.tensor
+) -> tl.tensor:
+    """Where a pixel of the upright image lies in the turned one."""
+    turn = tl.load(controls + TURN).to(tl.int32)
+    row = tl.where((turn & FLIP_ROWS) != 0, height - 1 - index // width, index // width)
+    column = tl.where((turn & FLIP_COLUMNS) != 0, width - 1 - index % width, index % width)
+    transposed = ((turn & TRANSPOSE) != 0) & (height == width)
+    return tl.where(transposed, column * width + row, row * width + column)
+
+
+@triton.jit
+def encode(
+    image: tl.tensor,
+    codes: tl.tensor,
+    out: tl.tensor,
+    height: tl.tensor,
+    width: tl.tensor,
+    field_pixels: tl.tensor,
+    field_width: tl.tensor,
+    count: tl.constexpr,
+    parts: tl.constexpr,
+) -> None:
+    pixels = height * width
+    channel, index, mask = _place(pixels)
+    in_field = index // width * field_width + index % width
+    planes = image + channel * parts * pixels
+    real = tl.load(planes + index, mask=mask, other=0.0)
+    imag = tl.full((BLOCK,), 0, tl.float32)
+    if parts == 2:
+        imag = tl.load(planes + pixels + index, mask=mask, other=0.0)
+    for k in range(count):
+        code_real, code_imag = _load_complex(codes, k * pixels + index, mask)
+        lit_real = code_real * real - code_imag * imag
+        lit_imag = code_imag * real + code_real * imag
+        _store_complex(
+            out, (channel * count + k) * field_pixels + in_field, mask, lit_real, lit_imag
+        )
+
+
+@triton.jit
+def decode(
+    fields: tl.tensor,
+    codes: tl.tensor,
+    controls: tl.tensor,
+    out: tl.tensor,
+    height: tl.tensor,
+    width: tl.tensor,
+    field_pixels: tl.tensor,
+    field_width: tl.tensor,
+    count: tl.constexpr,
+    parts: tl.constexpr,
+) -> None:
+    pixels = height * width
+    channel, index, mask = _place(pixels)
+    in_field = index // width * field_width + index % width
+    total_real = tl.full((BLOCK,), 0, tl.float32)
+    total_imag = tl.full((BLOCK,), 0, tl.float32)
+    for k in range(count):
+        code_real, code_imag = _load_complex(codes, k * pixels + index, mask)
+        real, imag = _load_complex(fields, (channel * count + k) * field_pixels + in_field, mask)
+        total_real += real * code_real + imag * code_imag
+        total_imag += imag * code_real - real * code_imag
+    target = out + channel * parts * pixels + _turned(index, controls, height, width)
+    tl.store(target, total_real, mask=mask)
+    if parts == 2:
+        tl.store(target + pixels, total_imag, mask=mask)
+
+
+@triton.jit
+def crop(
+    field: tl.tensor,
+    controls: tl.tensor,
+    out: tl.tensor,
+    height: tl.tensor,
+    width: tl.tensor,
+    field_pixels: tl.tensor,
+    field_width: tl.tensor,
+) -> None:
+    pixels = height * width
+    plane, index, mask = _place(pixels)
+    source = plane * field_pixels + index // width * field_width + index % width
+    value = tl.load(field + source, mask=mask, other=0.0)
+    tl.store(out + plane * pixels + _turned(index, controls, height, width), value, mask=mask)
+
+
+@triton.jit
+def accept(
+    denoised: tl.tensor,
+    support: tl.tensor,
+    controls: tl.tensor,
+    image: tl.tensor,
+    average: tl.tensor,
+    channels: tl.tensor,
+    height: tl.tensor,
+    width: tl.tensor,
+    nonnegative: tl.constexpr,
+) -> None:
+    pixels = height * width
+    plane, index, mask = _place(pixels)
+    source = plane * pixels + _turned(index, controls, height, width)
+    value = tl.load(denoised + source, mask=mask, other=0.0)
+    inside = tl.load(support + plane // channels * pixels + index, mask=mask, other=0.0)
+    if nonnegative:
+        # Not tl.maximum, which would turn the NaN of a diverged run into 0.
+        value = tl.where(value < 0, 0.0, value)
+    value = value * inside
+    here = plane * pixels + index
+    tl.store(image + here, value, mask=mask)
+    so_far = tl.load(average + here, mask=mask, other=0.0)
+    tl.store(average + here, so_far + tl.load(controls + WEIGHT) * value, mask=mask)
+
+
+@triton.jit
+def _clamp(value: tl.tensor, low: tl.tensor, high: tl.tensor) -> tl.tensor:
+    """NaN becomes `low`, so the result is always safe to use as an index."""
+    value = tl.where(value > low, value, low)
+    return tl.where(value < high, value, high)
+
+
+@triton.jit
+def _damp(raw: tl.tensor, old: tl.tensor, mu: tl.tensor) -> tl.tensor:
+    root = mu * tl.sqrt(raw) + (1 - mu) * tl.sqrt(old)
+    return tl.where(root * root < MIN_VARIANCE, MIN_VARIANCE, root * root)
+
+
+@triton.jit
+def _damped_v1(row: tl.tensor, controls: tl.tensor) -> tl.tensor:
+    beta = tl.load(controls + BETA)
+    raw = tl.minimum(tl.load(row + V2) * beta / (1 - beta), tl.load(row + MAX_V1))
+    return _damp(raw, tl.load(row + V1), tl.load(controls + MU1))
+
+
+@triton.jit
+def _look_up(
+    table: tl.tensor, share: tl.tensor, y: tl.tensor, gap: tl.tensor, mask: tl.tensor
+) -> tuple[tl.tensor, tl.tensor]:
+    depth = _clamp(share * SHARES - 0.5, 0.0, SHARES - EDGE)
+    row = _clamp(y * LEVELS / (tl.abs(y) + KNEE), 0.0, LEVELS - EDGE)
+    column = _clamp((gap + REACH) * GAP_STEPS, 0.0, GAPS - EDGE)
+    cell = (depth.to(tl.int32) * LEVELS + row.to(tl.int32)) * GAPS + column.to(tl.int32)
+    depth = depth - tl.floor(depth)
+    row = row - tl.floor(row)
+    column = column - tl.floor(column)
+    correction = tl.full((BLOCK,), 0, tl.float32)
+    excess = tl.full((BLOCK,), 0, tl.float32)
+    for i in tl.static_range(2):
+        for j in tl.static_range(2):
+            for k in tl.static_range(2):
+                weight = tl.abs(1 - i - depth) * tl.abs(1 - j - row) * tl.abs(1 - k - column)
+                first, second = _load_complex(table, cell + (i * LEVELS + j) * GAPS + k, mask)
+                correction += weight * first
+                excess += weight * second
+    return correction, excess
+
+
+@triton.jit
+def measure(
+    z: tl.tensor,
+    y: tl.tensor,
+    z2: tl.tensor,
+    tables: tl.tensor,
+    scalars: tl.tensor,
+    controls: tl.tensor,
+    z1: tl.tensor,
+    correction: tl.tensor,
+    partials: tl.tensor,
+    size: tl.tensor,
+    laplace: tl.constexpr,
+) -> None:
+    frame, index, mask = _place(size)
+    here = frame * size + index
+    reading = tl.load(y + here, mask=mask, other=-1.0)
+    measured = reading >= 0
+    noise = tl.load(scalars + frame * SCALAR_COUNT + NOISE)
+    beta = tl.load(controls + BETA)
+    mu = tl.load(controls + MU1)
+    strong_snr = tl.load(controls + STRONG_SNR)
+    strength = tl.where(measured, reading, 0.0)
+    strength = strength / (strength + strong_snr * tl.sqrt(noise) + TINY)
+    beta = beta + tl.where(
+        strength * strong_snr > 0, strength * (1 / tl.load(controls + MAX_STEP) - beta), 0.0
+    )
+    z_real, z_imag = _load_complex(z, here, mask)
+    z2_real, z2_imag = _load_complex(z2, here, mask)
+    real, imag = _load_complex(z1, here, mask)
+    real = mu / (1 - beta) * (z_real - beta * z2_real) + (1 - mu) * real
+    imag = mu / (1 - beta) * (z_imag - beta * z2_imag) + (1 - mu) * imag
+    _store_complex(z1, here, mask, real, imag)
+
+    v1 = _damped_v1(scalars + frame * SCALAR_COUNT, controls)
+    total = v1 + 2 * noise
+    share = v1 / total
+    spread = tl.sqrt(total)
+    modulus = tl.sqrt(real * real + imag * imag + TINY)
+    if laplace:
+        shift = share * (reading - modulus)
+        information = share * (1 - reading / (2 * modulus))
+        counted = mask & (modulus > reading / 2)
+    else:
+        gap = (modulus - reading) / spread
+        table = tables + frame * (2 * SHARES * LEVELS * GAPS)
+        extra, excess = _look_up(table, tl.sqrt(share), reading / spread, gap, measured)
+        shift = share * spread * (extra - gap)
+        information = share * (0.5 + excess)
+        counted = mask
+    gain = tl.where(measured, shift / modulus, 0.0)
+    _store_complex(correction, here, mask, gain * real, gain * imag)
+    sums = partials + 3 * tl.program_id(0)
+    tl.store(sums, tl.sum(tl.where(counted & measured, information, 0.0), axis=0))
+    tl.store(sums + 1, tl.sum(counted.to(tl.float32), axis=0))
+    tl.store(sums + 2, tl.sum(tl.where(measured, shift * shift, 0.0), axis=0))
+
+
+@triton.jit
+def update_variances(
+    partials: tl.tensor,
+    controls: tl.tensor,
+    scalars: tl.tensor,
+    sigma: tl.tensor,
+    random: tl.tensor,
+    blocks: tl.constexpr,
+) -> None:
+    frame = tl.program_id(0).to(tl.int64)
+    totals = tl.full((BLOCK,), 0, tl.float32)
+    counts = tl.full((BLOCK,), 0, tl.float32)
+    energies = tl.full((BLOCK,), 0, tl.float32)
+    for first in range(0, blocks, BLOCK):
+        index = first + tl.arange(0, BLOCK)
+        sums = partials + 3 * (frame * blocks + index)
+        totals += tl.load(sums, mask=index < blocks, other=0.0)
+        counts += tl.load(sums + 1, mask=index < blocks, other=0.0)
+        energies += tl.load(sums + 2, mask=index < blocks, other=0.0)
+    row = scalars + frame * SCALAR_COUNT
+    v1 = _damped_v1(row, controls)
+    shown = tl.load(controls + ADAPTIVE_STEP) * tl.sum(energies, axis=0) / v1
+    mean = tl.maximum(tl.sum(totals, axis=0), shown) / tl.maximum(tl.sum(counts, axis=0), 1.0)
+    least = v1 / (v1 + 2 * tl.load(row + NOISE)) / tl.load(controls + MAX_STEP)
+    information = _clamp(tl.maximum(mean, least), MIN_INFORMATION, MAX_INFORMATION)
+    raw = v1 * (1 - information) / information
+    v2 = _damp(raw, tl.load(row + V2), tl.load(controls + MU2))
+    counter = tl.load(random + 2 * frame + 1)
+    # Every thread reads these scalars and one writes them, so all must have read them first.
+    tl.debug_barrier()
+    tl.store(row + V1, v1)
+    tl.store(row + V2, v2)
+    tl.store(row + STEP, 1 / information)
+    tl.store(row + INJECTED, tl.load(controls + INJECTION) * tl.sqrt(tl.maximum(v2 - raw, 0.0)))
+    tl.store(sigma + frame, tl.load(controls + NEXT_SIGMA_GAIN) * tl.sqrt(v2))
+    tl.store(random + 2 * frame + 1, counter + 1)
+
+
+@triton.jit
+def _complex_normal(random: tl.tensor, index: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
+    """Draws from CN(0, 1) by Philox and Box-Muller. tl.sin and tl.cos would bring in float64."""
+    zero = tl.full((BLOCK,), 0, tl.int32)
+    first, second, _, _ = tl.philox(tl.load(random), index, zero + tl.load(random + 1), zero, zero)
+    radius = tl.sqrt(tl.abs(tl.log(tl.maximum(tl.uint_to_uniform_float(first), 1e-9))))
+    half_angle = (tl.uint_to_uniform_float(second) - 0.5) * 3.141592653589793
+    t = half_angle * half_angle
+    sine = half_angle * (1 - t / 6 * (1 - t / 20 * (1 - t / 42 * (1 - t / 72))))
+    cosine = 1 - t / 2 * (1 - t / 12 * (1 - t / 30 * (1 - t / 56 * (1 - t / 90))))
+    return radius * (1 - 2 * sine * sine), radius * 2 * sine * cosine
+
+
+@triton.jit
+def perturb(
+    z1: tl.tensor,
+    correction: tl.tensor,
+    scalars: tl.tensor,
+    controls: tl.tensor,
+    random: tl.tensor,
+    z2: tl.tensor,
+    size: tl.tensor,
+) -> None:
+    frame, index, mask = _place(size)
+    here = frame * size + index
+    keep = tl.full((BLOCK,), 0, tl.float32) + tl.load(controls + KEEP)
+    step = tl.load(scalars + frame * SCALAR_COUNT + STEP)
+    real, imag = _load_complex(z1, here, mask)
+    correction_real, correction_imag = _load_complex(correction, here, mask)
+    old_real, old_imag = _load_complex(z2, here, mask & (keep != 0))
+
+    noise_real, noise_imag = _complex_normal(random + 2 * frame, index)
+    injected = tl.load(scalars + frame * SCALAR_COUNT + INJECTED)
+    real = keep * old_real + (1 - keep) * (real + step * correction_real) + injected * noise_real
+    imag = keep * old_imag + (1 - keep) * (imag + step * correction_imag) + injected * noise_imag
+    _store_complex(z2, here, mask, real, imag)
+
+
+@triton.jit
+def project_modulus(z: tl.tensor, y: tl.tensor, starts: tl.tensor, size: tl.tensor) -> None:
+    row, index, mask = _place(size)
+    reading = tl.load(y + row // starts * size + index, mask=mask, other=-1.0)
+    real, imag = _load_complex(z, row * size + index, mask)
+    gain = tl.where(reading >= 0, reading / tl.sqrt(real * real + imag * imag + TINY), 1.0)
+    _store_complex(z, row * size + index, mask, gain * real, gain * imag)
+
+
+@triton.jit
+def project_support(
+    projected: tl.tensor,
+    support: tl.tensor,
+    controls: tl.tensor,
+    field: tl.tensor,
+    average: tl.tensor,
+    size: tl.tensor,
+    nonnegative: tl.constexpr,
+) -> None:
+    row, index, mask = _place(size)
+    here = row * size + index
+    value = tl.load(projected + here, mask=mask, other=0.0)
+    feasible = tl.load(support + here, mask=mask, other=0) != 0
+    if nonnegative:
+        feasible = feasible & (value > 0)
+    fed_back = tl.load(field + here, mask=mask, other=0.0) - tl.load(controls + BETA) * value
+    tl.store(field + here, tl.where(feasible, value, fed_back), mask=mask)
+    weight = tl.full((BLOCK,), 0, tl.float32) + tl.load(controls + WEIGHT)
+    adds = mask & feasible & (weight != 0)
+    tl.store(average + here, tl.load(average + here, mask=adds, other=0.0) + weight * value, adds)

@@ -1,0 +1,97 @@
+"""The kernel set for NVIDIA GPUs: one Triton launch for each step."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._interface import BLOCK, State
+from . import _programs as programs
+
+
+def _launch(program: Any, rows: int, size: int, *arguments: Tensor | int) -> None:
+    """Run `program` on the current stream, once for each block of `rows` rows of `size`."""
+    floats = [
+        torch.view_as_real(value) if isinstance(value, Tensor) and value.is_complex() else value
+        for value in arguments
+    ]
+    # A program sees only a pointer, so any other layout would give a wrong image in silence.
+    assert all(value.is_contiguous() for value in floats if isinstance(value, Tensor))
+    program[(rows * -(-size // BLOCK),)](*floats, enable_fp_fusion=True)
+
+
+def _coded_sizes(image: Tensor, fields: Tensor) -> tuple[int, ...]:
+    """The image's height and width, a field's pixels and width, the codes, and the parts."""
+    channels, count, rows, columns = fields.shape[1:]
+    return *image.shape[2:], rows * columns, columns, count, image.shape[1] // channels
+
+
+def encode(image: Tensor, codes: Tensor, out: Tensor) -> None:
+    sizes = _coded_sizes(image, out)
+    _launch(programs.encode, len(out) * out.shape[1], codes[0].numel(), image, codes, out, *sizes)
+
+
+def decode(fields: Tensor, codes: Tensor, controls: Tensor, out: Tensor) -> None:
+    channels = len(fields) * fields.shape[1]
+    sizes = _coded_sizes(out, fields)
+    _launch(programs.decode, channels, codes[0].numel(), fields, codes, controls, out, *sizes)
+
+
+def crop(field: Tensor, controls: Tensor, out: Tensor) -> None:
+    frames, channels, height, width = out.shape
+    sizes = height, width, field.shape[2] * field.shape[3], field.shape[3]
+    _launch(programs.crop, frames * channels, height * width, field, controls, out, *sizes)
+
+
+def accept(denoised: Tensor, state: State) -> None:
+    frames, channels, height, width = denoised.shape
+    tensors = denoised, state.support, state.controls, state.image, state.average
+    _launch(
+        programs.accept,
+        frames * channels,
+        height * width,
+        *tensors,
+        channels,
+        height,
+        width,
+        state.nonnegative,
+    )
+
+
+def measure(z: Tensor, state: State, laplace: bool) -> None:
+    frames, size = state.y.shape
+    inputs = z, state.y, state.z2, state.tables, state.scalars, state.controls
+    outputs = state.z1, state.correction, state.partials
+    _launch(programs.measure, frames, size, *inputs, *outputs, size, laplace)
+
+
+def update_variances(state: State) -> None:
+    frames, blocks, _ = state.partials.shape
+    tensors = state.partials, state.controls, state.scalars, state.sigma, state.random
+    _launch(programs.update_variances, frames, 1, *tensors, blocks)
+
+
+def perturb(state: State) -> None:
+    frames, size = state.y.shape
+    tensors = state.z1, state.correction, state.scalars, state.controls, state.random, state.z2
+    _launch(programs.perturb, frames, size, *tensors, size)
+
+
+def project_modulus(z: Tensor, y: Tensor) -> None:
+    frames, starts, size = z.shape
+    _launch(programs.project_modulus, frames * starts, size, z, y, starts, size)
+
+
+def project_support(
+    projected: Tensor,
+    support: Tensor,
+    controls: Tensor,
+    field: Tensor,
+    average: Tensor,
+    nonnegative: bool = True,
+) -> None:
+    size = field.shape[-2] * field.shape[-1]
+    tensors = projected, support, controls, field, average
+    _launch(programs.project_support, field.numel() // size, size, *tensors, size, nonnegative)

@@ -1,0 +1,42 @@
+import runpy
+import sys
+from pathlib import Path
+
+import pytest
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", ["example"])
+    return lambda name: runpy.run_path(str(Path(__file__).parents[2] / "examples" / name))
+
+
+def test_stream(run):
+    last = run("stream.py")
+    assert last["psnr"] > 35
+    assert last["result"].denoiser_calls < 100
+
+
+def test_own_denoiser(run, capsys):
+    run("own_denoiser.py")
+    own, tv, shipped = (float(line.split()[-2]) for line in capsys.readouterr().out.splitlines())
+    assert 28 < own < tv < shipped
+
+
+def test_dequantising_one_bit(run):
+    last = run("dequantise.py")
+    assert len(set(last["y"].flat)) == 2
+    assert last["after"] > max(20, last["before"] + 6)
+
+
+def test_linear_solver(run):
+    last = run("linear_solver.py")
+    assert last["after"] > last["before"] + 1.5
+
+
+def test_measured_file(run, tmp_path):
+    last = run("measured_file.py")
+    assert last["result"].center == (32, 32)
+    assert last["prtf"][3:10].min() > 0.7
+    assert (tmp_path / "measured_file.png").stat().st_size > 10_000

@@ -1,0 +1,135 @@
+"""What we ask of CUDA, ONNX Runtime's GPU providers and TensorRT, seen through stand-ins."""
+
+import contextlib
+import sys
+from types import SimpleNamespace
+from unittest import mock
+
+import onnxruntime
+import pytest
+import torch
+
+from fastecpr import BackendError, Solver, export
+from fastecpr._driver import _backends, _graphs
+from fastecpr.denoisers import _models, _onnx_runtime
+
+without_gpu = pytest.mark.skipif(torch.cuda.is_available(), reason="needs a machine with no GPU")
+
+
+def gpu_tensor(address, *shape):
+    return SimpleNamespace(shape=shape, device=torch.device("cuda", 1), data_ptr=lambda: address)
+
+
+def test_a_step_is_warmed_up_and_captured_on_one_side_stream(monkeypatch):
+    events, cuda = [], mock.MagicMock()
+
+    @contextlib.contextmanager
+    def noted(name, *_, **__):
+        events.append(name)
+        yield
+        events.append(f"end {name}")
+
+    cuda.stream.side_effect = lambda stream: noted("side stream")
+    cuda.graph.side_effect = lambda graph, **_: noted("capture")
+    cuda.Stream().wait_stream.side_effect = lambda _: events.append("wait for the caller")
+    cuda.Stream().synchronize.side_effect = lambda: events.append("synchronise")
+    cuda.CUDAGraph().replay.side_effect = lambda: events.append("replay")
+    monkeypatch.setattr(_graphs, "torch", SimpleNamespace(cuda=cuda))
+
+    _graphs.recorder_for(torch.device("cuda", 0)).record(lambda: events.append("step"))()
+    assert events == [
+        "wait for the caller",
+        "side stream",
+        *["step"] * 3,
+        *["capture", "step", "end capture"],
+        *["end side stream", "synchronise", "replay"],
+    ]
+    assert cuda.graph.call_args.kwargs["stream"] is cuda.stream.call_args.args[0] is cuda.Stream()
+
+
+@pytest.mark.parametrize("tensorrt", [False, True])
+def test_providers_get_our_stream_and_our_memory(monkeypatch, tmp_path, tensorrt):
+    model = _models.shipped(1)
+    real = _onnx_runtime.open_session(model, [(_onnx_runtime.CPU, {})], 1)
+    session = mock.MagicMock(get_inputs=real.get_inputs, get_outputs=real.get_outputs)
+    opened = mock.Mock(return_value=session)
+    session.get_providers = lambda: [name for name, _ in opened.call_args.args[2]]
+    monkeypatch.setattr(onnxruntime, "InferenceSession", opened)
+    monkeypatch.setattr(torch.cuda, "get_device_name", lambda _: "some GPU")
+    monkeypatch.setenv("FASTECPR_CACHE", str(tmp_path))
+
+    def bind(side):
+        image, output = gpu_tensor(100, 2, 1, side, side), gpu_tensor(300, 2, 1, side, side)
+        return _onnx_runtime.bind(model, image, gpu_tensor(200, 2), output, 1, 77, tensorrt)
+
+    bind(8)()
+    providers = opened.call_args.args[2]
+    assert providers[0][0] == (_onnx_runtime.TENSORRT if tensorrt else _onnx_runtime.CUDA)
+    for _, options in providers:
+        assert (options["user_compute_stream"], options["device_id"]) == ("77", "1")
+        assert not any("graph" in name or "fp16" in name for name in options)
+    binding, run_options = session.run_with_iobinding.call_args.args
+    bound = [call.args for call in binding.method_calls]
+    assert [(a[0], a[1], a[2], a[-1]) for a in bound] == [
+        ("image", "cuda", 1, 100),
+        ("sigma", "cuda", 1, 200),
+        ("denoised", "cuda", 1, 300),
+    ]
+    assert run_options.get_run_config_entry("disable_synchronize_execution_providers") == "1"
+    bind(8), bind(16)
+    assert len(list(tmp_path.glob("tensorrt/*"))) == 2 * tensorrt
+
+
+@without_gpu
+@pytest.mark.filterwarnings("ignore:Specified provider")
+@pytest.mark.parametrize(
+    ("provider", "remedy"),
+    [(_onnx_runtime.CUDA, "onnxruntime-gpu"), (_onnx_runtime.TENSORRT, "pip install")],
+)
+def test_a_provider_that_cannot_load_is_an_error_and_not_the_cpu(provider, remedy):
+    with pytest.raises(BackendError, match=f"{provider} does not load.*{remedy}"):
+        _onnx_runtime.open_session(_models.shipped(1), [(provider, {})], 1)
+
+
+@without_gpu
+def test_cuda_and_triton_are_errors_without_a_gpu(cdp, monkeypatch):
+    monkeypatch.delenv("TRITON_INTERPRET", raising=False)
+    with pytest.raises(BackendError, match="CUDA"):
+        Solver(cdp, device="cuda")
+    with pytest.raises(BackendError, match="triton"):
+        Solver(cdp, kernels="triton")
+
+
+def test_a_gpu_without_triton_is_not_passed_over_in_silence(monkeypatch):
+    monkeypatch.setattr(_backends, "cuda_obstacle", lambda: None)
+    monkeypatch.setitem(sys.modules, "triton", None)
+    with pytest.warns(RuntimeWarning, match="pip install triton"):
+        assert _backends.choose_backend(None, "auto").device.type == "cpu"
+
+
+def test_an_engine_is_built_strongly_typed_for_the_asked_sizes(monkeypatch, tmp_path):
+    model, path = tmp_path / "gray.onnx", tmp_path / "gray.engine"
+    model.write_bytes(_models.shipped(1))
+    monkeypatch.setitem(sys.modules, "tensorrt", None)
+    with pytest.raises(BackendError, match="pip install tensorrt"):
+        export.build_engine(model, path, shape=(30, 40))
+
+    tensorrt = mock.MagicMock()
+    tensorrt.NetworkDefinitionCreationFlag.STRONGLY_TYPED = 1
+    builder = tensorrt.Builder()
+    ports = SimpleNamespace(name="image", shape=(-1, 1, -1, -1)), SimpleNamespace(name="sigma")
+    builder.create_network().get_input = ports.__getitem__
+    monkeypatch.setitem(sys.modules, "tensorrt", tensorrt)
+    builder.build_serialized_network.return_value = None
+    with pytest.raises(BackendError, match="could not build"):
+        export.build_engine(model, path, shape=(30, 40))
+    assert not path.exists()
+
+    builder.build_serialized_network.return_value = memoryview(b"plan")
+    assert export.build_engine(model, path, shape=(30, 40), max_batch=4).read_bytes() == b"plan"
+    builder.create_network.assert_called_with(2)
+    builder.create_builder_config().set_flag.assert_not_called()
+    assert builder.create_optimization_profile().set_shape.call_args_list[-2:] == [
+        mock.call("image", (1, 1, 30, 40), (4, 1, 30, 40), (4, 1, 30, 40)),
+        mock.call("sigma", (1,), (4,), (4,)),
+    ]

@@ -1,0 +1,172 @@
+"""Each step of a kernel set against the PyTorch reference. Shared by Numba's and Triton's tests."""
+
+import dataclasses
+
+import torch
+from support import CPU, buffers, copy_state, random_state
+
+from fastecpr.kernels import _interface as at
+from fastecpr.kernels import _reference
+
+
+def _same(actual, expected, name=""):
+    torch.testing.assert_close(
+        actual.cpu(), expected, rtol=2e-4, atol=2e-4, msg=lambda text: f"{name}: {text}"
+    )
+
+
+def _compare(kernels, device, state, step):
+    """`step(kernels, state, move)` may return more tensors to compare."""
+    expected, actual = copy_state(state), copy_state(state, device)
+    more_expected = step(_reference, expected, lambda tensor: tensor.clone())
+    more_actual = step(kernels, actual, lambda tensor: tensor.to(device, copy=True))
+    for name, value in buffers(expected).items():
+        got = getattr(actual, name)
+        # Kernel sets may split a sum differently.
+        _same(*((got.sum(1), value.sum(1)) if name == "partials" else (got, value)), name)
+    for got, value in zip(more_actual or (), more_expected or (), strict=True):
+        _same(got, value)
+
+
+def _normal(*shape, dtype=torch.float32):
+    return torch.randn(shape, dtype=dtype, generator=torch.Generator().manual_seed(sum(shape)))
+
+
+def encode(kernels, state, move):
+    codes = move(_normal(3, *state.image.shape[2:], dtype=torch.complex64))
+    out = codes.new_zeros(*state.image.shape[:2], *codes.shape)
+    kernels.encode(state.image, codes, out)
+    return [out]
+
+
+def decode(kernels, state, move):
+    codes = move(_normal(3, *state.image.shape[2:], dtype=torch.complex64))
+    fields = move(_normal(*state.image.shape[:2], *codes.shape, dtype=torch.complex64))
+    kernels.decode(fields, codes, state.controls, state.noisy)
+
+
+def encode_complex_into_a_corner(kernels, state, move):
+    frames, _, height, width = state.image.shape
+    codes = move(_normal(3, height, width, dtype=torch.complex64))
+    out = codes.new_zeros(frames, 1, 3, height + 2, width + 5)
+    kernels.encode(move(_normal(frames, 2, height, width)), codes, out)
+    return [out]
+
+
+def decode_complex_from_a_corner(kernels, state, move):
+    frames, _, height, width = state.image.shape
+    codes = move(_normal(3, height, width, dtype=torch.complex64))
+    fields = move(_normal(frames, 1, 3, height + 2, width + 5, dtype=torch.complex64))
+    out = move(torch.zeros(frames, 2, height, width))
+    kernels.decode(fields, codes, state.controls, out)
+    return [out]
+
+
+def accept_complex(kernels, state, move):
+    kernels.accept(state.noisy, dataclasses.replace(state, nonnegative=False))
+
+
+def project_support_complex(kernels, state, move):
+    support = move((_normal(*state.image.shape) > -0.5).to(torch.uint8))
+    kernels.project_support(state.noisy, support, state.controls, state.image, state.average, False)
+
+
+def crop(kernels, state, move):
+    frames, channels, height, width = state.image.shape
+    kernels.crop(
+        move(_normal(frames, channels, height + 2, width + 5)), state.controls, state.noisy
+    )
+
+
+def accept(kernels, state, move):
+    kernels.accept(state.noisy, state)
+
+
+def measure_exact(kernels, state, move):
+    kernels.measure(move(_normal(*state.y.shape, dtype=torch.complex64)), state, False)
+
+
+def measure_laplace(kernels, state, move):
+    kernels.measure(move(_normal(*state.y.shape, dtype=torch.complex64)), state, True)
+
+
+def update_variances(kernels, state, move):
+    kernels.update_variances(state)
+
+
+def perturb_without_noise(kernels, state, move):
+    state.scalars[:, at.INJECTED] = 0
+    kernels.perturb(state)
+
+
+def project_modulus(kernels, state, move):
+    z = move(_normal(len(state.y), 3, state.y.shape[1], dtype=torch.complex64))
+    z[..., 0] = 0
+    kernels.project_modulus(z, state.y)
+    return [z]
+
+
+def project_support(kernels, state, move):
+    support = move((_normal(*state.image.shape) > -0.5).to(torch.uint8))
+    kernels.project_support(state.noisy, support, state.controls, state.image, state.average)
+
+
+STEPS = [
+    encode,
+    decode,
+    crop,
+    accept,
+    measure_exact,
+    measure_laplace,
+    update_variances,
+    perturb_without_noise,
+    project_modulus,
+    project_support,
+    encode_complex_into_a_corner,
+    decode_complex_from_a_corner,
+    accept_complex,
+    project_support_complex,
+]
+
+
+def check_step(kernels, step, device=CPU, seed=0, **sizes):
+    _compare(kernels, device, random_state(seed, **sizes), step)
+
+
+def check_noise(kernels, device=CPU):
+    """White circular Gaussian noise of the prescribed SD, fresh for each count of the counter."""
+    state = copy_state(random_state(0, count=20_001), device)
+    state.z1.zero_()
+    state.correction.zero_()
+
+    def draw():
+        state.scalars[:, at.INJECTED] = state.scalars.new_tensor([1, 3])
+        kernels.perturb(state)
+        return state.z2.cpu().clone()
+
+    first, again = draw(), draw()
+    assert torch.equal(first, again)
+    kernels.update_variances(state)
+    second = draw()
+    for frame, sd in enumerate((1, 3)):
+        one, other = first[frame] / sd, second[frame] / sd
+        power = one.abs().square()
+        assert abs(power.mean() - 1) < 0.03
+        assert abs(power.square().mean() - 2) < 0.15
+        for zero_mean in (one, one * one, one * other.conj(), one[1:] * one[:-1].conj()):
+            assert zero_mean.mean().abs() < 0.03
+        assert torch.fft.fft(one, norm="ortho").abs().square().max() < 18
+
+
+def check_nan_survives(kernels, device=CPU):
+    """A diverged frame must stay visibly so, index nothing out of bounds, and spare the others."""
+    state = copy_state(random_state(0), device)
+    for tensor in (state.noisy, state.z2, state.scalars):
+        tensor[0] = torch.nan
+    kernels.accept(state.noisy, state)
+    kernels.measure(state.z2.clone(), state, False)
+    kernels.update_variances(state)
+    kernels.perturb(state)
+    for tensor in (state.average, state.z2):
+        assert tensor[0].isnan().all()
+        assert tensor[1].isfinite().all()

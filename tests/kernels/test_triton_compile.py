@@ -1,0 +1,104 @@
+"""What can be shown of the GPU path without running it: it compiles, and can be captured."""
+
+import re
+
+import kernel_checks
+import pytest
+import torch
+from support import random_state
+from triton_harness import Tape, TapeRecorder, compile_for, launches_to, needs_triton
+
+from fastecpr import CDP, OSF, PRESETS
+from fastecpr._base._recording import Recorder
+from fastecpr._driver import _engine
+from fastecpr._driver._backends import Backend
+from fastecpr._driver._problem import Problem
+from fastecpr.denoisers._choice import choose_denoiser
+
+pytestmark = needs_triton
+
+
+@pytest.fixture(scope="module")
+def triton_kernels():
+    from fastecpr.kernels._gpu import _steps as _triton
+
+    if not hasattr(_triton.programs.encode, "params"):
+        pytest.skip("TRITON_INTERPRET is set, so nothing compiles")
+    return _triton
+
+
+@pytest.mark.parametrize(
+    ("capability", "sizes"),
+    # Triton specialises on integers that are 1 or a multiple of 16, so each kind gets a turn.
+    [
+        (80, {"channels": 3}),
+        (90, {"height": 32, "width": 32, "count": 4096}),
+        (120, {"frames": 1, "height": 1, "width": 1, "count": 1}),
+    ],
+)
+@pytest.mark.parametrize("step", kernel_checks.STEPS)
+def test_triton_compiles_to_a_cubin_without_float64(triton_kernels, step, capability, sizes):
+    compiled = []
+
+    def compile_instead(program, grid, arguments):
+        compiled.append(compile_for(program, arguments, capability))
+
+    with launches_to(compile_instead):
+        step(triton_kernels, random_state(0, **sizes), torch.clone)
+    (kernel,) = compiled
+    assert kernel.asm["cubin"].startswith(b"\x7fELF")
+    assert f".target sm_{capability}" in kernel.asm["ptx"]
+    assert not re.findall(r"^.*\.f64.*$", kernel.asm["ptx"], re.MULTILINE)
+    assert not re.findall(r"^\s*(?:atom|red)\.", kernel.asm["ptx"], re.MULTILINE)
+
+
+def test_triton_checks_cover_every_program(triton_kernels):
+    launched = set()
+    with launches_to(lambda program, *_: launched.add(program.fn.__name__)):
+        for step in kernel_checks.STEPS:
+            step(triton_kernels, random_state(0), torch.clone)
+    programs = vars(triton_kernels.programs).items()
+    assert launched == {
+        name for name, value in programs if hasattr(value, "params") and name[0] != "_"
+    }
+
+
+@pytest.mark.parametrize(
+    ("operator", "preset", "steps", "launches"),
+    [
+        (CDP.random((24, 40)), "fast", 3, 6),
+        (CDP.random((24, 40)), "paper", 2, 6),
+        # Two networks, three rounds of HIO, and its last run.
+        (OSF((96, 99)), "fast", 6, 5),
+        (OSF((96, 99)), "paper", 3, 5),
+    ],
+)
+def test_triton_steps_are_capturable(
+    triton_kernels, monkeypatch, operator, steps, launches, preset
+):
+    """Meta tensors hold no values, so a step that runs on them reads and branches on none."""
+    recorder, meta = TapeRecorder(), torch.device("meta")
+    monkeypatch.setattr(_engine, "recorder_for", lambda *_, **__: recorder)
+    monkeypatch.setattr(recorder, "record", lambda step: recorder.tapes.append(Tape(step, False)))
+    denoiser = choose_denoiser(None, "auto", torch.device("cuda"))
+    backend = Backend(meta, "", triton_kernels)
+    _engine.Engine(Problem(operator, PRESETS[preset], denoiser, backend), 2, 1, 1)
+
+    assert len(recorder.tapes) == steps
+    iteration = recorder.tapes[0]
+    assert any(
+        "convolution" in str(call.function) or "conv2d" in str(call.function)
+        for call in iteration.calls
+    )
+    assert iteration.triton_launches().total() == launches <= 6
+    for tape in recorder.tapes:
+        for call in tape.work():
+            tensors = [value for value in call.arguments if isinstance(value, torch.Tensor)]
+            assert all(tensor.is_meta for tensor in tensors), (
+                f"{call.function} copies from the host"
+            )
+
+
+def test_triton_harness_catches_a_read_on_the_host(triton_kernels):
+    with pytest.raises(AssertionError, match="read on the host"):
+        Tape(lambda: Recorder().record(lambda: float(torch.ones(1))))
