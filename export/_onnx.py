@@ -11,6 +11,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import onnx
@@ -20,7 +21,7 @@ from torch import Tensor, nn
 from fastecpr._base._output import check_writable, replacing
 from fastecpr.denoisers import _models, _onnx_runtime
 from fastecpr.denoisers._dncnn import DnCNN, read_dncnn
-from fastecpr.denoisers._network import UNet
+from fastecpr.denoisers._network import COMPLEX_CHANNELS, Network
 from fastecpr.export import _precision
 from fastecpr.export._scenes import scene
 
@@ -66,6 +67,13 @@ def _quiet() -> Iterator[None]:
         logger.setLevel(level)
 
 
+def _clean(rng: np.random.Generator, size: int, channels: int) -> Any:
+    if channels != COMPLEX_CHANNELS:
+        return scene(rng, size, channels)
+    field = scene(rng, size) * np.exp(1j * (scene(rng, size) / 64 + rng.uniform(0, 2 * np.pi)))
+    return np.concatenate([field.real, field.imag])
+
+
 def _examples(
     seed: int, channels: int, shapes: list[tuple[int, ...]]
 ) -> list[tuple[Tensor, Tensor]]:
@@ -74,7 +82,7 @@ def _examples(
     examples = []
     for batch, height, width in shapes:
         for sigma in _SIGMAS:
-            scenes = [scene(rng, max(height, width), channels) for _ in range(batch)]
+            scenes = [_clean(rng, max(height, width), channels) for _ in range(batch)]
             clean = np.stack(scenes)[..., :height, :width] / 255
             noisy = torch.from_numpy(clean + sigma * rng.standard_normal(clean.shape)).float()
             examples.append((noisy, noisy.new_full((batch,), sigma)))
@@ -108,7 +116,7 @@ def _trace(module: nn.Module, channels: int) -> onnx.ModelProto:
         part.ClearField("metadata_props")
     for tensor in graph.initializer:
         tensor.ClearField("metadata_props")
-    if isinstance(module, UNet):
+    if isinstance(module, Network):
         onnx.helper.set_model_props(model, {_models.METADATA_KEY: _models.describe(module)})
     return model
 
@@ -125,7 +133,7 @@ def _runner(model: bytes) -> Function:
     return run
 
 
-def _read_checkpoint(path: Path) -> UNet | DnCNN:
+def _read_checkpoint(path: Path) -> Network | DnCNN:
     try:
         saved = torch.load(path, map_location="cpu", weights_only=True)
         if "recipe" not in saved:
@@ -148,7 +156,7 @@ def _load(
         # A copy, so that the caller's module keeps its device and its training mode.
         module = copy.deepcopy(model) if isinstance(model, nn.Module) else _Wrapped(model)
         module = module.cpu().float().eval()
-        channels = module.channels if isinstance(module, UNet) else channels
+        channels = module.channels if isinstance(module, Network) else channels
         return _trace(module, channels), module, channels
     if model in _models.SHIPPED:
         content = _models.read_shipped(str(model))
@@ -182,7 +190,7 @@ def to_onnx(
         model: a shipped network's name, such as "gray", a training or DnCNN checkpoint, an ONNX
             file, or a module or function `(image, sigma) -> image`.
         precision: "fp32", "fp16" or "int8", for all convolutions but the first and the last.
-        channels: of the images, where the model does not say.
+        channels: of the images, where the model does not say. A complex image has two.
         tolerance: the largest `Report.error` that passes; by default 0.001, 0.02 or 0.25.
     """
     if precision not in TOLERANCES:

@@ -16,8 +16,9 @@ import torch
 from torch import Tensor
 
 from fastecpr.denoisers import _models
-from fastecpr.denoisers._network import COMPLEX_CHANNELS, UNet
+from fastecpr.denoisers._network import COMPLEX_CHANNELS, Network, PolarNet, UNet
 from fastecpr.export._fields import Fields
+from fastecpr.export._inheritance import grow, start_from_gray, start_polar
 from fastecpr.export._muon import Muon
 from fastecpr.export._patches import SCALES, Patches
 
@@ -40,7 +41,9 @@ def _noise_levels(rng: np.random.Generator, count: int, knots: Sequence[float]) 
     return torch.from_numpy(np.exp(logs)).float()
 
 
-def _loss(network: UNet, clean: Tensor, rng: np.random.Generator, knots: Sequence[float]) -> Tensor:
+def _loss(
+    network: Network, clean: Tensor, rng: np.random.Generator, knots: Sequence[float]
+) -> Tensor:
     """Mean log error, as PSNR is, with a floor so that empty patches do not take over."""
     sigma = _noise_levels(rng, len(clean), knots)
     noise = torch.from_numpy(rng.standard_normal(clean.shape, dtype=np.float32))
@@ -48,45 +51,37 @@ def _loss(network: UNet, clean: Tensor, rng: np.random.Generator, knots: Sequenc
     return ((denoised - clean).square().mean((1, 2, 3)) + 0.15 * sigma**1.4).log().mean()
 
 
-def _start_from_gray(colour: UNet, gray: UNet) -> None:
-    """Make `colour` denoise luminance as `gray` does; it then has only chroma left to learn."""
-    if (colour.channels, gray.channels, colour.widths, colour.depths) != (
-        3,
-        1,
-        gray.widths,
-        gray.depths,
-    ):
-        raise SystemExit("--gray needs --channels 3, and a gray network of the same sizes")
-    weights = gray.state_dict()
-    fresh = colour.head.weight.detach()
-    # The sum of three channels over sqrt(3) has the noise of one channel.
-    luminance = weights["head.weight"].repeat_interleave(3, 1) / 3**0.5
-    luminance[:, 3:] /= 3**0.5
-    by_channel = fresh.unflatten(1, (2, 3))
-    chroma = (by_channel - by_channel.mean(2, keepdim=True)).flatten(1, 2)
-    weights["head.weight"] = luminance + chroma / 2
-    for name in ("tail.0.weight", "tail.0.bias"):
-        weights[name] = torch.cat([weights[name]] * 3) / 3**0.5
-    colour.load_state_dict(weights)
+def _read(path: Path) -> UNet:
+    network = _models.network_from_onnx(_models.read_onnx(path))
+    if not isinstance(network, UNet):
+        raise SystemExit(f"{path} is not a plain U-Net; name a network without a pilot")
+    return network
 
 
-def _grow(large: UNet, small: UNet) -> None:
-    """Make `large` compute what `small` does; its further features and blocks start unheard."""
-    weights = large.state_dict()
-    for name, learnt in small.state_dict().items():
-        if name not in weights or np.less(weights[name].shape, learnt.shape).any():
-            raise SystemExit("--grow needs a network no wider or deeper than --widths and --depths")
-        weights[name][: len(learnt)] = 0
-        weights[name][tuple(map(slice, learnt.shape))] = learnt
+def _first_network(args: argparse.Namespace) -> Network:
+    torch.manual_seed(args.seed)
+    sizes = tuple(args.widths), tuple(args.depths)
+    if args.pilot:
+        if args.channels != COMPLEX_CHANNELS or not args.gray:
+            raise SystemExit("--pilot needs --channels 2 and --gray")
+        polar = PolarNet(_read(args.pilot), *sizes)
+        start_polar(polar, _read(args.gray))
+        return polar
+    network = UNet(args.channels, *sizes)
+    network.ignore_brightness(network.head.weight.data)
+    if args.gray and not args.output.exists():
+        start_from_gray(network, _read(args.gray))
+    if args.grow and not args.output.exists():
+        grow(network, _read(args.grow))
+    return network
 
 
 def _train(args: argparse.Namespace) -> None:
-    torch.manual_seed(args.seed)
-    network = UNet(args.channels, tuple(args.widths), tuple(args.depths))
-    network.ignore_brightness(network.head.weight.data)
+    network = _first_network(args)
     network.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
-    named = dict(network.named_parameters())
-    hidden = [name for name, p in named.items() if p.ndim == 4 and not name.startswith("tail")]
+    learners = [m for m in network.modules() if isinstance(m, UNet) and m.head.weight.requires_grad]
+    named = {name: p for name, p in network.named_parameters() if p.requires_grad}
+    hidden = [name for name, p in named.items() if p.ndim == 4 and "tail" not in name]
     muon = Muon([named[name] for name in hidden], weight_decay=0.015)
     adam = torch.optim.Adam([p for n, p in named.items() if n not in hidden], betas=(0.9, 0.99))
     recipe = {
@@ -97,11 +92,10 @@ def _train(args: argparse.Namespace) -> None:
         name: given for name, usual in _DEFAULTS.items() if (given := vars(args)[name]) != usual
     }
 
+    if isinstance(network, PolarNet):
+        recipe["pilot"] = _models.architecture_of(network.pilot)
+
     done = 0
-    if args.gray and not args.output.exists():
-        _start_from_gray(network, _models.network_from_onnx(_models.read_onnx(args.gray)))
-    if args.grow and not args.output.exists():
-        _grow(network, _models.network_from_onnx(_models.read_onnx(args.grow)))
     if args.output.exists():
         saved = torch.load(args.output, weights_only=True)
         if saved.get("version") != _CHECKPOINT_VERSION or saved["recipe"] != recipe:
@@ -127,14 +121,16 @@ def _train(args: argparse.Namespace) -> None:
         )
         network.zero_grad()
         loss.backward()
-        assert network.head.weight.grad is not None
-        network.ignore_brightness(network.head.weight.grad)
+        for learner in learners:
+            assert learner.head.weight.grad is not None
+            learner.ignore_brightness(learner.head.weight.grad)
         torch.nn.utils.clip_grad_norm_(network.parameters(), 1.0, error_if_nonfinite=True)
         rate = args.rate * min((step + 1) / _WARM_UP_STEPS, 1, (1 - progress) / 0.8)
         muon.step(rate)
         adam.param_groups[0]["lr"] = rate / 12
         adam.step()
-        network.ignore_brightness(network.head.weight.data)
+        for learner in learners:
+            learner.ignore_brightness(learner.head.weight.data)
         losses.append(loss.item())
 
         if (step + 1) % args.save_every == 0 or step + 1 in (args.steps, args.stop_after):
@@ -153,7 +149,8 @@ def _parse(argv: Sequence[str] | None = None) -> argparse.Namespace:
     parser.add_argument("photographs", type=Path, help="a folder of JPEG or PNG files")
     parser.add_argument("-o", "--output", type=Path, required=True, help="the checkpoint")
     parser.add_argument("--channels", type=int, choices=(1, 2, 3), default=1, help="2: complex")
-    parser.add_argument("--gray", type=Path, metavar="FILE.onnx", help="start colour from this")
+    parser.add_argument("--gray", type=Path, metavar="FILE.onnx", help="start from this one")
+    parser.add_argument("--pilot", type=Path, metavar="FILE.onnx", help="gives the local phase")
     parser.add_argument("--grow", type=Path, metavar="FILE.onnx", help="start from a smaller net")
     parser.add_argument("--widths", type=int, nargs=3, default=[32, 64, 96])
     parser.add_argument("--depths", type=int, nargs=5, default=[1, 1, 2, 1, 2])

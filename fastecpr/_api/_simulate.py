@@ -5,9 +5,10 @@ from __future__ import annotations
 import numpy as np
 import torch
 
-from fastecpr._base._arrays import Array, like, to_real
+from fastecpr._base._arrays import Array, like
 from fastecpr._noise._drawing import add_noise, sample
 from fastecpr._noise._estimation import Noise
+from fastecpr._physics._domain import to_image
 from fastecpr._physics._interface import Operator
 from fastecpr.channels import Channel
 
@@ -40,13 +41,13 @@ def simulate(
         raise ValueError("alpha and noise_std must be finite and not negative")
     if poisson and not alpha:
         raise ValueError("poisson=True needs alpha, the amplitude of one photon")
-    pixels = to_real(image, "image")
-    if not bool((pixels.isfinite() & (pixels >= 0)).all()):
+    pixels = to_image(image, "image", operator.domain)
+    if not pixels.isfinite().all() or (not pixels.is_complex() and (pixels < 0).any()):
         raise ValueError("image has negative or non-finite pixels; clip or replace them")
     if channel_axis is not None:
         pixels = pixels.movedim(channel_axis, -3)
 
-    z = operator.forward(pixels.cpu().double())
+    z = operator.forward(pixels.cpu().to(torch.promote_types(pixels.dtype, torch.float64)))
     noise = Noise("gaussian", (noise_std or 0) ** 2)
     if alpha:
         noise = Noise("poisson" if poisson else "shot", alpha**2 / 4)
@@ -54,7 +55,7 @@ def simulate(
         y = torch.from_numpy(add_noise(z.abs().numpy(), noise, np.random.default_rng(seed)))
     else:
         y = sample(channel, z, seed)
-    result = y.to(pixels.dtype.to_complex() if y.is_complex() else pixels.dtype)
+    result = y.to(pixels.dtype.to_complex() if y.is_complex() else pixels.dtype.to_real())
     if channel_axis is not None:
         result = result.movedim(-1 - len(operator.measurement_shape), channel_axis)
     return like(result.contiguous(), image)

@@ -121,7 +121,9 @@ def _export(parser: ArgumentParser) -> None:
     )
     _add_output(parser, "an .onnx file; where TensorRT is present, an .engine is put beside it")
     parser.add_argument("--precision", choices=("fp32", "fp16", "int8"), default="fp32")
-    parser.add_argument("--channels", type=int, default=1, help="where the model does not say")
+    parser.add_argument(
+        "--channels", type=int, default=1, help="where the model does not say; 2 is complex"
+    )
     parser.add_argument("--tolerance", type=float, help="the largest error, as a share of sigma")
     _add_shape(parser, "--engine-shape", "insist on an engine, for this size (default: 128 128)")
     parser.add_argument("--max-batch", type=int, default=1, help="of the engine")

@@ -14,6 +14,7 @@ from fastecpr._data import _center
 from fastecpr._data._cleaning import Cleaned, clean, clean_signed
 from fastecpr._data._gaps import type_ceiling
 from fastecpr._noise._estimation import Noise, from_alpha
+from fastecpr._physics._domain import from_planes, to_image, to_planes, with_phase_of
 from fastecpr._physics._interface import Operator
 from fastecpr.channels import Channel
 
@@ -72,7 +73,7 @@ class Measurement:
         self.batch_shape = self._y.shape[: -1 - len(operator.measurement_shape)]
         self.channels = self._y.shape[len(self.batch_shape)]
         self._valid = None if valid is None else self._arrange_mask(to_mask(valid, "valid"))
-        self._init = None if init is None else self._arrange_init(to_real(init, "init"))
+        self._init = None if init is None else self._arrange_init(init)
         if alpha is not None and noise_std is not None:
             raise ValueError("give alpha or noise_std, not both; with neither, noise is estimated")
         given = {"alpha": alpha, "noise_std": noise_std}
@@ -136,7 +137,8 @@ class Measurement:
             ) from None
         return self._arrange(expanded, "valid", shape)
 
-    def _arrange_init(self, init: Tensor) -> Tensor:
+    def _arrange_init(self, init: Array) -> Tensor:
+        init = to_image(init, "init", self.operator.domain)
         images = self._arrange(init, "init", self.operator.shape)
         if images.shape[:-3] not in ((), self.batch_shape) or images.shape[-3] != self.channels:
             raise ValueError(f"init has shape {tuple(init.shape)}; give it that of the result")
@@ -172,16 +174,26 @@ class Measurement:
                 raise ValueError(f"{name} {levels[index]:g} dwarfs y; give it in the units of y")
             noise = from_alpha(y, level) if name == "alpha" else Noise("gaussian", level**2)
         if self._init is not None:
-            init = self._pick(self._init, index).double() * self.operator.gain / cleaned.scale
-            init = init.clamp_(min=0).to(device, torch.float32)
+            init = (
+                to_planes(self._pick(self._init, index)).double()
+                * self.operator.gain
+                / cleaned.scale
+            )
+            init = (init if self._init.is_complex() else init.clamp_(min=0)).to(
+                device, torch.float32
+            )
         signed = None if cleaned.signed is None else cleaned.signed.to(device)
         return Frame(y, noise, init, cleaned.scale, signed)
 
     def restore(self, images: Mapping[int, Tensor]) -> Tensor:
         """Images (channels, H, W) by frame, in the units and layout of y. The rest are zero."""
         stack = self._y.real.new_zeros(len(self), self.channels, *self.operator.shape)
+        stack = stack.to(stack.dtype.to_complex()) if self.operator.domain == "complex" else stack
         for index, image in images.items():
-            stack[index] = image.to(stack) * (self.cleaned[index].scale / self.operator.gain)
+            image = from_planes(image, self.operator.domain)
+            stack[index] = (with_phase_of(image) if image.is_complex() else image).to(stack) * (
+                self.cleaned[index].scale / self.operator.gain
+            )
         stack = stack.view(*self.batch_shape, *stack.shape[1:])
         if self._channel_axis is None:
             return stack.squeeze(-3)

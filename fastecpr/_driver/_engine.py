@@ -29,6 +29,7 @@ class Engine:
     """For one thread at a time, within `recorder.active()`."""
 
     def __init__(self, problem: Problem, frames: int, channels: int, threads: int) -> None:
+        problem.check_channels(channels)
         self.problem = problem
         self.operator = operator = problem.operator
         self._kernels = problem.backend.kernels

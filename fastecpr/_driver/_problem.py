@@ -50,6 +50,19 @@ class Problem:
         user_code = self.operator.runs_user_code or self.channel is not None or predictors
         return self.denoiser.thread_safe and not user_code
 
+    def check_channels(self, channels: int) -> None:
+        """Refuse a number of colour channels that cannot be solved together."""
+        if channels > 1 and self.operator.domain == "complex":
+            raise ValueError(
+                "a complex image has one channel; leave out channel_axis, and solve the channels "
+                "as a batch"
+            )
+        if self.denoiser.is_shipped and channels not in (1, 3):
+            raise ValueError(
+                f"no shipped denoiser takes {channels} channels, only 1 or 3; check channel_axis, "
+                "solve the channels as a batch, or pass a denoiser"
+            )
+
     def check(self) -> None:
         """Refuse parts that do not go together."""
         if self.channel is not None and not isinstance(self.channel, Channel):

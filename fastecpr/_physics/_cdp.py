@@ -11,7 +11,7 @@ from torch import Tensor
 from fastecpr._base._arrays import Array, modulus, to_tensor
 from fastecpr._options._settings import Settings
 from fastecpr._options._stage import Stage
-from fastecpr._physics._domain import NOT_REAL, Domain, checked_domain
+from fastecpr._physics._domain import NOT_REAL, TRY_COMPLEX, Domain, checked_domain
 from fastecpr._physics._interface import Operator, checked_size
 from fastecpr._physics._spectrum import (
     Place,
@@ -162,7 +162,7 @@ class CDP(Operator):
         bar = self._projected_misfit(y, image * tilt, real=False) / (0.5 * by_chance)
         # A solve that was stopped early, or had a poor denoiser, is not the best real fit.
         better = bar < residual and bar < self._projected_misfit(y, image.to(tilt), real=True)
-        return [f"a complex image fits far better, so {NOT_REAL}"] if better else []
+        return [f"a complex image fits far better, so {NOT_REAL}; {TRY_COMPLEX}"] if better else []
 
     def _projected_misfit(self, y: Tensor, x: Tensor, real: bool) -> float:
         """The RMS residual after some alternating projections from `x`."""

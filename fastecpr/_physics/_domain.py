@@ -7,9 +7,12 @@ from typing import Literal
 import torch
 from torch import Tensor
 
+from fastecpr._base._arrays import Array, to_real, to_tensor
+
 Domain = Literal["nonnegative", "complex"]
 
 NOT_REAL = "the model of a real, non-negative object does not fit"
+TRY_COMPLEX = 'try domain="complex" (--domain complex)'
 
 
 def checked_domain(domain: object) -> Domain:
@@ -19,6 +22,20 @@ def checked_domain(domain: object) -> Domain:
     if domain == "complex":
         return "complex"
     raise ValueError(f'domain must be "nonnegative" or "complex", not {domain!r}')
+
+
+def to_image(array: Array, name: str, domain: Domain) -> Tensor:
+    """A user's image as a floating-point tensor of the domain's kind."""
+    tensor = to_tensor(array, name)
+    if not tensor.is_complex():
+        tensor = to_real(tensor, name)
+        return tensor.to(tensor.dtype.to_complex()) if domain == "complex" else tensor
+    if domain != "complex":
+        raise TypeError(
+            f'{name} is complex, but must be real; give the operator domain="complex", or pass '
+            f"abs({name})"
+        )
+    return tensor
 
 
 def to_planes(image: Tensor) -> Tensor:

@@ -20,7 +20,7 @@ from fastecpr.denoisers._bank import Bank, grey_levels
 from fastecpr.denoisers._contract import BoundDenoiser, Denoiser, Function, bind_function
 from fastecpr.denoisers._dncnn import DnCNN, read_dncnn
 from fastecpr.denoisers._linear_solver import LinearSolver
-from fastecpr.denoisers._network import UNet
+from fastecpr.denoisers._network import Network
 from fastecpr.denoisers._skimage import from_skimage, is_from_skimage
 
 DenoiserLike = Function | Bank | LinearSolver | str | os.PathLike[str] | None
@@ -33,6 +33,7 @@ class _Function:
     function: Function
     runtime = "torch"
     thread_safe = False
+    is_shipped = False
 
     def for_stage(self, stage: Stage) -> Denoiser:
         return self
@@ -51,9 +52,12 @@ class _Model:
     runtime: str
     thread_safe = True
 
+    @property
+    def is_shipped(self) -> bool:
+        return isinstance(self.source, str)
+
     def for_stage(self, stage: Stage) -> Denoiser:
-        shipped = isinstance(self.source, str)
-        return dataclasses.replace(self, source=stage.denoiser.network) if shipped else self
+        return dataclasses.replace(self, source=stage.denoiser.network) if self.is_shipped else self
 
     def bind(self, noisy: Tensor, sigma: Tensor, threads: int, stream: int | None) -> BoundDenoiser:
         output = torch.zeros_like(noisy)
@@ -64,13 +68,13 @@ class _Model:
             tensorrt = self.runtime == "tensorrt"
             run = _onnx_runtime.bind(content, noisy, sigma, output, threads, stream, tensorrt)
             return BoundDenoiser(run, output, capturable=False)
-        network: UNet | DnCNN = (
+        network: Network | DnCNN = (
             _models.network_from_onnx(model) if isinstance(model, bytes) else model.copy()
         )
         if network.channels != noisy.shape[1]:
             raise ValueError(
                 f"the denoiser takes {network.channels} channels, and y has {noisy.shape[1]}; "
-                "check channel_axis, or solve the channels as a batch"
+                "check channel_axis, or solve the channels as a batch (a complex image has two)"
             )
         if self.runtime == "torch":
             run = bind_function(network.to(noisy.device), noisy, sigma, output, threads)
@@ -88,6 +92,7 @@ class _Bank:
 
     limits: tuple[float, ...]
     members: tuple[Denoiser, ...]
+    is_shipped = False
 
     @property
     def runtime(self) -> str:

@@ -35,6 +35,10 @@ class Denoiser(Protocol):
     def thread_safe(self) -> bool:
         """Whether two bindings may run at once, which a user's function may not allow."""
 
+    @property
+    def is_shipped(self) -> bool:
+        """Whether it is whichever of our networks suits the planes that it is bound to."""
+
     def for_stage(self, stage: Stage) -> Denoiser:
         """The model that the stage asks for, where there are several."""
 

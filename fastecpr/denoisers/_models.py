@@ -17,13 +17,14 @@ from google.protobuf.message import DecodeError
 from google.protobuf.unknown_fields import UnknownFieldSet
 from torch import Tensor
 
-from fastecpr.denoisers._network import UNet
+from fastecpr.denoisers._network import COMPLEX_CHANNELS, Network, PolarNet, UNet
 
-SHIPPED = ("gray-small", "gray", "gray-large", "colour-small", "colour")
+SHIPPED = ("gray-small", "gray", "gray-large", "colour-small", "colour", "complex-small", "complex")
 CHECKPOINT_SUFFIXES = (".pt", ".pth")
 # The ONNX metadata entry in which an exported network of ours describes itself.
 METADATA_KEY = "fastecpr"
-METADATA_VERSION = 1
+# Version 2 added `pilot`, and is written only for a network that has one.
+METADATA_VERSIONS = (1, 2)
 
 # Numbers from onnx.proto: fields of a model, of a metadata entry, of a graph and of a tensor.
 _GRAPH, _METADATA = 7, 14
@@ -40,13 +41,8 @@ def read_shipped(name: str) -> bytes:
 
 
 def shipped(channels: int, size: str = "medium") -> bytes:
-    """The shipped network for this many channels. For colour, the medium one is the largest."""
-    if channels not in (1, 3):
-        raise ValueError(
-            f"no shipped denoiser takes {channels} channels, only 1 or 3; check channel_axis, "
-            "solve the channels as a batch, or pass a denoiser"
-        )
-    family = "gray" if channels == 1 else "colour"
+    """The shipped network for this many planes. Only gray has one larger than the medium."""
+    family = {1: "gray", COMPLEX_CHANNELS: "complex", 3: "colour"}[channels]
     return read_shipped(f"{family}-{size}" if f"{family}-{size}" in SHIPPED else family)
 
 
@@ -62,20 +58,33 @@ def read_onnx(path: str | os.PathLike[str]) -> bytes:
     return model
 
 
-def build_network(architecture: Mapping[str, Any], weights: Mapping[str, Tensor]) -> UNet:
+def _sizes(architecture: Mapping[str, Any]) -> tuple[Any, Any]:
+    return tuple(architecture["widths"]), tuple(architecture["depths"])
+
+
+def build_network(architecture: Mapping[str, Any], weights: Mapping[str, Tensor]) -> Network:
     """Made on the meta device, since drawing initial weights would advance the global seed."""
     with torch.device("meta"):
-        sizes = tuple(architecture["widths"]), tuple(architecture["depths"])
-        network = UNet(architecture["channels"], *sizes)
+        network: Network = UNet(architecture["channels"], *_sizes(architecture))
+        if pilot := architecture.get("pilot"):
+            network = PolarNet(UNet(COMPLEX_CHANNELS, *_sizes(pilot)), *_sizes(architecture))
     needed = {name: weights[name].float().contiguous() for name in network.state_dict()}
     network.load_state_dict(needed, assign=True)
     return network.eval().requires_grad_(False)
 
 
-def describe(network: UNet) -> str:
-    """The metadata from which `network_from_onnx` rebuilds the network."""
+def architecture_of(network: Network) -> dict[str, Any]:
+    """What `build_network` needs."""
     sizes = {"channels": network.channels, "widths": network.widths, "depths": network.depths}
-    return json.dumps({"version": METADATA_VERSION} | sizes)
+    if isinstance(network, PolarNet):
+        return sizes | {"pilot": architecture_of(network.pilot)}
+    return sizes
+
+
+def describe(network: Network) -> str:
+    """The metadata from which `network_from_onnx` rebuilds the network."""
+    architecture = architecture_of(network)
+    return json.dumps({"version": 2 if "pilot" in architecture else 1} | architecture)
 
 
 def _fields(message: bytes, number: int) -> list[Any]:
@@ -93,7 +102,7 @@ def _initializer(message: bytes) -> Tensor:
     return torch.from_numpy(values.astype(np.float32).reshape(_fields(message, _DIMS)))
 
 
-def network_from_onnx(model: bytes) -> UNet:
+def network_from_onnx(model: bytes) -> Network:
     """The PyTorch form of a float32 export of one of our networks.
 
     It is read by field number, since importing `onnx` would add a second to every start-up.
@@ -101,7 +110,7 @@ def network_from_onnx(model: bytes) -> UNet:
     try:
         metadata = {_text(e, _KEY): _text(e, _VALUE) for e in _fields(model, _METADATA)}
         architecture = json.loads(metadata.get(METADATA_KEY, "{}"))
-        if architecture.get("version") == METADATA_VERSION:
+        if architecture.get("version") in METADATA_VERSIONS:
             stored = _fields(b"".join(_fields(model, _GRAPH)), _INITIALIZER)
             floats = (tensor for tensor in stored if _fields(tensor, _DATA_TYPE) == [_FLOAT])
             return build_network(architecture, {_text(t, _NAME): _initializer(t) for t in floats})

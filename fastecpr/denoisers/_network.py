@@ -6,6 +6,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+Widths = tuple[int, int, int]
+Depths = tuple[int, int, int, int, int]
+
 # The coarsest level of the U-Net has one cell for this many pixels a side.
 STRIDE = 8
 # Of the leaky ReLUs, below zero.
@@ -19,6 +22,7 @@ MAX_INPUT = 1000.0
 SMALLEST_SCALE = 1e-36
 # A complex image has two channels, its real and its imaginary part.
 COMPLEX_CHANNELS = 2
+_COMPLEX_INPUTS = 5
 # The Gaussian blur whose result gives a complex image its local phase.
 PHASE_BLUR = (0.0276, 0.0663, 0.1238, 0.1802, 0.2042, 0.1802, 0.1238, 0.0663, 0.0276)
 # Keeps the local phase defined where that blur is zero.
@@ -62,24 +66,49 @@ def _blurred(image: Tensor) -> Tensor:
     return image
 
 
-def _in_local_phase(scaled: Tensor) -> tuple[Tensor, Tensor]:
-    """What the network sees of a complex image, and the unit phasor that was divided out.
+def _in_local_phase(scaled: Tensor, guide: Tensor, central: bool) -> tuple[Tensor, Tensor]:
+    """What a network sees of a complex image, and the unit phasor that was divided out.
 
-    The inputs are the parts along and across the local phase, the brightness, and the two slopes
-    of the local phase. None changes with the global phase, and none jumps where the phase wraps.
+    `guide` is a cleaner form of the image, with one more pixel on each side. The inputs are the
+    image's parts along and across its phase, the brightness, and the two slopes of that phase, by
+    central or by forward differences. None changes with the global phase, or jumps at a wrap.
     """
-    reach = len(PHASE_BLUR) // 2 + 1
-    smooth = _blurred(functional.pad(scaled, (reach,) * 4, mode="replicate"))
-    inner = smooth[..., 1:-1, 1:-1]
+    inner = guide[..., 1:-1, 1:-1]
     phasor = inner * (inner.square().sum(1, keepdim=True) + PHASE_FLOOR).rsqrt()
 
     def across(field: Tensor) -> Tensor:
         return field[:, 1:] * phasor[:, :1] - field[:, :1] * phasor[:, 1:]
 
     along = (scaled * phasor).sum(1, keepdim=True)
-    down = across(smooth[..., 2:, 1:-1] - smooth[..., :-2, 1:-1])
-    right = across(smooth[..., 1:-1, 2:] - smooth[..., 1:-1, :-2])
+    down = across(guide[..., 2:, 1:-1] - (guide[..., :-2, 1:-1] if central else inner))
+    right = across(guide[..., 1:-1, 2:] - (guide[..., 1:-1, :-2] if central else inner))
     return torch.cat([along, across(scaled), _brightness(along), down, right], 1), phasor
+
+
+def _scale(image: Tensor, sigma: Tensor) -> Tensor:
+    peak = image.abs().amax((1, 2, 3), keepdim=True)
+    return torch.maximum(sigma.reshape(-1, 1, 1, 1), peak / MAX_INPUT).clamp(min=SMALLEST_SCALE)
+
+
+def _padded(image: Tensor, more: int = 0) -> Tensor:
+    """To whole cells, with the head's margin and `more` around them."""
+    height, width = image.shape[-2:]
+    # Written without a negative operand, which ONNX's integer division would round wrongly.
+    below = (height + STRIDE - 1) // STRIDE * STRIDE - height
+    right = (width + STRIDE - 1) // STRIDE * STRIDE - width
+    margin = MARGIN + more
+    return functional.pad(image, (margin, right + margin, margin, below + margin), mode="replicate")
+
+
+def _corrected(image: Tensor, sigma: Tensor, correction: Tensor, phasor: Tensor | None) -> Tensor:
+    """image + sigma * correction, which is relative to the local phase if there is a `phasor`."""
+    height, width = image.shape[-2:]
+    correction = correction[..., :height, :width]
+    if phasor is not None:
+        along, across = correction.split(1, 1)
+        cosine, sine = phasor[..., MARGIN:, MARGIN:][..., :height, :width].split(1, 1)
+        correction = torch.cat([along * cosine - across * sine, along * sine + across * cosine], 1)
+    return image + sigma.reshape(-1, 1, 1, 1) * correction
 
 
 def _brightness(scaled: Tensor) -> Tensor:
@@ -101,17 +130,17 @@ class UNet(nn.Module):
     def __init__(
         self,
         channels: int = 1,
-        widths: tuple[int, int, int] = (32, 64, 96),
-        depths: tuple[int, int, int, int, int] = (1, 1, 2, 1, 2),
+        widths: Widths = (32, 64, 96),
+        depths: Depths = (1, 1, 2, 1, 2),
+        inputs: int | None = None,
     ) -> None:
         super().__init__()
         self.channels = channels
         self.widths = widths
         self.depths = depths
         fine, middle, coarse = widths
-        self.head = nn.Conv2d(
-            5 if channels == COMPLEX_CHANNELS else 2 * channels, fine, 6, stride=2
-        )
+        usual = _COMPLEX_INPUTS if channels == COMPLEX_CHANNELS else 2 * channels
+        self.head = nn.Conv2d(inputs or usual, fine, 6, stride=2)
         self.encode_fine = _blocks(fine, depths[0])
         self.down_middle = nn.Conv2d(fine, middle, 2, stride=2)
         self.encode_middle = _blocks(middle, depths[1])
@@ -133,25 +162,17 @@ class UNet(nn.Module):
         filters -= filters.mean((2, 3), keepdim=True)
 
     def forward(self, image: Tensor, sigma: Tensor) -> Tensor:
-        height, width = image.shape[-2:]
-        sigma = sigma.reshape(-1, 1, 1, 1)
-        peak = image.abs().amax((1, 2, 3), keepdim=True)
-        scale = torch.maximum(sigma, peak / MAX_INPUT).clamp(min=SMALLEST_SCALE)
-        # Written without a negative operand, which ONNX's integer division would round wrongly.
-        below = (height + STRIDE - 1) // STRIDE * STRIDE - height
-        right = (width + STRIDE - 1) // STRIDE * STRIDE - width
-        sides = MARGIN, right + MARGIN, MARGIN, below + MARGIN
-        padded = functional.pad(image / scale, sides, mode="replicate")
-        if self.channels == COMPLEX_CHANNELS:
-            inputs, phasor = _in_local_phase(padded)
-            along, across = self._correct(inputs)[..., :height, :width].split(1, 1)
-            cosine, sine = phasor[..., MARGIN:, MARGIN:][..., :height, :width].split(1, 1)
-            parts = along * cosine - across * sine, along * sine + across * cosine
-            return image + sigma * torch.cat(parts, 1)
-        correction = self._correct(torch.cat([padded, _brightness(padded)], 1))
-        return image + sigma * correction[..., :height, :width]
+        scaled = image / _scale(image, sigma)
+        padded = _padded(scaled)
+        if self.channels != COMPLEX_CHANNELS:
+            inputs = torch.cat([padded, _brightness(padded)], 1)
+            return _corrected(image, sigma, self.correction(inputs), None)
+        guide = _blurred(_padded(scaled, len(PHASE_BLUR) // 2 + 1))
+        inputs, phasor = _in_local_phase(padded, guide, central=True)
+        return _corrected(image, sigma, self.correction(inputs), phasor)
 
-    def _correct(self, inputs: Tensor) -> Tensor:
+    def correction(self, inputs: Tensor) -> Tensor:
+        """The convolutions alone, on inputs that are scaled and padded."""
         fine = self.encode_fine(self.head(inputs))
         middle = self.encode_middle(self.down_middle(fine))
         coarse = self.bottom(self.down_coarse(middle))
@@ -159,3 +180,31 @@ class UNet(nn.Module):
         fine = self.decode_fine(fine + self.up_fine(middle))
         correction: Tensor = self.tail(fine)
         return correction
+
+
+class PolarNet(nn.Module):
+    """A complex denoiser in two steps, for images (B, 2, H, W).
+
+    A small complex U-Net gives the local phase. Two more then see the image relative to that; one
+    corrects its modulus, and the other its phase.
+    """
+
+    channels = COMPLEX_CHANNELS
+
+    def __init__(self, pilot: UNet, widths: Widths, depths: Depths) -> None:
+        super().__init__()
+        self.widths = widths
+        self.depths = depths
+        self.pilot = pilot
+        self.modulus = UNet(1, widths, depths, _COMPLEX_INPUTS)
+        self.phase = UNet(1, widths, depths, _COMPLEX_INPUTS)
+
+    def forward(self, image: Tensor, sigma: Tensor) -> Tensor:
+        scale = _scale(image, sigma)
+        guide = _padded(self.pilot(image, sigma) / scale, 1)
+        inputs, phasor = _in_local_phase(_padded(image / scale), guide, central=False)
+        parts = self.modulus.correction(inputs), self.phase.correction(inputs)
+        return _corrected(image, sigma, torch.cat(parts, 1), phasor)
+
+
+Network = UNet | PolarNet

@@ -3,22 +3,47 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from fastecpr._base._recording import Step
 from fastecpr.denoisers._dncnn import DnCNN
-from fastecpr.denoisers._network import KNEE, MARGIN, MAX_INPUT, SLOPE, SMALLEST_SCALE, STRIDE, UNet
-from fastecpr.kernels._convolutions._ends import add_shuffled, pad_and_scale
+from fastecpr.denoisers._network import (
+    COMPLEX_CHANNELS,
+    KNEE,
+    MARGIN,
+    MAX_INPUT,
+    PHASE_BLUR,
+    PHASE_FLOOR,
+    SLOPE,
+    SMALLEST_SCALE,
+    STRIDE,
+    Network,
+    PolarNet,
+    UNet,
+)
+from fastecpr.kernels._convolutions._ends import (
+    add_shuffled,
+    add_turned,
+    in_local_phase,
+    pad_and_scale,
+)
 from fastecpr.kernels._convolutions._plan import Plan
 
+_CONSTANTS = tuple(map(np.float32, (KNEE, MAX_INPUT, SMALLEST_SCALE)))
 
-def _bind_unet(network: UNet, plan: Plan, noisy: Tensor, sigma: Tensor, output: Tensor) -> Any:
-    rows, columns = (math.ceil(side / STRIDE) * STRIDE for side in noisy.shape[-2:])
-    inputs = plan.features(rows + 2 * MARGIN, columns + 2 * MARGIN, 2 * network.channels, True)
+
+def _inputs(plan: Plan, noisy: Tensor, channels: int) -> Tensor:
+    rows, columns = (math.ceil(side / STRIDE) * STRIDE + 2 * MARGIN for side in noisy.shape[-2:])
+    return plan.features(rows, columns, channels, packed=True)
+
+
+def _plan_correction(network: UNet, plan: Plan, inputs: Tensor) -> Any:
+    """Add the network's convolutions, and return their output before its pixels are shuffled."""
+    rows, columns = (side - 2 * MARGIN for side in inputs.shape[1:3])
     sizes = [(rows >> level, columns >> level) for level in (1, 2, 3)]
     levels = [
         [plan.features(*size, width) for _ in range(2)]
@@ -43,24 +68,53 @@ def _bind_unet(network: UNet, plan: Plan, noisy: Tensor, sigma: Tensor, output: 
         blocks(level, residuals)
     last = plan.features(*sizes[0], 4 * network.channels)
     plan.convolve(levels[0][0], last, *network.tail.parameters())
+    return last.numpy()
 
+
+def _bind_real(network: UNet, plan: Plan, noisy: Tensor, sigma: Tensor, output: Tensor) -> Step:
+    inputs = _inputs(plan, noisy, network.head.in_channels)
+    correction = _plan_correction(network, plan, inputs)
     program = plan.finish()
-    image = noisy.numpy()
-    sigmas = sigma.numpy()
-    padded = inputs.numpy()
-    correction = last.numpy()
-    denoised = output.numpy()
-    constants = tuple(map(np.float32, (KNEE, MAX_INPUT, SMALLEST_SCALE)))
+    image, sigmas, padded, denoised = (t.numpy() for t in (noisy, sigma, inputs, output))
 
     def run() -> None:
-        pad_and_scale(image, sigmas, constants, MARGIN, padded)
+        pad_and_scale(image, sigmas, _CONSTANTS, MARGIN, padded)
         program()
         add_shuffled(image, sigmas, correction, denoised)
 
     return run
 
 
-def _bind_dncnn(network: DnCNN, plan: Plan, noisy: Tensor, output: Tensor) -> Any:
+def _bind_complex(
+    network: Network, plan: Plan, noisy: Tensor, guide: Tensor, sigma: Tensor, output: Tensor
+) -> Step:
+    """`guide` gives the local phase: as it is to a PolarNet, and blurred to a U-Net."""
+    if isinstance(network, PolarNet):
+        inputs = _inputs(plan, noisy, network.phase.head.in_channels)
+        along, across = (
+            _plan_correction(n, plan, inputs) for n in (network.modulus, network.phase)
+        )
+        taps = np.ones(1, np.float32)
+    else:
+        inputs = _inputs(plan, noisy, network.head.in_channels)
+        along = _plan_correction(network, plan, inputs)
+        across = along[..., 4:]
+        taps = np.array(PHASE_BLUR, np.float32)
+    program = plan.finish()
+    image, guides, sigmas = (tensor.numpy() for tensor in (noisy, guide, sigma))
+    padded, denoised = (tensor.numpy() for tensor in (inputs, output))
+    phasors = np.zeros((*image.shape[:2], *padded.shape[1:3]), np.float32)
+    local = taps, np.float32(PHASE_FLOOR), isinstance(network, UNet)
+
+    def run() -> None:
+        in_local_phase(image, guides, sigmas, _CONSTANTS, MARGIN, local, phasors, padded)
+        program()
+        add_turned(image, sigmas, along, across, phasors, MARGIN, denoised)
+
+    return run
+
+
+def _bind_dncnn(network: DnCNN, plan: Plan, noisy: Tensor, output: Tensor) -> Step:
     size = noisy.shape[-2:]
     inputs = source = plan.features(size[0], size[1], network.channels, packed=True)
     buffers: dict[tuple[int, int], Tensor] = {}
@@ -81,13 +135,22 @@ def _bind_dncnn(network: DnCNN, plan: Plan, noisy: Tensor, output: Tensor) -> An
 
 
 def bind(
-    network: UNet | DnCNN, noisy: Tensor, sigma: Tensor, output: Tensor, threads: int
-) -> Callable[[], None]:
+    network: Network | DnCNN, noisy: Tensor, sigma: Tensor, output: Tensor, threads: int
+) -> Step:
     """A function that runs the network on these tensors."""
     plan = Plan(len(noisy), threads)
-    run: Callable[[], None] = (
-        _bind_unet(network, plan, noisy, sigma, output)
-        if isinstance(network, UNet)
-        else _bind_dncnn(network, plan, noisy, output)
-    )
+    if isinstance(network, DnCNN):
+        return _bind_dncnn(network, plan, noisy, output)
+    if isinstance(network, UNet):
+        if network.channels == COMPLEX_CHANNELS:
+            return _bind_complex(network, plan, noisy, noisy, sigma, output)
+        return _bind_real(network, plan, noisy, sigma, output)
+    guide = torch.zeros_like(noisy)
+    first = bind(network.pilot, noisy, sigma, guide, threads)
+    second = _bind_complex(network, plan, noisy, guide, sigma, output)
+
+    def run() -> None:
+        first()
+        second()
+
     return run
