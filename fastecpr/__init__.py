@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 
 from fastecpr._base._errors import BackendError, DataWarning, DivergenceWarning
 from fastecpr._base._pickles import VERSION_1_MODULES
+from fastecpr._options._detector import Detector
 from fastecpr._options._presets import PRESETS
 from fastecpr._options._settings import Settings
 from fastecpr._options._stage import Stage
@@ -33,6 +34,7 @@ __all__ = [
     "PRESETS",
     "BackendError",
     "DataWarning",
+    "Detector",
     "DivergenceWarning",
     "LinearOperator",
     "Progress",

@@ -46,6 +46,9 @@ BLOCK = 1024
 MIN_INFORMATION, MAX_INFORMATION = 2e-3, 0.999
 # Images are scaled to an RMS near 1. Below this variance float32 holds only rounding error.
 MIN_VARIANCE = 1e-12
+# In y, -1 stands for no reading, and -(BOUND + b) for one that is only known to exceed b. Where
+# |z| is below that bound it acts as a reading of b, and elsewhere as none.
+BOUND = 2.0
 # Added to |z|^2 before a division by |z|.
 TINY = 1e-24
 
@@ -153,7 +156,7 @@ class Kernels(Protocol):
         """z2 = KEEP * z2 + (1 - KEEP) * (z1 + STEP * correction) + INJECTED * noise."""
 
     def project_modulus(self, z: Tensor, y: Tensor) -> None:
-        """Give z (frames, starts, n) the modulus y (frames, n), in place, where y >= 0."""
+        """Give z (frames, starts, n) the modulus y (frames, n), in place, where y holds a reading."""
 
     def project_support(
         self,

@@ -66,7 +66,7 @@ def damped_v1(state: State) -> Tensor:
     return _damp(raw, state.scalars[:, at.V1], state.controls[at.MU1])
 
 
-def extrinsic_z1(z: Tensor, state: State) -> None:
+def extrinsic_z1(z: Tensor, state: State) -> Tensor:
     """This iteration's z1, damped, from z = A image."""
     beta, mu, strong_snr = (state.controls[place] for place in (at.BETA, at.MU1, at.STRONG_SNR))
     y = state.y.clamp(min=0)
@@ -74,17 +74,23 @@ def extrinsic_z1(z: Tensor, state: State) -> None:
     beta = beta + torch.where(strong_snr > 0, 1 / state.controls[at.MAX_STEP] - beta, 0) * y / (
         y + knee
     )
-    state.z1.copy_(mu * (z - beta * state.z2) / (1 - beta) + (1 - mu) * state.z1)
+    z1: Tensor = mu * (z - beta * state.z2) / (1 - beta) + (1 - mu) * state.z1
+    return z1
+
+
+def _readings(y: Tensor, modulus: Tensor) -> Tensor:
+    """With the lower bounds that `modulus` breaks as readings."""
+    return torch.where(-y - at.BOUND > modulus, -y - at.BOUND, y)
 
 
 def measure(z: Tensor, state: State, laplace: bool) -> None:
-    extrinsic_z1(z, state)
-    y = state.y
+    state.z1.copy_(extrinsic_z1(z, state))
     v1 = damped_v1(state)[:, None]
     total = v1 + 2 * state.scalars[:, at.NOISE, None]
     share = v1 / total
     spread = total.sqrt()
     modulus = (state.z1.real.square() + state.z1.imag.square() + at.TINY).sqrt()
+    y = _readings(state.y, modulus)
     if laplace:
         shift = share * (y - modulus)
         information = share * (1 - y / (2 * modulus))
@@ -145,7 +151,8 @@ def perturb(state: State) -> None:
 
 def project_modulus(z: Tensor, y: Tensor) -> None:
     modulus = (z.real.square() + z.imag.square() + at.TINY).sqrt()
-    z.mul_(torch.where(y[:, None] >= 0, y[:, None] / modulus, 1))
+    readings = _readings(y[:, None], modulus)
+    z.mul_(torch.where(readings >= 0, readings / modulus, 1))
 
 
 def project_support(

@@ -19,7 +19,7 @@ def trace(case: Case, settings: fastecpr.Settings) -> dict[str, list[float]]:
     truth = torch.tensor(case.truth / 255, dtype=torch.float32)
     truth = truth.movedim(-1, 0) if case.channel_axis else truth[None]
     # The solver lends this same engine to the call below.
-    with solver._engines.lend((1, len(truth), 1)) as engine:
+    with solver._engines.lend(1, len(truth), 1) as engine:
         state, transform = engine.state, engine.transform
     series: dict[str, list[float]] = defaultdict(list)
 

@@ -47,7 +47,7 @@ def test_iteration_outside_the_denoiser(compare, kind):
     _, operator, y = problem(kind, 128)
     solver = Solver(operator, preset="fast", device="cpu", threads=1)
     solver(y, alpha=ALPHAS[kind], callback=lambda progress: progress.iteration == 3)
-    with solver._engines.lend((1, 1, 1)) as engine, torch_threads(1):
+    with solver._engines.lend(1, 1, 1) as engine, torch_threads(1):
         fixed = BoundDenoiser(lambda: None, engine.state.noisy.clone(), capturable=True)
         step = Iteration(engine.state, engine.transform, fixed, _numba, laplace=False)
         fft, field = torch.fft, torch.tensor(y, dtype=torch.cfloat if kind == "cdp" else None)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -12,35 +12,47 @@ from torch import Tensor
 from fastecpr._api._result import FIGURES, Callback, Progress, Result
 from fastecpr._base._arrays import Array, like
 from fastecpr._data._cleaning import Cleaned
+from fastecpr._data._frame import Frame
 from fastecpr._data._measurement import Measurement
 from fastecpr._driver._verdict import Outcome
+
+
+def _restored(measurement: Measurement, images: Mapping[int, tuple[Frame, Tensor]]) -> Tensor:
+    by_frame = {index: frame.in_user_units(image) for index, (frame, image) in images.items()}
+    return measurement.restore(by_frame, measurement.operator.domain == "complex")
 
 
 def report(
     callback: Callback,
     measurement: Measurement,
-    frames: Sequence[int],
     y: Array,
     done: int,
     total: int,
-    images: Tensor,
+    images: Mapping[int, tuple[Frame, Tensor]],
 ) -> bool:
-    """Show `callback` the solver's `images` of `frames`, and return whether it says stop."""
+    """Show `callback` the solver's `images`, and return whether it says stop."""
 
     def current() -> Array:
-        finite = images.nan_to_num(0, 0, 0)
-        return like(measurement.restore(dict(zip(frames, finite, strict=True))), y)
+        finite = {i: (frame, image.nan_to_num(0, 0, 0)) for i, (frame, image) in images.items()}
+        return like(_restored(measurement, finite), y)
 
     return bool(callback(Progress(done, total, current)))
 
 
 def _figures(frame: Cleaned, outcome: Outcome | None) -> dict[str, Any]:
     """Those that are not blank. A frame with no outcome was all zero, and so is its image."""
-    known = {"missing": frame.missing, "center": frame.center}
+    frame = outcome.frame.source if outcome else frame
+    known = {name: value for name, value in vars(frame).items() if name in FIGURES}
+    light = 0.0 if frame.background is None else float(frame.background.mean())
+    known["background"] = light * frame.scale * frame.scale
+    known["beam_center"] = tuple(
+        float(a + b) for a, b in zip(frame.center, frame.offset, strict=True)
+    )
     if outcome is None:
         return known | {"noise_model": "gaussian", "converged": True}
     return (
         known
+        | outcome.consensus._asdict()
         | {name: value for name, value in vars(outcome).items() if name in FIGURES}
         | {
             "residual": outcome.residual * frame.scale,
@@ -63,18 +75,23 @@ def assemble(
         return np.array(values).reshape(*shape, *np.shape(values[0])) if shape else values[0]
 
     def images(name: str) -> Tensor:
-        return measurement.restore({i: getattr(outcome, name) for i, outcome in outcomes.items()})
+        return _restored(measurement, {i: (o.frame, getattr(o, name)) for i, o in outcomes.items()})
 
     image = images("image")
     support = image.new_ones(len(rows), *operator.shape, dtype=torch.bool)
     if operator.support_mask is not None:
         support[:] = operator.support_mask
     for index, outcome in outcomes.items():
-        support[index] = outcome.support
+        support[index] = outcome.frame.enlarged_support(outcome.support)
+    spreads = {
+        index: outcome.spread.double() * (outcome.frame.source.scale / operator.gain)
+        for index, outcome in outcomes.items()
+        if outcome.spread is not None
+    }
     return Result(
         image=like(image, y),
         start=like(images("start"), y),
         support=like(support.view(*shape, *operator.shape), y),
-        spread=like(images("spread"), y) if spread else None,
+        spread=like(measurement.restore(spreads, is_complex=False), y) if spread else None,
         **{name: figure(name) for name in FIGURES},
     )

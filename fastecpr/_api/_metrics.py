@@ -9,7 +9,7 @@ import torch
 from skimage.metrics import peak_signal_noise_ratio, structural_similarity
 
 from fastecpr._base._arrays import Array, like, to_real
-from fastecpr._physics._spectrum import align_real
+from fastecpr._physics._registration import align_real
 
 
 class Quality(NamedTuple):

@@ -14,6 +14,7 @@ from fastecpr._api._solver import Solver
 from fastecpr._base._arrays import Array
 from fastecpr._base._kept import kept
 from fastecpr._data._center import Center
+from fastecpr._options._detector import Detector
 from fastecpr._options._presets import resolve_preset
 from fastecpr._options._settings import Settings
 from fastecpr._physics._interface import Operator, require_operator
@@ -53,6 +54,7 @@ def reconstruct(
     seed: int = 0,
     callback: Callback | None = None,
     spread: int = 0,
+    detector: Detector | None = None,
 ) -> Result:
     """Recover the image from y = |Ax| + noise; the arguments are those of `Solver` and its call.
 
@@ -87,4 +89,5 @@ def reconstruct(
         seed=seed,
         callback=callback,
         spread=spread,
+        detector=detector,
     )

@@ -3,12 +3,16 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from fastecpr._base._arrays import Array
 from fastecpr._base._pickles import Versioned
+from fastecpr._physics._evidence import Consensus
+
+_NO_PRTF = Consensus().prtf
 
 
 class Figure(NamedTuple):
@@ -29,7 +33,8 @@ class Result(Versioned):
     The figures are Python scalars for one frame, and NumPy arrays of the batch's shape for a batch.
 
     Attributes:
-        image: real and non-negative.
+        image: real and non-negative, or complex with the global phase that makes the sum of
+            |x| x real and positive.
         start: the image from which the iteration started.
         support: booleans (..., H, W): the support that was given or found.
         residual: the RMS of y - |A image| over the valid readings. For OSF, opposite readings are
@@ -38,11 +43,26 @@ class Result(Versioned):
         noise_model: "shot", "poisson", "gaussian", or "channel" for the Solver's own.
         denoiser_calls: how many this frame took.
         missing: how many readings were left out.
-        center: the pixel (row, column) of y that was taken as zero frequency.
-        converged: whether the fit reached the noise floor. If not, distrust the image.
+        center: the pixel (row, column) of y that is nearest zero frequency.
+        beam_center: zero frequency itself, to a part of a pixel.
+        background: the mean of the background that was given or found, in the units of y squared.
+        hot_pixels: how many of the missing readings were hot pixels or cosmic rays.
+        saturated: how many of them were used as lower bounds.
+        converged: whether the fit reached the noise floor; or, for an OSF pattern that no model
+            fits so well, whether independent runs agree on it. If not, distrust the image.
+        failed: whether the image is not to be used: the iteration diverged, the support collapsed,
+            or the fit is far from the readings.
         diverged: whether the iteration blew up, in which case the image is only its start.
         stalled: for OSF, whether some region of the spectrum fits worse than the noise explains,
             as under stripes or a patch of the twin image. More runs, or another seed, may mend it.
+        undetermined: for OSF, whether a beamstop or saturation hides so much that the data leave
+            the image's slow variations open.
+        agreement: for OSF, the mean cosine, weighted by amplitude, between the phases that two
+            independent runs found. NaN if there were not two.
+        prtf: for OSF, the phase-retrieval transfer function, in 32 equal shells from 0 to half a
+            cycle a pixel. NaN in shells that the runs or the readings do not cover.
+        resolution: half the period at which `prtf` falls to 1/e: in metres if the operator has a
+            `pixel_size`, and else in pixels.
         spread: if asked for, each pixel's RMS error over re-solves of simulated measurements.
     """
 
@@ -59,6 +79,20 @@ class Result(Versioned):
     diverged: Any = field(metadata=_figure(bool, False))
     stalled: Any = field(default=False, metadata=_figure(bool, False))
     spread: Array | None = field(default=None, repr=False)
+    beam_center: Any = field(default=(math.nan,) * 2, metadata=_figure(float, (0.0, 0.0)))
+    background: Any = field(default=0.0, metadata=_figure(float, 0.0))
+    hot_pixels: Any = field(default=0, metadata=_figure(int, 0))
+    saturated: Any = field(default=0, metadata=_figure(int, 0))
+    failed: Any = field(default=False, metadata=_figure(bool, False))
+    undetermined: Any = field(default=False, metadata=_figure(bool, False))
+    agreement: Any = field(default=math.nan, metadata=_figure(float, math.nan))
+    prtf: Any = field(default=_NO_PRTF, repr=False, metadata=_figure(float, _NO_PRTF))
+    resolution: Any = field(default=math.nan, metadata=_figure(float, math.nan))
+
+    def _load_version_1(self, attributes: dict[str, Any]) -> None:
+        vars(self).update(
+            attributes, beam_center=attributes["center"], failed=attributes["diverged"]
+        )
 
 
 # The fields that are not images. Batches, Dask and the output files all go by this.

@@ -2,12 +2,8 @@
 
 from __future__ import annotations
 
-import contextlib
 import functools
-import math
 import warnings
-from collections.abc import Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from numbers import Integral
 from typing import Any
 
@@ -15,45 +11,26 @@ import numpy as np
 import torch
 
 from fastecpr._api._assembly import assemble, report
+from fastecpr._api._doubts import doubts
 from fastecpr._api._lazy import is_dask, solve_lazily
 from fastecpr._api._result import Callback, Result
 from fastecpr._base._arrays import Array
 from fastecpr._base._errors import DataWarning, DivergenceWarning
 from fastecpr._base._pickles import PICKLE_VERSION, check_pickle_version
-from fastecpr._base._threads import torch_threads
 from fastecpr._data._center import Center
 from fastecpr._data._measurement import Measurement
+from fastecpr._data._reduction import likely_operator
 from fastecpr._driver._backends import choose_backend
-from fastecpr._driver._engine import Engine
+from fastecpr._driver._batch import MOST_THREADS_ON_ONE_IMAGE, Batch, own_modes
 from fastecpr._driver._pool import EnginePool
 from fastecpr._driver._problem import Problem
-from fastecpr._driver._solve import solve
-from fastecpr._driver._spread import with_spread
-from fastecpr._driver._tally import Tally
-from fastecpr._driver._verdict import Outcome
+from fastecpr._options._detector import Detector
 from fastecpr._options._presets import resolve_preset
 from fastecpr._options._settings import Settings
 from fastecpr._physics._interface import Operator, require_operator
 from fastecpr.channels import Channel
 from fastecpr.denoisers import LinearSolver
 from fastecpr.denoisers._choice import DenoiserLike, choose_denoiser
-
-# How many pixels are solved together: what a CPU core keeps in cache, and what fills a GPU.
-_PIXELS_TOGETHER = {"cpu": 128 * 128, "cuda": 2048 * 2048}
-# More threads than this spend longer meeting than working on one image.
-_MOST_THREADS_ON_ONE_IMAGE = 8
-
-
-@contextlib.contextmanager
-def _own_modes(device: torch.device) -> Iterator[None]:
-    """Shield the solve from the caller's autograd, autocast and threads; all are per thread."""
-    with (
-        torch.inference_mode(False),
-        torch.no_grad(),
-        torch.autocast(device.type, enabled=False),
-        torch_threads(1),
-    ):
-        yield
 
 
 def _require_integer(name: str, value: object, least: int) -> None:
@@ -119,13 +96,14 @@ class Solver:
         self._problem = problem = Problem(
             operator, self._settings, self._denoiser, self._backend, channel, linear_solver
         )
-        self._engines = EnginePool(functools.partial(Engine, problem), capacity=self._threads + 3)
-        with _own_modes(self.device):
+        self._engines = EnginePool(problem, capacity=self._threads + 3)
+        with own_modes(self.device):
             problem.check()
             # Only y can say how many channels a user's denoiser is to be set up for.
             if channel_axis is None or denoiser is None:
                 channels = 1 if channel_axis is None else 3
-                with self._engines.lend((1, channels, self._threads_for(1))):
+                threads = min(self._threads, MOST_THREADS_ON_ONE_IMAGE)
+                with self._engines.lend(1, channels, threads, likely_operator(operator)):
                     pass
 
     @property
@@ -173,6 +151,7 @@ class Solver:
         seed: int = 0,
         callback: Callback | None = None,
         spread: int = 0,
+        detector: Detector | None = None,
     ) -> Result:
         """Recover the image, or a batch of them.
 
@@ -191,6 +170,7 @@ class Solver:
             seed: the same seed gives the same image.
             callback: called with a `Progress` after each iteration; return true to stop.
             spread: how many more solves to spend on `Result.spread`.
+            detector: what is known of its background, hot pixels, saturation and beamstop.
         """
         _require_integer("seed", seed, 0)
         _require_integer("spread", spread, 0)
@@ -204,6 +184,7 @@ class Solver:
             "seed": int(seed),
             "callback": callback,
             "spread": int(spread),
+            "detector": detector,
         }
         if is_dask(y):
             build = functools.partial(Solver, self._operator, **self._arguments)
@@ -226,62 +207,16 @@ class Solver:
         self, y: Array, *, seed: int, callback: Callback | None, spread: int = 0, **known: Any
     ) -> tuple[Result, list[str]]:
         """The result, and what is suspect about the data. `known` is for `Measurement`."""
-        with _own_modes(self.device):
+        with own_modes(self.device):
             channel = self._problem.channel
             measurement = Measurement(y, self._operator, self._channel_axis, channel, **known)
-            outcomes = self._solve_all(measurement, seed, spread, y, callback)
+            observer = callback and functools.partial(report, callback, measurement, y)
+            outcomes = Batch(
+                self._engines, measurement, self._threads, seed, spread, observer
+            ).solve()
             notes = [
                 f"frame {index}: {note}" if measurement.batch_shape else note
                 for index in range(len(measurement))
-                for note in self._doubts(measurement, index, outcomes.get(index))
+                for note in doubts(measurement.cleaned[index], outcomes.get(index), channel is None)
             ]
             return assemble(measurement, outcomes, y, spread > 0), notes
-
-    def _doubts(self, measurement: Measurement, index: int, outcome: Outcome | None) -> list[str]:
-        frame = measurement.cleaned[index]
-        if outcome is None or self._problem.channel is not None:
-            return frame.notes
-        # Noise that was fitted would absorb the misfit, so `converged` then shows little.
-        fitted = not measurement.noise_is_given and outcome.noise.model != "poisson"
-        if outcome.converged and not fitted:
-            return frame.notes
-        image = outcome.image.to(frame.y)
-        return frame.notes + self._operator.doubts_about_fit(frame.y, image, outcome.residual)
-
-    def _threads_for(self, workers: int) -> int:
-        return min(self._threads // workers, _MOST_THREADS_ON_ONE_IMAGE)
-
-    def _solve_all(
-        self, measurement: Measurement, seed: int, spread: int, y: Array, callback: Callback | None
-    ) -> dict[int, Outcome]:
-        """Solve the frames that are not all zero, in groups, one group to a thread."""
-        lit = [index for index, frame in enumerate(measurement.cleaned) if frame.scale > 0]
-        if not lit:
-            return {}
-        # A callback sees the whole batch, and stops the whole batch.
-        size = len(lit)
-        workers = 1
-        watcher = None
-        if callback is None:
-            parallel = self.device.type == "cpu" and self._problem.thread_safe
-            workers = min(self._threads, len(lit)) if parallel else 1
-            fitting = _PIXELS_TOGETHER[self.device.type] // math.prod(self._operator.shape)
-            size = max(1, min(fitting, math.ceil(len(lit) / workers)))
-        else:
-            watcher = functools.partial(report, callback, measurement, lit, y)
-
-        def solve_group(group: Sequence[int]) -> list[Outcome]:
-            key = len(group), measurement.channels, self._threads_for(workers)
-            with _own_modes(self.device):
-                frames = [measurement.frame(index, self.device) for index in group]
-                with self._engines.lend(key) as engine, engine.recorder.active():
-                    solved = solve(engine, frames, seed, Tally(watcher))
-                    return with_spread(engine, frames, solved, spread, seed) if spread else solved
-
-        groups = [lit[first : first + size] for first in range(0, len(lit), size)]
-        if workers == 1:
-            solved = [solve_group(group) for group in groups]
-        else:
-            with ThreadPoolExecutor(workers) as executor:
-                solved = list(executor.map(solve_group, groups))
-        return dict(zip(lit, (outcome for group in solved for outcome in group), strict=True))

@@ -2,41 +2,72 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
-from numbers import Integral
+from numbers import Real
 
+import torch
 from torch import Tensor
 
+from fastecpr._base._bounds import levels
 from fastecpr._physics._spectrum import Place
 
-Center = str | Sequence[int] | None
+Center = str | Sequence[float] | None
+
+# A pattern goes on across the detector's edge if the far side has this share of the near's light.
+_CONTINUOUS = 0.6
 
 
 def resolve(center: Center, detector: Sequence[int]) -> Place | None:
-    """The pixel that the `center` argument names, or None if it is to be found."""
+    """The place that the `center` argument names, or None if it is to be found."""
     if center is None or isinstance(center, str):
         named = {None: None, "corner": (0, 0), "middle": (detector[0] // 2, detector[1] // 2)}
         if center in named:
             return named[center]
-    elif hasattr(center, "__len__") and len(center) == 2:
-        inside = (
-            isinstance(c, Integral) and 0 <= c < n for c, n in zip(center, detector, strict=True)
-        )
-        if all(inside):
-            return int(center[0]), int(center[1])
+    elif hasattr(center, "__len__") and len(center) == len(detector):
+        pairs = zip(center, detector, strict=True)
+        if all(isinstance(at, Real) and -0.5 <= at < side for at, side in pairs):
+            return float(center[0]), float(center[1])
     raise ValueError(
         f'center must be "corner", "middle" or a pixel (row, column) of the {tuple(detector)} '
         f"detector, not {center!r}"
     )
 
 
-def to_corner(y: Tensor, place: Place) -> Tensor:
-    """Roll the pattern. Readings past the highest frequency would wrap wrongly, so become gaps."""
-    for axis, at in zip((-2, -1), map(int, place), strict=True):
+def split(place: Place, detector: Sequence[int]) -> tuple[tuple[int, int], Place]:
+    """The nearest pixel, and the way from there to `place`."""
+    row, column = (math.ceil(at - 0.5) for at in place)
+    return (row % detector[0], column % detector[1]), (place[0] - row, place[1] - column)
+
+
+def _is_periodic(y: Tensor, axis: int, at: int) -> bool:
+    """Whether it was rolled there, as an FFT's output may be, and not recorded so."""
+    side = y.shape[axis]
+    if abs(at - side // 2) < side / 4:
+        return False
+    first, last = (float(levels(y.narrow(axis, edge, 1)).mean()) for edge in (0, side - 1))
+    return at == 0 or min(first, last) >= _CONTINUOUS * max(first, last)
+
+
+def to_corner(y: Tensor, pixel: tuple[int, int]) -> Tensor:
+    """Roll the pattern. What lies beyond the detector's edge becomes a gap, and does not wrap."""
+    for axis, at in zip((-2, -1), pixel, strict=True):
         side = y.shape[axis]
-        offset = at - side // 2
-        if 0 < abs(offset) < side / 4:
+        beyond = at - side // 2
+        if beyond and not _is_periodic(y, axis, at):
             y = y.clone()
-            y.narrow(axis, 0 if offset > 0 else side + offset, abs(offset)).fill_(-1)
+            y.narrow(axis, 0 if beyond > 0 else side + beyond, abs(beyond)).fill_(-1)
         y = y.roll(-at, axis) if at else y
+    return y
+
+
+def interpolated(y: Tensor, offset: Place) -> Tensor:
+    """A pattern at the corner, moved there by `offset` too: good enough to judge, not to solve."""
+    for axis, by in zip((-2, -1), offset, strict=True):
+        whole, t = divmod(by, 1)
+        # Catmull and Rom's cubic, on the intensities, which are the smoother.
+        weights = (-t * (1 - t) ** 2, 2 - 5 * t**2 + 3 * t**3, t + 4 * t**2 - 3 * t**3, t**3 - t**2)
+        rolled = torch.stack([y.roll(-int(whole) - step, axis) for step in range(-1, 3)], -1)
+        moved = (rolled.square() @ y.new_tensor(weights) / 2).clamp(min=0).sqrt()
+        y = torch.where(rolled.amin(-1) >= 0, moved, -1)
     return y

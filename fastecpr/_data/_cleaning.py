@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from fastecpr._data._center import to_corner
+from fastecpr._base._bounds import as_bounds, levels, rescaled
+from fastecpr._data._center import interpolated, split, to_corner
 from fastecpr._data._contrast import wrong_power
-from fastecpr._data._gaps import find_gaps, find_padding
+from fastecpr._data._gaps import find_gaps, find_padding, find_saturated
+from fastecpr._data._outliers import find_spikes
 from fastecpr._physics._interface import Operator
-from fastecpr._physics._spectrum import Place
+from fastecpr._physics._spectrum import Place, frequencies
 
 # Images are solved at this RMS, so that a denoiser made for 0..1 sees what it expects.
 _IMAGE_RMS = 0.5
@@ -23,24 +25,46 @@ _POLARITY = "valid must be true where a pixel was measured, so invert a mask tha
 
 
 @dataclass(frozen=True)
-class Cleaned:
-    """`y` is float32 with zero frequency at the corner, and -1 where nothing was measured."""
+class Raw:
+    """One frame (channels, *measurement_shape) in the user's units, and what is known of it."""
 
+    readings: Tensor
+    # Says which frame in messages.
+    name: str
+    valid: Tensor | None = None
+    # The largest value of the readings' type.
+    ceiling: float = math.inf
+    center: Place | None = None
+    background: Tensor | None = None
+    saturation: Tensor | None = None
+    beamstop: float | None = None
+    finds_outliers: bool = True
+    # Those that a solve has shown.
+    outliers: Tensor | None = None
+    # The user's units over the solver's, if they are not to follow from the readings.
+    scale: float | None = None
+
+
+@dataclass(frozen=True)
+class Cleaned:
+    """A frame in the solver's units, with zero frequency at the corner."""
+
+    raw: Raw
+    # Float32; -1 where nothing was measured, and below that for lower bounds.
     y: Tensor
     # The user's units over the solver's, or 0 for an all-zero frame.
     scale: float
     missing: int
-    center: tuple[int, int]
     notes: list[str]
+    # The pixel of the user's y that is now at the corner, and the way from it to zero frequency.
+    center: tuple[int, int] = (0, 0)
+    offset: Place = (0, 0)
+    # Intensities that did not come from the object; they broadcast to y.
+    background: Tensor | None = None
+    hot_pixels: int = 0
+    saturated: int = 0
     # For a channel that keeps the phase: the readings, 0 where missing. `y` is their modulus.
     signed: Tensor | None = None
-
-    def at_scale(self, scale: float) -> Cleaned:
-        """In other units."""
-        factor = self.scale / scale
-        signed = None if self.signed is None else self.signed * factor
-        y = torch.where(self.y >= 0, self.y * factor, -1)
-        return replace(self, y=y, signed=signed, scale=scale) if self.scale else self
 
 
 def _require_enough(y: Tensor, operator: Operator, name: str, has_gaps: bool) -> None:
@@ -54,65 +78,115 @@ def _require_enough(y: Tensor, operator: Operator, name: str, has_gaps: bool) ->
         )
 
 
-def clean(
-    readings: Tensor,
-    valid: Tensor | None,
-    ceiling: float,
-    center: Place | None,
-    operator: Operator,
-    name: str,
-) -> Cleaned:
-    """For readings (channels, *measurement_shape); `name` says which frame in messages."""
-    notes = []
-    y = readings if valid is None else torch.where(valid, readings, 0)
-    if (gaps := find_gaps(y, ceiling)) is not None:
-        notes.append(f"{int(gaps.sum())} dead or saturated pixels are treated as missing")
-        y = torch.where(gaps, 0, y)
-        valid = ~gaps if valid is None else valid & ~gaps
+def _without_gaps(raw: Raw, operator: Operator) -> tuple[Tensor, Tensor | None, Tensor | None, int]:
+    """The readings, 0 in the gaps; which are valid, and saturated; and the gaps not marked."""
+    valid = raw.valid
+    y = raw.readings if valid is None else torch.where(valid, raw.readings, 0)
+    gaps = find_gaps(y, raw.ceiling, seeks_plateau=raw.saturation is None)
+    if raw.saturation is not None and (above := y >= raw.saturation).any():
+        gaps = above if gaps is None else gaps | above
+    if gaps is None:
+        return y, valid, None, 0
+    saturated = None
+    at_ceiling = gaps & (y > 0) & y.isfinite()
+    if operator.has_center and at_ceiling.any():
+        saturated = find_saturated(y if valid is None else torch.where(valid, y, -1), at_ceiling)
+    blank = gaps if saturated is None else gaps & ~saturated
+    unmarked = int(gaps.sum()) if raw.saturation is None else int((gaps & ~above).sum())
+    return (
+        torch.where(blank, 0, y),
+        ~blank if valid is None else valid & ~blank,
+        saturated,
+        unmarked,
+    )
+
+
+def _hot_pixels(raw: Raw, y: Tensor, valid: Tensor | None, operator: Operator) -> Tensor | None:
+    found = raw.outliers
+    # Only such a pattern is sure to be smooth.
+    sides = zip(operator.shape, operator.measurement_shape, strict=False)
+    if raw.finds_outliers and operator.oversampled and all(2 * n <= full for n, full in sides):
+        spikes = find_spikes(y, None if valid is None else ~valid)
+        found = spikes if found is None else found | spikes
+    return found if found is not None and found.any() else None
+
+
+def _centred(raw: Raw, y: Tensor, operator: Operator) -> tuple[Tensor, tuple[int, int], Place]:
+    """The pattern at the corner, the pixel that has come there, and the offset that is left."""
+    place = raw.center or operator.find_center(y)
+    pixel, offset = split(place, y.shape[-2:])
+    y = to_corner(y, pixel)
+    if operator.oversampled:
+        y = torch.where(find_padding(y), -1, y)
+    if raw.center is None:
+        offset = operator.find_offset(y)
+    if raw.beamstop is not None:
+        down, across = (frequencies(n, y) - by for n, by in zip(y.shape[-2:], offset, strict=True))
+        y = torch.where(torch.hypot(down[:, None], across) > raw.beamstop, y, -1)
+    return y, pixel, offset
+
+
+def clean(raw: Raw, operator: Operator) -> Cleaned:
+    """Find the frame's gaps, faults and centre, and choose the solver's units for it."""
+    y, valid, saturated, unmarked = _without_gaps(raw, operator)
+    notes = [f"{unmarked} dead or saturated pixels are treated as missing"] if unmarked else []
     low, high = (float(extreme) for extreme in y.aminmax())
     peak = max(high, -low)
     y = (y / (peak or 1)).float().contiguous()
+    if (hot := _hot_pixels(raw, y, valid, operator)) is not None:
+        y = torch.where(hot, 0, y)
+        valid = ~hot if valid is None else valid & ~hot
     energy = float(y.square().sum())
     if low < 0 and float(y.clamp(max=0).square().sum()) > _MOST_NEGATIVE_ENERGY * energy:
-        raise ValueError(f"{name} is largely negative; pass amplitudes, and check any dark frame")
+        raise ValueError(
+            f"{raw.name} is largely negative; pass amplitudes, and check any dark frame"
+        )
     y.clamp_(min=0)
     count = y.numel() if valid is None else int(valid.sum())
     scale = math.sqrt(energy * y[0].numel() / max(count, 1) / operator.free_pixels) / _IMAGE_RMS
     y /= scale or 1
+    scale *= peak
     if valid is not None:
         y = torch.where(valid, y, -1)
+    if saturated is not None:
+        y = torch.where(saturated & (y > 0), as_bounds(levels(y)), y)
 
-    place = center or (operator.find_center(y) if peak and operator.has_center else (0, 0))
-    if any(at % 1 for at in place):
-        notes.append(
-            f"zero frequency lies between pixels, at {place}, which blurs the image; resample the "
-            "pattern by half a pixel"
-        )
-    y = to_corner(y, place) if any(place) else y
-    if (repeated := operator.repeated(y)) is not None:
-        y = torch.where(find_padding(y, repeated), -1, y)
-    complete = valid is None and not any(place) and repeated is None
-    missing = 0 if complete else int((y < 0).sum())
-    _require_enough(y, operator, name, missing > 0)
-    if peak:
-        notes += wrong_power(y, operator) + operator.doubts_about_readings(y)
-    elif valid is not None and readings.nan_to_num().gt(0).sum() > count:
+    pixel, offset = (0, 0), (0.0, 0.0)
+    if operator.has_center and (scale or raw.center):
+        y, pixel, offset = _centred(raw, y, operator)
+    whole = valid is None and not any(pixel) and not operator.oversampled and raw.beamstop is None
+    missing = 0 if whole else int((y < 0).sum())
+    _require_enough(y, operator, raw.name, missing > 0)
+    if scale:
+        upright = interpolated(y, offset) if any(offset) and operator.oversampled else y
+        notes += wrong_power(y, operator) + operator.doubts_about_readings(upright)
+    elif valid is not None and raw.readings.nan_to_num().gt(0).sum() > count:
         notes.append(f"every valid reading is zero; {_POLARITY}")
-    return Cleaned(y, peak * scale, missing, (int(place[0]), int(place[1])), notes)
+    if scale and raw.scale:
+        y = rescaled(y, scale / raw.scale)
+        scale = raw.scale
+    background = None
+    if scale and raw.background is not None and raw.background.any():
+        background = (raw.background / scale**2).to(y).expand_as(y)
+        background = background.roll([-at for at in pixel], (-2, -1)) if any(pixel) else background
+    faults = (0 if mask is None else int(mask.sum()) for mask in (hot, saturated))
+    return Cleaned(raw, y, scale, missing, notes, pixel, offset, background, *faults)
 
 
-def clean_signed(readings: Tensor, valid: Tensor | None, operator: Operator, name: str) -> Cleaned:
+def clean_signed(raw: Raw, operator: Operator) -> Cleaned:
     """As `clean`, for readings of z itself. Any value may be one, and any number may do."""
-    marked = torch.ones_like(readings, dtype=torch.bool) if valid is None else valid
+    readings = raw.readings
+    marked = torch.ones_like(readings, dtype=torch.bool) if raw.valid is None else raw.valid
     measured = marked & readings.isfinite()
     if not (count := int(measured.sum())):
-        raise ValueError(f"nothing is valid in {name}; {_POLARITY}")
+        raise ValueError(f"nothing is valid in {raw.name}; {_POLARITY}")
     gaps = int(marked.sum()) - count
     notes = [f"{gaps} readings that are not finite are treated as missing"] if gaps else []
     signed = torch.where(measured, readings, 0).to(torch.complex128)
     energy = float(signed.abs().square().sum()) * signed[0].numel() / count
     # With fewer readings than pixels, a reading is taken to be as large as a pixel.
     scale = math.sqrt(energy / min(operator.free_pixels, signed[0].numel())) / _IMAGE_RMS
+    scale = scale and (raw.scale or scale)
     signed = (signed / (scale or 1)).to(torch.complex64).contiguous()
     y = torch.where(measured, signed.abs(), -1)
-    return Cleaned(y, scale, y.numel() - count, (0, 0), notes, signed)
+    return Cleaned(raw, y, scale, y.numel() - count, notes, signed=signed)

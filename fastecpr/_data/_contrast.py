@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from torch import Tensor
 
+from fastecpr._noise._estimation import from_counts
 from fastecpr._physics._interface import Operator
 from fastecpr._physics._spectrum import neighbour_correlation
 
@@ -31,7 +32,9 @@ def wrong_power(y: Tensor, operator: Operator) -> list[str]:
     if evenness < _INTENSITY_BELOW:
         return ["these look like intensities; if so, pass their square root (or give --intensity)"]
     # A small object's speckle is wider than a window, and so is even for another reason.
-    if _ROOT_ABOVE < evenness < 0.97 and neighbour_correlation(windows - 1) < 0.6:
+    even = _ROOT_ABOVE < evenness < 0.97 and neighbour_correlation(windows - 1) < 0.6
+    # So is a background of a few photons.
+    if even and not from_counts(y):
         return [
             "these look like square roots of amplitudes; if so, do not treat them as intensities"
         ]

@@ -4,13 +4,17 @@ from __future__ import annotations
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from fastecpr._base._arrays import Array
+from fastecpr._physics._spectrum import opposite
 
 # This many equal maxima, and more than the next value has, are a detector's ceiling.
 _LEAST_PLATEAU = 6
+# The mean amplitude around a saturated patch is at least this share of the ceiling.
+_BRIGHT_RIM = 0.3
 
 
 def type_ceiling(array: Array) -> float:
@@ -22,8 +26,8 @@ def type_ceiling(array: Array) -> float:
     return float(torch.tensor(float(torch.iinfo(getattr(torch, dtype)).max), dtype=torch.float32))
 
 
-def find_gaps(y: Tensor, ceiling: float) -> Tensor | None:
-    """NaN, infinity, -1, -2, `ceiling` and saturated readings; None if there are none."""
+def find_gaps(y: Tensor, ceiling: float, seeks_plateau: bool = True) -> Tensor | None:
+    """NaN, infinity, -1, -2, `ceiling` and a plateau of maxima; None if there are none."""
     gaps = None
     low, high = (float(extreme) for extreme in y.aminmax())
     if not (low > -1 and high < ceiling):
@@ -32,17 +36,41 @@ def find_gaps(y: Tensor, ceiling: float) -> Tensor | None:
         high = float(y.max())
     top = y == high
     # A pattern that is flat all over is a point's, and not a saturated one.
-    if _LEAST_PLATEAU <= (count := int(top.count_nonzero())) < y.numel() / 5 and high > 0:
+    if (
+        _LEAST_PLATEAU <= (count := int(top.count_nonzero())) < y.numel() / 5
+        and high > 0
+        and seeks_plateau
+    ):
         below = torch.where(top, 0, y)
         if count > 2 * int((below == below.max()).sum()) and y.unique().numel() > 64:
             gaps = top if gaps is None else gaps | top
     return gaps if gaps is not None and gaps.any() else None
 
 
-def find_padding(y: Tensor, repeated: Tensor) -> Tensor:
-    """Whole rows or columns of zeros whose repeats are lit were never measured."""
+def find_saturated(y: Tensor, at_ceiling: Tensor) -> Tensor:
+    """Those patches at the ceiling whose rims are bright. The others are dead or hot pixels."""
+    # Imported here to keep it out of the start-up time of solves that do not need it.
+    from scipy import ndimage
+
+    saturated = torch.zeros_like(at_ceiling)
+    for index in np.ndindex(y.shape[:-2]):
+        patches, count = ndimage.label(at_ceiling[index].cpu().numpy())
+        if not count:
+            continue
+        values = y[index].cpu().numpy()
+        beside = ndimage.maximum_filter(patches, 3, mode="wrap")
+        rims = np.where((patches == 0) & (values >= 0), beside, 0).ravel()
+        lengths = np.bincount(rims, minlength=count + 1)
+        brightness = np.bincount(rims, np.nan_to_num(values).ravel(), count + 1) / lengths.clip(1)
+        bright = brightness[patches] > _BRIGHT_RIM * values
+        saturated[index] = torch.from_numpy(bright & (patches > 0))
+    return saturated
+
+
+def find_padding(y: Tensor) -> Tensor:
+    """Whole rows or columns of zeros whose opposites are lit were never measured."""
     blank = torch.zeros_like(y, dtype=torch.bool)
     for axis in (-2, -1):
-        lit_repeat = (repeated > 0).sum(axis, keepdim=True) > y.shape[axis] / 2
-        blank |= (y <= 0).all(axis, keepdim=True) & lit_repeat
+        lit_opposite = (opposite(y) > 0).sum(axis, keepdim=True) > y.shape[axis] / 2
+        blank |= (y <= 0).all(axis, keepdim=True) & lit_opposite
     return blank & (y == 0)

@@ -4,35 +4,24 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from fastecpr._base._arrays import Array, to_mask, to_real, to_tensor
 from fastecpr._data import _center
-from fastecpr._data._cleaning import Cleaned, clean, clean_signed
+from fastecpr._data._cleaning import Raw, clean, clean_signed
+from fastecpr._data._frame import Frame, first_frame
 from fastecpr._data._gaps import type_ceiling
 from fastecpr._noise._estimation import Noise, from_alpha
-from fastecpr._physics._domain import from_planes, to_image, to_planes, with_phase_of
+from fastecpr._options._detector import Detector
+from fastecpr._physics._domain import to_image, to_planes
 from fastecpr._physics._interface import Operator
 from fastecpr.channels import Channel
 
 # Noise of this many times the solver's unit would itself have made the readings larger.
 _MOST_NOISE = 1e3
-
-
-@dataclass(frozen=True)
-class Frame:
-    """One image's measurements, in the solver's units."""
-
-    y: Tensor  # (channels, *measurement_shape) float32; negative where missing
-    noise: Noise | None
-    init: Tensor | None  # (channels, H, W)
-    # The user's units over the solver's.
-    scale: float
-    # For a channel that keeps the phase: the readings, of which `y` is the modulus.
-    signed: Tensor | None = None
 
 
 def _signed_readings(y: Array, operator: Operator) -> Tensor:
@@ -61,6 +50,7 @@ class Measurement:
         init: Array | None = None,
         center: _center.Center = None,
         data_range: float | None = None,
+        detector: Detector | None = None,
     ) -> None:
         self.operator = operator
         self._channel_axis = channel_axis
@@ -82,24 +72,55 @@ class Measurement:
             raise ValueError("the Solver's channel sets the noise; leave out alpha and noise_std")
         if data_range is not None and not 0 < data_range < math.inf:
             raise ValueError(f"data_range must be positive and finite, not {data_range!r}")
-        place = None
-        if center is not None:
-            if signed or not operator.has_center:
+        if detector is not None and not isinstance(detector, Detector):
+            raise TypeError(f"detector must be a fastecpr.Detector, not {detector!r}")
+        flaws = detector or Detector()
+        if signed or not operator.has_center:
+            if center is not None:
                 raise ValueError("only OSF's and CDP's amplitudes have a center; leave it out")
-            place = _center.resolve(center, operator.measurement_shape[-2:])
+            if flaws.beamstop is not None:
+                raise ValueError("only OSF's and CDP's amplitudes have a beamstop; give valid")
+        if channel is not None and flaws.background is not None:
+            raise ValueError("the Solver's channel says what a reading is; leave out background")
+        # A user's channel describes the readings as they are.
+        self.may_reduce = flaws.reduce and channel is None
+        self._common = Raw(
+            readings,
+            "y",
+            ceiling=type_ceiling(y),
+            center=_center.resolve(center, operator.measurement_shape[-2:]),
+            background=self._detector_map(flaws.background, "background"),
+            saturation=self._detector_map(flaws.saturation, "saturation"),
+            beamstop=flaws.beamstop,
+            finds_outliers=flaws.hot_pixels and channel is None,
+            scale=data_range and data_range * operator.gain,
+        )
+        cleaner = clean_signed if signed else clean
+        self.cleaned = [cleaner(self._raw(index), operator) for index in range(len(self))]
 
-        def cleaned(index: int) -> Cleaned:
-            name = f"frame {index} of y" if self.batch_shape else "y"
-            values = self._pick(self._y, index)
-            mask = None if self._valid is None else self._pick(self._valid, index)
-            frame = (
-                clean_signed(values, mask, operator, name)
-                if signed
-                else clean(values, mask, type_ceiling(y), place, operator, name)
+    def _raw(self, index: int) -> Raw:
+        return replace(
+            self._common,
+            readings=self._pick(self._y, index),
+            name=f"frame {index} of y" if self.batch_shape else "y",
+            valid=None if self._valid is None else self._pick(self._valid, index),
+        )
+
+    def _detector_map(self, given: Array | None, name: str) -> Tensor | None:
+        if given is None:
+            return None
+        values = to_real(given, name).to(self._y.device)
+        shape = self.operator.measurement_shape
+        if values.shape not in ((), shape, shape[-2:]):
+            raise ValueError(
+                f"{name} has shape {tuple(values.shape)}; give one number, or an array of the "
+                f"detector's shape, {shape[-2:]}"
             )
-            return frame if data_range is None else frame.at_scale(data_range * operator.gain)
-
-        self.cleaned = [cleaned(index) for index in range(len(self))]
+        usable = values > 0 if name == "saturation" else (values >= 0) & values.isfinite()
+        if not usable.all():
+            rule = "positive" if name == "saturation" else "finite and not negative"
+            raise ValueError(f"{name} must be {rule}; leave it out to have it found")
+        return values
 
     @property
     def noise_is_given(self) -> bool:
@@ -167,33 +188,26 @@ class Measurement:
     def frame(self, index: int, device: torch.device) -> Frame:
         """Frame `index` of the flattened batch, which must not be all zero."""
         cleaned = self.cleaned[index]
-        y = cleaned.y.to(device)
         noise = init = None
         for name, levels in self._noise_levels.items():
             if (level := levels[index] / cleaned.scale) > _MOST_NOISE:
                 raise ValueError(f"{name} {levels[index]:g} dwarfs y; give it in the units of y")
-            noise = from_alpha(y, level) if name == "alpha" else Noise("gaussian", level**2)
+            noise = from_alpha(cleaned.y, level) if name == "alpha" else Noise("gaussian", level**2)
         if self._init is not None:
-            init = (
-                to_planes(self._pick(self._init, index)).double()
-                * self.operator.gain
-                / cleaned.scale
-            )
+            init = to_planes(self._pick(self._init, index)).double()
+            init = init * self.operator.gain / cleaned.scale
             init = (init if self._init.is_complex() else init.clamp_(min=0)).to(
                 device, torch.float32
             )
-        signed = None if cleaned.signed is None else cleaned.signed.to(device)
-        return Frame(y, noise, init, cleaned.scale, signed)
+        return first_frame(cleaned, self.operator, noise, init, device, self.may_reduce)
 
-    def restore(self, images: Mapping[int, Tensor]) -> Tensor:
-        """Images (channels, H, W) by frame, in the units and layout of y. The rest are zero."""
-        stack = self._y.real.new_zeros(len(self), self.channels, *self.operator.shape)
-        stack = stack.to(stack.dtype.to_complex()) if self.operator.domain == "complex" else stack
+    def restore(self, images: Mapping[int, Tensor], is_complex: bool) -> Tensor:
+        """Images (channels, H, W) by frame, in the type and layout of y. The rest are zero."""
+        kind = self._y.real.dtype
+        shape = len(self), self.channels, *self.operator.shape
+        stack = self._y.new_zeros(shape, dtype=kind.to_complex() if is_complex else kind)
         for index, image in images.items():
-            image = from_planes(image, self.operator.domain)
-            stack[index] = (with_phase_of(image) if image.is_complex() else image).to(stack) * (
-                self.cleaned[index].scale / self.operator.gain
-            )
+            stack[index] = image
         stack = stack.view(*self.batch_shape, *stack.shape[1:])
         if self._channel_axis is None:
             return stack.squeeze(-3)

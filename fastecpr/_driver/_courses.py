@@ -7,9 +7,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from fastecpr._driver._runner import Run, Runner
+from fastecpr._driver._runner import Rivals, Run, Runner
 from fastecpr._options._stage import Restart, Stage
-from fastecpr._starts._shrinkwrap import outline
 
 _PILOTS = 3
 _PILOT_ITERATIONS = 3
@@ -28,6 +27,8 @@ def from_scratch(runner: Runner) -> list[Run]:
     runs: list[Run] = []
     while len(runs) < count and not tally.stopped:
         runs.append(runner.iterate(runner.start(), stages))
+    for frame in range(len(runner.frames) if len(runs) > 1 else 0):
+        _note_rivals(runner, _ranked(runner, runs, frame)[1], frame)
     return runs
 
 
@@ -37,12 +38,13 @@ def from_init(runner: Runner) -> list[Run]:
     init = torch.stack([frame.init for frame in runner.frames if frame.init is not None])
     *searches, last = _split_at_restarts(engine.problem.stages)
     if searches and engine.problem.needs_search:
-        # A drift shows only at the edges of OSF's support, and takes longer to follow.
+        # A drift, or a change of the model, shows only faintly in OSF's readings, so takes longer.
         last = [stage.replace(iterations=2 * stage.iterations) for stage in last]
     stages = _with_pilots(runner, last)
     runner.tally.plan(stages)
-    if engine.operator.finds_support:
-        engine.state.support.copy_(outline(init.amax(1)))
+    for support, frame in zip(engine.state.support, runner.frames, strict=True):
+        if frame.support is not None:
+            support.copy_(frame.support)
     return [runner.iterate(init * engine.state.support[:, None], stages)]
 
 
@@ -73,6 +75,11 @@ def _ranked(runner: Runner, runs: Sequence[Run], frame: int) -> tuple[Run, list[
     image = best.image[frame].nan_to_num(0, 0, 0)
     sound = (run.image[frame] for run in others if run.residual[frame].isfinite())
     return best, [image, *(runner.engine.operator.align(rival, image) for rival in sound)]
+
+
+def _note_rivals(runner: Runner, images: list[Tensor], frame: int) -> None:
+    """Whole runs say more of the result than the starts did."""
+    runner.rivals[frame] = Rivals(torch.stack(images), runner.engine.operator.measurement_shape)
 
 
 def _vote(runner: Runner, images: list[Tensor], frame: int) -> Tensor:
@@ -109,6 +116,7 @@ def _with_vote(
             floor = runner.noise_floor(frame, repeats=1)
             agreed = any((rival - image).square().mean().sqrt() <= floor for rival in rivals)
             if agreed or len(runs) == most:
+                _note_rivals(runner, [image, *rivals], frame)
                 starts[frame] = best.start[frame]
                 supports[frame] = best.support[frame]
                 images[frame] = _vote(runner, [image, *rivals], frame) * supports[frame]

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from fastecpr._base._recording import Step
-from fastecpr._data._measurement import Frame
+from fastecpr._data._frame import Frame
 from fastecpr._driver._graphs import recorder_for
 from fastecpr._driver._problem import Problem
 from fastecpr._ec._channel_readings import ChannelReadings
@@ -20,7 +20,9 @@ from fastecpr._options._stage import Stage
 from fastecpr._starts._adjoint import AdjointStart
 from fastecpr._starts._hio_start import HIOStart
 from fastecpr._starts._projections import ProjectionStart
+from fastecpr._starts._shrinkwrap import ShrinkWrapStart, searches_with_denoiser
 from fastecpr._starts._start import Start
+from fastecpr.denoisers._choice import shipped_denoiser
 from fastecpr.denoisers._contract import BoundDenoiser, Denoiser, bind_function
 from fastecpr.kernels._interface import TURN_COUNT, State
 
@@ -40,9 +42,7 @@ class Engine:
         with self.recorder.active():
             shape = frames, channels * operator.parts, *operator.shape
             images = torch.empty(shape, dtype=torch.float32, device=device)
-            self.transform = operator.transform(
-                images, self._kernels, phaseless=problem.phaseless, may_merge=problem.may_merge
-            )
+            self.transform = operator.transform(images, self._kernels, problem.use)
             nonnegative = operator.domain == "nonnegative"
             self.state = State.allocate(shape, channels * self.transform.count, device, nonnegative)
             # y as rows like z, for a channel that keeps the phase.
@@ -61,8 +61,13 @@ class Engine:
         settings = self.problem.settings
         if self._with_phase is not None:
             return AdjointStart(state, self.transform, self._with_phase)
-        if self.operator.start == "hio":
-            return HIOStart(self.operator, state, self._kernels, self.recorder, settings.hio)
+        if self.operator.oversampled:
+            parts = self.operator, state, self._kernels, self.recorder, settings.hio
+            if not searches_with_denoiser(self.operator):
+                return HIOStart(*parts, self.problem.off_center)
+            # Whatever the user's denoiser is, this search was made for ours.
+            small = shipped_denoiser("small", self.problem.backend.kernels_name == "numba")
+            return ShrinkWrapStart(*parts, self.problem.off_center, small, self._threads)
         options = settings.projections
         return ProjectionStart(state, self.transform, self._kernels, self.recorder, options)
 
@@ -94,13 +99,17 @@ class Engine:
         self._iterations[denoiser] = iteration, iteration.record(self.recorder)
 
     def load(self, frames: Sequence[Frame]) -> Readings | ChannelReadings:
-        """Put the frames' readings and the operator's support into the state."""
+        """Put the frames' readings and the operator's support into the state. One off centre is alone."""
         state = self.state
         support = self.operator.support_mask
         state.support[:] = 1 if support is None else support.to(state.support)
+        if self.problem.off_center:
+            (frame,) = frames
+            self.transform.set_offset(frame.offset)
+            self.start.offset = frame.offset
         if (channel := self.problem.channel) is not None:
             return ChannelReadings(frames, channel, self.transform, state, self._with_phase)
-        return Readings(frames, self.operator, self.transform, state, self._exact_posterior)
+        return Readings(frames, self.transform, state, self._exact_posterior)
 
     def iteration_for(self, stage: Stage) -> tuple[Iteration, Step]:
         """The iteration with the stage's denoiser, and its recording."""

@@ -5,12 +5,12 @@ from __future__ import annotations
 import contextlib
 import os
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Hashable, Iterator
+from dataclasses import replace
 
 from fastecpr._driver._engine import Engine
-
-# Frames, channels and threads.
-Key = tuple[int, int, int]
+from fastecpr._driver._problem import Problem
+from fastecpr._physics._interface import Operator
 
 # Engines inherited through a fork. Their worker threads do not exist in the child, so using one
 # would hang, and so would freeing one.
@@ -20,12 +20,12 @@ _INHERITED: list[object] = []
 class EnginePool:
     """Keeps the `capacity` engines that were used last."""
 
-    def __init__(self, build: Callable[[int, int, int], Engine], capacity: int) -> None:
-        self._build = build
+    def __init__(self, problem: Problem, capacity: int) -> None:
+        self.problem = problem
         self._capacity = capacity
         self._process = os.getpid()
         self._lock = threading.Lock()
-        self._idle: list[tuple[Key, Engine]] = []
+        self._idle: list[tuple[Hashable, Engine]] = []
 
     def _leave_parent(self) -> None:
         if self._process != os.getpid():
@@ -35,13 +35,28 @@ class EnginePool:
             self._idle = []
 
     @contextlib.contextmanager
-    def lend(self, key: Key) -> Iterator[Engine]:
-        """An engine that no other thread holds, built if none is idle."""
+    def lend(
+        self,
+        frames: int,
+        channels: int,
+        threads: int,
+        operator: Operator | None = None,
+        off_center: bool = False,
+    ) -> Iterator[Engine]:
+        """An engine that no other thread holds, built if none is idle.
+
+        `operator` is a smaller one to solve in place of the problem's.
+        """
+        own = operator is None or operator is self.problem.operator
+        operator = self.problem.operator if operator is None else operator
+        key = frames, channels, threads, None if own else operator.fingerprint(), off_center
         self._leave_parent()
         with self._lock:
             places = [place for place, (idle, _) in enumerate(self._idle) if idle == key]
             engine = self._idle.pop(places[-1])[1] if places else None
-        engine = engine or self._build(*key)
+        if engine is None:
+            problem = replace(self.problem, operator=operator, off_center=off_center)
+            engine = Engine(problem, frames, channels, threads)
         try:
             yield engine
         finally:

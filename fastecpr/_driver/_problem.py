@@ -8,6 +8,7 @@ from fastecpr._driver._backends import Backend
 from fastecpr._options._settings import Settings
 from fastecpr._options._stage import Stage
 from fastecpr._physics._interface import Operator
+from fastecpr._physics._transforms import Use
 from fastecpr.channels import Channel
 from fastecpr.denoisers import LinearSolver
 from fastecpr.denoisers._contract import Denoiser
@@ -21,6 +22,8 @@ class Problem:
     backend: Backend
     channel: Channel | None = None
     linear_solver: LinearSolver | None = None
+    # Whether zero frequency lies between pixels.
+    off_center: bool = False
 
     @property
     def phaseless(self) -> bool:
@@ -29,7 +32,7 @@ class Problem:
     @property
     def needs_search(self) -> bool:
         """Whether there are many false solutions, as for OSF's amplitudes."""
-        return self.operator.start == "hio" and self.phaseless
+        return self.operator.oversampled and self.phaseless
 
     @property
     def stages(self) -> tuple[Stage, ...]:
@@ -38,10 +41,12 @@ class Problem:
         return self.operator.stages(self.settings)
 
     @property
-    def may_merge(self) -> bool:
-        """Whether repeated readings may become one. A user's parts expect to see them all."""
+    def use(self) -> Use:
+        """What the operator's transform must do. A user's parts expect to see all the readings."""
         plain = self.channel is None and self.linear_solver is None
-        return plain and self.settings.iteration.merge_opposites
+        return Use(
+            self.phaseless, plain and self.settings.iteration.merge_opposites, self.off_center
+        )
 
     @property
     def thread_safe(self) -> bool:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from fastecpr._base._arrays import mean_where_measured, where_frames
-from fastecpr._data._measurement import Frame
+from fastecpr._data._frame import Frame
 from fastecpr._driver._engine import Engine
 from fastecpr._driver._tally import Tally
 from fastecpr._ec._readings import noise_floor
@@ -36,6 +36,16 @@ class Run(NamedTuple):
     # Infinite for a frame that diverged.
     residual: Tensor
     at_noise_floor: Tensor
+    # The most by which a reading exceeds its prediction.
+    excess: Tensor
+
+
+class Rivals(NamedTuple):
+    """A frame's images (runs, planes, h, w) from independent starts, the best first."""
+
+    images: Tensor
+    # The size of the detector that they are for.
+    detector: tuple[int, ...]
 
 
 class Runner:
@@ -51,6 +61,8 @@ class Runner:
         self._power = mean_where_measured(state.y.square(), state.y).clamp(min=at.TINY)
         self._generator = torch.Generator().manual_seed(seed)
         self._key = int(torch.randint(1 << 31, (), generator=self._generator, device="cpu"))
+        self.rivals: list[Rivals | None] = [None] * len(frames)
+        self._has_run = False
         self.rewind()
 
     def rewind(self) -> None:
@@ -60,10 +72,15 @@ class Runner:
 
     def start(self) -> Tensor:
         """Images from the readings alone, which differ from call to call if the start is random."""
-        return self.engine.start(self._generator)
+        start = self.engine.start
+        images = start(self._generator)
+        if start.rivals is not None and not self._has_run:
+            self.rivals = [Rivals(each, start.rivals_detector) for each in start.rivals]
+        return images
 
     def iterate(self, start: Tensor, stages: Sequence[Stage], image: Tensor | None = None) -> Run:
         """From `start`, or from an `image` that came of it."""
+        self._has_run = True
         start_residual = self.readings.start_residual(start)
         image = start if image is None else image
         for index, stage in enumerate(stages):
@@ -88,7 +105,9 @@ class Runner:
     def local_misfit(self, frame: int) -> LocalMisfit | None:
         """The operator's, for a frame's readings."""
         power = MERGE_POWERS[self.readings.noises[frame].model]
-        return self.engine.operator.local_misfit(self.frames[frame].y, power)
+        return self.engine.operator.local_misfit(
+            self.frames[frame].y, power, self.frames[frame].offset
+        )
 
     def _contrast(self, image: Tensor) -> Tensor:
         """The SD of each image within its support, or less if little of it shows in the data.
@@ -107,6 +126,8 @@ class Runner:
         iteration, step = self.engine.iteration_for(stage)
         if self.readings.channel_step is not None:
             step = iteration = replace(iteration, channel=self.readings.channel_step)
+        if self.readings.share_out is not None:
+            step = iteration = replace(iteration, share_out=self.readings.share_out)
         if stage.estimates_noise or stage.fixed_beta is None:
             solver_input = self.engine.solver_input
             return VarianceEstimator(iteration, stage, self._generator, solver_input).iterate
@@ -135,7 +156,7 @@ class Runner:
         return state.average.clone()
 
     def _assess(self, start: Tensor, start_residual: Tensor, image: Tensor) -> Run:
-        residual = self.readings.residual(image)
+        residual, excess = self.readings.fit(image)
         size = self._power.sqrt()
         # On noise-free data the start can be exact, and then a denoiser only adds its bias.
         exact = (start_residual < _EXACT * size) & (3 * start_residual < residual)
@@ -146,4 +167,4 @@ class Runner:
         # Written so that a residual that is not a number fails too.
         sound = at_floor | (residual < most)
         residual = torch.where(sound, residual, torch.inf)
-        return Run(start, image, self._state.support > 0, residual, at_floor)
+        return Run(start, image, self._state.support > 0, residual, at_floor, excess)

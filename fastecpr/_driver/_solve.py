@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
-from fastecpr._data._measurement import Frame
+from fastecpr._data._frame import Frame
 from fastecpr._driver._courses import from_init, from_scratch
 from fastecpr._driver._engine import Engine
 from fastecpr._driver._runner import Run, Runner
@@ -27,6 +27,12 @@ def solve(engine: Engine, frames: Sequence[Frame], seed: int, tally: Tally) -> l
         return warm
     # The scene may have changed, and a stale start must not give a stale image.
     return list(map(_better, warm, attempt(from_scratch)))
+
+
+def resume(engine: Engine, frame: Frame, seed: int, tally: Tally) -> Outcome:
+    """Go on from the frame's `init`, which is its own image under a model that has changed."""
+    runner = Runner(engine, [frame], seed, tally)
+    return judge(runner, from_init(runner))[0]
 
 
 def _better(warm: Outcome, cold: Outcome) -> Outcome:

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 import torch
 
-from fastecpr._data._measurement import Frame
+from fastecpr._data._frame import Frame
 from fastecpr._driver._engine import Engine
 from fastecpr._driver._problem import Problem
 from fastecpr._driver._solve import solve
@@ -17,39 +16,35 @@ from fastecpr._driver._verdict import Outcome
 from fastecpr._noise._drawing import add_noise, sample
 
 
-def _remeasure(problem: Problem, frame: Frame, outcome: Outcome, seed: int) -> Frame:
+def _remeasure(problem: Problem, outcome: Outcome, seed: int) -> Frame:
+    """The same frame with fresh readings of the outcome's image, by an ideal detector."""
+    frame = outcome.frame
+    source = frame.source
     measured = frame.y >= 0
-    z = problem.operator.predict(outcome.image.cpu().double())
+    z = problem.operator.predict(outcome.image.cpu().double(), frame.offset)
     if problem.channel is None:
         y = torch.from_numpy(add_noise(z.abs().numpy(), outcome.noise, np.random.default_rng(seed)))
     else:
-        y = sample(problem.channel, z * frame.scale, seed) / frame.scale
-    signed = None if frame.signed is None else torch.where(measured, y.to(frame.signed), 0)
-    y = torch.where(measured, y.abs().to(frame.y), -1)
-    return Frame(y, outcome.noise, None, frame.scale, signed)
+        y = sample(problem.channel, z * source.scale, seed) / source.scale
+    if source.signed is not None:
+        source = replace(source, signed=torch.where(measured, y.to(source.signed), 0))
+    y = torch.where(measured, y.abs().to(frame.y), frame.y)
+    return replace(
+        frame, source=source, y=y, noise=outcome.noise, init=None, support=None, stray=None
+    )
 
 
-def with_spread(
-    engine: Engine, frames: Sequence[Frame], outcomes: Sequence[Outcome], runs: int, seed: int
-) -> list[Outcome]:
+def with_spread(engine: Engine, outcome: Outcome, runs: int, seed: int) -> Outcome:
     """A parametric bootstrap. Other seeds alone would not do: with CDP they all give one image."""
     problem = engine.problem
-    calls = 0
-    squares = [torch.zeros_like(outcome.image) for outcome in outcomes]
+    frame = outcome.frame
+    tally = Tally()
+    squares = torch.zeros_like(frame.enlarged(outcome.image))
     for run_seed in np.random.default_rng(seed).integers(1 << 62, size=runs).tolist():
-        pairs = zip(frames, outcomes, strict=True)
-        again = solve(
-            engine, [_remeasure(problem, *pair, run_seed) for pair in pairs], run_seed, Tally()
-        )
-        calls += again[0].denoiser_calls
-        for total, first, other in zip(squares, outcomes, again, strict=True):
-            image = other.image
-            if problem.phaseless:
-                image = problem.operator.align(image, first.image)
-            total += (image - first.image).square()
-    return [
-        replace(
-            outcome, spread=(total / runs).sqrt(), denoiser_calls=outcome.denoiser_calls + calls
-        )
-        for outcome, total in zip(outcomes, squares, strict=True)
-    ]
+        image = solve(engine, [_remeasure(problem, outcome, run_seed)], run_seed, tally)[0].image
+        if problem.phaseless:
+            image = problem.operator.align(image, outcome.image)
+        squares += frame.enlarged(image - outcome.image).square()
+    squares = squares.sum(0, keepdim=True) if problem.operator.domain == "complex" else squares
+    calls = outcome.denoiser_calls + tally.calls
+    return replace(outcome, spread=(squares / runs).sqrt(), denoiser_calls=calls)

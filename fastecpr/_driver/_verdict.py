@@ -1,35 +1,51 @@
-"""Choose each frame's best run, and say how far to trust it."""
+"""Choose each frame's best run, and say whether it reached the noise floor."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from fastecpr._base._arrays import where_frames
-from fastecpr._driver._runner import Run, Runner
+from fastecpr._base._arrays import mean_where_measured, where_frames
+from fastecpr._data._frame import Frame
+from fastecpr._driver._runner import Rivals, Run, Runner
 from fastecpr._noise._estimation import Noise
-
-# A region of the spectrum whose misfit is this many times the noise floor marks a stall.
-_STALL = 1.4
+from fastecpr._physics._evidence import Consensus
 
 
 @dataclass(frozen=True)
 class Outcome:
     """What became of one frame, in the solver's units and layout."""
 
+    frame: Frame
     image: Tensor
     start: Tensor
     support: Tensor
     residual: float
+    # The most by which a reading exceeds its prediction.
+    excess: float
     noise: Noise
+    # Whether the noise was fitted to the residual, which it then cannot judge.
+    noise_is_fitted: bool
     denoiser_calls: int
     converged: bool
     diverged: bool
-    stalled: bool
+    rivals: Rivals | None = None
+    consensus: Consensus = Consensus()  # noqa: RUF009
+    stalled: bool = False
+    collapsed: bool = False
+    failed: bool = False
+    undetermined: bool = False
     spread: Tensor | None = None
+
+    @property
+    def relative_residual(self) -> float:
+        """As a share of the readings' RMS."""
+        y = self.frame.y.flatten()
+        return self.residual / math.sqrt(mean_where_measured(y.square(), y) + 1e-30)
 
 
 def judge(runner: Runner, runs: Sequence[Run]) -> list[Outcome]:
@@ -42,6 +58,10 @@ def judge(runner: Runner, runs: Sequence[Run]) -> list[Outcome]:
         residuals = torch.where(diverged, runner.readings.residual(starts[0]).cpu(), residuals)
     return [
         Outcome(
+            frame=runner.frames[frame],
+            excess=float(runs[winner].excess[frame]),
+            noise_is_fitted=runner.readings.is_fitted(frame),
+            rivals=runner.rivals[frame],
             image=(starts[0] if lost else runs[winner].image)[frame],
             start=starts[winner][frame],
             support=runs[winner].support[frame],
@@ -50,7 +70,6 @@ def judge(runner: Runner, runs: Sequence[Run]) -> list[Outcome]:
             denoiser_calls=runner.tally.calls,
             converged=bool(runs[winner].at_noise_floor[frame]),
             diverged=lost,
-            stalled=not lost and _stalled(runner, frame, runs[winner].image[frame]),
         )
         for frame, (winner, lost) in enumerate(
             zip(winners.tolist(), diverged.tolist(), strict=True)
@@ -76,10 +95,3 @@ def _without_bias(runner: Runner, run: Run) -> Run:
         residual=torch.where(better, residual, run.residual),
         at_noise_floor=run.at_noise_floor | at_floor,
     )
-
-
-def _stalled(runner: Runner, frame: int, image: Tensor) -> bool:
-    misfit = runner.local_misfit(frame) if runner.engine.problem.needs_search else None
-    if misfit is None:
-        return False
-    return not misfit.worst(image) <= _STALL * runner.noise_floor(frame, repeats=2)

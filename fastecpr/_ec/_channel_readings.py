@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from fastecpr._base._arrays import mean_where_measured
-from fastecpr._data._measurement import Frame
+from fastecpr._data._frame import Frame
 from fastecpr._ec._readings import noise_floor
 from fastecpr._noise._estimation import Noise
 from fastecpr._physics._transforms import Transform
@@ -25,6 +25,9 @@ def _doubled(tensor: Tensor) -> Tensor:
 class ChannelReadings:
     """The channel knows its noise, whose size is found by drawing from it."""
 
+    # The channel accounts for all of a reading.
+    share_out = None
+
     def __init__(
         self,
         frames: Sequence[Frame],
@@ -37,11 +40,13 @@ class ChannelReadings:
         self._channel = channel
         self._transform = transform
         self._state = state
-        self._scales = [frame.scale for frame in frames]
+        self._scales = [frame.source.scale for frame in frames]
         self._state.y.copy_(torch.stack([frame.y.flatten() for frame in frames]))
         self._y = self._state.y.clamp(min=0)
         if with_phase is not None:
-            signed = [frame.signed.flatten() for frame in frames if frame.signed is not None]
+            signed = [
+                frame.source.signed.flatten() for frame in frames if frame.source.signed is not None
+            ]
             self._y = self._as_seen(with_phase.copy_(torch.stack(signed)))
         self.noises: list[Noise] = []
         self._find_noise(self._y.to(self._state.z1.dtype))
@@ -69,6 +74,14 @@ class ChannelReadings:
         """The RMS difference from A image, or from its modulus, for each frame."""
         return self._distance(self._y, self._transform.forward(image))
 
+    def fit(self, image: Tensor) -> tuple[Tensor, Tensor]:
+        """The residual. Whether a reading is too large is for the channel to say."""
+        residual = self.residual(image)
+        return residual, torch.zeros_like(residual)
+
+    def is_fitted(self, index: int) -> bool:
+        return False
+
     def start_residual(self, start: Tensor) -> Tensor:
         """No less than the noise, since a start may copy the readings, noise and all."""
         z = self._transform.forward(start)
@@ -84,7 +97,7 @@ class ChannelReadings:
 
     def channel_step(self, z: Tensor, state: State, index: int) -> None:
         """As the kernels' `measure`, for one frame."""
-        _reference.extrinsic_z1(z, state)
+        state.z1.copy_(_reference.extrinsic_z1(z, state))
         variance = _reference.damped_v1(state)[0].double()
         scale = self._scales[index]
         if self._transform.real:

@@ -21,7 +21,7 @@ _START_INFLATION = 1.2
 class Iteration:
     """The steps of one iteration, on buffers that never move.
 
-    General deepEC fills the last two fields, and then takes the channel's step frame by frame.
+    General deepEC fills `betas` or `channel`, and then takes the channel's step frame by frame.
     """
 
     state: State
@@ -33,6 +33,9 @@ class Iteration:
     betas: Callable[[Tensor], Tensor] | None = None
     # In place of the kernels' `measure`; it gets one frame's z^2, state and index.
     channel: Callable[[Tensor, State, int], None] | None = None
+
+    # Given z^2, rewrites the readings before the channel sees them.
+    share_out: Callable[[Tensor], None] | None = None
 
     def __call__(self) -> None:
         self._before_denoiser()
@@ -48,7 +51,10 @@ class Iteration:
         return self.transform.forward(self.state.image)  # z^2 = A x^, and v^2 = beta v2
 
     def _after_denoiser(self) -> None:
-        for index, (z, state) in enumerate(self._parts(self._predicted())):
+        predicted = self._predicted()
+        if self.share_out:
+            self.share_out(predicted)
+        for index, (z, state) in enumerate(self._parts(predicted)):
             # Extrinsic z1, damped; posterior z^1 and v^1.
             if self.channel:
                 self.channel(z, state, index)

@@ -3,20 +3,20 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 
 from fastecpr._base._arrays import mean_where_measured, modulus
-from fastecpr._data._measurement import Frame
+from fastecpr._data._frame import Frame
 from fastecpr._noise import _estimation
 from fastecpr._noise._estimation import Noise
 from fastecpr._noise._likelihoods import MERGE_POWERS, moment_table
 from fastecpr._noise._speckle import from_speckle
-from fastecpr._physics._interface import Operator
 from fastecpr._physics._transforms import Transform
 from fastecpr.kernels import _interface as at
+from fastecpr.kernels import _reference
 from fastecpr.kernels._interface import State
 
 # The residual that counts as the noise floor: a multiple of the noise SD, plus a share of y's RMS.
@@ -33,10 +33,11 @@ def noise_floor(noise_sd: Tensor, y: Tensor) -> Tensor:
     return _FLOOR_MARGIN * noise_sd + _FLOOR_SHARE * mean_where_measured(y.square(), y).sqrt()
 
 
-def _shown_by_repeats(y: Tensor, operator: Operator) -> Noise | None:
-    repeated = operator.repeated(y)
-    fitted = None if repeated is None else _estimation.from_repeats(y, repeated)
-    return fitted and _estimation.prefer_counts(y, fitted)
+def _shown_by_repeats(frame: Frame) -> Noise | None:
+    # Off centre, two readings differ by more than their noise.
+    repeated = None if any(frame.source.offset) else frame.operator.repeated(frame.y)
+    fitted = None if repeated is None else _estimation.from_repeats(frame.y, repeated)
+    return fitted and _estimation.prefer_counts(frame.source.y, fitted)
 
 
 class Readings:
@@ -48,7 +49,6 @@ class Readings:
     def __init__(
         self,
         frames: Sequence[Frame],
-        operator: Operator,
         transform: Transform,
         state: State,
         exact_posterior: bool,
@@ -62,7 +62,7 @@ class Readings:
         # The frames whose noise is still to be fitted.
         self._unsettled: set[int] = set()
         for index, frame in enumerate(frames):
-            noise = frame.noise or _shown_by_repeats(frame.y, operator)
+            noise = frame.noise or _shown_by_repeats(frame)
             if noise is None:
                 noise = Noise("gaussian", 0.0)
                 self._unsettled.add(index)
@@ -72,6 +72,20 @@ class Readings:
             self._repeats.append(1 if index in self._unsettled else repeats)
             if index not in self._unsettled:
                 self._set(index, noise)
+
+        self.share_out: Callable[[Tensor], None] | None = None
+        if (stray := frames[0].stray) is not None:
+            # A frame with stray light is solved alone.
+            self._with_stray = transform.as_row(stray.readings, MERGE_POWERS["poisson"])[0]
+            self._stray = transform.as_row(stray.intensity, 1)[0].clamp(min=0)
+            self.share_out = self._share_out
+
+    def _share_out(self, z: Tensor) -> None:
+        """Give the object its expected share of each reading, as in EM for Poisson counts."""
+        state = self._state
+        power = modulus(_reference.extrinsic_z1(z, state)).square_()
+        own = (power / (power + self._stray + at.TINY)).sqrt_().mul_(self._with_stray)
+        torch.where(self._with_stray >= 0, own, state.y, out=state.y)
 
     def _set(self, index: int, noise: Noise) -> None:
         self.noises[index] = noise
@@ -92,7 +106,20 @@ class Readings:
 
     def residual(self, image: Tensor) -> Tensor:
         """The RMS of y - |A image| for each frame."""
-        return self._transform.residual(image, self._state.y)
+        return self.fit(image)[0]
+
+    def fit(self, image: Tensor) -> tuple[Tensor, Tensor]:
+        """The residual, and the largest y - |A image|."""
+        predicted = modulus(self._transform.forward(image))
+        errors = self._state.y - predicted
+        if self.share_out:
+            errors = self._with_stray - (predicted.square() + self._stray).sqrt()
+            errors = torch.where(self._with_stray >= 0, errors, 0)
+        return mean_where_measured(errors.square(), self._state.y).sqrt(), errors.amax(1)
+
+    def is_fitted(self, index: int) -> bool:
+        """Whether a frame's noise was fitted to its residual, which it then cannot judge."""
+        return index in self._unsettled
 
     def start_residual(self, start: Tensor) -> Tensor:
         """The residual of an image fitted with no prior. It gives a first estimate of the noise."""
@@ -118,7 +145,7 @@ class Readings:
 
     def _adopt(self, index: int, fitted: Noise) -> None:
         if math.isfinite(fitted.variance):
-            noise = _estimation.prefer_counts(self._frames[index].y, fitted)
+            noise = _estimation.prefer_counts(self._frames[index].source.y, fitted)
             self._set(index, noise)
             if noise.model == "poisson":
                 self._unsettled.remove(index)

@@ -51,12 +51,16 @@ def from_alpha(y: Tensor, alpha: float) -> Noise:
     return Noise("poisson" if alpha > 0 and _holds_counts(y, alpha) else "shot", alpha**2 / 4)
 
 
-def prefer_counts(y: Tensor, fitted: Noise) -> Noise:
-    """Poisson noise, if y comes in steps of one photon and those explain the fitted noise."""
+def from_counts(y: Tensor) -> Noise | None:
+    """Poisson noise, if y comes in steps of one photon."""
     photon = float(torch.where(y > 0, y, math.inf).min())
-    if photon**2 / 4 > fitted.variance / 2 and _holds_counts(y, photon):
-        return Noise("poisson", photon**2 / 4)
-    return fitted
+    return Noise("poisson", photon**2 / 4) if _holds_counts(y, photon) else None
+
+
+def prefer_counts(y: Tensor, fitted: Noise) -> Noise:
+    """That, if those steps explain the fitted noise."""
+    counted = from_counts(y)
+    return counted if counted and counted.variance > fitted.variance / 2 else fitted
 
 
 def _fit(

@@ -18,7 +18,7 @@ from fastecpr._physics._spectrum import (
     convolve,
     opposite,
 )
-from fastecpr._physics._transforms import FarField, IlluminatedTransform, Transform
+from fastecpr._physics._transforms import FarField, IlluminatedTransform, Transform, Use
 from fastecpr.kernels._interface import Kernels
 
 # A pixel that gets less than this share of the mean light is unlit.
@@ -125,9 +125,7 @@ class CDP(Operator):
     def illumination(self) -> Tensor:
         return self._power
 
-    def transform(
-        self, images: Tensor, kernels: Kernels, *, phaseless: bool, may_merge: bool
-    ) -> Transform:
+    def transform(self, images: Tensor, kernels: Kernels, use: Use) -> Transform:
         return IlluminatedTransform(self, self._codes, FarField(self.shape), images, kernels)
 
     def stages(self, settings: Settings) -> tuple[Stage, ...]:

@@ -9,8 +9,8 @@ from __future__ import annotations
 import hashlib
 import math
 from collections.abc import Mapping, Sequence
-from numbers import Integral
-from typing import Any, Literal
+from numbers import Integral, Real
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -21,8 +21,8 @@ from fastecpr._options._settings import Settings
 from fastecpr._options._stage import Stage
 from fastecpr._physics._domain import Domain, from_planes, to_planes, with_phase_of
 from fastecpr._physics._local_misfit import LocalMisfit
-from fastecpr._physics._spectrum import Place
-from fastecpr._physics._transforms import PlainTransform, Transform
+from fastecpr._physics._spectrum import Place, ramp
+from fastecpr._physics._transforms import PlainTransform, Transform, Use
 from fastecpr.kernels._interface import Kernels
 
 # The relative error that `check` puts down to float32.
@@ -66,6 +66,14 @@ def checked_size(shape: Sequence[int], name: str) -> tuple[int, int]:
     return int(sides[0]), int(sides[1])
 
 
+def checked_lengths(lengths: float | Sequence[float], name: str) -> tuple[float, float]:
+    """One length, or a height and a width, as a height and a width."""
+    sides = list(lengths) if hasattr(lengths, "__len__") else [lengths] * 2  # type: ignore[arg-type]
+    if len(sides) != 2 or not all(isinstance(side, Real) and 0 < side < math.inf for side in sides):
+        raise ValueError(f"{name} must be one or two positive lengths in metres, not {lengths!r}")
+    return float(sides[0]), float(sides[1])  # type: ignore[arg-type]
+
+
 class Operator(Versioned):
     """A linear map A.
 
@@ -73,6 +81,7 @@ class Operator(Versioned):
         shape: that of one image.
         measurement_shape: that of its measurements.
         domain: "nonnegative" for real images, or "complex".
+        pixel_size: the height and width of the image's pixels in metres, if they are known.
     """
 
     # In the methods below, `y` is one frame (channels, *measurement_shape), negative where
@@ -81,6 +90,7 @@ class Operator(Versioned):
     shape: tuple[int, int]
     measurement_shape: tuple[int, ...]
     domain: Domain = "nonnegative"
+    pixel_size: tuple[float, float] | None = None
     # Booleans of `shape`, true where the object may be; None if it may be anywhere.
     support_mask: Tensor | None = None
     # Whether the solve is to find the support.
@@ -93,9 +103,9 @@ class Operator(Versioned):
     runs_user_code = False
     # Whether the readings have a zero frequency, which may lie anywhere on the detector.
     has_center = False
-    # How amplitudes give a first image. "hio" needs readings that are the image's own spectrum.
-    # Such a problem has false solutions, so it is searched by several runs.
-    start: Literal["projections", "hio"] = "projections"
+    # Whether they are the image's own spectrum, finely sampled. Such a pattern is smooth, and may
+    # be binned. It has false solutions, so it starts from HIO and is searched by several runs.
+    oversampled = False
 
     def forward(self, image: Array) -> Array:
         """A x, for images (..., H, W)."""
@@ -147,18 +157,16 @@ class Operator(Versioned):
         """The diagonal of A^H A, as an image."""
         return torch.full(self.shape, self.gain**2, dtype=torch.float64, device="cpu")
 
-    def transform(
-        self, images: Tensor, kernels: Kernels, *, phaseless: bool, may_merge: bool
-    ) -> Transform:
-        """A / gain as the iteration uses it, for planes like `images` (frames, planes, H, W).
+    def transform(self, images: Tensor, kernels: Kernels, use: Use) -> Transform:
+        """A / gain as the iteration uses it, for planes like `images` (frames, planes, H, W)."""
+        return PlainTransform(self, kernels, real=self.keeps_real and not use.phaseless)
 
-        With `may_merge`, readings that repeat each other may become one.
-        """
-        return PlainTransform(self, kernels, real=self.keeps_real and not phaseless)
-
-    def predict(self, image: Tensor) -> Tensor:
-        """z = A image / gain, in the layout of `y`."""
-        z: Tensor = self.forward(from_planes(image, self.domain)) / self.gain
+    def predict(self, image: Tensor, offset: Place = (0, 0)) -> Tensor:
+        """z = A image / gain, in the layout of `y`, with zero frequency moved by `offset`."""
+        image = from_planes(image, self.domain)
+        if any(offset):
+            image = image * ramp(offset, self.shape, self.measurement_shape[-2:], image)
+        z: Tensor = self.forward(image) / self.gain
         return z
 
     @property
@@ -195,7 +203,13 @@ class Operator(Versioned):
             return image
         return to_planes(with_phase_of(*(from_planes(x, self.domain) for x in (image, target))))
 
-    def local_misfit(self, y: Tensor, merge_power: int) -> LocalMisfit | None:
+    def resized(self, shape: tuple[int, int], detector: tuple[int, int]) -> Operator:
+        """The same kind of operator for another image and detector, if `oversampled`."""
+        raise NotImplementedError
+
+    def local_misfit(
+        self, y: Tensor, merge_power: int, offset: Place = (0, 0)
+    ) -> LocalMisfit | None:
         """Where a false solution spoils only some regions of the readings, a way to find those."""
         return None
 
@@ -204,6 +218,10 @@ class Operator(Versioned):
     def find_center(self, y: Tensor) -> Place:
         """Where zero frequency is, if `has_center`."""
         raise NotImplementedError
+
+    def find_offset(self, y: Tensor) -> Place:
+        """How far it still is from the corner, in parts of a pixel, if the readings alone show."""
+        return 0, 0
 
     def repeated(self, y: Tensor) -> Tensor | None:
         """For each reading, another of the same amplitude, if A repeats them."""

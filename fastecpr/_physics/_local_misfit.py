@@ -6,12 +6,12 @@ barely move the residual, but the misfit around them stands out.
 
 from __future__ import annotations
 
-import math
-
 import torch
 from torch import Tensor
 
 from fastecpr._base._arrays import modulus
+from fastecpr._physics._domain import Domain, from_planes, to_planes
+from fastecpr._physics._spectrum import Place, blur, ramp
 
 # The SD of a region, in speckles.
 _REGION = 1.25
@@ -22,31 +22,31 @@ _LENIENCY = 0.25
 class LocalMisfit:
     """The local mean square of y - |A image|, for one frame (channels, rows, columns)."""
 
-    def __init__(self, y: Tensor, shape: tuple[int, int]) -> None:
+    def __init__(self, y: Tensor, shape: tuple[int, int], domain: Domain, offset: Place) -> None:
         self._y = y
         self._shape = shape
+        self._domain = domain
         self._detector = y.shape[-2:]
+        self._ramp = ramp(offset, shape, self._detector, y) if any(offset) else y.new_ones(())
         # A speckle is detector / shape pixels wide.
-        down, across = (
-            torch.fft.fftfreq(full, dtype=y.dtype, device=y.device) * (full / side)
-            for full, side in zip(self._detector, shape, strict=True)
-        )
-        squares = down[:, None] ** 2 + across[: len(across) // 2 + 1] ** 2
-        self._window = torch.exp(-2 * (math.pi * _REGION) ** 2 * squares)
-        self._coverage = self._blur((self._y >= 0).to(y).sum(0)).clamp(min=0.5)
+        self._speckle = [full / side for full, side in zip(self._detector, shape, strict=True)]
+        self._coverage = blur((y >= 0).to(y).sum(0), _REGION, self._speckle).clamp(min=0.5)
 
-    def _blur(self, values: Tensor) -> Tensor:
-        blurred: Tensor = torch.fft.irfft2(torch.fft.rfft2(values) * self._window, s=self._detector)
-        return blurred
+    def _local_mean(self, values: Tensor) -> Tensor:
+        return (
+            blur(torch.where(self._y >= 0, values, 0).sum(-3), _REGION, self._speckle)
+            / self._coverage
+        )
 
     def _of(self, images: Tensor) -> tuple[Tensor, Tensor]:
-        z = torch.fft.fft2(images, s=self._detector, norm="ortho")
-        squares = torch.where(self._y >= 0, modulus(z) - self._y, 0).square().sum(-3)
-        return z, self._blur(squares) / self._coverage
+        lit = from_planes(images, self._domain) * self._ramp
+        z = torch.fft.fft2(lit, s=self._detector, norm="ortho")
+        return z, self._local_mean((modulus(z) - self._y).square())
 
-    def worst(self, image: Tensor) -> Tensor:
-        """The RMS misfit of the region that fits worst."""
-        return self._of(image)[1].max().sqrt()
+    def worst(self, image: Tensor, model_error: float = 0) -> Tensor:
+        """The RMS misfit of the region that fits worst, beyond that share of its readings."""
+        excess = self._of(image)[1] - model_error**2 * self._local_mean(self._y.square())
+        return excess.max().clamp(min=0).sqrt()
 
     def vote(self, images: list[Tensor]) -> Tensor:
         """One image, each region of whose spectrum comes from the runs that fit it best.
@@ -56,5 +56,6 @@ class LocalMisfit:
         z, misfits = self._of(torch.stack(images))
         usual = misfits[0].median().clamp(min=1e-30)
         weights = (-misfits / (_LENIENCY * usual)).softmax(0)[:, None]
-        field: Tensor = torch.fft.ifft2((weights * z).sum(0), norm="ortho").real
-        return field[..., : self._shape[0], : self._shape[1]].clamp(min=0)
+        field: Tensor = torch.fft.ifft2((weights * z).sum(0), norm="ortho")
+        image = field[..., : self._shape[0], : self._shape[1]] * self._ramp.conj()
+        return to_planes(image) if self._domain == "complex" else image.real.clamp(min=0)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 import math
 from collections.abc import Sequence
 from typing import Literal
@@ -11,25 +10,46 @@ import torch
 from torch import Tensor
 
 from fastecpr._base._arrays import Array
+from fastecpr._base._bounds import levels
 from fastecpr._options._settings import Settings
 from fastecpr._options._stage import Stage
-from fastecpr._physics._domain import NOT_REAL
-from fastecpr._physics._interface import Operator, checked_size
+from fastecpr._physics._domain import (
+    Domain,
+    checked_domain,
+    from_planes,
+    to_planes,
+)
+from fastecpr._physics._interface import Operator, checked_lengths, checked_size
 from fastecpr._physics._local_misfit import LocalMisfit
+from fastecpr._physics._registration import align_finely, align_real
 from fastecpr._physics._spectrum import (
     Place,
-    align_real,
-    convolve,
     merge_opposites,
-    neighbour_correlation,
     opposite,
 )
-from fastecpr._physics._transforms import PlainTransform, Transform
+from fastecpr._physics._symmetry import center_of_symmetry, not_real, offset_of_symmetry
+from fastecpr._physics._transforms import (
+    FarField,
+    IlluminatedTransform,
+    PlainTransform,
+    Transform,
+    Use,
+)
 from fastecpr.kernels._interface import Kernels
 
-# Another place must beat the corner by these factors, in asymmetry or in brightness.
-_MORE_SYMMETRIC = 0.8
-_BRIGHTER = 1.5
+# Where the start has searched with the denoiser, a stage that searches again would undo that. It
+# keeps these shares of its restart noise and of its iterations.
+_GENTLE_NOISE = 0.15
+_GENTLE_ITERATIONS = 0.4
+
+
+def _gentler(stage: Stage) -> Stage:
+    if not (noise := stage.restart.noise_to_contrast):
+        return stage
+    restart = stage.restart.replace(noise_to_contrast=_GENTLE_NOISE * noise)
+    return stage.replace(
+        restart=restart, iterations=math.ceil(_GENTLE_ITERATIONS * stage.iterations)
+    )
 
 
 class OSF(Operator):
@@ -42,17 +62,25 @@ class OSF(Operator):
         detector_shape: those of y; twice `shape` by default.
         support: booleans of `shape`, true where the object may be, or "auto" to find an isolated
             object's outline from the data by shrink-wrap. By default the object may fill the image.
+        domain: "nonnegative" for a real image, or "complex".
+        pixel_size: the image's, in metres, as one length or a height and a width. It is the
+            wavelength times the detector's distance, over the detector's side.
     """
 
     has_center = True
-    start = "hio"
+    oversampled = True
 
     def __init__(
         self,
         shape: Sequence[int],
         detector_shape: Sequence[int] | None = None,
         support: Array | Literal["auto"] | None = None,
+        *,
+        domain: Domain = "nonnegative",
+        pixel_size: float | Sequence[float] | None = None,
     ) -> None:
+        self.domain = checked_domain(domain)
+        self.pixel_size = None if pixel_size is None else checked_lengths(pixel_size, "pixel_size")
         self.shape = height, width = checked_size(shape, "shape")
         detector = (2 * height, 2 * width) if detector_shape is None else detector_shape
         self.detector_shape = self.measurement_shape = checked_size(detector, "detector_shape")
@@ -75,7 +103,7 @@ class OSF(Operator):
             )
 
     def __repr__(self) -> str:
-        return f"OSF({self.shape}, detector_shape={self.detector_shape})"
+        return f"OSF({self.shape}, detector_shape={self.detector_shape}{self._domain_repr()})"
 
     def apply(self, image: Tensor) -> Tensor:
         z: Tensor = torch.fft.fft2(image, s=self.detector_shape, norm="ortho")
@@ -85,44 +113,68 @@ class OSF(Operator):
         field: Tensor = torch.fft.ifft2(z, norm="ortho")
         return field[..., : self.shape[0], : self.shape[1]]
 
-    def transform(
-        self, images: Tensor, kernels: Kernels, *, phaseless: bool, may_merge: bool
-    ) -> Transform:
-        if may_merge:
+    def transform(self, images: Tensor, kernels: Kernels, use: Use) -> Transform:
+        if self.domain == "complex" or use.off_center:
+            flat = torch.ones(1, *self.shape, dtype=torch.complex128, device="cpu")
+            return IlluminatedTransform(self, flat, FarField(self.detector_shape), images, kernels)
+        if use.may_merge:
             return HalfSpectrumTransform(self, images, kernels)
         return PlainTransform(self, kernels, real=False)
 
     def stages(self, settings: Settings) -> tuple[Stage, ...]:
-        return settings.stages.osf
+        stages = settings.stages.osf
+        if not self.finds_support and self.domain != "complex":
+            return stages
+        return tuple(map(_gentler, stages))
 
     def check_problem(self, *, phaseless: bool, orthogonal: bool) -> None:
         if self.finds_support and not phaseless:
             raise ValueError('support="auto" works only on amplitudes; give the support, or none')
 
     def align(self, image: Tensor, target: Tensor) -> Tensor:
-        return align_real(image, target)
+        if self.domain != "complex" and not self.finds_support:
+            return align_real(image, target)
+        # Only a support that is given ties the image to the grid.
+        pair = (from_planes(planes, self.domain) for planes in (image, target))
+        return to_planes(align_finely(*pair, whole_pixels=not self.finds_support))
 
-    def local_misfit(self, y: Tensor, merge_power: int) -> LocalMisfit:
-        return LocalMisfit(merge_opposites(y, merge_power, half=False)[0], self.shape)
+    def resized(self, shape: tuple[int, int], detector: tuple[int, int]) -> OSF:
+        support = "auto" if self.finds_support else self.support_mask
+        return OSF(shape, detector, support, domain=self.domain)
+
+    def local_misfit(self, y: Tensor, merge_power: int, offset: Place = (0, 0)) -> LocalMisfit:
+        if self.domain != "complex" and not any(offset):
+            y = merge_opposites(y, merge_power, half=False)[0]
+        return LocalMisfit(y, self.shape, self.domain, offset)
 
     def find_center(self, y: Tensor) -> Place:
-        return _center_of_symmetry(y)
+        # Saturated readings are as symmetric as any.
+        place = center_of_symmetry(torch.where(y == -1, y, levels(y)))
+        if self.domain != "complex":
+            return place
+        # A complex object's own tilt moves its pattern, and no detector has the beam at its corner.
+        sides = zip(place, self.detector_shape, strict=True)
+        return (0, 0) if all(min(at, side - at) < side / 16 for at, side in sides) else place
 
-    def repeated(self, y: Tensor) -> Tensor:
-        return opposite(y)
+    def find_offset(self, y: Tensor) -> Place:
+        return (0, 0) if self.domain == "complex" else offset_of_symmetry(y)
+
+    def repeated(self, y: Tensor) -> Tensor | None:
+        return None if self.domain == "complex" else opposite(y)
 
     def independent_counts(self, y: Tensor, has_gaps: bool) -> tuple[int, int]:
-        either = torch.maximum(y, opposite(y)) if has_gaps else y
+        real = self.domain != "complex"
+        either = torch.maximum(y, opposite(y)) if has_gaps and real else y
         count, unknowns = super().independent_counts(either, has_gaps)
         # An object that is still to be outlined may be far smaller than the image.
-        return (count + 1) // 2, unknowns // (4 if self.finds_support else 1)
+        return (count + real) // (1 + real), unknowns // (4 if self.finds_support else 1)
 
     def speckle_sample(self, y: Tensor) -> tuple[Tensor, int]:
         # The image's edges throw streaks along the axes.
         return y[0, 4:-4, 4:-4], 36
 
     def doubts_about_readings(self, y: Tensor) -> list[str]:
-        return [doubt] if (doubt := _not_real(y)) else []
+        return [] if self.domain == "complex" else not_real(y)
 
 
 class HalfSpectrumTransform(Transform):
@@ -163,50 +215,3 @@ class HalfSpectrumTransform(Transform):
     def as_row(self, y: Tensor, merge_power: int) -> tuple[Tensor, int]:
         merged, paired = merge_opposites(y, merge_power)
         return merged.flatten(), 1 + bool(2 * paired.sum() >= (merged >= 0).sum())
-
-
-def _brightness(y: Tensor, place: Place) -> float:
-    """The mean reading within an eighth of the detector of `place`."""
-    reach = [max(1, side // 8) for side in y.shape[1:]]
-    moved = y.roll([r - int(at) for r, at in zip(reach, place, strict=True)], (1, 2))
-    near = moved[:, : 2 * reach[0] + 1, : 2 * reach[1] + 1]
-    return float(near.clamp(min=0).sum() / (near >= 0).sum().clamp(min=1))
-
-
-def _center_of_symmetry(y: Tensor) -> Place:
-    """A real object's pattern is the same when turned about its zero frequency."""
-    if y[0, 0, 0] == y[0].max():
-        return 0, 0
-    measured = (y >= 0).double()
-    root = y.clamp(min=0).double().sqrt()
-    energy = convolve(root**2, measured)
-    overlap = convolve(measured, measured)
-    asymmetry = 1 - convolve(root, root) / energy.clamp(min=1e-30)
-    asymmetry[(overlap < measured.sum() / 4) | (energy < energy.max() / 100)] = 1
-    twice = divmod(int(asymmetry.argmin()), y.shape[2])
-    if asymmetry[0, 0] * _MORE_SYMMETRIC <= asymmetry[twice] + 1e-9:
-        twice = 0, 0
-    # Turning about c, or about c plus half the detector, is the same: the bright one is the beam.
-    halves = [(t / 2, (t + side) / 2) for t, side in zip(twice, y.shape[1:], strict=True)]
-    places = [(row, column) for row, column in itertools.product(*halves)]
-    return max(
-        places, key=lambda place: _brightness(y, place) * (_BRIGHTER if place == (0, 0) else 1)
-    )
-
-
-def _not_real(y: Tensor) -> str | None:
-    mirrored = opposite(y)
-    paired = (y >= 0) & (mirrored >= 0)
-    odd, even = (torch.where(paired, y + sign * mirrored, 0) for sign in (-1, 1))
-    # Capped, so that the few pixels of the central peak do not decide alone.
-    weight = 1 / even.clamp(min=10 * float(even.mean()) + 1e-30)
-    share = float((weight * odd).square().sum() / (weight * even).square().sum().clamp(min=1e-30))
-    if share > 0.03 and neighbour_correlation(weight * odd) > 0.3:
-        return f"the pattern is not symmetric, so {NOT_REAL}, or the centre is wrong"
-    noise = odd.square().mean().sqrt()
-    if 0 <= y[0, 0, 0] < y[0].max() / 2 - 3 * noise and y[0].max() > 8 * y[0].median():
-        return (
-            f"zero frequency is not the brightest reading, so {NOT_REAL}, or a beamstop is not "
-            "marked as missing"
-        )
-    return None

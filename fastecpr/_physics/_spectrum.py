@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
@@ -9,6 +12,66 @@ from torch import Tensor
 Place = tuple[float, float]
 
 _AXES = (-2, -1)
+
+
+def frequencies(side: int, like: Tensor) -> Tensor:
+    """The signed whole frequency of each entry along an axis."""
+    steps = torch.arange(side, dtype=like.real.dtype, device=like.device)
+    return (steps + side // 2) % side - side // 2
+
+
+def radii(pattern: Tensor) -> Tensor:
+    """Each entry's distance from zero frequency, in cycles a pixel."""
+    down, across = (frequencies(side, pattern) / side for side in pattern.shape[-2:])
+    return torch.hypot(down[:, None], across)
+
+
+def ramp(offset: Place, shape: Sequence[int], grid: Sequence[int], like: Tensor) -> Tensor:
+    """The phases that move an image's pattern by `offset` pixels of a detector of size `grid`."""
+    down, across = (
+        torch.arange(side, dtype=like.real.dtype, device=like.device) * (2 * math.pi * by / full)
+        for by, side, full in zip(offset, shape, grid, strict=True)
+    )
+    return torch.exp(1j * down)[:, None] * torch.exp(1j * across)
+
+
+def blur(fields: Tensor, sd: float, unit: Sequence[float] = (1, 1)) -> Tensor:
+    """Real fields, circularly, by a Gaussian whose SD is `sd` times `unit` pixels on each axis."""
+    down, across = (
+        torch.fft.fftfreq(side, dtype=fields.dtype, device=fields.device) * length
+        for side, length in zip(fields.shape[-2:], unit, strict=True)
+    )
+    squares = down[:, None] ** 2 + across[: len(across) // 2 + 1] ** 2
+    transfer = torch.exp(-2 * (math.pi * sd) ** 2 * squares)
+    blurred: Tensor = torch.fft.irfft2(torch.fft.rfft2(fields) * transfer, s=fields.shape[-2:])
+    return blurred
+
+
+def resized(spectra: Tensor, size: Sequence[int]) -> Tensor:
+    """The same frequencies on another grid: cut off, or padded with zeros."""
+    for axis, side in zip(_AXES, size, strict=True):
+        common = frequencies(min(side, spectra.shape[axis]), spectra).long()
+        kept = spectra.index_select(axis, common % spectra.shape[axis])
+        shape = list(spectra.shape)
+        shape[axis] = side
+        spectra = spectra.new_zeros(shape).index_copy_(axis, common % side, kept)
+    return spectra
+
+
+def resampled(fields: Tensor, size: Sequence[int]) -> Tensor:
+    """Periodic fields in other pixels, with the same energy and the same top left corner."""
+    if tuple(fields.shape[-2:]) == tuple(size):
+        return fields
+    spectra = resized(torch.fft.fft2(fields, norm="ortho"), size)
+    # The middle of the first pixel moves, since its corner does not.
+    down, across = (
+        frequencies(new, spectra) * (math.pi * (1 / new - 1 / old))
+        for old, new in zip(fields.shape[-2:], size, strict=True)
+    )
+    moved: Tensor = torch.fft.ifft2(
+        spectra * torch.exp(1j * (down[:, None] + across)), norm="ortho"
+    )
+    return moved if fields.is_complex() else moved.real
 
 
 def opposite(pattern: Tensor) -> Tensor:
@@ -28,7 +91,10 @@ def merge_opposites(y: Tensor, power: int, half: bool = True) -> tuple[Tensor, T
     here = y[..., :columns]
     there = opposite(y)[..., :columns]
     paired = torch.minimum(here, there) >= 0
-    return torch.where(paired, merge_pair(here, there, power), torch.maximum(here, there)), paired
+    # A reading says more than a lower bound, and a bound, which is more negative, more than a gap.
+    either = torch.maximum(here, there)
+    either = torch.where(either >= 0, either, torch.minimum(here, there))
+    return torch.where(paired, merge_pair(here, there, power), either), paired
 
 
 def convolve(first: Tensor, second: Tensor) -> Tensor:
@@ -45,11 +111,7 @@ def neighbour_correlation(values: Tensor) -> float:
     return float(torch.maximum(across, down) / values.square().mean().clamp(min=1e-30))
 
 
-def align_real(image: Tensor, target: Tensor) -> Tensor:
-    """The half turn and circular shift of `image` (channels, H, W) that is nearest `target`."""
-    candidates = torch.stack([image, image.flip(_AXES)])
-    # Without the means, whose product is the same for every shift and would swamp float32.
-    spectra, aim = (torch.fft.rfft2(x - x.mean(_AXES, True)) for x in (candidates, target))
-    correlation = torch.fft.irfft2((aim * spectra.conj()).sum(1), s=image.shape[-2:])
-    turn, place = divmod(int(correlation.argmax()), correlation[0].numel())
-    return candidates[turn].roll(divmod(place, image.shape[-1]), _AXES)
+def quick_side(least: float) -> int:
+    """The next even side whose FFT is quick."""
+    powers = (factor << power for factor in (4, 5, 6, 7) for power in range(1, 24))
+    return min(side for side in powers if side >= least)

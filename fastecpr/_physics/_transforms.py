@@ -3,17 +3,28 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING, Protocol
+from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
 from fastecpr._base._arrays import mean_where_measured, modulus
 from fastecpr._physics._domain import from_planes, to_planes
+from fastecpr._physics._spectrum import Place, ramp
 from fastecpr.kernels._interface import Kernels
 
 if TYPE_CHECKING:
     from fastecpr._physics._interface import Operator
+
+
+class Use(NamedTuple):
+    """What a transform is wanted for."""
+
+    phaseless: bool = True
+    # Whether readings that repeat each other may become one.
+    may_merge: bool = True
+    # Whether zero frequency lies between pixels, so that `set_offset` must work.
+    off_center: bool = False
 
 
 class Transform:
@@ -34,6 +45,10 @@ class Transform:
 
     def adjoint(self, z: Tensor, controls: Tensor, out: Tensor) -> None:
         """Write the planes of A^H z, turned as `controls` says."""
+        raise NotImplementedError
+
+    def set_offset(self, offset: Place) -> None:
+        """Move zero frequency by parts of a pixel."""
         raise NotImplementedError
 
     def as_row(self, y: Tensor, merge_power: int) -> tuple[Tensor, int]:
@@ -103,13 +118,15 @@ class IlluminatedTransform(Transform):
         self.noise_share = 0.5 * float((1 / self._light).mean())
         self._codes = images.new_empty(codes.shape, dtype=torch.complex64)
         self._inverse_codes = torch.empty_like(self._codes)
-        self.set_codes(codes)
+        self._given = codes
+        self.set_offset((0, 0))
         channels = images.shape[1] // operator.parts
         self._lit = self._codes.new_zeros(len(images), channels, len(codes), *propagator.grid)
 
-    def set_codes(self, codes: Tensor) -> None:
-        """Put others of the same shape and illumination in their place."""
-        scaled = codes / self._scale
+    def set_offset(self, offset: Place) -> None:
+        scaled = self._given / self._scale
+        if any(offset):
+            scaled = scaled * ramp(offset, scaled.shape[1:], self._propagator.grid, scaled)
         self._codes.copy_(scaled)
         self._inverse_codes.copy_(scaled / self._light)
 

@@ -1,11 +1,19 @@
-"""Fienup's hybrid input-output algorithm, for real non-negative images."""
+"""Fienup's hybrid input-output algorithm."""
 
 from __future__ import annotations
 
+import math
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
+from torch.nn import functional
 
+from fastecpr._base._arrays import modulus
+from fastecpr._base._bounds import rescaled
 from fastecpr._base._recording import Recorder, Step
+from fastecpr._physics._domain import Domain
+from fastecpr._physics._spectrum import Place, frequencies, ramp
 from fastecpr.kernels import _interface as at
 from fastecpr.kernels._interface import Kernels
 
@@ -13,10 +21,18 @@ _FEEDBACK = 0.9
 _MOST_AVERAGED = 100
 
 
-class HIO:
-    """`starts` fields of the detector's size for each of `patterns` half spectra.
+def interpolated(images: Tensor, size: Sequence[int]) -> Tensor:
+    """Real or complex images (patterns, starts, H, W) in other pixels."""
+    if images.is_complex():
+        return torch.complex(interpolated(images.real, size), interpolated(images.imag, size))
+    resized: Tensor = functional.interpolate(images, tuple(size), mode="bicubic")
+    return resized
 
-    Fill `y` (negative where missing), `support` and `field`, then `run`.
+
+class HIO:
+    """`starts` real, non-negative fields of the detector's size for each of `patterns`.
+
+    Fill `y`, `support` and `field`, then `run`. The patterns are held as half spectra.
     """
 
     def __init__(
@@ -29,29 +45,59 @@ class HIO:
     ) -> None:
         self._kernels = kernels
         self.detector = detector
-        self.field = torch.zeros(patterns, starts, *detector, dtype=torch.float32, device=device)
-        self.y = self.field.new_zeros(patterns, detector[0], detector[1] // 2 + 1)
-        self.support = torch.zeros_like(self.field, dtype=torch.uint8)
+        self._allocate(torch.zeros(patterns, starts, *detector, dtype=torch.float32, device=device))
         self._average = torch.zeros_like(self.field)
-        self._controls = self.field.new_zeros(at.CONTROL_COUNT)
+        self._controls = self.y.new_zeros(at.CONTROL_COUNT)
         self._controls[at.BETA] = _FEEDBACK
         self._advance: Step = self.step
+
+    def _allocate(self, zeros: Tensor) -> None:
+        self.field = zeros
+        self.y = zeros.new_zeros(len(zeros), self.detector[0], self.detector[1] // 2 + 1)
+        self.support = torch.zeros_like(zeros, dtype=torch.uint8)
 
     def record(self, recorder: Recorder) -> HIO:
         """Make `run` replay a recording of `step`."""
         self._advance = recorder.record(self.step)
         return self
 
-    def step(self) -> None:
-        """One iteration."""
-        z = torch.fft.rfft2(self.field, norm="ortho").contiguous()
+    def load(self, y: Tensor, detector: Sequence[int], offset: Place) -> None:
+        """Take patterns of a `detector` that may be larger: their centres, less the pixels' blur."""
+        if tuple(detector) != self.detector:
+            rows = frequencies(self.detector[0], y)
+            columns = frequencies(self.detector[1], y)[: self.y.shape[-1]]
+            columns = columns if self.y.shape[-1] == self.detector[1] else columns.abs()
+            down, across = (
+                torch.sinc(k / full) / torch.sinc(k / part) * math.sqrt(part / full)
+                for k, full, part in zip((rows, columns), detector, self.detector, strict=True)
+            )
+            y = rescaled(rescaled(y[:, rows.long()][:, :, columns.long()], down[:, None]), across)
+        self.y.copy_(y)
+
+    def set_support(self, inside: Tensor) -> None:
+        """From booleans that broadcast to the fields."""
+        self.support.copy_(inside)
+
+    def spectra(self, fields: Tensor) -> Tensor:
+        z: Tensor = torch.fft.rfft2(fields, norm="ortho").contiguous()
+        return z
+
+    def projected(self, fields: Tensor) -> Tensor:
+        """The nearest fields that fit the patterns."""
+        z = self.spectra(fields)
         self._kernels.project_modulus(z.flatten(2), self.y.flatten(1))
+        return self._fields(z).contiguous()
+
+    def _fields(self, z: Tensor) -> Tensor:
         # Left to transpose a single field by itself, `irfft2` takes half as long again on a CPU.
         rows = torch.fft.ifft(z, dim=-2, norm="ortho").contiguous()
-        projected = torch.fft.irfft(rows, n=self.detector[1], norm="ortho").contiguous()
-        self._kernels.project_support(
-            projected, self.support, self._controls, self.field, self._average
-        )
+        fields: Tensor = torch.fft.irfft(rows, n=self.detector[1], norm="ortho")
+        return fields
+
+    def step(self) -> None:
+        """One iteration."""
+        tensors = self.support, self._controls, self.field, self._average
+        self._kernels.project_support(self.projected(self.field), *tensors)
 
     def run(self, iterations: int, averaged: int) -> Tensor:
         """The mean of the last `averaged` feasible images: on noisy data HIO never settles."""
@@ -63,6 +109,13 @@ class HIO:
                 self._advance()
         return self._average.clone()
 
+    def settled(self, images: Tensor, iterations: int) -> Tensor:
+        """`images` after error reduction, which only ever lowers their misfit."""
+        for _ in range(iterations):
+            self.field.copy_(images)
+            images = self.run(1, averaged=1)
+        return images
+
     def ranked(self, iterations: int) -> Tensor:
         """The images after a run, with each pattern's best fit first."""
         images = self.run(iterations, averaged=min(iterations // 5, _MOST_AVERAGED))
@@ -70,6 +123,66 @@ class HIO:
 
     def misfit(self, images: Tensor) -> Tensor:
         """The squared distance of each of `images` (patterns, starts, ...) from the data."""
-        amplitudes: Tensor = torch.fft.rfft2(images, norm="ortho").abs()
         y = self.y[:, None]
-        return torch.where(y >= 0, amplitudes - y, 0).square().sum((2, 3))
+        return torch.where(y >= 0, modulus(self.spectra(images)) - y, 0).square().sum((2, 3))
+
+
+class ComplexHIO(HIO):
+    """For complex images, on whole spectra."""
+
+    _nonnegative = False
+
+    def _allocate(self, zeros: Tensor) -> None:
+        self.field = zeros.to(torch.complex64)
+        self.y = zeros.new_zeros(len(zeros), *self.detector)
+        # One entry for each part.
+        self.support = zeros.new_zeros(*zeros.shape, 2, dtype=torch.uint8)
+
+    def set_support(self, inside: Tensor) -> None:
+        self.support.copy_(inside[..., None])
+
+    def spectra(self, fields: Tensor) -> Tensor:
+        z: Tensor = torch.fft.fft2(fields, norm="ortho").contiguous()
+        return z
+
+    def _fields(self, z: Tensor) -> Tensor:
+        fields: Tensor = torch.fft.ifft2(z, norm="ortho")
+        return fields
+
+    def step(self) -> None:
+        projected, field, average = (
+            torch.view_as_real(tensor).flatten(-2)
+            for tensor in (self.projected(self.field), self.field, self._average)
+        )
+        tensors = self.support.flatten(-2), self._controls, field, average
+        self._kernels.project_support(projected, *tensors, self._nonnegative)
+
+
+class OffCenterHIO(ComplexHIO):
+    """For real images whose pattern lies between pixels: the imaginary part has no support."""
+
+    _nonnegative = True
+
+    def _allocate(self, zeros: Tensor) -> None:
+        super()._allocate(zeros)
+        self._ramp = torch.ones_like(self.field[0, 0])
+        self._inverse_ramp = torch.ones_like(self._ramp)
+
+    def load(self, y: Tensor, detector: Sequence[int], offset: Place) -> None:
+        super().load(y, detector, offset)
+        self._ramp.copy_(ramp(offset, self.detector, self.detector, y))
+        self._inverse_ramp.copy_(self._ramp.conj())
+
+    def set_support(self, inside: Tensor) -> None:
+        self.support[..., 0] = inside
+
+    def spectra(self, fields: Tensor) -> Tensor:
+        return super().spectra(fields * self._ramp)
+
+    def _fields(self, z: Tensor) -> Tensor:
+        return super()._fields(z).mul_(self._inverse_ramp)
+
+
+def hio_for(domain: Domain, off_center: bool) -> type[HIO]:
+    """The form of HIO for such images and patterns."""
+    return ComplexHIO if domain == "complex" else OffCenterHIO if off_center else HIO

@@ -10,10 +10,10 @@ from torch.nn import functional
 
 from fastecpr._base._recording import Recorder
 from fastecpr._options._settings import HIO as HIOOptions
+from fastecpr._physics._domain import from_planes, to_planes
 from fastecpr._physics._interface import Operator
 from fastecpr._physics._spectrum import merge_opposites
-from fastecpr._starts._hio import HIO
-from fastecpr._starts._shrinkwrap import MOST_STARTS, shrink_wrap
+from fastecpr._starts._hio import HIO, hio_for, interpolated
 from fastecpr._starts._start import Start
 from fastecpr.kernels._interface import Kernels, State
 
@@ -24,36 +24,22 @@ _LEAST_ROUNDS = 3
 _FINALISTS = 3
 
 
-def _reduce_pattern(y: Tensor, detector: tuple[int, ...], reduced: tuple[int, ...]) -> Tensor:
-    """The half spectrum of the same image in larger pixels: the centre of `y`, less their blur."""
-    if reduced == detector:
-        return y
-    rows = (torch.arange(reduced[0], device=y.device) + reduced[0] // 2) % reduced[0]
-    rows, columns = rows - reduced[0] // 2, torch.arange(reduced[1] // 2 + 1, device=y.device)
-    down, across = (
-        torch.sinc(k.to(y) / full) / torch.sinc(k.to(y) / part) * math.sqrt(part / full)
-        for k, full, part in zip((rows, columns), detector, reduced, strict=True)
-    )
-    return y[:, rows][:, :, columns] * down[:, None] * across
-
-
-def _round_sizes(operator: Operator, coarsest: int) -> list[tuple[int, int]]:
-    """The detector's size in each round: doubling, or one round at full size."""
-    rows, columns = operator.measurement_shape
+def doubling_sizes(operator: Operator, coarsest: int) -> list[tuple[int, ...]]:
+    """Detectors for images whose short side doubles from `coarsest`, while that is a reduction."""
     short = min(operator.shape)
     sizes = []
     side = coarsest
-    while side <= 0.75 * short and not operator.finds_support:
-        sizes.append((math.ceil(rows * side / short), math.ceil(columns * side / short)))
+    while side <= 0.75 * short:
+        sizes.append(tuple(math.ceil(full * side / short) for full in operator.measurement_shape))
         side *= 2
-    return sizes + [(rows, columns)] * (_LEAST_ROUNDS - len(sizes) if sizes else 1)
+    return sizes
 
 
 class HIOStart(Start):
     """Most stalls are errors of the lowest frequencies, which a small image finds cheaply.
 
     In colour only the brightest channel is searched, and all start from it, so that they agree
-    on orientation and shift. Where the support is to be found, it is left in the state.
+    on orientation and shift.
     """
 
     def __init__(
@@ -63,95 +49,118 @@ class HIOStart(Start):
         kernels: Kernels,
         recorder: Recorder,
         options: HIOOptions,
+        off_center: bool,
     ) -> None:
         self._operator = operator
         self._state = state
         self._options = options
-        frames, channels = state.image.shape[:2]
+        self._frames = len(state.image)
+        self._channels = state.image.shape[1] // operator.parts
+        kind = hio_for(operator.domain, off_center)
         device = state.image.device
-        starts = options.starts
-        starts = min(starts, MOST_STARTS) if operator.finds_support else starts
         self._rounds = [
-            HIO(frames, math.ceil(starts / _CULL**index), size, kernels, device).record(recorder)
-            for index, size in enumerate(_round_sizes(operator, options.coarsest))
+            kind(self._frames, starts, size, kernels, device).record(recorder)
+            for starts, size in self._plan_rounds()
         ]
-        self._full = HIO(frames * channels, 1, operator.measurement_shape, kernels, device)
+        self._full = kind(
+            self._frames * self._channels, 1, operator.measurement_shape, kernels, device
+        )
         self._full.record(recorder)
 
+    def _plan_rounds(self) -> list[tuple[int, tuple[int, ...]]]:
+        """The number of starts and the detector's size in each round."""
+        sizes = doubling_sizes(self._operator, self._options.coarsest)
+        sizes += [self._operator.measurement_shape] * (_LEAST_ROUNDS - len(sizes) if sizes else 1)
+        return [(math.ceil(self._options.starts / _CULL**i), size) for i, size in enumerate(sizes)]
+
     def __call__(self, generator: torch.Generator) -> Tensor:
-        state = self._state
-        y = self._half_spectra()
-        frames, channels = state.image.shape[:2]
+        y = self._patterns()
         strength = y.clamp(min=0).square().sum((2, 3)).sqrt()
         brightest = strength.argmax(1)
-        image = self._search(y[torch.arange(frames, device=y.device), brightest], generator)
+        image = self._search(y[torch.arange(self._frames, device=y.device), brightest], generator)
         image = image[:, None] * (strength / strength.amax(1, True))[..., None, None]
-        # Shrink-wrap ends settled, and more HIO in its widened support would only stir that up.
-        if channels > 1 or not self._operator.finds_support:
-            image = self._polish(image, self._options.iterations)
-
+        image = self._after_search(self._planes(image))
         for frame, reference in zip(image, brightest.tolist(), strict=True):
-            for channel in set(range(channels)) - {reference}:
+            for channel in set(range(self._channels)) - {reference}:
                 frame[channel] = self._operator.align(frame[channel, None], frame[reference, None])[
                     0
                 ]
-        return (image * state.support[:, None]).contiguous()
-
-    def _polish(self, image: Tensor, iterations: int) -> Tensor:
-        """Go on from `image` at full size, each channel by itself."""
-        y = self._half_spectra().flatten(0, 1)
-        planes = image.flatten(0, 1)[:, None]
-        return self._continue(self._full, y, planes, iterations).reshape(self._state.image.shape)
+        return (image * self._state.support[:, None]).contiguous()
 
     def exact_fit(self, image: Tensor) -> tuple[Tensor, Tensor] | None:
         if not self._options.finish:
             return None
-        readings = (self._half_spectra() >= 0).sum((2, 3)).amin(1)
+        # On a whole spectrum, both a complex pixel and a reading count twice.
+        readings = (self._patterns() >= 0).sum((2, 3)).amin(1) / (1 + self._full.field.is_complex())
         spare = (1 - self._state.support.sum((1, 2)) / readings).clamp(min=0)
         return self._polish(image, self._options.finish), spare
 
-    def _half_spectra(self) -> Tensor:
-        rows, columns = self._operator.measurement_shape
-        y = self._state.y.view(*self._state.image.shape[:2], rows, -1)
-        return merge_opposites(y, 1)[0] if y.shape[-1] > columns // 2 + 1 else y
+    def _after_search(self, image: Tensor) -> Tensor:
+        return self._polish(image, self._options.iterations)
 
-    def _load(self, hio: HIO, y: Tensor) -> tuple[int, int]:
-        """Give `hio` the pattern and support at its size, and return the image's size there."""
+    def _planes(self, images: Tensor) -> Tensor:
+        """Of HIO's images (..., channels, H, W)."""
+        return to_planes(images) if self._operator.domain == "complex" else images.real
+
+    def _polish(self, image: Tensor, iterations: int) -> Tensor:
+        """Go on from `image` at full size, each channel by itself."""
+        channels = from_planes(image, self._operator.domain).flatten(0, 1)[:, None]
+        polished = self._continue(self._full, self._patterns().flatten(0, 1), channels, iterations)
+        return self._planes(polished.unflatten(0, (self._frames, -1))[:, :, 0]).contiguous()
+
+    def _patterns(self) -> Tensor:
+        """(frames, channels, rows, columns), as HIO holds them."""
+        y = self._state.y.view(
+            self._frames, self._channels, self._operator.measurement_shape[0], -1
+        )
+        return merge_opposites(y, 1)[0] if y.shape[-1] > self._full.y.shape[-1] else y
+
+    def _image_size(self, hio: HIO) -> tuple[int, ...]:
         operator = self._operator
-        support = self._state.support
-        hio.y.copy_(_reduce_pattern(y, operator.measurement_shape, hio.detector))
         sides = zip(operator.shape, hio.detector, operator.measurement_shape, strict=True)
-        height, width = (math.ceil(side * part / full) for side, part, full in sides)
-        inside = functional.adaptive_max_pool2d(support[:, None], (height, width))
-        by_frame = hio.support.zero_().view(len(support), -1, *hio.detector)
-        by_frame[..., :height, :width] = inside > 0
-        return height, width
+        return tuple(math.ceil(side * part / full) for side, part, full in sides)
+
+    def _on_grid(self, hio: HIO, images: Tensor) -> Tensor:
+        """`images` in the top left corner of fields of the detector's size."""
+        rows, columns = hio.detector
+        return functional.pad(images, (0, columns - images.shape[-1], 0, rows - images.shape[-2]))
+
+    def _load(self, hio: HIO, y: Tensor) -> tuple[int, ...]:
+        """Give `hio` the pattern and support at its size, and return the image's size there."""
+        hio.load(y, self._operator.measurement_shape, self.offset)
+        size = self._image_size(hio)
+        inside = functional.adaptive_max_pool2d(self._state.support[:, None], size) > 0
+        hio.set_support(self._on_grid(hio, inside).repeat_interleave(len(y) // len(inside), 0))
+        return size
 
     def _continue(self, hio: HIO, y: Tensor, images: Tensor, iterations: int) -> Tensor:
         """Run from the first of `images` (patterns, starts, H, W), enlarged."""
         height, width = self._load(hio, y)
-        kept = functional.interpolate(
-            images[:, : hio.field.shape[1]], (height, width), mode="bicubic"
-        )
-        hio.field.zero_()[..., :height, :width] = kept
+        kept = interpolated(images[:, : hio.field.shape[1]], (height, width))
+        hio.field.copy_(self._on_grid(hio, kept))
         return hio.ranked(iterations)[..., :height, :width]
 
+    def _randomise(self, hio: HIO, generator: torch.Generator) -> None:
+        """The same fields for every frame, within the image."""
+        kind = torch.complex64 if self._operator.domain == "complex" else torch.float32
+        hio.field.copy_(
+            torch.rand(hio.field.shape[1:], generator=generator, dtype=kind, device="cpu")
+        )
+        hio.field.mul_(hio.support[..., 0] if hio.field.is_complex() else hio.support)
+
     def _search(self, y: Tensor, generator: torch.Generator) -> Tensor:
+        """One image (H, W) for each pattern, of any size that will do for `_polish`."""
         first, *later = self._rounds
         height, width = self._load(first, y)
-        shape = first.field.shape[1:]
-        first.field.copy_(torch.rand(shape, generator=generator, dtype=torch.float32, device="cpu"))
-        if self._operator.finds_support:
-            image, support = shrink_wrap(first, self._operator.shape)
-            self._state.support.copy_(support)
-            return image
-        first.field.mul_(first.support)
+        self._randomise(first, generator)
         images = first.ranked(self._options.start_iterations)[..., :height, :width]
         for hio in later:
             images = self._continue(hio, y, images, self._options.iterations)
-        finalists = images[:, : _FINALISTS if later else 1, None]
-        aligned = (
-            torch.cat([self._operator.align(image, frame[0]) for image in frame])
-            for frame in finalists
-        )
-        return torch.stack([frame.mean(0) for frame in aligned])
+        planes = self._planes(images[:, :_FINALISTS, None])
+        self.rivals = planes
+        self.rivals_detector = self._rounds[-1].detector
+        means = [
+            torch.stack([self._operator.align(image, frame[0]) for image in frame]).mean(0)
+            for frame in (planes if later else planes[:, :1])
+        ]
+        return from_planes(torch.stack(means), self._operator.domain)[:, 0]

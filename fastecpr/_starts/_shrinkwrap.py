@@ -1,103 +1,264 @@
-"""Find an isolated object's support from its pattern (Marchesini et al. 2003)."""
+"""The start where plain HIO stalls: for an object whose support is to be found, or a complex one.
+
+A coarse round searches with the denoiser, which finds what accurate data leave open. Where that
+gives no clear answer, shrink-wrap by area joins in, which bears more error in the model. The best
+few then go on through finer rounds.
+"""
 
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional
 
-from fastecpr._starts._hio import HIO
+from fastecpr._base._bounds import rescaled
+from fastecpr._base._recording import Recorder
+from fastecpr._options._settings import HIO as HIOOptions
+from fastecpr._physics._domain import from_planes
+from fastecpr._physics._interface import Operator
+from fastecpr._physics._outline import body_area, centring_shift, onto_grid, outline, widened
+from fastecpr._physics._registration import registered
+from fastecpr._physics._spectrum import frequencies, quick_side, resampled
+from fastecpr._starts._areas import brightest, shrink_wrap, trial
+from fastecpr._starts._hio_start import HIOStart, doubling_sizes
+from fastecpr._starts._reflections import Reflections
+from fastecpr.denoisers._contract import Denoiser
+from fastecpr.kernels._interface import Kernels, State
 
-# They run at full size, so more would be slow.
-MOST_STARTS = 12
-_ROUNDS = 60
-_ITERATIONS_PER_ROUND = 20
-_SETTLING_ITERATIONS = 40
-_AUTOCORRELATION_THRESHOLD = 0.04
-# Each start has its own share of the maximum: too low never shrinks, and too high collapses.
-_THRESHOLDS = (0.14, 0.22)
-# Per support pixel and measurement, in log misfit: about the Bayesian information criterion's.
-_PIXEL_CHARGE = 8.0
-_FIRST_BLUR = 3.0
-_LAST_BLUR = 0.7
-
-
-def _blur(fields: Tensor, sd: float) -> Tensor:
-    rows, columns = fields.shape[-2:]
-    down = torch.fft.fftfreq(rows, dtype=fields.dtype, device=fields.device)
-    across = torch.fft.rfftfreq(columns, dtype=fields.dtype, device=fields.device)
-    transfer = torch.exp(-2 * (math.pi * sd) ** 2 * (down[:, None] ** 2 + across**2))
-    blurred: Tensor = torch.fft.irfft2(torch.fft.rfft2(fields) * transfer, s=(rows, columns))
-    return blurred
-
-
-def _above(fields: Tensor, share: float | Tensor) -> Tensor:
-    # Written so that a field of NaN has a full support, and not an empty one.
-    return ~(fields < share * fields.amax((-2, -1), keepdim=True))
-
-
-def _widen(support: Tensor) -> Tensor:
-    """The convex hull and a pixel more, since a threshold cuts off an object's dim parts."""
-    # Imported here to keep it out of the start-up time of solves that need no shrink-wrap.
-    from skimage.morphology import convex_hull_image
-
-    hulls = np.stack([convex_hull_image(inside) for inside in (support > 0).cpu().numpy()])
-    return functional.max_pool2d(torch.from_numpy(hulls).to(support), 3, stride=1, padding=1)
-
-
-def outline(images: Tensor) -> Tensor:
-    """The support that shrink-wrap would end with around `images` (frames, H, W)."""
-    return _widen(_above(_blur(images, _LAST_BLUR), _THRESHOLDS[0]).to(images))
-
-
-def _centring_shift(support: Tensor, shape: tuple[int, int]) -> tuple[int, int]:
-    """The circular shift that puts the middle of the support's extent in the middle of `shape`."""
-    shifts = []
-    for axis, side in enumerate(shape):
-        used = support.any(1 - axis).nonzero()[:, 0]
-        period = support.shape[axis]
-        gaps = (used.roll(-1) - used - 1) % period
-        first = int(used.roll(-1)[gaps.argmax()])
-        extent = period - int(gaps.max())
-        shifts.append((side - extent) // 2 - first)
-    return shifts[0], shifts[1]
+_MOST_STARTS = 5
+_FINALISTS = 3
+# The short side of the first round's images.
+_COARSEST = 36
+# The first round anneals up to so many times, and a later one once. An anneal is some legs of
+# iterations, between which the image is centred.
+_MOST_ANNEALS = 4
+_LEG = 25
+_FIRST_LEGS = 5
+_LATER_LEGS = 3
+# The denoiser's first and last noise SD, as shares of the image's RMS.
+_FIRST_SIGMAS = 0.45, 0.045
+_LATER_SIGMAS = 0.4, 0.05
+# A mix of the image and its twin is symmetric, and cannot last while only a little over half of the
+# image is allowed (Fienup and Wackerman 1986). That is so for this many iterations of an anneal.
+_HALVED = 8
+_OVER_HALF = 0.08
+# The answer is clear once the best two starts differ, and miss the pattern, by under these shares.
+_CLEAR_DIFFERENCE = 0.12
+_CLEAR_MISFIT = 0.05
+# Shrink-wrap's largest and least area, as shares of the image; then the spread of its second try.
+_AREAS = 0.6, 0.07
+_AREA_SPREAD = 1.3
+# A larger support always fits better, so the squared misfit is multiplied by this power of it.
+_AREA_CHARGE = 1.75
+# A pattern that is cut off is faded to the cosine of this share of a right angle, lest it ring.
+_FADE = 0.8
+_SETTLING = 15
 
 
-def _confine(hio: HIO, images: Tensor, shape: tuple[int, int]) -> None:
-    """Go on from `images`, each centred in the corner of size `shape`, with no support beyond."""
-    fields = hio.field.flatten(0, 1)
-    supports = hio.support.flatten(0, 1)
-    for image, field, support in zip(images.flatten(0, 1), fields, supports, strict=True):
-        shift = _centring_shift(support > 0, shape)
-        field.copy_(image.roll(shift, (0, 1)))
-        support.copy_(support.roll(shift, (0, 1)))
-    hio.support[..., shape[0] :, :] = 0
-    hio.support[..., shape[1] :] = 0
+def searches_with_denoiser(operator: Operator) -> bool:
+    """Whether its amplitudes need this start."""
+    return operator.oversampled and (operator.finds_support or operator.domain == "complex")
 
 
-def shrink_wrap(hio: HIO, shape: tuple[int, int]) -> tuple[Tensor, Tensor]:
-    """The best start's image and support for each pattern, centred in `shape`.
+class _Candidates(NamedTuple):
+    """Fields (patterns, starts, rows, columns), each with a score that is the lower the better."""
 
-    `hio` holds the patterns and random fields.
-    """
-    autocorrelation = torch.fft.irfft2(hio.y.clamp(min=0).square(), s=hio.detector).abs()
-    hio.support.copy_(_above(_blur(autocorrelation, 1), _AUTOCORRELATION_THRESHOLD)[:, None])
-    hio.field.mul_(hio.support)
-    starts = hio.field.shape[1]
-    thresholds = hio.field.new_tensor(np.linspace(*_THRESHOLDS, starts + 2)[1:-1, None, None])
-    for sd in np.geomspace(_FIRST_BLUR, _LAST_BLUR, _ROUNDS):
-        images = hio.run(_ITERATIONS_PER_ROUND, averaged=_ITERATIONS_PER_ROUND // 2)
-        hio.support.copy_(_above(_blur(images, sd), thresholds))
+    fields: Tensor
+    scores: Tensor
+    # If they came through shrink-wrap's trial, the share of the grid to which each is confined.
+    areas: Tensor | None = None
 
-    _confine(hio, images, shape)
-    # Error reduction settles each start, so that their misfits can be compared.
-    for _ in range(_SETTLING_ITERATIONS):
-        hio.field.copy_(hio.run(1, averaged=1))
-    # A support that is too large fits better than the right one, so charge for its pixels.
-    share = hio.support.sum((2, 3)) / (hio.y >= 0).sum((1, 2))[:, None]
-    best = (hio.misfit(hio.field).log() + _PIXEL_CHARGE * share).argmin(1)
-    chosen = torch.arange(len(best), device=best.device), best, slice(shape[0]), slice(shape[1])
-    return hio.field[chosen], _widen(hio.support[chosen].to(hio.field))
+    def best(self, count: int) -> _Candidates:
+        order = self.scores.argsort(1)[:, :count]
+        fields = self.fields.take_along_dim(order[..., None, None], 1)
+        areas = None if self.areas is None else self.areas.gather(1, order)
+        return _Candidates(fields, self.scores.gather(1, order), areas)
+
+
+class ShrinkWrapStart(HIOStart):
+    """For one frame at a time. A support that it finds is centred, and left in the state."""
+
+    def __init__(
+        self,
+        operator: Operator,
+        state: State,
+        kernels: Kernels,
+        recorder: Recorder,
+        options: HIOOptions,
+        off_center: bool,
+        denoiser: Denoiser,
+        threads: int,
+    ) -> None:
+        super().__init__(operator, state, kernels, recorder, options, off_center)
+        self._searches = [
+            Reflections(hio, self._image_size(hio), operator.domain, denoiser, threads, recorder)
+            for hio in self._rounds
+        ]
+
+    def _plan_rounds(self) -> list[tuple[int, tuple[int, ...]]]:
+        full = self._operator.measurement_shape
+        coarse = doubling_sizes(self._operator, _COARSEST)
+        first, *later = *(tuple(map(min, map(quick_side, size), full)) for size in coarse), full
+        # A round that is nearly as large as the last is not worth its time.
+        later = [size for size in later if 1.5 * size[0] <= full[0]]
+        starts = min(self._options.starts, _MOST_STARTS)
+        return [(starts, first), *((min(starts, _FINALISTS), size) for size in (*later, full))]
+
+    def _search(self, y: Tensor, generator: torch.Generator) -> Tensor:
+        finds_support = self._operator.finds_support
+        if finds_support:
+            self._state.support.fill_(1)
+        found = self._by_denoiser(y, generator)
+        next_round = self._finer_by_denoiser
+        if finds_support and not self._is_clear(found):
+            found = self._by_areas(y, found, generator)
+            # The denoiser would fit the model's error with false detail.
+            if not self._fits_well(found):
+                next_round = self._finer_by_areas
+        for search in self._searches[1:]:
+            found = next_round(search, y, found.best(search.hio.field.shape[1]))
+        height, width = self._operator.shape
+        images = found.best(_FINALISTS).fields[..., :height, :width]
+        self.rivals = self._planes(images[:, :, None])
+        self.rivals_detector = self._operator.measurement_shape
+        if finds_support:
+            self._state.support.copy_(outline(self.rivals[0, 0]))
+        if next_round == self._finer_by_areas:
+            self._state.support.copy_(images[:, 0] != 0)
+        return images[:, 0]
+
+    def _after_search(self, image: Tensor) -> Tensor:
+        if self._channels > 1:
+            return super()._after_search(image)
+        # The prior's bias would pass for noise, so the start ends as a fit without one.
+        height, width = self._load(self._full, self._patterns()[:, 0])
+        fields = self._on_grid(self._full, from_planes(image, self._operator.domain))
+        return self._planes(self._full.settled(fields, _SETTLING)[..., :height, :width])
+
+    def _load_faded(self, search: Reflections, y: Tensor) -> Tensor:
+        """Give `search` the patterns, and return the RMS of an image with their measured energy."""
+        hio = search.hio
+        inside = functional.adaptive_max_pool2d(self._state.support[:, None], self._load(hio, y))
+        search.allowed.copy_(inside.repeat_interleave(hio.field.shape[1], 0))
+        down, across = (
+            torch.cos(frequencies(side, y) * (math.pi * _FADE / side) * (side < full))
+            for side, full in zip(hio.detector, self._operator.measurement_shape, strict=True)
+        )
+        hio.y.copy_(rescaled(hio.y, down[:, None] * across[: hio.y.shape[-1]]))
+        energy = hio.y.clamp(min=0).square().mean((1, 2)) * math.prod(hio.detector)
+        return (energy / math.prod(search.size)).sqrt()
+
+    def _centred(self, search: Reflections, images: Tensor) -> Tensor:
+        """`images` as fields. Where they are free to move, they and the starts' are centred."""
+        fields = self._on_grid(search.hio, images).to(search.hio.field, copy=True)
+        if self._operator.finds_support:
+            for own, field in zip(
+                search.hio.field.flatten(0, 1), fields.flatten(0, 1), strict=True
+            ):
+                shift = centring_shift(field, search.size)
+                own.copy_(own.roll(shift, (0, 1)))
+                field.copy_(field.roll(shift, (0, 1)))
+        return fields
+
+    def _fits_well(self, found: _Candidates) -> bool:
+        hio = self._rounds[0]
+        energy = hio.y.clamp(min=0).square().sum()
+        return bool(hio.misfit(found.best(1).fields) < _CLEAR_MISFIT**2 * energy)
+
+    def _is_clear(self, found: _Candidates) -> bool:
+        fields = found.best(2).fields
+        best, other = (torch.fft.fft2(fields[:, at]) for at in (0, -1))
+        difference = (registered(other, best) - best).norm() / best.norm()
+        return bool(difference < _CLEAR_DIFFERENCE) and self._fits_well(found)
+
+    def _by_denoiser(self, y: Tensor, generator: torch.Generator) -> _Candidates:
+        """Each start's best image over some anneals, scored by its misfit."""
+        search = self._searches[0]
+        hio = search.hio
+        rms = self._load_faded(search, y)
+        allowed = search.allowed.clone()
+        self._randomise(hio, generator)
+        sigmas = y.new_tensor(np.geomspace(*_FIRST_SIGMAS, _FIRST_LEGS * _LEG))[:, None]
+        down, across = (torch.linspace(-0.5, 0.5, side).to(y) for side in search.size)
+        kept = _Candidates(hio.field.clone(), y.new_full(hio.field.shape[:2], math.inf))
+        for anneal in range(_MOST_ANNEALS):
+            if anneal:
+                turns = torch.rand(
+                    len(allowed), 1, 1, 1, generator=generator, dtype=y.dtype, device="cpu"
+                )
+                angles = 2 * math.pi * turns.to(y)
+                search.allowed.mul_(
+                    down[:, None] * angles.cos() + across * angles.sin() > -_OVER_HALF
+                )
+                hio.field.copy_(kept.fields)
+                search.run(sigmas[:_HALVED], rms)
+                search.allowed.copy_(allowed)
+            for leg in sigmas.split(_LEG):
+                fields = self._centred(search, search.run(leg, rms))
+            misfits = hio.misfit(fields)
+            better = misfits < kept.scores
+            fields = torch.where(better[..., None, None], fields, kept.fields)
+            kept = _Candidates(fields, torch.where(better, misfits, kept.scores))
+            if anneal and self._is_clear(kept):
+                break
+        return kept
+
+    def _by_areas(self, y: Tensor, found: _Candidates, generator: torch.Generator) -> _Candidates:
+        """Those candidates and shrink-wrap's, all scored by the same trial."""
+        search = self._searches[0]
+        hio = search.hio
+        whole = math.prod(search.size)
+        starts = hio.field.shape[1]
+        tried: list[tuple[Tensor, Tensor, Tensor]] = []
+
+        def add(fields: Tensor, areas: Tensor) -> None:
+            means, misfits = trial(hio, fields, areas)
+            shares = areas / math.prod(hio.detector)
+            tried.append((self._centred(search, means), misfits * shares**_AREA_CHARGE, shares))
+
+        def wrap(areas: Tensor) -> None:
+            self._load_faded(search, y)
+            self._randomise(hio, generator)
+            add(shrink_wrap(hio, whole, areas), areas)
+
+        def so_far() -> _Candidates:
+            return _Candidates(*(torch.cat(parts, 1) for parts in zip(*tried, strict=True)))
+
+        add(found.fields, body_area(found.fields))
+        for areas in y.new_tensor(whole * np.geomspace(*_AREAS, 2 * starts)).view(2, 1, starts):
+            wrap(areas)
+        # More runs near the best area give the best one rivals that can confirm it.
+        best_share = so_far().best(1).areas
+        assert best_share is not None
+        spread = y.new_tensor(np.geomspace(_AREA_SPREAD, 1 / _AREA_SPREAD, starts))
+        wrap(best_share * math.prod(hio.detector) * spread)
+        return so_far()
+
+    def _finer_by_denoiser(self, search: Reflections, y: Tensor, found: _Candidates) -> _Candidates:
+        hio = search.hio
+        rms = self._load_faded(search, y)
+        fields = hio.field.copy_(resampled(found.fields, hio.detector)).clone()
+        sigmas = y.new_tensor(np.geomspace(*_LATER_SIGMAS, _LATER_LEGS * _LEG))[:, None]
+        for leg in sigmas.split(_LEG):
+            if found.areas is not None:
+                inside = widened(brightest(fields, found.areas * math.prod(hio.detector)), 2)
+                search.allowed.copy_(
+                    inside.flatten(0, 1)[:, None, : search.size[0], : search.size[1]]
+                )
+            fields = self._centred(search, search.run(leg, rms))
+            if self._operator.finds_support and hio.detector == self._operator.measurement_shape:
+                hio.field.copy_(onto_grid(hio.field, hio.projected(fields)))
+        scores = hio.misfit(fields).nan_to_num(math.inf)
+        return _Candidates(fields, scores if found.areas is None else found.scores, found.areas)
+
+    def _finer_by_areas(self, search: Reflections, y: Tensor, found: _Candidates) -> _Candidates:
+        hio = search.hio
+        assert found.areas is not None
+        self._load_faded(search, y)
+        fields = resampled(found.fields, hio.detector)
+        fields = trial(hio, fields, found.areas * math.prod(hio.detector))[0]
+        return found._replace(fields=self._centred(search, fields))

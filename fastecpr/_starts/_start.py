@@ -5,9 +5,18 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from fastecpr._physics._spectrum import Place
+
 
 class Start:
     """Makes images (frames, planes, H, W) from the measurements in the state."""
+
+    # From the corner of the readings to zero frequency; the engine sets it for each solve.
+    offset: Place = (0, 0)
+    # From the last call, if it had several random starts: the images (frames, count, planes, h, w)
+    # of the last few, the best first, and the size of the detector that they were for.
+    rivals: Tensor | None = None
+    rivals_detector: tuple[int, ...] = ()
 
     def __call__(self, generator: torch.Generator) -> Tensor:
         raise NotImplementedError

@@ -135,6 +135,11 @@ def _checked_runtime(runtime: str, device: torch.device) -> str:
     return runtime
 
 
+def shipped_denoiser(size: str, on_numba: bool) -> Denoiser:
+    """One of our networks, on the compiled CPU convolutions or else on PyTorch."""
+    return _Model(size, "numba" if on_numba else "torch")
+
+
 def choose_denoiser(denoiser: DenoiserLike, runtime: str, device: torch.device) -> Denoiser:
     """Resolve the Solver's `denoiser` and `runtime` arguments."""
     if runtime not in RUNTIMES:

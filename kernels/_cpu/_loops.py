@@ -146,16 +146,25 @@ def _extrinsic(z: Array, z2: Array, y: Array, noise: Any, controls: Array, z1: A
 
 
 @inlined
+def _reading(y: Any, square: Any) -> Any:
+    """A lower bound becomes a reading if the squared modulus breaks it."""
+    bound = -y - f32(at.BOUND)
+    return bound if (bound > ZERO) & (bound * bound > square) else y
+
+
+@inlined
 def _laplace(y: Array, z1: Array, share: Any, correction: Array) -> tuple[Any, Any]:
     information = ZERO
     count = ZERO
     for i in range(y.size):
         real, imag = z1[2 * i], z1[2 * i + 1]
-        ratio = y[i] / np.sqrt(real * real + imag * imag + f32(at.TINY))
-        gain = share * (ratio - ONE) if y[i] >= ZERO else ZERO
+        square = real * real + imag * imag + f32(at.TINY)
+        reading = _reading(y[i], square)
+        ratio = reading / np.sqrt(square)
+        gain = share * (ratio - ONE) if reading >= ZERO else ZERO
         correction[2 * i], correction[2 * i + 1] = gain * real, gain * imag
         counted = ONE if ratio < TWO else ZERO
-        information += counted * (ONE - HALF * ratio) if y[i] >= ZERO else ZERO
+        information += counted * (ONE - HALF * ratio) if reading >= ZERO else ZERO
         count += counted
     return share * information, count
 
@@ -174,16 +183,24 @@ def _bilinear(table: Value, cells: Value, ups: Value, rights: Value) -> None:
 
 @inlined
 def _exact(
-    y: Array, z1: Array, share: Any, spread: Any, table: Array, scratch: Array, correction: Array
+    given: Array,
+    z1: Array,
+    share: Any,
+    spread: Any,
+    table: Array,
+    scratch: Array,
+    correction: Array,
 ) -> Any:
     ups = scratch[0]
     rights = scratch[1]
     inverses = scratch[2]
     gaps = scratch[3]
     cells = scratch[4].view(np.int32)
+    y = scratch[5, : given.size]
     per_spread = ONE / spread
     for i in range(y.size):
         square = z1[2 * i] * z1[2 * i] + z1[2 * i + 1] * z1[2 * i + 1] + f32(at.TINY)
+        y[i] = _reading(given[i], square)
         inverses[i] = ONE / np.sqrt(square)
         gaps[i] = (square * inverses[i] - y[i]) * per_spread
     for i in range(y.size):
@@ -220,7 +237,7 @@ def measure(
     widen()
     # Zeros, since a last vector that is not full still looks up all its lanes.
     table = np.empty(_PLANE, f32)
-    scratch = np.zeros((5, at.BLOCK), f32)
+    scratch = np.zeros((6, at.BLOCK), f32)
     for frame in range(y.shape[0]):
         v1 = _damped_v1(scalars[frame], controls)
         total = v1 + TWO * scalars[frame, at.NOISE]
@@ -311,8 +328,10 @@ def project_modulus(z: Array, y: Array) -> None:
             readings = y[frame]
             for i in range(readings.size):
                 real, imag = spectrum[2 * i], spectrum[2 * i + 1]
-                gain = readings[i] / np.sqrt(real * real + imag * imag + f32(at.TINY))
-                gain = gain if readings[i] >= ZERO else ONE
+                square = real * real + imag * imag + f32(at.TINY)
+                reading = _reading(readings[i], square)
+                gain = reading / np.sqrt(square)
+                gain = gain if reading >= ZERO else ONE
                 spectrum[2 * i], spectrum[2 * i + 1] = gain * real, gain * imag
 
 

@@ -27,6 +27,7 @@ TRANSPOSE = tl.constexpr(at.TRANSPOSE)
 MIN_INFORMATION, MAX_INFORMATION = map(tl.constexpr, (at.MIN_INFORMATION, at.MAX_INFORMATION))
 MIN_VARIANCE = tl.constexpr(at.MIN_VARIANCE)
 TINY = tl.constexpr(at.TINY)
+BOUND = tl.constexpr(at.BOUND)
 SHARES, LEVELS, GAPS = map(tl.constexpr, (_table.SHARES, _table.LEVELS, _table.GAPS))
 KNEE = tl.constexpr(_table.KNEE)
 REACH = tl.constexpr(_table.REACH)
@@ -192,6 +193,12 @@ def _damped_v1(row: tl.tensor, controls: tl.tensor) -> tl.tensor:
 
 
 @triton.jit
+def _reading(y: tl.tensor, modulus: tl.tensor) -> tl.tensor:
+    """A lower bound becomes a reading if `modulus` breaks it."""
+    return tl.where(-y - BOUND > modulus, -y - BOUND, y)
+
+
+@triton.jit
 def _look_up(
     table: tl.tensor, share: tl.tensor, y: tl.tensor, gap: tl.tensor, mask: tl.tensor
 ) -> tuple[tl.tensor, tl.tensor]:
@@ -253,6 +260,8 @@ def measure(
     share = v1 / total
     spread = tl.sqrt(total)
     modulus = tl.sqrt(real * real + imag * imag + TINY)
+    reading = _reading(reading, modulus)
+    measured = reading >= 0
     if laplace:
         shift = share * (reading - modulus)
         information = share * (1 - reading / (2 * modulus))
@@ -353,7 +362,9 @@ def project_modulus(z: tl.tensor, y: tl.tensor, starts: tl.tensor, size: tl.tens
     row, index, mask = _place(size)
     reading = tl.load(y + row // starts * size + index, mask=mask, other=-1.0)
     real, imag = _load_complex(z, row * size + index, mask)
-    gain = tl.where(reading >= 0, reading / tl.sqrt(real * real + imag * imag + TINY), 1.0)
+    modulus = tl.sqrt(real * real + imag * imag + TINY)
+    reading = _reading(reading, modulus)
+    gain = tl.where(reading >= 0, reading / modulus, 1.0)
     _store_complex(z, row * size + index, mask, gain * real, gain * imag)
 
 

@@ -9,6 +9,7 @@ from skimage import data, transform
 
 import fastecpr
 from fastecpr._noise._likelihoods import moment_table
+from fastecpr._physics._transforms import Use
 from fastecpr.kernels import _interface as at
 from fastecpr.kernels._interface import State
 
@@ -36,19 +37,20 @@ def brief(iterations=6, **changes):
 
 def transform_of(operator, images, kernels):
     """The form in which the solver applies `operator`."""
-    return operator.transform(images, kernels, phaseless=True, may_merge=True)
+    return operator.transform(images, kernels, Use())
 
 
 def random_state(
     seed, frames=2, channels=1, height=9, width=13, count=1500, turn=0, keep=0.0, stir=3.0
 ):
-    """A state in mid-solve, with missing readings and other variances in each frame."""
+    """A state in mid-solve, with missing readings, lower bounds, and other variances in each frame."""
     generator = torch.Generator().manual_seed(seed)
     state = State.allocate((frames, channels, height, width), count, CPU)
     for tensor in (state.z1, state.z2, state.correction, state.noisy, state.image, state.average):
         tensor.normal_(generator=generator)
     state.y.copy_((state.z1 + 0.5 * state.z2).abs())
     state.y[torch.rand(state.y.shape, generator=generator) < 0.2] = -1
+    state.y[:, 5::11] = -at.BOUND - 1
     state.scalars.uniform_(0.05, 0.5, generator=generator)
     # The first frame's v1 is free, and the others' are capped.
     state.scalars[:, at.MAX_V1], state.scalars[0, at.MAX_V1] = 0.01, math.inf

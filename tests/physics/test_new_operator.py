@@ -32,7 +32,7 @@ class Diffusers(Operator):
 
 
 class FusedDiffusers(Diffusers):
-    def transform(self, images, kernels, **_):
+    def transform(self, images, kernels, use):
         detector = FarField(self.measurement_shape[1:])
         return IlluminatedTransform(self, self.screens, detector, images, kernels)
 

@@ -1,0 +1,177 @@
+"""One frame as the iteration sees it: an ideal detector's readings, at the size that is solved."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from fastecpr._base._arrays import modulus
+from fastecpr._base._bounds import as_bounds, is_bound, levels
+from fastecpr._data._cleaning import Cleaned
+from fastecpr._data._reduction import Reduction, plan_reduction
+from fastecpr._noise._estimation import Noise
+from fastecpr._physics._domain import from_planes, to_planes, with_phase_of
+from fastecpr._physics._interface import Operator
+from fastecpr._physics._outline import outline
+from fastecpr._physics._spectrum import Place, blur, ramp
+
+_MORE_ROOM = 1.3
+_ABOVE_GHOSTS = 5
+
+
+class StrayLight(NamedTuple):
+    """Readings that hold more than the object's light, and that intensity; -1 where missing."""
+
+    readings: Tensor
+    intensity: Tensor
+
+
+@dataclass(frozen=True)
+class Frame:
+    """In the solver's units. Images are planes of `operator`'s shape."""
+
+    source: Cleaned
+    # The operator that the user gave, and how it was made smaller, if it was.
+    stated: Operator
+    reduction: Reduction | None
+    y: Tensor  # (channels, *operator.measurement_shape) float32; negative where missing
+    noise: Noise | None = None
+    init: Tensor | None = None
+    # With `init`, for a support that is to be found: where it is.
+    support: Tensor | None = None
+    # If known, the iteration weighs each reading by it, which beats subtracting it as `y` does.
+    stray: StrayLight | None = None
+
+    @property
+    def has_stray_light(self) -> bool:
+        binned = self.reduction is not None and self.reduction.is_binned
+        return binned or self.source.background is not None
+
+    @property
+    def operator(self) -> Operator:
+        """The one that is solved."""
+        return self.reduction.operator if self.reduction else self.stated
+
+    @property
+    def offset(self) -> Place:
+        """From the corner of `y` to zero frequency."""
+        offset = self.source.offset
+        return self.reduction.offset_left(offset) if self.reduction else offset
+
+    def enlarged(self, image: Tensor) -> Tensor:
+        """Planes of the stated shape."""
+        return self.reduction.enlarge(image) if self.reduction else image
+
+    def enlarged_support(self, support: Tensor) -> Tensor:
+        """Booleans of the stated shape."""
+        return self.reduction.enlarge_support(support) if self.reduction else support
+
+    def in_user_units(self, image: Tensor) -> Tensor:
+        """An image as the user gets it, (channels, H, W)."""
+        stated = from_planes(self.enlarged(image), self.stated.domain)
+        if self.reduction:
+            # Smaller pixels ring beyond the object.
+            stated = stated * self.enlarged_support(image.any(0))
+        stated = with_phase_of(stated) if stated.is_complex() else stated.clamp(min=0)
+        # The user's units may be beyond the range of float32.
+        precision = torch.promote_types(stated.dtype, self.source.raw.readings.real.dtype)
+        return stated.to(precision) * (self.source.scale / self.stated.gain)
+
+    def ideal_readings(self, image: Tensor) -> Tensor:
+        """`y`, with errors against `image` that stray light has not made any larger."""
+        if self.stray is None:
+            return self.y
+        ideal = modulus(self.operator.predict(image, self.offset))
+        errors = self.stray.readings - (ideal.square() + self.stray.intensity).sqrt()
+        return torch.where(self.stray.readings >= 0, (ideal + errors).abs(), self.y)
+
+    def support_around(self, image: Tensor, noise_sd: float) -> Tensor:
+        """A close one, which also takes in whatever the readings still put outside the image."""
+        operator = self.operator
+        z = operator.predict(image, self.offset)
+        y = self.ideal_readings(image)
+        fitted = operator.adjoint(torch.where(y >= 0, y * z.sgn(), z))
+        fitted = fitted * ramp(self.offset, operator.shape, y.shape[-2:], y).conj()
+        planes = to_planes(fitted) if operator.domain == "complex" else fitted.real
+        own = outline(image, room=0, noise_sd=noise_sd)
+        # An inexact model leaves ghosts all around the object, which a lost part must outshine.
+        ghosts = float(planes[:, ~own].square().sum(0).mean().sqrt().nan_to_num())
+        return own | (
+            blur(planes.square().sum(0).sqrt(), 0.7) > _ABOVE_GHOSTS * max(ghosts, noise_sd)
+        )
+
+    def predicted(self, image: Tensor, offset: Place | None = None) -> Tensor:
+        """The object's intensity on the stated detector."""
+        z = self.stated.predict(self.enlarged(image), offset or self.source.offset)
+        return modulus(z).square()
+
+
+def _less_background(source: Cleaned) -> Tensor:
+    if source.background is None:
+        return source.y
+    rest = (levels(source.y).square() - source.background).clamp(min=0).sqrt()
+    return torch.where(source.y >= 0, rest, torch.where(is_bound(source.y), as_bounds(rest), -1))
+
+
+def without_image(source: Cleaned, reduction: Reduction | None) -> Tensor:
+    """The ideal detector's readings, as well as they can be had from the real one's alone."""
+    y = _less_background(source)
+    return reduction.readings(y, source.offset) if reduction else y
+
+
+def given_image(frame: Frame, image: Tensor) -> Frame:
+    """The frame, with what `image` says of the stray light in each reading.
+
+    That is the background, and what a bin gathers from the brighter parts of its area.
+    """
+    source, reduction = frame.source, frame.reduction
+    y = without_image(source, reduction)
+    if not frame.has_stray_light:
+        return replace(frame, y=y, stray=None)
+    expected = frame.predicted(image) + (0 if source.background is None else source.background)
+    stacked = torch.stack([source.y.square(), expected, torch.ones_like(expected)]) * (
+        source.y >= 0
+    )
+    seen, expected, covered = reduction.summed(stacked, source.offset) if reduction else stacked
+    ideal = modulus(frame.operator.predict(image, frame.offset)).square()
+    usable = (y >= 0) & (covered > 0)
+    # A bin on a peak, or one with a gap, gathers less than its middle has.
+    seen = seen * (ideal / expected.clamp(min=1e-30)).clamp(min=1)
+    light = (expected - ideal).clamp(min=0)
+    y = torch.where(usable, (seen - light).clamp(min=0).sqrt(), y)
+    stray = StrayLight(torch.where(usable, seen.sqrt(), -1), torch.where(usable, light, -1))
+    return replace(frame, y=y, stray=stray)
+
+
+def first_frame(
+    source: Cleaned,
+    operator: Operator,
+    noise: Noise | None,
+    init: Tensor | None,
+    device: torch.device,
+    may_reduce: bool,
+) -> Frame:
+    """The frame for a first solve. `init` is of the stated shape."""
+    tensors = {k: v.to(device) for k, v in vars(source).items() if isinstance(v, Tensor)}
+    source = replace(source, **tensors)  # type: ignore[arg-type]
+    reduction = plan_reduction(source.y, operator) if may_reduce and operator.oversampled else None
+    support = None
+    if init is not None and reduction:
+        if operator.finds_support:
+            reduction = reduction.around(outline(init))
+        init = reduction.shrink(init)
+    if init is not None and operator.finds_support:
+        support = outline(init)
+    return Frame(
+        source, operator, reduction, without_image(source, reduction), noise, init, support
+    )
+
+
+def with_more_room(frame: Frame, noise: Noise | None, may_reduce: bool) -> Frame:
+    """The frame for a new search, in case the object is larger than it seemed."""
+    source = frame.source
+    reduction = plan_reduction(source.y, frame.stated, _MORE_ROOM) if may_reduce else None
+    return Frame(source, frame.stated, reduction, without_image(source, reduction), noise)

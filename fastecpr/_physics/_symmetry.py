@@ -1,0 +1,94 @@
+"""What the symmetry of a real object's pattern, y(k) = y(-k), tells of that pattern."""
+
+from __future__ import annotations
+
+import itertools
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from fastecpr._physics._domain import NOT_REAL, TRY_COMPLEX
+from fastecpr._physics._spectrum import Place, convolve, neighbour_correlation, opposite
+
+# Another place must beat the corner by these factors, in asymmetry or in brightness.
+_MORE_SYMMETRIC = 0.8
+_BRIGHTER = 1.5
+# An offset counts if it explains as much of the asymmetry as this many readings' noise.
+_SIGNIFICANT = 100
+# A smaller one is left for the fit to the image to find.
+_LEAST_OFFSET = 0.01
+
+
+def _brightness(y: Tensor, place: Place) -> float:
+    """The mean reading within an eighth of the detector of `place`."""
+    reach = [max(1, side // 8) for side in y.shape[1:]]
+    moved = y.roll([r - int(at) for r, at in zip(reach, place, strict=True)], (1, 2))
+    near = moved[:, : 2 * reach[0] + 1, : 2 * reach[1] + 1]
+    return float(near.clamp(min=0).sum() / (near >= 0).sum().clamp(min=1))
+
+
+def center_of_symmetry(y: Tensor) -> Place:
+    """A real object's pattern is the same when turned about its zero frequency."""
+    if y[0, 0, 0] == y[0].max():
+        return 0, 0
+    measured = (y >= 0).double()
+    root = y.clamp(min=0).double().sqrt()
+    energy = convolve(root**2, measured)
+    overlap = convolve(measured, measured)
+    asymmetry = 1 - convolve(root, root) / energy.clamp(min=1e-30)
+    asymmetry[(overlap < measured.sum() / 4) | (energy < energy.max() / 100)] = 1
+    twice = divmod(int(asymmetry.argmin()), y.shape[2])
+    if asymmetry[0, 0] * _MORE_SYMMETRIC <= asymmetry[twice] + 1e-9:
+        twice = 0, 0
+    # Turning about c, or about c plus half the detector, is the same: the bright one is the beam.
+    halves = [(t / 2, (t + side) / 2) for t, side in zip(twice, y.shape[1:], strict=True)]
+    places = [(row, column) for row, column in itertools.product(*halves)]
+    return max(
+        places, key=lambda place: _brightness(y, place) * (_BRIGHTER if place == (0, 0) else 1)
+    )
+
+
+def not_real(y: Tensor) -> list[str]:
+    """Signs that a centred pattern is not that of a real, non-negative object."""
+    mirrored = opposite(y)
+    paired = (y >= 0) & (mirrored >= 0)
+    odd, even = (torch.where(paired, y + sign * mirrored, 0) for sign in (-1, 1))
+    # Capped, so that the few pixels of the central peak do not decide alone.
+    weight = 1 / even.clamp(min=10 * float(even.mean()) + 1e-30)
+    share = float((weight * odd).square().sum() / (weight * even).square().sum().clamp(min=1e-30))
+    if share > 0.03 and neighbour_correlation(weight * odd) > 0.3:
+        return [
+            f"the pattern is not symmetric, so {NOT_REAL}, or the centre is wrong; {TRY_COMPLEX}"
+        ]
+    noise = odd.square().mean().sqrt()
+    if 0 <= y[0, 0, 0] < y[0].max() / 2 - 3 * noise and y[0].max() > 8 * y[0].median():
+        return [
+            f"zero frequency is not the brightest reading, so {NOT_REAL}, or a beamstop is not "
+            f"marked as missing; mark it, or {TRY_COMPLEX}"
+        ]
+    return []
+
+
+def offset_of_symmetry(y: Tensor) -> Place:
+    """How far from the corner the centre lies, by a paraboloid through half-pixel steps."""
+    mirrored = opposite(y)
+    steps = list(itertools.product((-1, 0, 1), repeat=2))
+    usable = y >= 0
+    if not usable.all():
+        for step in steps:
+            usable = usable & (mirrored.roll(step, (-2, -1)) >= 0)
+        usable = usable & opposite(usable)
+    sums = [float(((mirrored.roll(step, (-2, -1)) - y) * usable).square().sum()) for step in steps]
+    asymmetry = np.reshape(sums, (3, 3))
+    lines = asymmetry[:, 1], asymmetry[1]
+    slope = np.array([(line[2] - line[0]) / 2 for line in lines])
+    bends = [line[0] + line[2] - 2 * line[1] for line in lines]
+    twist = (asymmetry[0, 0] + asymmetry[2, 2] - asymmetry[0, 2] - asymmetry[2, 0]) / 4
+    curvature = np.array([[bends[0], twist], [twist, bends[1]]])
+    if not np.linalg.eigvalsh(curvature)[0] > 0:
+        return 0, 0
+    vertex = -np.linalg.solve(curvature, slope)
+    shown = -slope @ vertex / 2 * int(usable.sum()) > _SIGNIFICANT * asymmetry[1, 1]
+    down, across = (vertex / 2).clip(-0.5, 0.5).tolist()
+    return (down, across) if shown and max(abs(down), abs(across)) > _LEAST_OFFSET else (0, 0)
