@@ -156,7 +156,7 @@ class Kernels(Protocol):
         """z2 = KEEP * z2 + (1 - KEEP) * (z1 + STEP * correction) + INJECTED * noise."""
 
     def project_modulus(self, z: Tensor, y: Tensor) -> None:
-        """Give z (frames, starts, n) the modulus y (frames, n), in place, where y holds a reading."""
+        """Give z (frames, starts, n) the modulus y (frames, n), in place, except in the gaps."""
 
     def project_support(
         self,

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from fastecpr._api._result import FIGURES, Callback, Progress, Result
 from fastecpr._base._arrays import Array, like
+from fastecpr._data._center import split
 from fastecpr._data._cleaning import Cleaned
 from fastecpr._data._frame import Frame
 from fastecpr._data._measurement import Measurement
@@ -48,6 +49,8 @@ def _figures(frame: Cleaned, outcome: Outcome | None) -> dict[str, Any]:
     known["beam_center"] = tuple(
         float(a + b) for a, b in zip(frame.center, frame.offset, strict=True)
     )
+    if any(frame.offset):
+        known["center"] = split(known["beam_center"], frame.y.shape[-2:])[0]
     if outcome is None:
         return known | {"noise_model": "gaussian", "converged": True}
     return (

@@ -85,9 +85,10 @@ def solve_lazily(
         return values.reshape(batch + inner)
 
     def image(name: str) -> Array:
-        values = field(
-            name, float if y.dtype == np.float64 else np.float32, operator.shape + colour
-        )
+        kind = np.dtype(float if y.dtype == np.float64 else np.float32)
+        if operator.domain == "complex" and name != "spread":
+            kind = np.promote_types(kind, np.complex64)
+        values = field(name, kind, operator.shape + colour)
         if channel_axis is None:
             return values
         return da.moveaxis(values, -1, min(max(channel_axis, -values.ndim), values.ndim - 1))

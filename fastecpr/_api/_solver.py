@@ -39,7 +39,7 @@ def _require_integer(name: str, value: object, least: int) -> None:
 
 
 class Solver:
-    """Recovers real, non-negative images x from y = |Ax| + noise.
+    """Recovers images x from y = |Ax| + noise.
 
     Building one plans, compiles and warms up for a single frame; a new batch size is set up at
     its first call. A solver can be pickled, and called from several threads at once.
@@ -49,7 +49,8 @@ class Solver:
         preset: "accurate", "fast", "paper", or a `Settings`.
         denoiser: the shipped ones by default; else a function or module `(image, sigma) -> image`
             of tensors (frames, channels, H, W) and (frames,), a scikit-image function, an ONNX
-            file, a folder of DnCNN checkpoints, or something from `fastecpr.denoisers`.
+            file, a folder of DnCNN checkpoints, or something from `fastecpr.denoisers`. The two
+            channels of a complex image are its real and its imaginary part.
         channel: another model of the readings than noisy amplitudes, from `fastecpr.channels`.
         channel_axis: where colour is in y and in the image. Other leading axes are a batch.
         device: "cpu" or "cuda"; the default is a GPU where one is usable.
@@ -162,7 +163,8 @@ class Solver:
             noise_std: instead, the SD of Gaussian noise on y. With neither, noise is estimated.
             valid: booleans, true where a pixel was measured. NaN, infinity, -1, -2 and an integer
                 type's maximum are left out too, with a `DataWarning`.
-            center: where zero frequency is: "corner", "middle" or (row, column). Found by default.
+            center: where zero frequency is: "corner", "middle" or (row, column), which may have
+                fractions. It is found by default.
             init: an image near the answer, such as the previous frame's. It saves the search for
                 a start, which is still made if the fit does not reach the noise floor.
             data_range: the image's white, for a denoiser that needs images in 0..1. By default

@@ -20,6 +20,8 @@ from fastecpr._data import _center
 from fastecpr._data._gaps import find_gaps, type_ceiling
 from fastecpr._files._stored import Values
 from fastecpr._files._writers import Record
+from fastecpr._options._detector import Detector
+from fastecpr._physics._domain import NOT_REAL, TRY_COMPLEX
 from fastecpr._physics._interface import Operator
 
 
@@ -40,7 +42,8 @@ class Job:
     dark: Values | None
     intensity: bool | None
     saturation: float | None
-    beamstop: float | None
+    # All but its saturation, which is in the units of the file.
+    detector: Detector
     center: _center.Center
     key: str = field(default_factory=lambda: uuid.uuid4().hex)
 
@@ -59,8 +62,8 @@ class Job:
             )
         return array[..., None] if self.channels and array.shape != frame.shape else array
 
-    def _amplitudes(self, raw: RawFrame) -> tuple[Values, Values, int]:
-        """The readings, which of them are good, and how many bad ones no mask had marked."""
+    def _amplitudes(self, raw: RawFrame) -> tuple[Values, Values, Values | float, int]:
+        """The readings, which are good, their ceilings, and the bad ones that no mask marked."""
         readings = to_real(raw.values, "y").numpy()
         valid = np.ones(raw.values.shape, bool)
         for mask in (raw.valid, self.valid):
@@ -68,42 +71,41 @@ class Job:
                 valid &= self._fit(mask, readings, "the mask")
         marked = int(valid.sum())
         # Gaps are known by their exact values, so they are found before any arithmetic.
-        gaps = find_gaps(torch.from_numpy(np.where(valid, readings, 0)), type_ceiling(raw.values))
-        if gaps is not None:
-            valid &= ~gaps.numpy()
+        known = torch.from_numpy(np.where(valid, readings, 0))
+        found = find_gaps(known, type_ceiling(raw.values), seeks_plateau=self.saturation is None)
+        gaps = np.zeros_like(valid) if found is None else found.numpy()
         if self.saturation is not None:
-            valid &= readings < self.saturation
+            gaps = gaps | (valid & (readings >= self.saturation))
+        # The solver tells saturated pixels from faulty ones, and takes those as lower bounds.
+        at_ceiling = gaps & (readings > 0) & np.isfinite(readings) & (self.channels is None)
+        valid &= at_ceiling | ~gaps
         if self.dark is not None:
             dark = self._fit(self.dark, readings, "the dark frame")
             readings = readings - dark
-            valid = valid & np.isfinite(dark)
+            valid &= np.isfinite(dark)
         readings = np.where(valid, readings, 0)
         if raw.intensity if self.intensity is None else self.intensity:
             # The sign is kept, so that data that is largely negative is still refused.
             readings = np.sign(readings) * np.sqrt(np.abs(readings))
         # Nudged, so that the solver does not take a reading that has become -1 or -2 for a gap.
-        return np.where(readings < 0, readings * 1.0001, readings), valid, marked - int(valid.sum())
+        readings = np.where(readings < 0, readings * 1.0001, readings)
+        at_ceiling &= readings > 0
+        ceilings = np.where(at_ceiling, readings, np.inf) if at_ceiling.any() else np.inf
+        return readings, valid, ceilings, marked - int((valid & ~at_ceiling).sum())
 
-    def _outside_beamstop(self, y: Values, valid: Values, center: _center.Center) -> Values:
-        assert self.beamstop is not None
-        detector = self.operator.measurement_shape[-2:]
-        frame = np.where(valid, y.clip(min=0), -1).astype(np.float32)
-        channels = torch.from_numpy(np.moveaxis(frame, -1, 0) if self.channels else frame[None])
-        place = _center.resolve(center, detector) or self.operator.find_center(channels)
-        down, across = (
-            (np.arange(side) - at + side / 2) % side - side / 2
-            for side, at in zip(detector, place, strict=True)
-        )
-        return self._fit(np.hypot(down[:, None], across) > self.beamstop, y, "the beamstop")
+    def solve(self, raw: RawFrame, callback: Callback | None = None) -> tuple[Record, Values]:
+        """The frame's image and figures, with what is suspect in `notes`; and its amplitudes.
 
-    def solve(self, raw: RawFrame, callback: Callback | None = None) -> Record:
-        """The frame's image and figures, with what is suspect about it in `notes`."""
-        y, valid, unmarked = self._amplitudes(raw)
-        center = self.center or raw.center
-        if self.beamstop is not None:
-            valid = valid & self._outside_beamstop(y, valid, center)
+        Those are NaN where they were not valid.
+        """
+        y, valid, ceilings, unmarked = self._amplitudes(raw)
         result, notes = self.solver()._solve(
-            y, valid=valid, center=center, callback=callback, **self.call_arguments
+            y,
+            valid=valid,
+            center=self.center or raw.center,
+            callback=callback,
+            detector=self.detector.replace(saturation=ceilings),
+            **self.call_arguments,
         )
         if unmarked:
             notes.insert(0, f"{unmarked} dead or saturated pixels are treated as missing")
@@ -111,23 +113,31 @@ class Job:
             notes.append(
                 "the iteration diverged, so the image is only its start; check the operator"
             )
-        elif not result.converged:
+        elif not result.converged and not (result.failed and self.operator.finds_support):
             notes.append(
                 "the fit stayed above the noise floor: the operator, support or noise level may be "
-                "wrong, or the object not real and non-negative"
+                "wrong" + f", or {NOT_REAL}; {TRY_COMPLEX}" * (self.operator.domain != "complex")
             )
-        elif result.stalled:
+        elif result.converged and result.stalled:
             notes.append("part of the pattern fits badly, so look for stripes; try another --seed")
         figures = {name: getattr(result, name) for name in (*FIGURES, "support")}
-        record = figures | {"image": result.image.astype(np.float32), "error": ""}
-        return {name: np.asarray(v) for name, v in (record | {"notes": "\n".join(notes)}).items()}
+        record = figures | {"image": result.image.astype(self._kind), "error": ""}
+        record["notes"] = "\n".join(notes)
+        return {name: np.asarray(value) for name, value in record.items()}, np.where(
+            valid, y, np.nan
+        )
+
+    @property
+    def _kind(self) -> Any:
+        return np.complex64 if self.operator.domain == "complex" else np.float32
 
     def failure(self, error: BaseException) -> Record:
         """A zero image, which keeps the frame's place in the stack."""
         shape = self.operator.shape
-        image = np.zeros((*shape, self.channels) if self.channels else shape, np.float32)
+        image = np.zeros((*shape, self.channels) if self.channels else shape, self._kind)
         record = blank_figures() | {"support": np.zeros(shape, bool), "image": image, "notes": ""}
-        return {name: np.asarray(v) for name, v in (record | {"error": str(error)}).items()}
+        record |= {"error": str(error), "failed": True}
+        return {name: np.asarray(value) for name, value in record.items()}
 
     def attempt(self, raw: RawFrame | Exception) -> Record:
         """As `solve`, but bad data gives a failure, so that the other frames go on."""
@@ -135,6 +145,6 @@ class Job:
             return self.failure(raw)
         self.solver()
         try:
-            return self.solve(raw)
+            return self.solve(raw)[0]
         except (ValueError, TypeError) as error:
             return self.failure(error)

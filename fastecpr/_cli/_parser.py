@@ -47,6 +47,12 @@ def _add_shape(parser: ArgumentParser, flag: str, what: str) -> None:
     parser.add_argument(flag, type=int, nargs=2, metavar=("HEIGHT", "WIDTH"), help=what)
 
 
+def _add_domain(parser: ArgumentParser, default: str) -> None:
+    parser.add_argument(
+        "--domain", choices=("nonnegative", "complex"), help=f"the image's (default: {default})"
+    )
+
+
 def _demo(parser: ArgumentParser) -> None:
     _add_output(parser, "the picture (default: demo.png, or the next free demo-N.png)", Path())
     parser.add_argument("--operator", choices=("cdp", "osf"), default="cdp")
@@ -60,6 +66,7 @@ def _simulate(parser: ArgumentParser) -> None:
     parser.add_argument("--operator", choices=("cdp", "osf"), default="cdp")
     parser.add_argument("--patterns", type=int, default=4, metavar="K", help="for cdp (default: 4)")
     _add_shape(parser, "--detector-shape", "for osf (default: twice the image)")
+    _add_domain(parser, "complex for a complex image")
     parser.add_argument("--gray", action="store_true", help="convert a colour image first")
     _add_noise(parser, "default: none")
     parser.add_argument("--poisson", action="store_true", help="with --alpha, draw true counts")
@@ -71,6 +78,13 @@ def _reconstruct(parser: ArgumentParser) -> None:
     _add_output(parser, "an .npy, .tif, .png, .h5 or .cxi file")
     parser.add_argument("--dataset", metavar="NAME", help="which array, where a file has several")
     _add_shape(parser, "--shape", "the image's, for OSF (default: half the detector's)")
+    _add_domain(parser, "nonnegative")
+    parser.add_argument("--plot", type=Path, metavar="FILE", help="draw one frame's fit and image")
+
+    optics = parser.add_argument_group("geometry, in metres: all three give OSF's pixel size")
+    optics.add_argument("--wavelength", type=float)
+    optics.add_argument("--pixel-size", type=float, help="the detector's")
+    optics.add_argument("--detector-distance", type=float, help="from the sample, in the far field")
 
     data = parser.add_argument_group("the data")
     power = data.add_mutually_exclusive_group()
@@ -89,7 +103,19 @@ def _reconstruct(parser: ArgumentParser) -> None:
         help="zero frequency: corner, middle, or ROW COLUMN (default: found from the pattern)",
     )
     data.add_argument("--beamstop", type=float, metavar="RADIUS", help="leave out the centre")
-    data.add_argument("--saturation", type=float, metavar="LEVEL", help="leave out this and more")
+    data.add_argument(
+        "--saturation",
+        type=float,
+        metavar="LEVEL",
+        help="this and more are only lower bounds; inf for none (default: found)",
+    )
+    data.add_argument(
+        "--background",
+        metavar="LEVEL",
+        help="stray intensity: a number or an ARRAY; 0 for none (default: found)",
+    )
+    data.add_argument("--keep-hot-pixels", action="store_true", help="do not look for outliers")
+    data.add_argument("--full-size", action="store_true", help="do not bin or crop the pattern")
     data.add_argument("--channel-axis", type=int, metavar="AXIS", help="where colour is")
 
     arrays = parser.add_argument_group("arrays (each FILE, FILE:NAME, or a NAME in the input)")

@@ -18,7 +18,7 @@ from fastecpr._cli._parser import build_parser
 from fastecpr._files._stored import Values
 
 # Flags that change where or how fast a run goes, and not its images.
-_INCIDENTAL = {"argv", "output", "overwrite", "resume", "scheduler", "threads", "workers"}
+_INCIDENTAL = {"argv", "output", "overwrite", "plot", "resume", "scheduler", "threads", "workers"}
 
 
 def _options(args: Namespace) -> dict[str, Any]:

@@ -9,11 +9,12 @@ from argparse import Namespace
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from fastecpr import CDP, OSF
-from fastecpr._base._output import remove_leftovers
+from fastecpr import CDP, OSF, Detector
+from fastecpr._base._output import check_writable, remove_leftovers
 from fastecpr._cli._frames import Frames, expand
 from fastecpr._cli._job import Job, blank_figures
 from fastecpr._cli._provenance import identities, provenance
@@ -25,6 +26,7 @@ from fastecpr._files._journal import Journal
 from fastecpr._files._reader import holds_named_arrays, read
 from fastecpr._files._stored import Values
 from fastecpr._files._writers import Output, Record, check_image_path, write_images
+from fastecpr._physics._domain import Domain
 from fastecpr._physics._interface import Operator
 
 _SOME_FRAMES_FAILED = 3
@@ -52,21 +54,56 @@ def _describe(args: Namespace, known: Description, first: Path) -> Description:
     return dataclasses.replace(known, **{k: v for k, v in flags.items() if v is not None})
 
 
+def _pixel_size(args: Namespace, detector: Sequence[int]) -> list[float] | None:
+    """The image's, in the far field."""
+    lengths = args.wavelength, args.pixel_size, args.detector_distance
+    if all(length is None for length in lengths):
+        return None
+    if not all(length is not None and 0 < length < np.inf for length in lengths):
+        raise ValueError(
+            "give --wavelength, --pixel-size and --detector-distance together, as positive lengths "
+            "in metres"
+        )
+    return [args.wavelength * args.detector_distance / (args.pixel_size * n) for n in detector]
+
+
 def _operator(args: Namespace, known: Description, shape: Sequence[int], first: Path) -> Operator:
     support = "auto" if args.support == "auto" else _array(args.support, first)
+    domain: Domain = args.domain or ("complex" if known.is_complex else "nonnegative")
+    pixel_size = _pixel_size(args, shape)
     if known.codes is not None:
         if isinstance(support, str):
             raise ValueError("--support auto is for OSF; CDP needs no support")
+        if pixel_size is not None:
+            raise ValueError("the geometry is for OSF; with --codes, leave it out")
         if known.codes.shape != tuple(shape):
             raise ValueError(
                 f"the codes have shape {known.codes.shape}, and a frame {tuple(shape)}"
             )
-        return CDP(known.codes, support, phases=args.phases)
+        return CDP(known.codes, support, phases=args.phases, domain=domain)
+    image_shape: Sequence[int] | None = known.shape
     if isinstance(support, np.ndarray):
-        return OSF(known.shape or support.shape, shape, support)
-    if known.shape is None:
-        return OSF((shape[0] // 2, shape[1] // 2), shape, "auto")
-    return OSF(known.shape, shape, support)
+        image_shape = image_shape or support.shape
+    if image_shape is None:
+        image_shape = [side // 2 for side in shape]
+        support = "auto"
+    return OSF(image_shape, shape, support, domain=domain, pixel_size=pixel_size)
+
+
+def _background(args: Namespace, first: Path) -> Values | float | None:
+    try:
+        return None if args.background is None else float(args.background)
+    except ValueError:
+        return _array(args.background, first)
+
+
+def _center_argument(words: Sequence[str] | None) -> Any:
+    if words is None or len(words) == 1:
+        return words and words[0]
+    try:
+        return [float(word) for word in words]
+    except ValueError:
+        return words
 
 
 def _valid(args: Namespace, first: Path) -> Values | None:
@@ -82,8 +119,7 @@ def _valid(args: Namespace, first: Path) -> Values | None:
 def _job(args: Namespace, known: Description, frames: Frames, first: Path) -> Job:
     colour = known.channel_axis is not None
     shape = frames.shape[:-1] if colour else frames.shape
-    words = args.center or [None]
-    center = words[0] if len(words) == 1 else [int(w) if w.isdigit() else w for w in words]
+    center = _center_argument(args.center)
     _center.resolve(center, shape[-2:])
     dark = _array(args.dark, first)
     if dark is not None:
@@ -99,43 +135,64 @@ def _job(args: Namespace, known: Description, frames: Frames, first: Path) -> Jo
         dark=dark,
         intensity=args.intensity,
         saturation=args.saturation,
-        beamstop=args.beamstop,
+        detector=Detector(
+            background=_background(args, first),
+            hot_pixels=not args.keep_hot_pixels,
+            beamstop=args.beamstop,
+            reduce=not args.full_size,
+        ),
         center=center,
     )
 
 
-def _solve_one(job: Job, frames: Frames, output: Output) -> int:
+def _solve_one(job: Job, frames: Frames, output: Output, plot: Path | None) -> int:
     ((_, _, raw),) = frames.pending(lambda _: False)
     if isinstance(raw, Exception):
         raise raw
     job.solver()
     began = time.perf_counter()
     with progress_bar() as callback:
-        record = job.solve(raw, callback)
+        record, amplitudes = job.solve(raw, callback)
     seconds = time.perf_counter() - began
     write_images(output, [record])
+    if plot is not None:
+        # Imported here, so that only those who ask for a plot wait for matplotlib.
+        from fastecpr._cli._plot import draw_page
+
+        draw_page(plot, output.overwrite, job.operator, amplitudes, record)
     for note in str(record["notes"]).splitlines():
         print(f"fastecpr: warning: {note}", file=sys.stderr)
+    row, column = record["beam_center"].round(2)
+    unit = "m" if job.operator.pixel_size else "pixels"
+    evidence = (
+        f", agreement {record['agreement']:.2f}, resolution {record['resolution']:.3g} {unit}"
+    )
+    evidence = evidence * bool(np.isfinite(record["agreement"])) + ": FAILED" * bool(
+        record["failed"]
+    )
     print(
         f"{output.path}: {'x'.join(map(str, record['image'].shape))} in {seconds:.2f} s, residual "
         f"{record['residual']:.4g}, noise SD {record['noise_std']:.4g}, {record['missing']} pixels "
-        f"missing, zero frequency at {tuple(record['center'].tolist())}"
+        f"missing, zero frequency at ({row:.5g}, {column:.5g}){evidence}"
     )
-    return _SOME_FRAMES_FAILED if record["diverged"] else 0
+    return _SOME_FRAMES_FAILED if record["failed"] else 0
 
 
 def _solve_many(args: Namespace, job: Job, frames: Frames, output: Output, first: Path) -> int:
     named = (getattr(args, flag) for flag in _ARRAY_FLAGS)
-    arrays = (_array(source, first) for source in named if source != "auto")
+    arrays = [_array(source, first) for source in named if source != "auto"]
+    arrays += [np.asarray(job.detector.background)] * (args.background is not None)
     run = identities(output.provenance, job, frames, arrays)
     journal = Journal(output.path, run, args.resume, args.overwrite)
     tally = Counter[str]()
 
     def records() -> Iterator[Record]:
         for number in range(frames.count):
+            stored = journal.load(number)
             # A frame from an earlier release lacks the figures that came since.
-            record = {**blank_figures(), **journal.load(number)}
-            tally["failed"] += bool(record["error"] or record["diverged"])
+            implied = {"failed": stored["diverged"], "beam_center": stored["center"].astype(float)}
+            record = {**blank_figures(), **implied, **stored}
+            tally["failed"] += bool(record["failed"])
             tally["converged"] += bool(record["converged"])
             yield record
 
@@ -155,11 +212,23 @@ def _solve_many(args: Namespace, job: Job, frames: Frames, output: Output, first
     return _SOME_FRAMES_FAILED if tally["failed"] else 0
 
 
+def _check_plot_path(plot: Path, output: Path, overwrite: bool) -> None:
+    if plot.suffix.lower() not in (".png", ".pdf", ".svg"):
+        raise ValueError(f"{plot} must end in .png, .pdf or .svg")
+    if plot.resolve() == output.resolve():
+        raise ValueError("--plot and --output name the same file; choose two names")
+    check_writable(plot, overwrite)
+
+
 def run(args: Namespace) -> int:
     check_image_path(args.output, args.overwrite)
+    if args.plot is not None:
+        _check_plot_path(args.plot, args.output, args.overwrite)
     if min(args.workers or 1, args.threads or 1) < 1 or 0 in (args.workers, args.threads):
         raise ValueError("--workers and --threads must be 1 or more")
-    others = [args.output, *filter(None, (getattr(args, flag) for flag in _ARRAY_FLAGS))]
+    others = filter(
+        None, (getattr(args, flag) for flag in ("output", "plot", "background", *_ARRAY_FLAGS))
+    )
     paths = expand(args.inputs, leave_out={Path(other).resolve() for other in others})
     ours = read_description(paths[0])
     if ours and any(not _alike(ours, read_description(path)) for path in paths[1:]):
@@ -175,9 +244,12 @@ def run(args: Namespace) -> int:
         job.channels,
         known.white,
         provenance(args, paths),
+        job.operator.pixel_size,
     )
     if frames.count == 1:
-        return _solve_one(job, frames, output)
+        return _solve_one(job, frames, output, args.plot)
+    if args.plot is not None:
+        raise ValueError(f"--plot draws one frame, and there are {frames.count}; name one")
     return _solve_many(args, job, frames, output, paths[0])
 
 

@@ -10,6 +10,7 @@ from fastecpr import CDP, OSF, simulate
 from fastecpr._base._output import check_writable
 from fastecpr._files._archive import Description, write_archive
 from fastecpr._files._reader import read
+from fastecpr._physics._domain import Domain
 
 _LUMA = (0.299, 0.587, 0.114)
 
@@ -29,8 +30,13 @@ def run(args: Namespace) -> int:
 
     shape = image.shape[:2]
     channel_axis = -1 if image.ndim == 3 else None
-    coded = CDP.random(shape, args.patterns, args.seed) if args.operator == "cdp" else None
-    operator = coded or OSF(shape, args.detector_shape)
+    domain: Domain = args.domain or ("complex" if np.iscomplexobj(image) else "nonnegative")
+    coded = (
+        CDP.random(shape, args.patterns, args.seed, domain=domain)
+        if args.operator == "cdp"
+        else None
+    )
+    operator = coded or OSF(shape, args.detector_shape, domain=domain)
     y = simulate(
         image,
         operator,
@@ -41,7 +47,15 @@ def run(args: Namespace) -> int:
         seed=args.seed,
     )
     codes = None if coded is None else coded.codes.astype(np.complex64)
-    description = Description(codes, list(shape), args.alpha, args.noise_std, channel_axis, white)
+    description = Description(
+        codes,
+        list(shape),
+        args.alpha,
+        args.noise_std,
+        channel_axis,
+        white,
+        domain == "complex" or None,
+    )
     write_archive(args.output, y, description, args.overwrite)
     print(f"{args.output}: {args.operator.upper()} amplitudes of shape {y.shape}")
     return 0

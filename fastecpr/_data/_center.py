@@ -20,8 +20,10 @@ _CONTINUOUS = 0.6
 
 def resolve(center: Center, detector: Sequence[int]) -> Place | None:
     """The place that the `center` argument names, or None if it is to be found."""
-    if center is None or isinstance(center, str):
-        named = {None: None, "corner": (0, 0), "middle": (detector[0] // 2, detector[1] // 2)}
+    if center is None:
+        return None
+    if isinstance(center, str):
+        named = {"corner": (0, 0), "middle": (detector[0] // 2, detector[1] // 2)}
         if center in named:
             return named[center]
     elif hasattr(center, "__len__") and len(center) == len(detector):
@@ -58,16 +60,4 @@ def to_corner(y: Tensor, pixel: tuple[int, int]) -> Tensor:
             y = y.clone()
             y.narrow(axis, 0 if beyond > 0 else side + beyond, abs(beyond)).fill_(-1)
         y = y.roll(-at, axis) if at else y
-    return y
-
-
-def interpolated(y: Tensor, offset: Place) -> Tensor:
-    """A pattern at the corner, moved there by `offset` too: good enough to judge, not to solve."""
-    for axis, by in zip((-2, -1), offset, strict=True):
-        whole, t = divmod(by, 1)
-        # Catmull and Rom's cubic, on the intensities, which are the smoother.
-        weights = (-t * (1 - t) ** 2, 2 - 5 * t**2 + 3 * t**3, t + 4 * t**2 - 3 * t**3, t**3 - t**2)
-        rolled = torch.stack([y.roll(-int(whole) - step, axis) for step in range(-1, 3)], -1)
-        moved = (rolled.square() @ y.new_tensor(weights) / 2).clamp(min=0).sqrt()
-        y = torch.where(rolled.amin(-1) >= 0, moved, -1)
     return y

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from fastecpr._base._bounds import as_bounds, levels, rescaled
-from fastecpr._data._center import interpolated, split, to_corner
+from fastecpr._data._center import split, to_corner
 from fastecpr._data._contrast import wrong_power
 from fastecpr._data._gaps import find_gaps, find_padding, find_saturated
 from fastecpr._data._outliers import find_spikes
@@ -119,7 +119,7 @@ def _centred(raw: Raw, y: Tensor, operator: Operator) -> tuple[Tensor, tuple[int
     if operator.oversampled:
         y = torch.where(find_padding(y), -1, y)
     if raw.center is None:
-        offset = operator.find_offset(y)
+        offset = operator.find_offset(y, offset)
     if raw.beamstop is not None:
         down, across = (frequencies(n, y) - by for n, by in zip(y.shape[-2:], offset, strict=True))
         y = torch.where(torch.hypot(down[:, None], across) > raw.beamstop, y, -1)
@@ -158,8 +158,7 @@ def clean(raw: Raw, operator: Operator) -> Cleaned:
     missing = 0 if whole else int((y < 0).sum())
     _require_enough(y, operator, raw.name, missing > 0)
     if scale:
-        upright = interpolated(y, offset) if any(offset) and operator.oversampled else y
-        notes += wrong_power(y, operator) + operator.doubts_about_readings(upright)
+        notes += wrong_power(y, operator) + operator.doubts_about_readings(y, offset)
     elif valid is not None and raw.readings.nan_to_num().gt(0).sum() > count:
         notes.append(f"every valid reading is zero; {_POLARITY}")
     if scale and raw.scale:
@@ -169,8 +168,12 @@ def clean(raw: Raw, operator: Operator) -> Cleaned:
     if scale and raw.background is not None and raw.background.any():
         background = (raw.background / scale**2).to(y).expand_as(y)
         background = background.roll([-at for at in pixel], (-2, -1)) if any(pixel) else background
-    faults = (0 if mask is None else int(mask.sum()) for mask in (hot, saturated))
-    return Cleaned(raw, y, scale, missing, notes, pixel, offset, background, *faults)
+    hot_count, saturated_count = (
+        0 if mask is None else int(mask.sum()) for mask in (hot, saturated)
+    )
+    return Cleaned(
+        raw, y, scale, missing, notes, pixel, offset, background, hot_count, saturated_count
+    )
 
 
 def clean_signed(raw: Raw, operator: Operator) -> Cleaned:

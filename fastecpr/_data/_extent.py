@@ -43,7 +43,8 @@ def _fade(gaps: Tensor) -> Tensor:
     distance = ndimage.distance_transform_edt(coarse.cpu().numpy() == 0, steps)
     fade = torch.sin(torch.pi / 2 * (torch.from_numpy(distance) / _FADE).clamp(max=1)).square()
     fine = functional.interpolate(fade[None, None].float(), gaps.shape, mode="bilinear")[0, 0]
-    return torch.fft.ifftshift(fine).to(gaps.device) * ~gaps
+    at_corner: Tensor = torch.fft.ifftshift(fine)
+    return at_corner.to(gaps.device) * ~gaps
 
 
 def _flattened(y: Tensor) -> Tensor:

@@ -151,14 +151,14 @@ def plan_reduction(y: Tensor, operator: Operator, room: float = 1) -> Reduction 
             size = max(math.ceil(size * kept / period / _STEP) * _STEP, _LEAST_SIDE)
             size = min(size, most * kept // period)
         axes.append((size, kept, period))
-    shape, detector, period = zip(*axes, strict=True)
+    shape, detector, periods = zip(*axes, strict=True)
     if (shape, detector) == (operator.shape, operator.measurement_shape):
         return None
-    return Reduction(operator, operator.resized(shape, detector), period)
+    return Reduction(operator, operator.resized(shape, detector), periods)
 
 
 def likely_operator(operator: Operator) -> Operator:
-    """One to set up for before any frame is seen: a small one, if the object's size is not known."""
+    """The one to set up for before any frame is seen: small, if the object's size is unknown."""
     if not operator.finds_support or min(operator.shape) <= _LEAST_SIDE:
         return operator
     return operator.resized((_LEAST_SIDE, _LEAST_SIDE), (3 * _LEAST_SIDE, 3 * _LEAST_SIDE))

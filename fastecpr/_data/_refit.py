@@ -25,6 +25,8 @@ _FALSE_LIGHT_OTHERWISE = 1.5
 _FALSE_LIGHT_OF_FIT = 6.0
 # The image gives a background back only as the model takes it, so each step falls short.
 _OVERSHOOT = 1.4
+_MOST_BACKGROUND = 0.9
+# The step, in pixels, over which the pattern's slope in the offset is taken.
 _PROBE = 0.02
 # The fits use at most about this many readings.
 _SAMPLE = 1 << 16
@@ -132,7 +134,9 @@ def refitted(frame: Frame, image: Tensor, intensity: Tensor, noise: Noise) -> Re
         false_light = _FALSE_LIGHT.get(noise.model, _FALSE_LIGHT_OTHERWISE)
         false_light = (false_light + _FALSE_LIGHT_OF_FIT * fitted_share) * noise.variance * binning
         stands_out = float(found.flatten()[::stride].median()) > false_light
-        if explained > least and (stands_out or background is not None):
+        # A pattern that is flat all over is a point's.
+        leaves_object = sampled(found).sum() < _MOST_BACKGROUND * sampled(y).square().sum()
+        if explained > least and leaves_object and (stands_out or background is not None):
             source = replace(source, background=found)
             gain += explained
     return Refit(source, gain / total) if gain else None

@@ -99,7 +99,7 @@ class Engine:
         self._iterations[denoiser] = iteration, iteration.record(self.recorder)
 
     def load(self, frames: Sequence[Frame]) -> Readings | ChannelReadings:
-        """Put the frames' readings and the operator's support into the state. One off centre is alone."""
+        """Put the frames' readings and the operator's support into the state."""
         state = self.state
         support = self.operator.support_mask
         state.support[:] = 1 if support is None else support.to(state.support)

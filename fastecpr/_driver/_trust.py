@@ -16,9 +16,10 @@ from fastecpr._physics._evidence import Consensus, consensus, hidden_error
 _STALL = 1.4
 # Where the model is the limit, a region may also misfit by this many times the usual share.
 _MODEL_STALL = 2.5
-# A fit that is above the noise floor counts if the runs agree this well, and if its residual is
-# at most this share of the readings' RMS.
+# A fit that is above the noise floor counts if the runs agree this well, and differ by no more than
+# this multiple of its relative residual, and if that is at most the last of these.
 _AGREED = 0.7
+_DISAGREEMENT_TO_RESIDUAL = 3
 _MOST_MODEL_ERROR = 0.3
 # Even at the noise floor, a support that was found needs this much agreement.
 _LEAST_AGREEMENT = 0.55
@@ -77,7 +78,8 @@ def weigh_evidence(outcome: Outcome, searched: bool, noise_is_given: bool) -> Ou
 
     found = _consensus(outcome)
     finds_support = frame.stated.finds_support
-    agreed = found.agreement >= _AGREED and share <= _MOST_MODEL_ERROR
+    needed = max(_AGREED, 1 - _DISAGREEMENT_TO_RESIDUAL * share)
+    agreed = found.agreement >= needed and share <= _MOST_MODEL_ERROR
     at_floor = outcome.converged
     if finds_support and share > _EXACT:
         # Noise that was fitted to the residual explains any residual.

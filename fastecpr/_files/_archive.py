@@ -15,7 +15,8 @@ from fastecpr._files._reader import read
 from fastecpr._files._stored import Values
 
 _VERSION_FIELD = "fastecpr_format_version"
-_VERSION = 1
+# Version 2 added `is_complex`, which a reader must not ignore. Only such a file says 2.
+_VERSION = 2
 
 
 @dataclass(frozen=True)
@@ -28,13 +29,15 @@ class Description:
     noise_std: float | None = None
     channel_axis: int | None = None
     white: float | None = None
+    is_complex: bool | None = None
 
 
 def write_archive(path: Path, y: Values, description: Description, overwrite: bool) -> None:
     """Fields that are None are left out."""
     fields = {name: value for name, value in vars(description).items() if value is not None}
+    version = _VERSION if description.is_complex else 1
     with replacing(path, overwrite) as partial:
-        np.savez(partial, y=y, **fields, **{_VERSION_FIELD: _VERSION})  # type: ignore[arg-type]
+        np.savez(partial, y=y, **fields, **{_VERSION_FIELD: version})  # type: ignore[arg-type]
 
 
 def read_description(path: Path) -> Description | None:

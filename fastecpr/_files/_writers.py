@@ -39,6 +39,8 @@ class Output:
     white: float | None
     # What HDF5 and CXI files keep, to repeat the run.
     provenance: Mapping[str, Any]
+    # Height and width, in metres.
+    pixel_size: tuple[float, float] | None = None
 
     def __post_init__(self) -> None:
         one_picture = math.prod(self.stack) == 1 and self.channels in (None, 3)
@@ -60,6 +62,8 @@ def _write_hdf5(path: Path, output: Output, records: Iterable[Record]) -> None:
         file.attrs["fastecpr_format_version"] = _HDF5_VERSION
         group = file.create_group("entry_1/image_1")
         group["data_space"], group["data_type"] = "real", "amplitude"
+        if output.pixel_size is not None:
+            group["pixel_size"] = output.pixel_size
         file[CXI_DATA] = h5py.SoftLink(f"{group.name}/data")
         process = group.create_group("process_1")
         for name, value in output.provenance.items():
@@ -74,29 +78,42 @@ def _write_hdf5(path: Path, output: Output, records: Iterable[Record]) -> None:
                 home[key][place] = str(values) if text else values
 
 
+def _picture(image: Values, white: float | None) -> Values:
+    """In 0..1. A complex image is its modulus in gray, beside its phase as hue."""
+    levels: Values = np.clip(np.abs(image) / (white or np.abs(image).max() or 1), 0, 1)
+    if not np.iscomplexobj(image):
+        return levels
+    from matplotlib.colors import hsv_to_rgb
+
+    hue = np.angle(image) / (2 * np.pi) % 1
+    phase = hsv_to_rgb(np.stack([hue, np.ones_like(hue), np.sqrt(levels)], -1))
+    return np.hstack([np.repeat(levels[..., None], 3, -1), phase])
+
+
 def write_images(output: Output, records: Iterable[Record]) -> None:
-    """All formats but PNG keep the image's units, as float32."""
+    """All formats but PNG keep the image's units, as float32 or complex64."""
     suffix = output.path.suffix.lower()
     records = iter(records)
     first = next(records)
     records = chain([first], records)
     shape = output.stack + first["image"].shape
     images = (record["image"] for record in records)
+    kind = np.dtype("<c8" if np.iscomplexobj(first["image"]) else "<f4")
     with replacing(output.path, output.overwrite) as partial:
         if suffix == ".npy":
             with partial.open("wb") as file:
-                header = {"descr": "<f4", "fortran_order": False, "shape": shape}
+                header = {"descr": kind.str, "fortran_order": False, "shape": shape}
                 np.lib.format.write_array_header_1_0(file, header)
-                file.writelines(image.astype("<f4").tobytes() for image in images)
+                file.writelines(image.astype(kind).tobytes() for image in images)
         elif suffix == ".png":
-            levels = np.clip(first["image"] / (output.white or first["image"].max() or 1), 0, 1)
+            levels = _picture(first["image"], output.white)
             Image.fromarray((255 * levels).round().astype(np.uint8)).save(partial)
         elif suffix in (".tif", ".tiff"):
             tifffile.imwrite(
                 partial,
                 images,
                 shape=shape,
-                dtype=np.float32,
+                dtype=kind,
                 photometric="rgb" if output.channels == 3 else "minisblack",
                 planarconfig="contig" if output.channels else None,
                 bigtiff=math.prod(shape) > 1e9,

@@ -141,7 +141,12 @@ class CDP(Operator):
             return 0, 0
         correlation = convolve(readings, opposite(expected))
         row, column = divmod(int(correlation.argmax()), y.shape[-1])
-        return (row, column) if correlation[row, column] > threshold else (0, 0)
+        # A complex image's own tilt moves its patterns too, so only the middle is believed of it.
+        near_middle = all(
+            abs(at / n - 0.5) < 1 / 8 for at, n in zip((row, column), self.shape, strict=True)
+        )
+        shown = correlation[row, column] > threshold and (near_middle or self.domain != "complex")
+        return (row, column) if shown else (0, 0)
 
     def speckle_sample(self, y: Tensor) -> tuple[Tensor, int]:
         # The speckle is the same everywhere, so a part is enough.

@@ -62,7 +62,7 @@ def hidden_error(y: Tensor, support: Tensor, is_real: bool, noise_sd: float) -> 
     """The squared error that the gaps near the beam leave in an image with this support.
 
     Some patterns lie almost wholly in the gaps, with images almost wholly within the support
-    (Thibault et al. 2006). The readings then fix their weights only through the little that is left.
+    (Thibault et al. 2006). Only the little that is left of them then fixes their weights.
     """
     gaps = (y < 0).any(0)
     gaps = gaps & opposite(gaps) if is_real else gaps

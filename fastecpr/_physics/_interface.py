@@ -66,12 +66,12 @@ def checked_size(shape: Sequence[int], name: str) -> tuple[int, int]:
     return int(sides[0]), int(sides[1])
 
 
-def checked_lengths(lengths: float | Sequence[float], name: str) -> tuple[float, float]:
+def checked_lengths(lengths: Any, name: str) -> tuple[float, float]:
     """One length, or a height and a width, as a height and a width."""
-    sides = list(lengths) if hasattr(lengths, "__len__") else [lengths] * 2  # type: ignore[arg-type]
+    sides = list(lengths) if hasattr(lengths, "__len__") else [lengths] * 2
     if len(sides) != 2 or not all(isinstance(side, Real) and 0 < side < math.inf for side in sides):
         raise ValueError(f"{name} must be one or two positive lengths in metres, not {lengths!r}")
-    return float(sides[0]), float(sides[1])  # type: ignore[arg-type]
+    return float(sides[0]), float(sides[1])
 
 
 class Operator(Versioned):
@@ -219,9 +219,9 @@ class Operator(Versioned):
         """Where zero frequency is, if `has_center`."""
         raise NotImplementedError
 
-    def find_offset(self, y: Tensor) -> Place:
+    def find_offset(self, y: Tensor, near: Place) -> Place:
         """How far it still is from the corner, in parts of a pixel, if the readings alone show."""
-        return 0, 0
+        return near
 
     def repeated(self, y: Tensor) -> Tensor | None:
         """For each reading, another of the same amplitude, if A repeats them."""
@@ -236,7 +236,7 @@ class Operator(Versioned):
         """Readings that should be speckle, and how many 8x8 windows of them show its contrast."""
         return None
 
-    def doubts_about_readings(self, y: Tensor) -> list[str]:
+    def doubts_about_readings(self, y: Tensor, offset: Place) -> list[str]:
         """Signs that `y` does not come of this operator, in words."""
         return []
 

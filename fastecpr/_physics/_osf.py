@@ -135,8 +135,8 @@ class OSF(Operator):
         if self.domain != "complex" and not self.finds_support:
             return align_real(image, target)
         # Only a support that is given ties the image to the grid.
-        pair = (from_planes(planes, self.domain) for planes in (image, target))
-        return to_planes(align_finely(*pair, whole_pixels=not self.finds_support))
+        moved, aim = (from_planes(planes, self.domain) for planes in (image, target))
+        return to_planes(align_finely(moved, aim, whole_pixels=not self.finds_support))
 
     def resized(self, shape: tuple[int, int], detector: tuple[int, int]) -> OSF:
         support = "auto" if self.finds_support else self.support_mask
@@ -156,8 +156,8 @@ class OSF(Operator):
         sides = zip(place, self.detector_shape, strict=True)
         return (0, 0) if all(min(at, side - at) < side / 16 for at, side in sides) else place
 
-    def find_offset(self, y: Tensor) -> Place:
-        return (0, 0) if self.domain == "complex" else offset_of_symmetry(y)
+    def find_offset(self, y: Tensor, near: Place) -> Place:
+        return (0, 0) if self.domain == "complex" else offset_of_symmetry(y, near)
 
     def repeated(self, y: Tensor) -> Tensor | None:
         return None if self.domain == "complex" else opposite(y)
@@ -173,8 +173,8 @@ class OSF(Operator):
         # The image's edges throw streaks along the axes.
         return y[0, 4:-4, 4:-4], 36
 
-    def doubts_about_readings(self, y: Tensor) -> list[str]:
-        return [] if self.domain == "complex" else not_real(y)
+    def doubts_about_readings(self, y: Tensor, offset: Place) -> list[str]:
+        return [] if self.domain == "complex" else not_real(y, offset)
 
 
 class HalfSpectrumTransform(Transform):

@@ -48,6 +48,6 @@ def registered(z: Tensor, target: Tensor, whole_pixels: bool = False) -> Tensor:
 
 def align_finely(image: Tensor, target: Tensor, whole_pixels: bool = False) -> Tensor:
     """As `align_real`, for a complex image too, and by parts of a pixel."""
-    spectra = (torch.fft.fft2(x) for x in (image, target))
-    moved: Tensor = torch.fft.ifft2(registered(*spectra, whole_pixels=whole_pixels))
+    z, aim = (torch.fft.fft2(x) for x in (image, target))
+    moved: Tensor = torch.fft.ifft2(registered(z, aim, whole_pixels))
     return moved if image.is_complex() else moved.real

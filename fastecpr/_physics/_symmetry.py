@@ -49,9 +49,17 @@ def center_of_symmetry(y: Tensor) -> Place:
     )
 
 
-def not_real(y: Tensor) -> list[str]:
-    """Signs that a centred pattern is not that of a real, non-negative object."""
-    mirrored = opposite(y)
+def _half_steps(offset: Place) -> tuple[int, int]:
+    """Turning a pattern about a multiple of half a pixel needs no interpolation."""
+    return round(2 * offset[0]), round(2 * offset[1])
+
+
+def not_real(y: Tensor, offset: Place) -> list[str]:
+    """Signs that a pattern, centred but for `offset`, is not a real, non-negative object's."""
+    steps = _half_steps(offset)
+    if any(offset):
+        y = _interpolated(y, (offset[0] - steps[0] / 2, offset[1] - steps[1] / 2))
+    mirrored = opposite(y).roll(steps, (-2, -1))
     paired = (y >= 0) & (mirrored >= 0)
     odd, even = (torch.where(paired, y + sign * mirrored, 0) for sign in (-1, 1))
     # Capped, so that the few pixels of the central peak do not decide alone.
@@ -70,15 +78,16 @@ def not_real(y: Tensor) -> list[str]:
     return []
 
 
-def offset_of_symmetry(y: Tensor) -> Place:
-    """How far from the corner the centre lies, by a paraboloid through half-pixel steps."""
-    mirrored = opposite(y)
+def offset_of_symmetry(y: Tensor, near: Place) -> Place:
+    """How far from the corner the centre lies, by a paraboloid through the half pixels `near`."""
+    middle = _half_steps(near)
+    mirrored = opposite(y).roll(middle, (-2, -1))
     steps = list(itertools.product((-1, 0, 1), repeat=2))
     usable = y >= 0
     if not usable.all():
         for step in steps:
             usable = usable & (mirrored.roll(step, (-2, -1)) >= 0)
-        usable = usable & opposite(usable)
+        usable = usable & opposite(usable).roll(middle, (-2, -1))
     sums = [float(((mirrored.roll(step, (-2, -1)) - y) * usable).square().sum()) for step in steps]
     asymmetry = np.reshape(sums, (3, 3))
     lines = asymmetry[:, 1], asymmetry[1]
@@ -87,8 +96,22 @@ def offset_of_symmetry(y: Tensor) -> Place:
     twist = (asymmetry[0, 0] + asymmetry[2, 2] - asymmetry[0, 2] - asymmetry[2, 0]) / 4
     curvature = np.array([[bends[0], twist], [twist, bends[1]]])
     if not np.linalg.eigvalsh(curvature)[0] > 0:
-        return 0, 0
+        return near
     vertex = -np.linalg.solve(curvature, slope)
     shown = -slope @ vertex / 2 * int(usable.sum()) > _SIGNIFICANT * asymmetry[1, 1]
     down, across = (vertex / 2).clip(-0.5, 0.5).tolist()
-    return (down, across) if shown and max(abs(down), abs(across)) > _LEAST_OFFSET else (0, 0)
+    if shown and max(abs(down), abs(across)) > _LEAST_OFFSET:
+        return near[0] + down, near[1] + across
+    return near
+
+
+def _interpolated(y: Tensor, offset: Place) -> Tensor:
+    """The readings at `offset` from each pixel: good enough to judge by, not to solve."""
+    for axis, by in zip((-2, -1), offset, strict=True):
+        whole, t = divmod(by, 1)
+        # Catmull and Rom's cubic, on the intensities, which are the smoother.
+        weights = (-t * (1 - t) ** 2, 2 - 5 * t**2 + 3 * t**3, t + 4 * t**2 - 3 * t**3, t**3 - t**2)
+        rolled = torch.stack([y.roll(-int(whole) - step, axis) for step in range(-1, 3)], -1)
+        moved = (rolled.square() @ y.new_tensor(weights) / 2).clamp(min=0).sqrt()
+        y = torch.where(rolled.amin(-1) >= 0, moved, -1)
+    return y

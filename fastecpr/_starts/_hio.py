@@ -62,7 +62,7 @@ class HIO:
         return self
 
     def load(self, y: Tensor, detector: Sequence[int], offset: Place) -> None:
-        """Take patterns of a `detector` that may be larger: their centres, less the pixels' blur."""
+        """Take patterns from a `detector` that may be larger: their middles, less pixel blur."""
         if tuple(detector) != self.detector:
             rows = frequencies(self.detector[0], y)
             columns = frequencies(self.detector[1], y)[: self.y.shape[-1]]

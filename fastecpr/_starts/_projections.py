@@ -7,7 +7,7 @@ import math
 import torch
 from torch import Tensor
 
-from fastecpr._base._arrays import where_frames
+from fastecpr._base._arrays import mean_where_measured, modulus, where_frames
 from fastecpr._base._recording import Recorder
 from fastecpr._options._settings import Projections
 from fastecpr._physics._transforms import Transform
@@ -18,6 +18,10 @@ _PROJECTIONS_PER_CHECK = 4
 # Projections stop once a round of them leaves more than this share of the residual. A sparse
 # image starts on a plateau, which a lower share would take for the end.
 _STALLED = 0.97
+# A complex image whose phase wraps has almost no constant part. Its readings then correlate with a
+# constant's by less than this, and the projections would stay on their plateau.
+_INFORMATIVE = 0.25
+_POWER_ITERATIONS = 80
 
 
 class ProjectionStart(Start):
@@ -55,6 +59,8 @@ class ProjectionStart(Start):
                 state.image.shape[1:], generator=generator, dtype=torch.float32, device="cpu"
             )
             state.image.mul_(2 * draws.to(state.image))
+        if not state.nonnegative:
+            self._start_complex(generator)
         image = state.image.clone()
         before = torch.full_like(state.sigma, math.inf)
         moving = torch.ones_like(state.sigma, dtype=torch.bool)
@@ -68,4 +74,34 @@ class ProjectionStart(Start):
             before = now
             if not moving.any():
                 break
+        return image
+
+    def _start_complex(self, generator: torch.Generator) -> None:
+        """Leave the real images, which real codes would keep to; go further if that is no help."""
+        state = self._state
+        shape = state.image.shape[1:]
+        draws = torch.randn(shape, generator=generator, dtype=torch.float32, device="cpu")
+        state.image.addcmul_(draws.to(state.image), state.support[:, None], value=0.02)
+        y = state.y
+        readings, expected = (
+            values - mean_where_measured(values, y)[:, None]
+            for values in (y, modulus(self._transform.forward(state.image)))
+        )
+        spreads = mean_where_measured(readings.square(), y) * mean_where_measured(
+            expected.square(), y
+        )
+        informative = mean_where_measured(readings * expected, y) > _INFORMATIVE * spreads.sqrt()
+        if not informative.all():
+            state.image.copy_(where_frames(informative, state.image, self._spectral(state.image)))
+
+    def _spectral(self, image: Tensor) -> Tensor:
+        """The image that puts most light on the strong readings, by the power method."""
+        state = self._state
+        power = state.y.square() / mean_where_measured(state.y.square(), state.y)[:, None]
+        weights = torch.where(state.y >= 0, power / (power + 0.5), 0.5)
+        for _ in range(_POWER_ITERATIONS):
+            z = self._transform.forward(image).mul_(weights)
+            self._transform.adjoint(z, state.controls, state.noisy)
+            image = state.noisy * state.support[:, None]
+            image /= image.square().mean(tuple(range(1, image.ndim)), keepdim=True).sqrt() + 1e-30
         return image

@@ -52,10 +52,12 @@ def test_centred_patterns_give_the_same_image(truth, cdp_solver, cdp_y):
             )
 
 
-def test_a_beam_between_pixels_is_reported():
+def test_a_beam_between_pixels_is_found():
     rows = np.arange(32)[:, None]
     y = abs(np.fft.fftshift(np.fft.fft2(photograph(32) * np.exp(1j * np.pi * rows / 64), (64, 64))))
-    assert "between pixels, at (32.5, 32.0)" in cleaned(y, OSF((32, 32))).notes[0]
+    frame = cleaned(y, OSF((32, 32)))
+    assert np.add(frame.center, frame.offset) == pytest.approx((32.5, 32), abs=0.05)
+    assert frame.notes == []
 
 
 @pytest.mark.parametrize("operator", [OSF((64, 64)), CDP.random((64, 64))])

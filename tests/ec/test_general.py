@@ -128,7 +128,7 @@ def test_the_estimated_beta_is_the_true_share(beta, rng):
     preset = general(beta=beta, mu2=0.8)
     solver = Solver(CODED, preset=preset, denoiser=wiener, channel=Gaussian(0.15), threads=1)
     solver(y, data_range=1)
-    with solver._engines.lend((1, 1, 1)) as engine:
+    with solver._engines.lend(1, 1, 1) as engine:
         # The image fills an eighth of z's real dimensions.
         assert engine.state.controls[0] == pytest.approx(0.01 / (0.01 + 0.15**2) / 8, rel=0.1)
 

@@ -43,7 +43,7 @@ def transform_of(operator, images, kernels):
 def random_state(
     seed, frames=2, channels=1, height=9, width=13, count=1500, turn=0, keep=0.0, stir=3.0
 ):
-    """A state in mid-solve, with missing readings, lower bounds, and other variances in each frame."""
+    """A state in mid-solve, with gaps, lower bounds, and other variances in each frame."""
     generator = torch.Generator().manual_seed(seed)
     state = State.allocate((frames, channels, height, width), count, CPU)
     for tensor in (state.z1, state.z2, state.correction, state.noisy, state.image, state.average):

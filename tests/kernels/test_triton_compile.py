@@ -71,6 +71,9 @@ def test_triton_checks_cover_every_program(triton_kernels):
         # Two networks, three rounds of HIO, and its last run.
         (OSF((96, 99)), "fast", 6, 5),
         (OSF((96, 99)), "paper", 3, 5),
+        (CDP.random((24, 40), domain="complex"), "fast", 3, 6),
+        # Two networks, HIO at three sizes, and two halves of the search at two of them.
+        (OSF((56, 56), support="auto", domain="complex"), "fast", 9, 6),
     ],
 )
 def test_triton_steps_are_capturable(

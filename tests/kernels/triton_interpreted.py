@@ -80,6 +80,18 @@ def test_triton_solve_cdp(rng):
         assert psnr(actual[frame], truth) == pytest.approx(psnr(expected[frame], truth), abs=0.1)
 
 
+def test_triton_solve_complex_cdp():
+    truth = (60 + photograph(16, 20)) * np.exp(1j * np.linspace(0, 2, 20))
+    operator = CDP.random((16, 20), domain="complex")
+    y = simulate(truth, operator, alpha=5)
+    expected, actual = (
+        Solver(operator, preset="fast", **backend)(y, alpha=5).image
+        for backend in ({"device": "cpu"}, TRITON)
+    )
+    np.testing.assert_allclose(actual, expected, atol=0.2)
+    assert np.linalg.norm(abs(actual) - abs(truth)) < 0.03 * np.linalg.norm(truth)
+
+
 def test_triton_solve_osf():
     truth, operator = photograph(15), OSF((15, 15), (31, 32))
     search, refine = PRESETS["fast"].osf_stages

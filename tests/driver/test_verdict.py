@@ -1,0 +1,67 @@
+"""The search for a support, and what a result says of itself."""
+
+import math
+
+import numpy as np
+import pytest
+import torch
+from scipy import ndimage
+
+from benchmarks.quality.objects import isolated_object, object_psnr, record
+from fastecpr import OSF, DataWarning, Solver
+from fastecpr._physics._evidence import SHELLS, consensus
+from fastecpr._physics._spectrum import radii
+
+DETECTOR = 96, 96
+
+
+def solve(truth, blur=0):
+    domain = "complex" if np.iscomplexobj(truth) else "nonnegative"
+    counts = record(truth, DETECTOR, 1e7, (), 0, blur)[0]
+    return Solver(OSF((48, 48), support="auto", domain=domain), preset="fast")(np.sqrt(counts))
+
+
+@pytest.mark.parametrize(
+    ("kind", "is_complex"), [("parts", False), ("holes", True), ("bars", True)]
+)
+def test_a_support_of_several_parts_is_found(kind, is_complex):
+    truth = isolated_object(1, kind, 28, is_complex)
+    result = solve(truth)
+    assert object_psnr(result.image, truth) > 38
+    assert (
+        (truth != 0).sum()
+        <= result.support.sum()
+        <= ndimage.binary_dilation(truth != 0, iterations=3).sum()
+    )
+    assert (result.converged, result.failed, result.stalled) == (True, False, False)
+
+
+def test_a_good_image_converges_where_the_model_is_not_exact():
+    truth = isolated_object(1, "parts", 28, False)
+    result = solve(truth, blur=0.15)
+    assert object_psnr(result.image, truth) > 25
+    assert result.residual > 1.5 * 0.5, "far above the photon noise"
+    assert (result.converged, result.failed, result.stalled) == (True, False, False)
+
+
+@pytest.mark.filterwarnings("ignore::fastecpr.DataWarning")
+def test_a_pattern_of_no_isolated_object_fails(rng):
+    y = np.sqrt(rng.exponential(100, (48, 48)).round())
+    with pytest.warns(DataWarning, match="no image was found|support collapsed"):
+        result = Solver(OSF((24, 24), support="auto", domain="complex"), preset="fast")(y)
+    assert (result.converged, result.failed) == (False, True)
+
+
+def test_the_transfer_function_is_that_of_the_phases_spread():
+    """Under Gaussian phase errors of SD s, the mean phase factor is exp(-s^2 / 2)."""
+    generator = torch.Generator().manual_seed(0)
+    z = torch.randn(1, 256, 256, dtype=torch.complex64, generator=generator)
+    errors = 5 * radii(z) * torch.randn(4, 1, 256, 256, generator=generator)
+    runs = z * torch.exp(1j * errors)
+    # One is a twin, and one is shifted and turned.
+    runs[1] = runs[1].conj()
+    runs[2] *= torch.exp(1j + 2j * math.pi * 3.25 * torch.fft.fftfreq(256))
+    found = consensus(runs, z.abs(), (256, 256))
+    frequency = (np.arange(SHELLS) + 0.5) / (2 * SHELLS)
+    np.testing.assert_allclose(found.prtf[:16], np.exp(-((5 * frequency[:16]) ** 2) / 2), atol=0.05)
+    assert found.resolution == pytest.approx(0.5 / (math.sqrt(2) / 5), rel=0.1)
