@@ -41,14 +41,7 @@ print(result)
 
 # %% [markdown]
 # The phase-retrieval transfer function (PRTF) is how well independent runs agree on the phase of
-# each frequency. The resolution is usually quoted where it falls to 1/e.
-
-# %%
-images = [fastecpr.align(solver(y, valid=valid, seed=seed).image, result.image) for seed in (1, 2)]
-phases = np.exp(1j * np.angle(operator.forward(np.stack([result.image, *images]))))
-frequency = np.hypot(np.fft.fftfreq(y.shape[0])[:, None], np.fft.fftfreq(y.shape[1]))
-shell = (frequency * min(y.shape)).round().astype(int).ravel()
-prtf = np.bincount(shell, abs(phases.mean(0)).ravel()) / np.bincount(shell)
+# each frequency. `result.resolution` is where it falls to 1/e.
 
 # %%
 figure = Figure(figsize=(14, 3.4), layout="constrained")
@@ -60,7 +53,7 @@ convergence.semilogy(change)
 convergence.set(title="convergence", xlabel="iteration", ylabel="relative change")
 image.imshow(result.image, cmap="gray")
 image.set_title("result")
-transfer.plot(np.arange(len(prtf)) / min(y.shape), prtf)
+transfer.plot(np.linspace(0, 0.5, len(result.prtf)), result.prtf)
 transfer.axhline(1 / np.e, color="gray", linestyle=":")
 transfer.set(title="PRTF", xlabel="cycles a pixel", xlim=(0, 0.5), ylim=(0, 1.05))
 figure.savefig("measured_file.png")

@@ -14,6 +14,7 @@ import fastecpr
 from benchmarks.images import print_row, print_table
 from benchmarks.quality.objects import FLAWS, KINDS, isolated_object, object_psnr, record
 
+_DOMAINS = "nonnegative", "complex"
 _SIDE = 40
 _DETECTOR = 150, 161
 # Photons, flaws, and blur in speckles.
@@ -31,12 +32,13 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--preset", choices=("fast", "accurate"), default="fast")
     parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1])
+    parser.add_argument("--domains", nargs="+", choices=_DOMAINS, default=_DOMAINS)
     parser.add_argument("--verbose", action="store_true", help="print every case")
     args = parser.parse_args()
     warnings.simplefilter("ignore")
     print_table(["domain", "data", "median PSNR", "bad", "bad, passed", "good, failed", "seconds"])
     for domain, (name, (photons, flaws, blur)) in itertools.product(
-        ("nonnegative", "complex"), _CONDITIONS.items()
+        args.domains, _CONDITIONS.items()
     ):
         operator = fastecpr.OSF([side // 2 for side in _DETECTOR], _DETECTOR, "auto", domain=domain)
         solver = fastecpr.Solver(operator, preset=args.preset)

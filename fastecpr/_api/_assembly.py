@@ -75,7 +75,9 @@ def assemble(
 
     def figure(name: str) -> Any:
         values = [row.get(name, FIGURES[name].blank) for row in rows]
-        return np.array(values).reshape(*shape, *np.shape(values[0])) if shape else values[0]
+        if shape or name == "prtf":
+            return np.array(values).reshape(*shape, *np.shape(values[0]))
+        return values[0]
 
     def images(name: str) -> Tensor:
         return _restored(measurement, {i: (o.frame, getattr(o, name)) for i, o in outcomes.items()})

@@ -6,7 +6,6 @@ import math
 from collections.abc import Sequence
 from numbers import Real
 
-import torch
 from torch import Tensor
 
 from fastecpr._base._bounds import levels

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -12,7 +13,7 @@ from fastecpr._data._cleaning import Cleaned, clean
 from fastecpr._data._frame import Frame
 from fastecpr._data._outliers import find_outliers
 from fastecpr._noise._estimation import Noise
-from fastecpr._physics._spectrum import frequencies, radii
+from fastecpr._physics._spectrum import Place, frequencies
 
 # The background is a constant, or a sum of tents at these radii (in cycles a pixel) and two slopes.
 _KNOTS = (0.0, 0.1, 0.2, 0.35, 0.71)
@@ -28,7 +29,8 @@ _OVERSHOOT = 1.4
 _MOST_BACKGROUND = 0.9
 # The step, in pixels, over which the pattern's slope in the offset is taken.
 _PROBE = 0.02
-# The fits use at most about this many readings.
+# The fits use about this many readings to look for a flaw, and this many once there is one.
+_FIRST_SAMPLE = 1 << 13
 _SAMPLE = 1 << 16
 
 
@@ -63,80 +65,108 @@ def without_outliers(frame: Frame, intensity: Tensor, noise_sd: float) -> Refit 
     return Refit(replace(source, raw=raw, y=torch.where(outliers, -1, source.y), **counts), gain)  # type: ignore[arg-type]
 
 
-def _background_shapes(y: Tensor) -> Tensor:
-    """(terms, rows, columns); the first is the constant."""
-    radius = radii(y)
-    steps = [(1 - radius / knot).clamp(min=0) for knot in _KNOTS[1:]]
-    down, across = (frequencies(side, y) / side for side in y.shape[-2:])
-    return torch.stack(torch.broadcast_tensors(y.new_ones(()), *steps, down[:, None], across))
+def _background_shapes(down: Tensor, across: Tensor) -> Tensor:
+    """At these frequencies; the first is the constant."""
+    radius = torch.hypot(down, across)
+    tents = [(1 - radius / knot).clamp(min=0) for knot in _KNOTS[1:]]
+    return torch.stack(torch.broadcast_tensors(down.new_ones(()), *tents, down, across))
 
 
-def _solve(terms: Tensor, errors: Tensor) -> tuple[Tensor, float]:
-    """Least squares for rows of `terms`, and the sum of squares that they explain."""
-    gram = (terms @ terms.T).cpu()
-    projections = (terms @ errors).cpu()
-    step = torch.linalg.solve(gram + torch.diag(1e-9 * gram.diag() + 1e-30), projections)
-    return step.to(terms), float(step @ projections)
+def _ridged_gram(terms: Tensor) -> Tensor:
+    gram = terms @ terms.T
+    return gram + torch.diag(1e-9 * gram.diag() + 1e-30)
+
+
+class _Regression:
+    """Weighted least squares for the residual of the intensities, on a sample of the readings."""
+
+    def __init__(self, source: Cleaned, intensity: Tensor, noise: Noise) -> None:
+        flawed = source.background is not None or any(source.offset)
+        stride = source.y.numel() // (_SAMPLE if flawed else _FIRST_SAMPLE) | 1
+        self.places = (source.y.flatten()[::stride] >= 0).nonzero()[:, 0] * stride
+        self.seen = self.sampled(source.y).square()
+        self.own = self.sampled(intensity)
+        self.background = (
+            0 * self.own if source.background is None else self.sampled(source.background)
+        )
+        expected = self.own + self.background
+        # These make the noise of an intensity even.
+        self.weights = (expected + noise.variance + 1e-6 * expected.mean() + 1e-30).rsqrt()
+        self.errors = (self.seen - expected) * self.weights
+        self.total = float(self.errors.square().sum())
+        # The least that a term must explain.
+        self.least = _SIGNIFICANT * self.total / max(len(self.errors), 1)
+
+    def sampled(self, values: Tensor) -> Tensor:
+        return values.flatten()[self.places].double()
+
+    def solve(self, terms: Tensor) -> tuple[Tensor, float]:
+        """The weights of the rows of `terms`, and the sum of squares that they explain."""
+        projections = terms @ self.errors
+        step = torch.linalg.solve_ex(_ridged_gram(terms), projections).result
+        return step, float(step @ projections)
+
+
+def _offset(frame: Frame, image: Tensor, fit: _Regression) -> tuple[Place, float] | None:
+    down, across = frame.source.offset
+    moved = (down + _PROBE, across), (down, across + _PROBE)
+    slopes = [(fit.sampled(frame.predicted(image, to)) - fit.own) / _PROBE for to in moved]
+    terms = torch.stack(slopes) * fit.weights
+    step, explained = fit.solve(terms)
+    # Once it is off the pixel, a small step does no harm.
+    if not explained > (fit.least / 10 if down or across else fit.least):
+        return None
+    fit.errors -= step @ terms
+    down_by, across_by = step.clamp(-0.5, 0.5).tolist()
+    return (down + down_by, across + across_by), explained
+
+
+def _false_light(frame: Frame, image: Tensor, noise: Noise) -> float:
+    """The most background, for each of the detector's pixels, that there may only seem to be."""
+    readings = frame.y.numel()
+    variances = _FALSE_LIGHT.get(noise.model, _FALSE_LIGHT_OTHERWISE)
+    variances += _FALSE_LIGHT_OF_FIT * int(image.count_nonzero()) / readings
+    period = frame.reduction.period if frame.reduction else frame.y.shape[-2:]
+    return variances * noise.variance * math.prod(period) / math.prod(frame.source.y.shape[-2:])
+
+
+def _background(
+    frame: Frame, image: Tensor, noise: Noise, fit: _Regression
+) -> tuple[Tensor, float] | None:
+    y, before = frame.source.y, frame.source.background
+    rows, columns = y.shape[-2:]
+    down, across = (frequencies(side, y) / side for side in (rows, columns))
+    shapes = _background_shapes(down[fit.places // columns % rows], across[fit.places % columns])
+    terms = shapes * fit.weights
+    # The image has taken up some of any background, by making its weak speckle brighter. So only
+    # what no smooth gain explains can show how much there is.
+    gains = terms[: len(_KNOTS)] * fit.own
+    terms = terms - torch.linalg.solve_ex(_ridged_gram(gains), gains @ terms.T).result.T @ gains
+    step, explained = fit.solve(terms[:1])
+    varied, more = fit.solve(terms)
+    if more - explained > 2 * fit.least:
+        step, explained = varied, more
+    step = step.to(y) * (1 if before is None else _OVERSHOOT)
+    sample = (step @ shapes[: len(step)] + fit.background).clamp(min=0)
+    stands_out = before is not None or sample.median() > _false_light(frame, image, noise)
+    # A pattern that is flat all over is a point's.
+    leaves_object = sample.sum() < _MOST_BACKGROUND * fit.seen.sum()
+    if not (explained > fit.least and stands_out and leaves_object):
+        return None
+    found = torch.tensordot(step, _background_shapes(down[:, None], across)[: len(step)], 1)
+    return (found if before is None else found + before).clamp(min=0).expand_as(y), explained
 
 
 def refitted(frame: Frame, image: Tensor, intensity: Tensor, noise: Noise) -> Refit | None:
     """One Gauss-Newton step for the offset and the background, if the readings call for either."""
-    source, operator = frame.source, frame.stated
-    y, background = source.y, source.background
-    stride = y.numel() // _SAMPLE | 1
-    places = (y.flatten()[::stride] >= 0).nonzero()[:, 0] * stride
-
-    def sampled(values: Tensor) -> Tensor:
-        return values.flatten()[places].double()
-
-    expected = sampled(intensity if background is None else intensity + background)
-    # These weights make the noise of an intensity even.
-    weights = (expected + noise.variance + 1e-6 * expected.mean()).rsqrt()
-    errors = (sampled(y).square() - expected) * weights
-    total = float(errors.square().sum())
-    least = _SIGNIFICANT * total / len(errors)
-    gain = 0.0
-
-    if source.raw.center is None and operator.domain != "complex":
-        down, across = source.offset
-        moved = (down + _PROBE, across), (down, across + _PROBE)
-        slopes = [sampled(frame.predicted(image, offset) - intensity) / _PROBE for offset in moved]
-        terms = torch.stack(slopes) * weights
-        step, explained = _solve(terms, errors)
-        # Once it is off the pixel, any step is as good as none.
-        if explained > (least / 10 if any(source.offset) else least):
-            down_by, across_by = step.clamp(-0.5, 0.5).tolist()
-            source = replace(source, offset=(down + down_by, across + across_by))
-            errors = errors - step @ terms
-            gain += explained
-
-    if source.raw.background is None:
-        shapes = _background_shapes(y)
-        terms = shapes.flatten(1)[:, places % shapes[0].numel()].double() * weights
-        # The image has taken up some of any background, by making its weak speckle brighter. So
-        # only what no smooth gain explains can show how much there is.
-        gains = terms[: len(_KNOTS)] * sampled(intensity)
-        gram = gains @ gains.T
-        ridge = torch.diag(1e-9 * gram.diag() + 1e-30)
-        terms = terms - torch.linalg.solve(gram + ridge, gains @ terms.T).T @ gains
-        step, explained = _solve(terms[:1], errors)
-        varied, more = _solve(terms, errors)
-        if more - explained > 2 * least:
-            step, explained = varied, more
-        found = torch.tensordot(step.to(y), shapes[: len(step)], 1)
-        found = found if background is None else _OVERSHOOT * found
-        found = (found if background is None else found + background).clamp(min=0).expand_as(y)
-        # Both the noise and the fit are those of the readings that were solved, in their bins.
-        binning = (
-            frame.y.numel() / y.numel() if frame.reduction and frame.reduction.is_binned else 1
-        )
-        fitted_share = int((image != 0).sum()) / frame.y.numel()
-        false_light = _FALSE_LIGHT.get(noise.model, _FALSE_LIGHT_OTHERWISE)
-        false_light = (false_light + _FALSE_LIGHT_OF_FIT * fitted_share) * noise.variance * binning
-        stands_out = float(found.flatten()[::stride].median()) > false_light
-        # A pattern that is flat all over is a point's.
-        leaves_object = sampled(found).sum() < _MOST_BACKGROUND * sampled(y).square().sum()
-        if explained > least and leaves_object and (stands_out or background is not None):
-            source = replace(source, background=found)
-            gain += explained
-    return Refit(source, gain / total) if gain else None
+    source = frame.source
+    fit = _Regression(source, intensity, noise)
+    explained = 0.0
+    finds_offset = source.raw.center is None and frame.stated.domain != "complex"
+    if finds_offset and (moved := _offset(frame, image, fit)):
+        source = replace(source, offset=moved[0])
+        explained += moved[1]
+    if source.raw.background is None and (light := _background(frame, image, noise, fit)):
+        source = replace(source, background=light[0])
+        explained += light[1]
+    return Refit(source, explained / fit.total) if explained else None

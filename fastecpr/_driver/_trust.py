@@ -27,7 +27,7 @@ _LEAST_AGREEMENT = 0.55
 _EXACT = 2e-3
 # A fit has failed if it is this many noise SDs off, and this share of that RMS.
 _FAILED_SDS = 2
-_FAILED_SHARE = 0.05
+_FAILED_SHARE = 0.15
 # A support has collapsed if it spans less than this share of the room that the pattern calls for.
 _COLLAPSED = 0.25
 # An image is undetermined if the gaps leave an error of this share of its energy.

@@ -159,9 +159,7 @@ class ComplexHIO(HIO):
 
 
 class OffCenterHIO(ComplexHIO):
-    """For real images whose pattern lies between pixels: the imaginary part has no support."""
-
-    _nonnegative = True
+    """For complex images whose pattern lies between pixels."""
 
     def _allocate(self, zeros: Tensor) -> None:
         super()._allocate(zeros)
@@ -173,9 +171,6 @@ class OffCenterHIO(ComplexHIO):
         self._ramp.copy_(ramp(offset, self.detector, self.detector, y))
         self._inverse_ramp.copy_(self._ramp.conj())
 
-    def set_support(self, inside: Tensor) -> None:
-        self.support[..., 0] = inside
-
     def spectra(self, fields: Tensor) -> Tensor:
         return super().spectra(fields * self._ramp)
 
@@ -183,6 +178,17 @@ class OffCenterHIO(ComplexHIO):
         return super()._fields(z).mul_(self._inverse_ramp)
 
 
+class RealOffCenterHIO(OffCenterHIO):
+    """The same for real images: their imaginary part has no support."""
+
+    _nonnegative = True
+
+    def set_support(self, inside: Tensor) -> None:
+        self.support[..., 0] = inside
+
+
 def hio_for(domain: Domain, off_center: bool) -> type[HIO]:
     """The form of HIO for such images and patterns."""
-    return ComplexHIO if domain == "complex" else OffCenterHIO if off_center else HIO
+    if domain == "complex":
+        return OffCenterHIO if off_center else ComplexHIO
+    return RealOffCenterHIO if off_center else HIO

@@ -56,7 +56,6 @@ _AREA_SPREAD = 1.3
 _AREA_CHARGE = 1.75
 # A pattern that is cut off is faded to the cosine of this share of a right angle, lest it ring.
 _FADE = 0.8
-_MOST_HIDDEN = 3
 _SETTLING = 15
 
 
@@ -78,12 +77,6 @@ class _Candidates(NamedTuple):
         fields = self.fields.take_along_dim(order[..., None, None], 1)
         areas = None if self.areas is None else self.areas.gather(1, order)
         return _Candidates(fields, self.scores.gather(1, order), areas)
-
-
-def _with_hidden_light(rms: Tensor, found: _Candidates, search: Reflections) -> Tensor:
-    """A beamstop can hide most of the light, and the best image so far then knows the RMS better."""
-    shown = found.best(1).fields.flatten(1).norm(dim=1) / math.sqrt(math.prod(search.size))
-    return shown.nan_to_num().clamp(rms, _MOST_HIDDEN * rms)
 
 
 class ShrinkWrapStart(HIOStart):
@@ -186,7 +179,7 @@ class ShrinkWrapStart(HIOStart):
         """Each start's best image over some anneals, scored by its misfit."""
         search = self._searches[0]
         hio = search.hio
-        rms = measured_rms = self._load_faded(search, y)
+        rms = self._load_faded(search, y)
         allowed = search.allowed.clone()
         self._randomise(hio, generator)
         sigmas = y.new_tensor(np.geomspace(*_FIRST_SIGMAS, _FIRST_LEGS * _LEG))[:, None]
@@ -212,7 +205,6 @@ class ShrinkWrapStart(HIOStart):
             kept = _Candidates(fields, torch.where(better, misfits, kept.scores))
             if anneal and self._is_clear(kept):
                 break
-            rms = _with_hidden_light(measured_rms, kept, search)
         return kept
 
     def _by_areas(self, y: Tensor, found: _Candidates, generator: torch.Generator) -> _Candidates:
@@ -248,7 +240,7 @@ class ShrinkWrapStart(HIOStart):
 
     def _finer_by_denoiser(self, search: Reflections, y: Tensor, found: _Candidates) -> _Candidates:
         hio = search.hio
-        rms = _with_hidden_light(self._load_faded(search, y), found, search)
+        rms = self._load_faded(search, y)
         fields = hio.field.copy_(resampled(found.fields, hio.detector)).clone()
         sigmas = y.new_tensor(np.geomspace(*_LATER_SIGMAS, _LATER_LEGS * _LEG))[:, None]
         for leg in sigmas.split(_LEG):

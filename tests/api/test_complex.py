@@ -57,12 +57,15 @@ def test_a_linear_operator():
         ).check()
 
 
-def test_osf_within_a_given_support():
+@pytest.mark.parametrize("center", [None, (0.4, -0.3)])
+def test_osf_within_a_given_support(center):
     down, across = np.indices((32, 32))
     support = (down + across // 2 < 36) & (np.hypot(down - 15, across - 14) < 14)
     truth = FIELD[8:40, 8:40] * support
     operator = OSF((32, 32), support=support, domain="complex")
-    result = Solver(operator, preset="fast")(simulate(truth, operator, alpha=1), alpha=1)
+    tilt = np.exp(2j * np.pi * np.tensordot(center or (0, 0), [down, across], 1) / 64)
+    y = simulate(truth * tilt, operator, alpha=1)
+    result = Solver(operator, preset="fast")(y, alpha=1, center=center)
     assert psnr(fastecpr.align(result.image, truth), truth) > 40
 
 

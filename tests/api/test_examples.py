@@ -4,6 +4,10 @@ from pathlib import Path
 
 import pytest
 
+from benchmarks.quality.objects import object_psnr
+from fastecpr import read
+from fastecpr._cli import main
+
 
 @pytest.fixture
 def run(tmp_path, monkeypatch):
@@ -35,8 +39,15 @@ def test_linear_solver(run):
     assert last["after"] > last["before"] + 1.5
 
 
+def test_the_tutorials_frame(run, tmp_path):
+    slits = run("make_frame.py")["slits"]
+    flags = "--intensity --domain complex --preset fast --plot page.png -o image.cxi"
+    assert main(["reconstruct", "frame.tif", *flags.split()]) == 0
+    assert object_psnr(read("image.cxi"), slits) > 35
+
+
 def test_measured_file(run, tmp_path):
     last = run("measured_file.py")
     assert last["result"].center == (32, 32)
-    assert last["prtf"][3:10].min() > 0.7
+    assert last["result"].prtf[3:10].min() > 0.7
     assert (tmp_path / "measured_file.png").stat().st_size > 10_000

@@ -51,7 +51,7 @@ def test_simulate_then_reconstruct(operator, alpha, bar):
 def test_format_version_1_opens_and_a_later_one_is_refused(truth, cdp, cdp_y, capsys):
     fields = {"y": cdp_y, "codes": cdp.codes, "shape": [64, 64], "alpha": 10.0, "white": 255.0}
     np.savez("old.npz", fastecpr_format_version=1, **fields)
-    np.savez("new.npz", fastecpr_format_version=2, **fields)
+    np.savez("new.npz", fastecpr_format_version=3, **fields)
     assert run("reconstruct old.npz --preset fast -o image.npy") == 0
     assert psnr(np.load("image.npy"), truth) > 33
     assert run("reconstruct new.npz -o other.npy") == 1

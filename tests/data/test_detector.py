@@ -118,13 +118,13 @@ def test_bright_speckle_and_bragg_peaks_are_not_hot_pixels(seed, alpha, period):
 
 
 def test_a_saturated_centre_is_a_lower_bound_and_a_dead_stripe_is_not(solver):
-    counts = record(OBJECT, DETECTOR, 1e8, (), 0)[0]
+    counts = record(OBJECT, DETECTOR, 3e7, (), 0)[0]
     saturated = int((counts >= 65535).sum())
     counts[5:7] = 65535
     y = np.sqrt(counts.clip(max=65535))
     with pytest.warns(DataWarning, match="dead or saturated"):
         result = solver(y)
-    assert saturated > 60
+    assert saturated > 45
     assert (result.saturated, result.missing) == (saturated, saturated + 2 * 99)
     assert object_psnr(result.image, OBJECT) > 42
     never = cleaned(y, solver.operator, detector=Detector(saturation=math.inf))

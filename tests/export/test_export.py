@@ -12,8 +12,9 @@ from support import photograph, psnr
 
 from fastecpr import Solver, export
 from fastecpr.denoisers import _models, _onnx_runtime
-from fastecpr.denoisers._network import UNet
+from fastecpr.denoisers._network import PolarNet, UNet
 from fastecpr.export import train
+from fastecpr.export._inheritance import grow, start_polar
 from fastecpr.export._onnx import _runner
 
 
@@ -138,13 +139,28 @@ def test_a_checkpoint_cannot_run_code(tmp_path):
     assert not (tmp_path / "ran").exists()
 
 
+def test_the_polar_network_starts_by_denoising_a_real_image_as_gray_does():
+    pilot, gray = (
+        _models.network_from_onnx(_models.read_shipped(n)) for n in ("complex-small", "gray-small")
+    )
+    polar = PolarNet(pilot, gray.widths, gray.depths)
+    start_polar(polar, gray)
+    clean = torch.tensor(100 + photograph(48))[None, None]
+    noise = 8 * torch.randn(1, 2, 48, 48, generator=torch.Generator().manual_seed(0))
+    noisy, sigma = torch.cat([clean, 0 * clean], 1) + noise, torch.tensor([8.0])
+    with torch.no_grad():
+        real, imag = polar(noisy, sigma)[0]
+    assert (real - gray(noisy[:, :1], sigma)[0, 0]).std() < 0.5
+    assert imag.std() < 2
+
+
 def test_a_grown_network_starts_as_the_one_it_grew_from(truth, shipped):
     with torch.random.fork_rng():
         grown = UNet(1, (48, 64, 112), (2, 1, 3, 2, 2))
-    train._grow(grown, shipped[1])
+    grow(grown, shipped[1])
     torch.testing.assert_close(grown(*noisy(truth, 15)), shipped[1](*noisy(truth, 15)))
     with pytest.raises(SystemExit, match="no wider or deeper"):
-        train._grow(shipped[1], grown)
+        grow(shipped[1], grown)
 
 
 @pytest.mark.parametrize("name", _models.SHIPPED)

@@ -89,12 +89,12 @@ def test_reference_is_algorithm_2_in_float64(keep):
     np.testing.assert_allclose(state.z2[0], keep * z2 + (1 - keep) * z2_raw, atol=1e-4)
 
 
-def test_stirring_moves_beta_towards_its_limit_for_strong_readings_only():
+def test_beta_moves_towards_its_limit_for_strong_readings_only():
     state = random_state(0, frames=1, count=4, stir=3)
     state.scalars[0, at.NOISE], state.controls[at.MU1] = 4, 1
     state.y[0] = torch.tensor([-1, 0, 6, 6e6])
     state.z2.fill_(1)
-    _reference.extrinsic_z1(torch.zeros_like(state.z2), state)
+    state.z1.copy_(_reference.extrinsic_z1(torch.zeros_like(state.z2), state))
     betas = np.array([0.2, 0.2, 0.3, 1 / 2.5])
     np.testing.assert_allclose(state.z1[0], -betas / (1 - betas), rtol=1e-5)
 

@@ -1,0 +1,29 @@
+site_name: fastecpr
+theme: readthedocs
+nav:
+  - index.md
+  - Tutorial: tutorial.md
+  - Python: python.md
+  - Command line: command-line.md
+  - Detectors: detector.md
+  - Files: files.md
+  - Extending: extending.md
+  - Image quality: results.md
+  - Speed: speed.md
+  - Method: method.md
+  - The paper: paper.md
+  - GPU: gpu.md
+  - API reference: reference.md
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: ["."]
+          options:
+            show_root_heading: true
+            show_source: false
+            show_bases: false
+            merge_init_into_class: true
+            members_order: source
+            filters: ["!^_", "^__call__$"]
