@@ -86,7 +86,7 @@ def draw_page(path: Path, overwrite: bool, operator: Operator, y: Values, record
     if image.ndim > len(operator.shape):
         image = np.ascontiguousarray(image[..., 0])
         y = y[..., 0]
-    unit, length = "pixel", 1.0
+    unit, length = "px", 1.0
     if operator.pixel_size is not None:
         field = max(operator.pixel_size) * max(operator.shape)
         unit, length = next((pair for pair in _UNITS.items() if field < 5e3 * pair[1]), ("m", 1.0))

@@ -134,7 +134,9 @@ class Batch:
             with self._lend([frame], [index], tally) as engine:
                 (second,) = solve(engine, [frame], self.seed + 1, tally)
             second = self._refine_and_weigh(index, second, tally)
-            outcome = min(outcome, second, key=lambda one: (one.failed, one.diverged, one.residual))
+            # More room lets any image fit somewhat better.
+            if not second.failed or 2 * second.relative_residual < outcome.relative_residual:
+                outcome = second
             outcome = replace(outcome, denoiser_calls=tally.calls)
         if self.spread:
             with self._lend([outcome.frame], [index], Tally()) as engine:

@@ -27,7 +27,10 @@ def from_scratch(runner: Runner) -> list[Run]:
     runs: list[Run] = []
     while len(runs) < count and not tally.stopped:
         runs.append(runner.iterate(runner.start(), stages))
-    for frame in range(len(runner.frames) if len(runs) > 1 else 0):
+        if not runner.can_be_ranked(runs[0], 0):
+            tally.plan(stages, 1 - count)
+            break
+    for frame in range(len(runner.frames) if count > 1 else 0):
         _note_rivals(runner, _ranked(runner, runs, frame)[1], frame)
     return runs
 
@@ -79,7 +82,9 @@ def _ranked(runner: Runner, runs: Sequence[Run], frame: int) -> tuple[Run, list[
 
 def _note_rivals(runner: Runner, images: list[Tensor], frame: int) -> None:
     """Whole runs say more of the result than the starts did."""
-    runner.rivals[frame] = Rivals(torch.stack(images), runner.engine.operator.measurement_shape)
+    if len(images) > 1:
+        detector = runner.engine.operator.measurement_shape
+        runner.rivals[frame] = Rivals(torch.stack(images), detector)
 
 
 def _vote(runner: Runner, images: list[Tensor], frame: int) -> Tensor:
@@ -115,7 +120,7 @@ def _with_vote(
             best, (image, *rivals) = _ranked(runner, runs, frame)
             floor = runner.noise_floor(frame, repeats=1)
             agreed = any((rival - image).square().mean().sqrt() <= floor for rival in rivals)
-            if agreed or len(runs) == most:
+            if agreed or len(runs) == most or not runner.can_be_ranked(runs[0], frame):
                 _note_rivals(runner, [image, *rivals], frame)
                 starts[frame] = best.start[frame]
                 supports[frame] = best.support[frame]

@@ -10,6 +10,7 @@ from fastecpr._data._frame import Frame, given_image, without_image
 from fastecpr._data._outliers import OUTLIER_SDS
 from fastecpr._data._refit import Refit, refitted, without_outliers
 from fastecpr._driver._engine import Engine
+from fastecpr._driver._runner import INEXACT
 from fastecpr._driver._solve import resume, solve
 from fastecpr._driver._tally import Tally
 from fastecpr._driver._verdict import Outcome
@@ -24,8 +25,6 @@ _NEW_START = 0.9
 _SETTLED = 0.01
 # The rounds go on while each leaves less than this share of the residual.
 _STILL_FALLING = 0.9
-# A residual above this share of the readings' RMS is mostly the model's error, or noise.
-_INEXACT = 0.05
 
 
 def _looks_clean(outcome: Outcome) -> bool:
@@ -78,7 +77,7 @@ def refine(lend: Lender, outcome: Outcome, seed: int, tally: Tally) -> Outcome:
         if frame.stated.finds_support:
             support = frame.support_around(before.image, before.residual)
             # Only a fit near its noise can show a part that was lost.
-            support = support if before.relative_residual < _INEXACT else support & before.support
+            support = support if before.relative_residual < INEXACT else support & before.support
             frame = replace(frame, support=support)
         with lend(frame) as engine:
             outcome = resume(engine, frame, seed, tally)

@@ -25,6 +25,9 @@ from fastecpr.kernels import _interface as at
 # started and above the first of these, or above the second in any case.
 _DIVERGED = 0.25, 0.9
 _EXACT = 1e-4
+# A residual above this share is mostly the model's error, or heavy noise. A wrong image in a loose
+# support can then fit better than the right one.
+INEXACT = 0.05
 
 
 class Run(NamedTuple):
@@ -95,6 +98,11 @@ class Runner:
             if self.tally.stopped:
                 break
         return self._assess(start, start_residual, image)
+
+    def can_be_ranked(self, run: Run, frame: int) -> bool:
+        """Whether its residual says how it compares with runs from other starts."""
+        inexact = run.residual[frame] > INEXACT * self._power[frame].sqrt()
+        return not (self.engine.operator.finds_support and inexact)
 
     def noise_floor(self, frame: int, repeats: int) -> Tensor:
         """The largest residual that the noise explains, in the mean of so many readings."""

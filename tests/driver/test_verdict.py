@@ -8,17 +8,17 @@ import torch
 from scipy import ndimage
 
 from benchmarks.quality.objects import isolated_object, object_psnr, record
-from fastecpr import OSF, DataWarning, Solver
+from fastecpr import OSF, PRESETS, DataWarning, Solver
 from fastecpr._physics._evidence import SHELLS, consensus
 from fastecpr._physics._spectrum import radii
 
 DETECTOR = 96, 96
 
 
-def solve(truth, blur=0):
+def solve(truth, blur=0, preset="fast"):
     domain = "complex" if np.iscomplexobj(truth) else "nonnegative"
     counts = record(truth, DETECTOR, 1e7, (), 0, blur)[0]
-    return Solver(OSF((48, 48), support="auto", domain=domain), preset="fast")(np.sqrt(counts))
+    return Solver(OSF((48, 48), support="auto", domain=domain), preset=preset)(np.sqrt(counts))
 
 
 @pytest.mark.parametrize(
@@ -42,6 +42,14 @@ def test_a_good_image_converges_where_the_model_is_not_exact():
     assert object_psnr(result.image, truth) > 25
     assert result.residual > 1.5 * 0.5, "far above the photon noise"
     assert (result.converged, result.failed, result.stalled) == (True, False, False)
+
+
+def test_runs_are_not_ranked_by_a_residual_that_is_mostly_the_models_error():
+    fast = PRESETS["fast"]
+    truth = isolated_object(1, "parts", 28, False)
+    one, several = (solve(truth, 0.25, fast.replace(osf_runs=count)) for count in (1, 3))
+    assert several.denoiser_calls == one.denoiser_calls
+    np.testing.assert_allclose(several.image, one.image, atol=0.01 * one.image.max())
 
 
 @pytest.mark.filterwarnings("ignore::fastecpr.DataWarning")
