@@ -69,6 +69,8 @@ def find_outliers(y: Tensor, predicted: Tensor, noise_sd: float, on_a_detector: 
     errors = torch.where(measured, y - predicted, 0)
     squares = errors.square()
     sd = float(squares.sum() / count) ** 0.5
+    if not errors.max() > OUTLIER_SDS * max(noise_sd, sd):
+        return torch.zeros_like(measured)
     for _ in range(_PASSES):
         sd = float(torch.where(errors > OUTLIER_SDS * sd, 0, squares).sum() / count) ** 0.5
     rms = (

@@ -62,24 +62,30 @@ def _turned_row(plane: Array, row: int, turn: int) -> Array:
 def decode(fields: Array, codes: Array, controls: Array, out: Array) -> None:
     channels, parts, height, width = out.shape
     total = np.empty(width, f32)
+    turn = int(controls[at.TURN])
     for channel in range(channels):
+        plane = out[channel, 0]
         for row in range(height):
-            for part in range(parts):
-                total[:] = ZERO
-                for k in range(codes.shape[0]):
-                    field = fields[channel, k, row]
-                    code = codes[k, row]
-                    if part:
-                        for i in range(width):
-                            total[i] += (
-                                field[2 * i + 1] * code[2 * i] - field[2 * i] * code[2 * i + 1]
-                            )
-                        continue
-                    for i in range(width):
-                        total[i] += field[2 * i] * code[2 * i] + field[2 * i + 1] * code[2 * i + 1]
-                line = _turned_row(out[channel, part], row, int(controls[at.TURN]))
+            total[:] = ZERO
+            for k in range(codes.shape[0]):
+                field = fields[channel, k, row]
+                code = codes[k, row]
                 for i in range(width):
-                    line[i] = total[i]
+                    total[i] += field[2 * i] * code[2 * i] + field[2 * i + 1] * code[2 * i + 1]
+            line = _turned_row(plane, row, turn)
+            for i in range(width):
+                line[i] = total[i]
+        plane = out[channel, parts - 1]
+        for row in range(height if parts == 2 else 0):
+            total[:] = ZERO
+            for k in range(codes.shape[0]):
+                field = fields[channel, k, row]
+                code = codes[k, row]
+                for i in range(width):
+                    total[i] += field[2 * i + 1] * code[2 * i] - field[2 * i] * code[2 * i + 1]
+            line = _turned_row(plane, row, turn)
+            for i in range(width):
+                line[i] = total[i]
 
 
 @compiled
@@ -95,8 +101,14 @@ def crop(field: Array, controls: Array, out: Array) -> None:
 
 @compiled
 def accept(
-    floor: Any, denoised: Array, support: Array, controls: Array, image: Array, average: Array
+    nonnegative: int,
+    denoised: Array,
+    support: Array,
+    controls: Array,
+    image: Array,
+    average: Array,
 ) -> None:
+    floor = ZERO if nonnegative else f32(-np.inf)
     frames, channels, height, width = image.shape
     turn = int(controls[at.TURN])
     weight = controls[at.WEIGHT]
@@ -146,10 +158,10 @@ def _extrinsic(z: Array, z2: Array, y: Array, noise: Any, controls: Array, z1: A
 
 
 @inlined
-def _reading(y: Any, square: Any) -> Any:
-    """A lower bound becomes a reading if the squared modulus breaks it."""
-    bound = -y - f32(at.BOUND)
-    return bound if (bound > ZERO) & (bound * bound > square) else y
+def _reading(y: Any, inverse_modulus: Any) -> Any:
+    """A lower bound becomes a reading if the modulus breaks it."""
+    bound = -f32(at.BOUND) - y
+    return bound if bound * inverse_modulus > ONE else y
 
 
 @inlined
@@ -158,9 +170,9 @@ def _laplace(y: Array, z1: Array, share: Any, correction: Array) -> tuple[Any, A
     count = ZERO
     for i in range(y.size):
         real, imag = z1[2 * i], z1[2 * i + 1]
-        square = real * real + imag * imag + f32(at.TINY)
-        reading = _reading(y[i], square)
-        ratio = reading / np.sqrt(square)
+        inverse = ONE / np.sqrt(real * real + imag * imag + f32(at.TINY))
+        reading = _reading(y[i], inverse)
+        ratio = reading * inverse
         gain = share * (ratio - ONE) if reading >= ZERO else ZERO
         correction[2 * i], correction[2 * i + 1] = gain * real, gain * imag
         counted = ONE if ratio < TWO else ZERO
@@ -200,8 +212,8 @@ def _exact(
     per_spread = ONE / spread
     for i in range(y.size):
         square = z1[2 * i] * z1[2 * i] + z1[2 * i + 1] * z1[2 * i + 1] + f32(at.TINY)
-        y[i] = _reading(given[i], square)
         inverses[i] = ONE / np.sqrt(square)
+        y[i] = _reading(given[i], inverses[i])
         gaps[i] = (square * inverses[i] - y[i]) * per_spread
     for i in range(y.size):
         level = f32(LEVELS) * y[i] / (abs(y[i]) + f32(KNEE) * spread)
@@ -328,22 +340,29 @@ def project_modulus(z: Array, y: Array) -> None:
             readings = y[frame]
             for i in range(readings.size):
                 real, imag = spectrum[2 * i], spectrum[2 * i + 1]
-                square = real * real + imag * imag + f32(at.TINY)
-                reading = _reading(readings[i], square)
-                gain = reading / np.sqrt(square)
-                gain = gain if reading >= ZERO else ONE
+                reading = readings[i]
+                level = reading if reading >= ZERO else -f32(at.BOUND) - reading
+                gain = level / np.sqrt(real * real + imag * imag + f32(at.TINY))
+                # A bound only ever raises the modulus, and a gap is a bound below 0.
+                gain = gain if (reading >= ZERO) | (gain > ONE) else ONE
                 spectrum[2 * i], spectrum[2 * i + 1] = gain * real, gain * imag
 
 
 @compiled
 def project_support(
-    floor: Any, projected: Array, support: Array, controls: Array, field: Array, average: Array
+    nonnegative: int,
+    projected: Array,
+    support: Array,
+    controls: Array,
+    field: Array,
+    average: Array,
 ) -> None:
+    floor = ZERO if nonnegative else f32(-np.inf)
     beta = controls[at.BETA]
     weight = controls[at.WEIGHT]
     for i in range(field.size):
         value = projected[i]
-        fed_back = field[i] - beta * projected[i]
+        fed_back = field[i] - beta * value
         field[i] = value if (support[i] != 0) & (value > floor) else fed_back
     if weight != ZERO:
         for i in range(field.size):

@@ -2,9 +2,6 @@
 
 from __future__ import annotations
 
-import math
-from typing import Any
-
 from torch import Tensor
 
 from .._interface import State
@@ -18,19 +15,21 @@ def _floats(tensor: Tensor, *shape: int) -> Array:
     return (tensor.view(shape) if shape else tensor).numpy().view(f32)
 
 
-def _floor(nonnegative: bool) -> Any:
-    return f32(0 if nonnegative else -math.inf)
-
-
 def _by_channel(image: Tensor, fields: Tensor) -> tuple[Array, Array]:
     """As (channels, parts, H, W) and (channels, K, rows, 2 columns), over all frames."""
-    count = len(fields) * fields.shape[1]
-    return _floats(image, count, -1, *image.shape[2:]), _floats(fields, count, *fields.shape[2:])
+    pixels, values = _floats(image), _floats(fields)
+    count = values.shape[0] * values.shape[1]
+    return pixels.reshape(count, -1, *pixels.shape[2:]), values.reshape(count, *values.shape[2:])
 
 
 def encode(image: Tensor, codes: Tensor, out: Tensor) -> None:
     planes, fields = _by_channel(image, out)
-    loops.encode(planes, _floats(codes), fields)
+    arrays = planes, _floats(codes), fields
+    if fields.shape[-1] == 2 * planes.shape[-1]:
+        # With no padding between rows, one long row is quicker.
+        loops.encode(*(array.reshape(*array.shape[:-2], 1, -1) for array in arrays))
+    else:
+        loops.encode(*arrays)
 
 
 def decode(fields: Tensor, codes: Tensor, controls: Tensor, out: Tensor) -> None:
@@ -45,7 +44,7 @@ def crop(field: Tensor, controls: Tensor, out: Tensor) -> None:
 
 def accept(denoised: Tensor, state: State) -> None:
     tensors = denoised, state.support, state.controls, state.image, state.average
-    loops.accept(_floor(state.nonnegative), *(tensor.numpy() for tensor in tensors))
+    loops.accept(int(state.nonnegative), *(tensor.numpy() for tensor in tensors))
 
 
 def measure(z: Tensor, state: State, laplace: bool) -> None:
@@ -92,4 +91,4 @@ def project_support(
     nonnegative: bool = True,
 ) -> None:
     tensors = projected, support, controls, field, average
-    loops.project_support(_floor(nonnegative), *(tensor.view(-1).numpy() for tensor in tensors))
+    loops.project_support(int(nonnegative), *(tensor.view(-1).numpy() for tensor in tensors))
