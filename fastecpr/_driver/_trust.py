@@ -18,8 +18,8 @@ _STALL = 1.4
 _MODEL_STALL = 2.5
 # A fit that is above the noise floor counts if the runs agree this well, and differ by no more than
 # this multiple of its relative residual, and if that is at most the last of these.
-_AGREED = 0.7
-_DISAGREEMENT_TO_RESIDUAL = 3
+_AGREED = 0.6
+_DISAGREEMENT_TO_RESIDUAL = 3.5
 _MOST_MODEL_ERROR = 0.3
 # Even at the noise floor, a support that was found needs this much agreement.
 _LEAST_AGREEMENT = 0.55
