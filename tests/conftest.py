@@ -1,4 +1,5 @@
 import os
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +9,9 @@ from hypothesis import HealthCheck, settings
 from support import photograph
 
 import fastecpr
+
+# For the generated objects in benchmarks/. It comes last, so that an installed fastecpr is tested.
+sys.path.append(str(Path(__file__).parents[1]))
 
 settings.register_profile(
     "quick",

@@ -60,7 +60,7 @@ def refine(lend: Lender, outcome: Outcome, seed: int, tally: Tally) -> Outcome:
         if tally.stopped or (_looks_clean(outcome) and not unsettled and not any(frame.offset)):
             break
         change = _refit(outcome)
-        if change is None and not unsettled:
+        if change is None and (outcome.diverged or not unsettled):
             break
         source, gain = change or (frame.source, 0)
         frame = replace(frame, source=source, noise=given_noise, init=None, support=None)
