@@ -69,7 +69,8 @@ def checked_size(shape: Sequence[int], name: str) -> tuple[int, int]:
 def checked_lengths(lengths: Any, name: str) -> tuple[float, float]:
     """One length, or a height and a width, as a height and a width."""
     sides = list(lengths) if hasattr(lengths, "__len__") else [lengths] * 2
-    if len(sides) != 2 or not all(isinstance(side, Real) and 0 < side < math.inf for side in sides):
+    are_numbers = all(isinstance(side, Real) for side in sides)
+    if len(sides) != 2 or not are_numbers or not all(0 < side < math.inf for side in sides):
         raise ValueError(f"{name} must be one or two positive lengths in metres, not {lengths!r}")
     return float(sides[0]), float(sides[1])
 
