@@ -12,6 +12,7 @@ from triton_harness import TapeRecorder
 from fastecpr import CDP, OSF, PRESETS, Solver, simulate
 from fastecpr._driver import _engine
 from fastecpr.kernels import _interface as at
+from fastecpr.kernels import _reference
 from fastecpr.kernels._gpu import _programs as _triton_programs
 from fastecpr.kernels._gpu import _steps as _triton
 
@@ -80,7 +81,9 @@ def test_triton_solve_cdp(rng):
         assert psnr(actual[frame], truth) == pytest.approx(psnr(expected[frame], truth), abs=0.1)
 
 
-def test_triton_solve_complex_cdp():
+def test_triton_solve_complex_cdp(monkeypatch):
+    # Triton draws its own random numbers. Given the CPU's, the solves must match closely.
+    monkeypatch.setattr(_triton, "perturb", _reference.perturb)
     truth = (60 + photograph(16, 20)) * np.exp(1j * np.linspace(0, 2, 20))
     operator = CDP.random((16, 20), domain="complex")
     y = simulate(truth, operator, alpha=5)
@@ -88,7 +91,7 @@ def test_triton_solve_complex_cdp():
         Solver(operator, preset="fast", **backend)(y, alpha=5).image
         for backend in ({"device": "cpu"}, TRITON)
     )
-    np.testing.assert_allclose(actual, expected, atol=0.2)
+    np.testing.assert_allclose(actual, expected, atol=0.01)
     assert np.linalg.norm(abs(actual) - abs(truth)) < 0.03 * np.linalg.norm(truth)
 
 
