@@ -7,6 +7,7 @@ sequence of steps can be replayed on new data.
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
@@ -136,6 +137,27 @@ class State:
         return replace(self, **own)
 
 
+class Fourier(Protocol):
+    """FFTs on one grid, fused with the steps around them, for one thread at a time.
+
+    Images (frames, planes, H, W) lie in the grid's top left corner, and none is turned. With codes,
+    they are lit as by `encode` and the FFT is not scaled. Without, it is unitary, and a real image
+    has the half spectrum of `rfft2`.
+    """
+
+    def forward(self, image: Tensor, codes: Tensor | None, z: Tensor) -> None:
+        """Write the spectra to z."""
+
+    def adjoint(self, z: Tensor, codes: Tensor | None, out: Tensor) -> None:
+        """The way back; of a half spectrum, as `irfft2`."""
+
+    def project(self, image: Tensor, codes: Sequence[Tensor], y: Tensor, out: Tensor) -> None:
+        """`forward`, `project_modulus` and `adjoint`, with the `codes` for each way, or none.
+
+        Without codes the image may be complex, and a frame's planes all have the same y.
+        """
+
+
 class Kernels(Protocol):
     """A kernel set is a module with these functions. Tensors are contiguous unless stated."""
 
@@ -171,6 +193,12 @@ class Kernels(Protocol):
 
     def perturb(self, state: State) -> None:
         """z2 = KEEP * z2 + (1 - KEEP) * (z1 + STEP * correction) + INJECTED * noise."""
+
+    def misfit(self, z: Tensor, y: Tensor, out: Tensor) -> None:
+        """out (2, frames) = the RMS of y - |z| where there is a reading, and its maximum."""
+
+    def fused_fourier(self, grid: Sequence[int]) -> Fourier | None:
+        """None where PyTorch's FFT is to be used between the other steps."""
 
     def project_modulus(self, z: Tensor, y: Tensor) -> None:
         """Give z (frames, starts, n) the modulus y (frames, n), in place, except in the gaps."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -11,7 +12,7 @@ from . import _interface as at
 from . import _table
 from ._interface import State
 
-# A 32-bit integer hash (the "lowbias32" constants of Wellons' hash prospector). The Numba kernels
+# A 32-bit integer hash (the "lowbias32" constants of Wellons' hash prospector). The CPU kernels
 # use the same one, so the two CPU kernel sets draw the same noise.
 HASH_FACTORS = (0x7FEB352D, 0x846CA68B)
 _LOW_32 = 0xFFFFFFFF
@@ -148,6 +149,17 @@ def perturb(state: State) -> None:
     raw = state.z1 + state.scalars[:, at.STEP, None] * state.correction
     noise = state.scalars[:, at.INJECTED, None] * _complex_normal(state.random, raw.shape[1])
     state.z2.copy_(keep * state.z2 + (1 - keep) * raw + noise)
+
+
+def misfit(z: Tensor, y: Tensor, out: Tensor) -> None:
+    errors = y - (z.real.square() + z.imag.square()).sqrt()
+    measured = y >= 0
+    out[0] = ((errors.square() * measured).sum(1) / measured.sum(1)).sqrt()
+    out[1] = errors.amax(1)
+
+
+def fused_fourier(grid: Sequence[int]) -> None:
+    return None
 
 
 def project_modulus(z: Tensor, y: Tensor) -> None:

@@ -16,6 +16,7 @@ import torch
 from fastecpr._base._recording import CAPTURE_LOCK
 
 _LEAST_CAPABILITY = 8, 0
+KERNEL_COMPILERS = {"numba": "llvmlite", "triton": "triton", "torch": "torch"}
 
 
 def _last_line(error: Exception) -> str:
@@ -75,9 +76,10 @@ def kernel_obstacle(name: str, device: torch.device) -> str | None:
     """Why the kernel set cannot run on the device, if it cannot."""
     if name == "numba" and device.type != "cpu":
         return 'they run only on the CPU; choose kernels="triton"'
-    if name != "torch" and importlib.util.find_spec(name) is None:
-        package = "triton-windows" if name == "triton" and sys.platform == "win32" else name
-        return f"{name} is not installed; run `pip install {package}`"
+    module = KERNEL_COMPILERS[name]
+    if importlib.util.find_spec(module) is None:
+        package = "triton-windows" if name == "triton" and sys.platform == "win32" else module
+        return f"{module} is not installed; run `pip install {package}`"
     if name == "triton" and device.type == "cuda":
         return _triton_obstacle(device)
     if name == "triton" and os.environ.get("TRITON_INTERPRET") != "1":

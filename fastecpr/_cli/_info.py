@@ -17,7 +17,7 @@ from fastecpr._cli._check import compare
 from fastecpr._driver._backends import choose_backend
 from fastecpr.denoisers._choice import choose_denoiser
 
-_PACKAGES = ("torch", "numpy", "numba", "triton", "onnxruntime-gpu", "onnxruntime", "tensorrt")
+_PACKAGES = ("torch", "numpy", "llvmlite", "triton", "onnxruntime-gpu", "onnxruntime", "tensorrt")
 
 
 class _Choice(NamedTuple):

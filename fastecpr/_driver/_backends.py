@@ -9,7 +9,7 @@ from typing import cast
 
 import torch
 
-from fastecpr._base._devices import cuda_obstacle, gpu_obstacle, kernel_obstacle
+from fastecpr._base._devices import KERNEL_COMPILERS, cuda_obstacle, gpu_obstacle, kernel_obstacle
 from fastecpr._base._errors import BackendError
 from fastecpr.kernels._interface import Kernels
 
@@ -72,6 +72,6 @@ def choose_backend(device: str | torch.device | None, kernels: str) -> Backend:
     try:
         module = importlib.import_module(f"fastecpr.kernels.{KERNEL_MODULES[name]}")
     except ImportError as error:
-        remedy = f"run `pip install --upgrade {name}`"
+        remedy = f"run `pip install --upgrade {KERNEL_COMPILERS[name]}`"
         raise BackendError(f"the {name} kernels do not load ({error}); {remedy}") from error
     return Backend(place, name, cast(Kernels, module))

@@ -13,6 +13,7 @@ from fastecpr._base._recording import Step
 from fastecpr._data._frame import Frame
 from fastecpr._driver._graphs import recorder_for
 from fastecpr._driver._problem import Problem
+from fastecpr._ec._amplitude_readings import AmplitudeReadings
 from fastecpr._ec._channel_readings import ChannelReadings
 from fastecpr._ec._iteration import Iteration
 from fastecpr._ec._readings import Readings
@@ -113,7 +114,7 @@ class Engine:
         iteration = Iteration(state, self.transform, self._bind(denoiser), self._kernels, laplace)
         self._iterations[denoiser] = iteration, iteration.record(self.recorder)
 
-    def load(self, frames: Sequence[Frame]) -> Readings | ChannelReadings | SweptReadings:
+    def load(self, frames: Sequence[Frame]) -> Readings:
         """Put the frames' readings and the operator's support into the state."""
         state = self.state
         self.recorder.call("support", lambda: state.support.copy_(self._support))
@@ -122,14 +123,14 @@ class Engine:
             (frame,) = frames
             options = self.problem.settings.scan
             fit = frame.model.swept_fit(frame.y, self._kernels, options, self._threads)
-            return SweptReadings(frame, fit, state)
+            return SweptReadings(frame, fit, self.transform, state)
         if self.problem.off_center:
             (frame,) = frames
             self.transform.set_offset(frame.offset)
             self.start.offset = frame.offset
         if (channel := self.problem.channel) is not None:
             return ChannelReadings(frames, channel, self.transform, state, self._with_phase)
-        return Readings(
+        return AmplitudeReadings(
             frames, self.transform, state, self._exact_posterior, self.recorder, self._table_names
         )
 

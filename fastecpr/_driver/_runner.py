@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from fastecpr._base._arrays import constants, mean_where_measured, where_frames
+from fastecpr._base._arrays import constants, where_frames
 from fastecpr._base._recording import Made
 from fastecpr._data._frame import Frame
 from fastecpr._driver._engine import Engine
@@ -70,11 +70,9 @@ class Runner:
         self.tally = tally
         self.readings = engine.load(frames)
         self.shows_no_noise = [noise.variance == 0 for noise in self.readings.noises]
-        self._state = state = engine.state
+        self._state = engine.state
         self._replays = engine.problem.is_replayable and not (tally.watcher or frames[0].stray)
-        self.power = engine.recorder.call(
-            "power", lambda: mean_where_measured(state.y.square(), state.y).clamp(min=at.TINY)
-        )
+        self.power = self.readings.power
         self._generator = torch.Generator().manual_seed(seed)
         self._key = int(torch.randint(1 << 31, (), generator=self._generator, device="cpu"))
         self.rivals: list[Rivals | None] = [None] * len(frames)
@@ -155,9 +153,10 @@ class Runner:
 
     def noise_floor(self, frame: int, repeats: int) -> Tensor:
         """The largest residual that the noise explains, in the mean of so many readings."""
-        y = self._state.y[frame]
         noise = self.readings.noises[frame]
-        return noise_floor(y.new_tensor(noise.variance / repeats).sqrt(), y)
+        return noise_floor(
+            self.power.new_tensor(noise.variance / repeats).sqrt(), self.power[frame]
+        )
 
     def local_misfit(self, frame: int) -> LocalMisfit | None:
         """The operator's, for a frame's readings."""

@@ -7,7 +7,7 @@ from dataclasses import replace
 import torch
 
 from fastecpr._driver._verdict import Outcome
-from fastecpr._ec._readings import noise_floor
+from fastecpr._ec._readings import mean_power, noise_floor
 from fastecpr._noise._likelihoods import MERGE_POWERS
 from fastecpr._physics._domain import from_planes
 from fastecpr._physics._evidence import Consensus, consensus, hidden_error
@@ -62,7 +62,7 @@ def _stalled(outcome: Outcome, model_error: float) -> bool:
         return False
     repeats = 1 if any(frame.offset) or frame.operator.repeated(y) is None else 2
     noise_sd = outcome.residual if model_error else (outcome.noise.variance / repeats) ** 0.5
-    floor = noise_floor(y.new_tensor(noise_sd), y.flatten())
+    floor = noise_floor(y.new_tensor(noise_sd), mean_power(y.flatten()))
     return not misfit.worst(outcome.image, _MODEL_STALL * model_error) <= _STALL * floor
 
 

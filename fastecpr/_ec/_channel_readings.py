@@ -11,7 +11,7 @@ from torch import Tensor
 from fastecpr._base._arrays import mean_where_measured
 from fastecpr._base._portable import Portable
 from fastecpr._data._frame import Frame
-from fastecpr._ec._readings import noise_floor
+from fastecpr._ec._readings import Readings, mean_power, noise_floor
 from fastecpr._noise._estimation import Noise
 from fastecpr._physics._transforms import Transform
 from fastecpr.channels import Channel
@@ -24,12 +24,8 @@ def _doubled(tensor: Tensor) -> Tensor:
     return tensor.to(torch.promote_types(tensor.dtype, torch.float64))
 
 
-class ChannelReadings:
+class ChannelReadings(Readings):
     """The channel knows its noise, whose size is found by drawing from it."""
-
-    # The channel accounts for all of a reading.
-    share_out = kinds = None
-    need_pilots = False
 
     def __init__(
         self,
@@ -40,11 +36,11 @@ class ChannelReadings:
         with_phase: Tensor | None,
     ) -> None:
         """`with_phase` is a buffer like z1, for the readings of a channel that keeps the phase."""
+        super().__init__(transform, state)
         state.scalars[:, at.FLOOR_NOISE] = math.inf
         self._channel = channel
         self._posterior = Portable(channel.posterior, "channel")
-        self._transform = transform
-        self._state = state
+        self.channel_step = self._measure
         self._scales = [frame.source.scale for frame in frames]
         self._state.y.copy_(torch.stack([frame.y.flatten() for frame in frames]))
         self._y = self._state.y.clamp(min=0)
@@ -53,7 +49,7 @@ class ChannelReadings:
                 frame.source.signed.flatten() for frame in frames if frame.source.signed is not None
             ]
             self._y = self._as_seen(with_phase.copy_(torch.stack(signed)))
-        self.noises: list[Noise] = []
+        self.power = mean_power(state.y)
         self._find_noise(self._y.to(self._state.z1.dtype))
 
     def _as_seen(self, z: Tensor) -> Tensor:
@@ -71,49 +67,25 @@ class ChannelReadings:
             for row, scale in zip(self._as_seen(z), self._scales, strict=True)
         ]
         spread = self._distance(torch.stack(drawn).to(self._y), z)
-        self.noises = [Noise("channel", variance) for variance in spread.square().tolist()]
+        self._noises = [Noise("channel", variance) for variance in spread.square().tolist()]
         self._state.scalars[:, at.NOISE] = spread.square()
         return spread
-
-    def begin(self, init: Tensor | None) -> Tensor:
-        """The images from which a run starts: `init`, or else the transform's own."""
-        return self._transform.first_image(self._state.y, init)
-
-    def finished(
-        self, frame: Frame, image: Tensor, support: Tensor
-    ) -> tuple[Frame, Tensor, Tensor]:
-        """They are complete as they are."""
-        return frame, image, support
 
     def residual(self, image: Tensor) -> Tensor:
         """The RMS difference from A image, or from its modulus, for each frame."""
         return self._distance(self._y, self._transform.forward(image))
-
-    def fit(self, image: Tensor) -> tuple[Tensor, Tensor]:
-        """The residual. Whether a reading is too large is for the channel to say."""
-        residual = self.residual(image)
-        return residual, torch.zeros_like(residual)
-
-    def is_fitted(self, index: int) -> bool:
-        return False
 
     def start_residual(self, start: Tensor) -> Tensor:
         """No less than the noise, since a start may copy the readings, noise and all."""
         z = self._transform.forward(start)
         return torch.maximum(self._distance(self._y, z), self._find_noise(z))
 
-    def fit_to_start(self, start: Tensor, residuals: Tensor, is_least_squares: bool) -> None:
-        """The channel knows its noise."""
-
-    def fit_to_prediction(self) -> None:
-        """There is nothing to fit."""
-
     def at_noise_floor(self, image: Tensor, residuals: Tensor) -> Tensor:
         """Whether each frame's residual is no more than the channel explains."""
         spread = self._find_noise(self._transform.forward(image))
-        return residuals <= noise_floor(spread, self._state.y)
+        return residuals <= noise_floor(spread, self.power)
 
-    def channel_step(self, z: Tensor, state: State, index: int) -> None:
+    def _measure(self, z: Tensor, state: State, index: int) -> None:
         """As the kernels' `measure`, for one frame."""
         state.z1.copy_(_reference.extrinsic_z1(z, state))
         variance = _reference.damped_v1(state)[0].double()

@@ -1,222 +1,93 @@
-"""Each frame's readings and noise, loaded into the state and kept up to date during a solve."""
+"""What the course of a solve asks of the frames' readings, whatever their kind."""
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable
 
 import torch
 from torch import Tensor
 
-from fastecpr._base._arrays import constants, mean_where_measured, modulus
-from fastecpr._base._recording import Recorder
+from fastecpr._base._arrays import mean_where_measured
 from fastecpr._data._frame import Frame
-from fastecpr._noise import _estimation
 from fastecpr._noise._estimation import Noise
-from fastecpr._noise._likelihoods import MERGE_POWERS, moment_table
-from fastecpr._noise._speckle import from_speckle
 from fastecpr._physics._transforms import Transform
-from fastecpr.kernels import _interface as at
-from fastecpr.kernels import _reference
-from fastecpr.kernels._interface import State
+from fastecpr.kernels._interface import TINY, State
 
 # The residual that counts as the noise floor: a multiple of the noise SD, plus a share of y's RMS.
 _FLOOR_MARGIN = 1.15
 _FLOOR_SHARE = 2e-3
-# Noise fitted to the residual explains any residual, so the readings must also be predictable.
-_MOST_UNEXPLAINED = 0.8
-# Far below a photon a reading even a black image has a small residual, so photons are counted too.
-_LEAST_PHOTON_SHARE = 0.5
-# Below this share of the RMS of y, the noise leaves the start's fit nearly linear.
-_LIGHT_NOISE = 0.2
 
 
-def noise_floor(noise_sd: Tensor, y: Tensor) -> Tensor:
-    """The largest residual of each frame that its noise explains."""
-    return _FLOOR_MARGIN * noise_sd + _FLOOR_SHARE * mean_where_measured(y.square(), y).sqrt()
+def noise_floor(noise_sd: Tensor, power: Tensor) -> Tensor:
+    """The largest residual that the noise explains, for readings of this mean square."""
+    return _FLOOR_MARGIN * noise_sd + _FLOOR_SHARE * power.sqrt()
 
 
-def _shown_by_repeats(frame: Frame) -> Noise | None:
-    # Off centre, two readings differ by more than their noise.
-    repeated = None if any(frame.source.offset) else frame.operator.repeated(frame.y)
-    fitted = None if repeated is None else _estimation.from_repeats(frame.y, repeated)
-    return fitted and _estimation.prefer_counts(frame.source.y, fitted)
+def mean_power(y: Tensor) -> Tensor:
+    """The mean square of each row's readings."""
+    return mean_where_measured(y.square(), y).clamp(min=TINY)
 
 
 class Readings:
-    """Noise that is neither given nor shown by repeats is fitted as the image improves."""
+    """The defaults are for noise that is known."""
 
-    # The kernels take the channel's step.
-    channel_step = None
+    # In place of the kernels' `measure`, and before it; see `Iteration`.
+    channel_step: Callable[[Tensor, State, int], None] | None = None
+    share_out: Callable[[Tensor], None] | None = None
+    # Each frame's `mean_power`.
+    power: Tensor
 
-    def __init__(
-        self,
-        frames: Sequence[Frame],
-        transform: Transform,
-        state: State,
-        exact_posterior: bool,
-        recorder: Recorder,
-        table_names: list[object],
-    ) -> None:
-        """`table_names` say which table the state holds for each frame, and are kept so."""
-        self._recorder = recorder
-        self._table_names = table_names
-        self._frames = frames
+    def __init__(self, transform: Transform, state: State) -> None:
         self._transform = transform
         self._state = state
-        self._exact_posterior = exact_posterior
-        self.noises: list[Noise] = []
-        self._repeats: list[int] = []
-        # The frames whose noise is still to be fitted.
-        self._unsettled: set[int] = set()
-        # Those of them for which the start's fit will do.
-        self._light: set[int] = set()
-        for index, frame in enumerate(frames):
-            noise = frame.noise or _shown_by_repeats(frame)
-            if noise is None:
-                noise = Noise("gaussian", 0.0)
-                self._unsettled.add(index)
-            row, repeats = transform.as_row(frame.y, MERGE_POWERS[noise.model])
-            recorder.upload(state.y[index], row)
-            self.noises.append(noise)
-            self._repeats.append(1 if index in self._unsettled else repeats)
-            if index in self._unsettled:
-                state.scalars[index, at.FLOOR_NOISE].fill_(math.inf)
-            else:
-                self._set(index, noise)
+        self._noises: list[Noise] = []
 
-        self.share_out: Callable[[Tensor], None] | None = None
-        if (stray := frames[0].stray) is not None:
-            # A frame with stray light is solved alone.
-            self._with_stray = transform.as_row(
-                stray.readings.to(state.y), MERGE_POWERS["poisson"]
-            )[0]
-            self._stray = transform.as_row(stray.intensity.to(state.y), 1)[0].clamp(min=0)
-            self.share_out = self._share_out
-
-    def _share_out(self, z: Tensor) -> None:
-        """Give the object its expected share of each reading, as in EM for Poisson counts."""
-        state = self._state
-        power = modulus(_reference.extrinsic_z1(z, state)).square_()
-        own = (power / (power + self._stray + at.TINY)).sqrt_().mul_(self._with_stray)
-        torch.where(self._with_stray >= 0, own, state.y, out=state.y)
-
-    def _set(self, index: int, noise: Noise) -> None:
-        self.noises[index] = noise
-        repeats = self._repeats[index]
-        scalars = self._state.scalars[index]
-        scalars[at.NOISE :: at.FLOOR_NOISE - at.NOISE].fill_(noise.variance / repeats)
-        if not self._exact_posterior:
-            scalars[at.NOISE] *= self._weak_signal_share(index)
-        elif self._table_names[index] != (name := (noise.model, repeats)):
-            self._recorder.upload(self._state.tables[index], moment_table(*name))
-            self._table_names[index] = name
+    @property
+    def noises(self) -> list[Noise]:
+        return self._noises
 
     @property
     def kinds(self) -> Hashable:
         """All that the host knows of the noise and that changes what the device does."""
-        return tuple(noise.model for noise in self.noises), frozenset(self._unsettled)
+        return None
 
-    def _weak_signal_share(self, index: int) -> float:
-        """Laplace's channel has one variance for all, and shot noise has less where |z| < alpha."""
-        noise = self.noises[index]
-        y = self._state.y[index]
-        if noise.model != "shot" or noise.variance == 0:
-            return 1.0
-        return float(mean_where_measured(_estimation.shot_variance_share(y, noise.variance), y))
+    @property
+    def need_pilots(self) -> bool:
+        """Whether some frame's noise shows only against the iteration's prediction."""
+        return False
 
     def begin(self, init: Tensor | None) -> Tensor:
         """The images from which a run starts: `init`, or else the transform's own."""
         return self._transform.first_image(self._state.y, init)
 
-    def finished(
-        self, frame: Frame, image: Tensor, support: Tensor
-    ) -> tuple[Frame, Tensor, Tensor]:
-        """They are complete as they are."""
-        return frame, image, support
-
     def residual(self, image: Tensor) -> Tensor:
-        """The RMS of y - |A image| for each frame."""
-        return self.fit(image)[0]
+        """For each frame, the RMS difference between the readings and their prediction."""
+        raise NotImplementedError
+
+    def start_residual(self, start: Tensor) -> Tensor:
+        return self.residual(start)
 
     def fit(self, image: Tensor) -> tuple[Tensor, Tensor]:
-        """The residual, and the largest y - |A image|."""
-        predicted = modulus(self._transform.forward(image))
-        errors = self._state.y - predicted
-        if self.share_out:
-            errors = self._with_stray - (predicted.square() + self._stray).sqrt()
-            errors = torch.where(self._with_stray >= 0, errors, 0)
-        return mean_where_measured(errors.square(), self._state.y).sqrt(), errors.amax(1)
-
-    start_residual = residual
+        """The residual, and the most by which a reading is too high, if outliers are sought."""
+        residual = self.residual(image)
+        return residual, torch.zeros_like(residual)
 
     def is_fitted(self, index: int) -> bool:
         """Whether a frame's noise was fitted to its residual, which it then cannot judge."""
-        return index in self._unsettled
+        return False
 
     def fit_to_start(self, start: Tensor, residuals: Tensor, is_least_squares: bool) -> None:
-        """A first estimate of the noise; the last too, for light noise in a least-squares fit."""
-        if not self._unsettled:
-            return
-        state = self._state
-
-        def evidence(start: Tensor, residuals: Tensor) -> list[Tensor]:
-            unknowns = state.support.sum((1, 2)) * state.image.shape[1]
-            spare = (1 - unknowns / (state.y >= 0).sum(1)).clamp(min=0.1)
-            rms = mean_where_measured(state.y.square(), state.y).sqrt()
-            return [state.y, modulus(self._transform.forward(start)), spare, residuals, rms]
-
-        parts = self._recorder.download(
-            self._recorder.call("start's fit", evidence, start, residuals)
-        )
-        for index in sorted(self._unsettled):
-            y, fit, spare, residual, rms = (part[index] for part in parts)
-            noise = Noise("gaussian", float(residual**2 / spare))
-            if is_least_squares and residual < _LIGHT_NOISE * rms * spare.sqrt():
-                noise = _estimation.from_fit(y, fit, float(spare), noise.variance)
-                self._light.add(index)
-            self._adopt(index, noise)
-
-    @property
-    def need_pilots(self) -> bool:
-        """Whether some frame's noise shows only against the iteration's prediction."""
-        return bool(self._unsettled - self._light)
+        """Make a first estimate of noise that is not known."""
 
     def fit_to_prediction(self) -> None:
-        """Estimate such noise anew, from the prediction z1 of each reading."""
-        if not self.need_pilots:
-            return
-        state = self._state
-        parts = self._recorder.call(
-            "prediction", lambda: [state.y, modulus(state.z1), state.scalars]
-        )
-        y, predicted, scalars = self._recorder.download(parts)
-        for index in sorted(self._unsettled - self._light):
-            fitted = _estimation.from_prediction(y[index], predicted[index], scalars[index, at.V1])
-            shown = from_speckle(self._frames[index].y, fitted)
-            self._adopt(index, shown or fitted)
-            if shown:
-                self._unsettled.discard(index)
-
-    def _adopt(self, index: int, fitted: Noise) -> None:
-        if math.isfinite(fitted.variance):
-            noise = _estimation.prefer_counts(self._frames[index].source.y, fitted)
-            self._set(index, noise)
-            if noise.model == "poisson":
-                self._unsettled.remove(index)
+        """Estimate such noise anew, between two stages."""
 
     def at_noise_floor(self, image: Tensor, residuals: Tensor) -> Tensor:
         """Whether each frame's residual is no more than its noise explains."""
-        y = self._state.y
-        reached = residuals <= noise_floor(self._state.scalars[:, at.FLOOR_NOISE].sqrt(), y)
-        if any(counted := [noise.model == "poisson" for noise in self.noises]):
-            predicted = modulus(self._transform.forward(image)).square()
-            lit = mean_where_measured(predicted - _LEAST_PHOTON_SHARE * y.square(), y) > 0
-            reached &= lit | ~constants(counted, lit)
-        if self._unsettled:
-            power = mean_where_measured(y.square(), y)
-            error = mean_where_measured((modulus(self._state.z1) - y).square(), y)
-            predictable = error < _MOST_UNEXPLAINED * (power - mean_where_measured(y, y).square())
-            fitted = constants([i in self._unsettled for i in range(len(y))], reached)
-            reached &= predictable | ~fitted
-        return reached
+        raise NotImplementedError
+
+    def finished(
+        self, frame: Frame, image: Tensor, support: Tensor
+    ) -> tuple[Frame, Tensor, Tensor]:
+        """The frame with what was found, its image without ambiguities, and its support."""
+        return frame, image, support

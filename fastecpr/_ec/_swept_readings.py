@@ -9,9 +9,10 @@ import torch
 from torch import Tensor
 
 from fastecpr._data._frame import Frame
+from fastecpr._ec._readings import Readings
 from fastecpr._noise._estimation import Noise, from_counts
 from fastecpr._physics._domain import from_planes, to_planes
-from fastecpr._physics._transforms import SweptFit
+from fastecpr._physics._transforms import SweptFit, Transform
 from fastecpr.kernels import _interface as at
 from fastecpr.kernels import _reference
 from fastecpr.kernels._interface import State
@@ -24,19 +25,18 @@ _MODEL_ERROR, _UNEXPLAINED = 0.12, 0.5
 _COHERENCE, _MOST_RAISED = 3.0, 2.0
 
 
-class SweptReadings:
+class SweptReadings(Readings):
     """Of one frame. The noise that the iteration assumes includes the model's error so far."""
 
-    share_out = kinds = None
-    need_pilots = False
-
-    def __init__(self, frame: Frame, fit: SweptFit, state: State) -> None:
+    def __init__(self, frame: Frame, fit: SweptFit, transform: Transform, state: State) -> None:
+        super().__init__(transform, state)
         self._fit = fit
-        self._state = state
+        self.channel_step = self._measure
         self._known = frame.noise or from_counts(frame.y[0, 0])
         fit.known_noise = self._known.variance if self._known else math.inf
         self._rms = math.sqrt(fit.power)
         state.y.fill_(self._rms)
+        self.power = state.y.new_full((1,), fit.power)
 
     @property
     def noises(self) -> list[Noise]:
@@ -48,24 +48,11 @@ class SweptReadings:
         return to_planes(self._fit.begin(given)[None, None])
 
     def residual(self, image: Tensor) -> Tensor:
-        """The RMS of y - |A image|."""
+        """Outliers are not sought: their pull is bounded."""
         return image.new_tensor([self._fit.residual(_as_image(image))])
-
-    def fit(self, image: Tensor) -> tuple[Tensor, Tensor]:
-        """The residual. Outliers are not sought: their pull is bounded."""
-        residual = self.residual(image)
-        return residual, torch.zeros_like(residual)
-
-    def is_fitted(self, index: int) -> bool:
-        return False
-
-    start_residual = residual
 
     def fit_to_start(self, start: Tensor, residuals: Tensor, is_least_squares: bool) -> None:
         self._fit.noise = min(float(residuals) ** 2, self._fit.power) + at.TINY
-
-    def fit_to_prediction(self) -> None:
-        """Every sweep does that."""
 
     def at_noise_floor(self, image: Tensor, residuals: Tensor) -> Tensor:
         """Whether the fit is as near as the noise and a real instrument allow."""
@@ -74,7 +61,7 @@ class SweptReadings:
         beyond = min((_MODEL_ERROR * self._rms) ** 2, _UNEXPLAINED * signal)
         return residuals.square() <= 1.3 * noise + beyond
 
-    def channel_step(self, z: Tensor, state: State, index: int) -> None:
+    def _measure(self, z: Tensor, state: State, index: int) -> None:
         """As the kernels' `measure`, with the image for z."""
         fit = self._fit
         image = fit.ahead(_reference.extrinsic_z1(z, state).view(state.image.shape[2:]))
@@ -94,7 +81,7 @@ class SweptReadings:
     def finished(
         self, frame: Frame, image: Tensor, support: Tensor
     ) -> tuple[Frame, Tensor, Tensor]:
-        """The frame with what was found, its image without ambiguities, and where it is lit."""
+        """Its support is where it is lit."""
         operator, tidy, support = self._fit.finish(_as_image(image[None]))
         return replace(frame, fitted=operator), to_planes(tidy[None]), support
 

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from fastecpr._physics._optics import Optics
+from fastecpr._physics._transforms import Propagator
 
 
 def transfer_functions(
@@ -42,8 +43,8 @@ def transfer_functions(
     return transfers
 
 
-class AngularSpectrum:
-    """A `Propagator` to the planes of `transfers` (frames, 1, planes, *grid), which may change."""
+class AngularSpectrum(Propagator):
+    """To the planes of `transfers` (frames, 1, planes, *grid), which may change."""
 
     def __init__(self, transfers: Tensor) -> None:
         self.transfers = transfers

@@ -190,23 +190,36 @@ class HalfSpectrumTransform(Transform):
     repeats = 2
 
     def __init__(self, operator: OSF, image: Tensor, kernels: Kernels) -> None:
-        self._kernels = kernels
+        self.kernels = kernels
         self._height = operator.shape[0]
         self._detector = rows, columns = operator.detector_shape
         self._spectrum_shape = (*image.shape[:2], rows, columns // 2 + 1)
         self.count = math.prod(self._spectrum_shape[2:])
-        self._padded = image.new_zeros(*image.shape[:2], rows, columns)
-        self._corner = self._padded[..., : operator.shape[0], : operator.shape[1]]
+        self._fused = kernels.fused_fourier(self._detector)
+        # The image, with the padding that PyTorch's FFT needs.
+        self._field = image.new_zeros(
+            image.shape if self._fused else (*image.shape[:2], rows, columns)
+        )
+        self._corner = self._field[..., : operator.shape[0], : operator.shape[1]]
+        self._z = image.new_empty(
+            len(image), image.shape[1] * self.count * bool(self._fused), dtype=torch.complex64
+        )
 
     def forward(self, image: Tensor) -> Tensor:
+        if self._fused:
+            self._fused.forward(image.contiguous(), None, self._z)
+            return self._z
         self._corner.copy_(image)
-        z: Tensor = torch.fft.rfft2(self._padded, norm="ortho")
+        z: Tensor = torch.fft.rfft2(self._field, norm="ortho")
         return z.contiguous().flatten(1)
 
     def adjoint(self, z: Tensor, controls: Tensor, out: Tensor) -> None:
-        rows = torch.fft.ifft(z.view(self._spectrum_shape), dim=-2, norm="ortho")
-        field = real_rows(rows[..., : self._height, :], self._detector[1])
-        self._kernels.crop(field.contiguous(), controls, out)
+        if self._fused:
+            self._fused.adjoint(z, None, field := self._field)
+        else:
+            rows = torch.fft.ifft(z.view(self._spectrum_shape), dim=-2, norm="ortho")
+            field = real_rows(rows[..., : self._height, :], self._detector[1]).contiguous()
+        self.kernels.crop(field, controls, out)
 
     def as_row(self, y: Tensor, merge_power: int) -> tuple[Tensor, int]:
         merged, paired = merge_opposites(y, merge_power)

@@ -9,11 +9,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from fastecpr._base._arrays import mean_where_measured, modulus
 from fastecpr._base._portable import Portable
 from fastecpr._physics._domain import from_planes, to_planes
 from fastecpr._physics._spectrum import Place, ramp
-from fastecpr.kernels._interface import Kernels
+from fastecpr.kernels._interface import Fourier, Kernels
 
 if TYPE_CHECKING:
     from fastecpr._physics._interface import Operator
@@ -32,6 +31,7 @@ class Use(NamedTuple):
 class Transform:
     """A for images (frames, planes, H, W), with each frame's z as one row."""
 
+    kernels: Kernels
     # The entries of z for one channel.
     count: int
     # The variance in each plane of A^H z, for noise of unit variance in z.
@@ -57,12 +57,18 @@ class Transform:
         """Impose on images, in place, what is known beyond their domain and support."""
 
     def forward(self, image: Tensor) -> Tensor:
-        """A image."""
+        """A image, which the next call may overwrite."""
         raise NotImplementedError
 
     def adjoint(self, z: Tensor, controls: Tensor, out: Tensor) -> None:
         """Write the planes of A^H z, turned as `controls` says."""
         raise NotImplementedError
+
+    def project(self, image: Tensor, y: Tensor, controls: Tensor, out: Tensor) -> None:
+        """Write the planes of A^H (y * phase(A image)). `controls` must ask for no turn."""
+        z = self.forward(image)
+        self.kernels.project_modulus(z[:, None], y)
+        self.adjoint(z, controls, out)
 
     def set_offset(self, offset: Place) -> None:
         """Move zero frequency by parts of a pixel."""
@@ -72,12 +78,13 @@ class Transform:
         """One frame's readings as a row like z, and how many readings most entries stand for."""
         return y.flatten(), 1
 
-    def residual(self, image: Tensor, y: Tensor) -> Tensor:
-        """The RMS of y - |A image| for each frame."""
-        return mean_where_measured((modulus(self.forward(image)) - y).square_(), y).sqrt()
+    def misfit(self, image: Tensor, y: Tensor) -> Tensor:
+        """(2, frames): the RMS of y - |A image|, and its maximum."""
+        self.kernels.misfit(self.forward(image), y, out := y.new_empty(2, len(y)))
+        return out
 
 
-class Propagator(Protocol):
+class Propagator:
     """Carries lit fields (frames, channels, codes, *grid) to the detector, at any fixed scale."""
 
     # The shape of a field, in whose top left corner the image lies.
@@ -87,13 +94,19 @@ class Propagator(Protocol):
     # `backward(forward(fields))` is this multiple of `fields`.
     power: float
 
-    def forward(self, fields: Tensor) -> Tensor: ...
+    def forward(self, fields: Tensor) -> Tensor:
+        raise NotImplementedError
 
     def backward(self, z: Tensor) -> Tensor:
         """The adjoint, for z (frames, channels, codes * fan_out, *grid)."""
+        raise NotImplementedError
+
+    def fused(self, kernels: Kernels) -> Fourier | None:
+        """The same with the illumination, in one kernel, if there is one."""
+        return None
 
 
-class FarField:
+class FarField(Propagator):
     """The Fourier transform, unscaled, which saves each FFT a pass."""
 
     fan_out = 1
@@ -109,6 +122,9 @@ class FarField:
     def backward(self, z: Tensor) -> Tensor:
         fields: Tensor = torch.fft.ifft2(z, norm="forward")
         return fields
+
+    def fused(self, kernels: Kernels) -> Fourier | None:
+        return kernels.fused_fourier(self.grid)
 
 
 class IlluminatedTransform(Transform):
@@ -128,7 +144,7 @@ class IlluminatedTransform(Transform):
     ) -> None:
         """`codes` (K, H, W) are complex, and the mean of their squares is A's illumination."""
         self._propagator = propagator
-        self._kernels = kernels
+        self.kernels = kernels
         self.count = len(codes) * propagator.fan_out * math.prod(propagator.grid)
         self._scale = operator.gain * math.sqrt(len(codes) * propagator.power)
         self._light = operator.illumination() / operator.gain**2
@@ -139,7 +155,9 @@ class IlluminatedTransform(Transform):
         self._given = codes
         self.set_offset((0, 0))
         channels = images.shape[1] // operator.parts
-        self._lit = self._codes.new_zeros(len(images), channels, len(codes), *propagator.grid)
+        self._fields = self._codes.new_zeros(len(images), channels, len(codes), *propagator.grid)
+        self._fused = propagator.fused(kernels)
+        self._upright = torch.empty_like(images if self._fused else images[:0])
 
     def set_offset(self, offset: Place) -> None:
         scaled = self._given / self._scale
@@ -149,12 +167,26 @@ class IlluminatedTransform(Transform):
         self._inverse_codes.copy_(scaled / self._light)
 
     def forward(self, image: Tensor) -> Tensor:
-        self._kernels.encode(image, self._codes, self._lit)
-        return self._propagator.forward(self._lit).contiguous().flatten(1)
+        if self._fused:
+            self._fused.forward(image.contiguous(), self._codes, self._fields)
+            return self._fields.flatten(1)
+        self.kernels.encode(image, self._codes, self._fields)
+        return self._propagator.forward(self._fields).contiguous().flatten(1)
 
     def adjoint(self, z: Tensor, controls: Tensor, out: Tensor) -> None:
-        fields = self._propagator.backward(z.view(*self._lit.shape[:2], -1, *self._propagator.grid))
-        self._kernels.decode(fields.contiguous(), self._inverse_codes, controls, out)
+        if self._fused:
+            self._fused.adjoint(z, self._inverse_codes, self._upright)
+            self.kernels.crop(self._upright, controls, out)
+            return
+        z = z.view(*self._fields.shape[:2], -1, *self._propagator.grid)
+        fields = self._propagator.backward(z).contiguous()
+        self.kernels.decode(fields, self._inverse_codes, controls, out)
+
+    def project(self, image: Tensor, y: Tensor, controls: Tensor, out: Tensor) -> None:
+        if self._fused:
+            self._fused.project(image, (self._codes, self._inverse_codes), y, out)
+        else:
+            super().project(image, y, controls, out)
 
 
 class PlainTransform(Transform):
@@ -162,7 +194,7 @@ class PlainTransform(Transform):
 
     def __init__(self, operator: Operator, kernels: Kernels, real: bool) -> None:
         self._operator = operator
-        self._kernels = kernels
+        self.kernels = kernels
         self._apply = Portable(operator.apply, "operator")
         self._apply_adjoint = Portable(operator.apply_adjoint, "operator")
         self.real = real
@@ -177,7 +209,7 @@ class PlainTransform(Transform):
         operator = self._operator
         field = self._apply_adjoint(z.view(len(z), -1, *operator.measurement_shape))
         planes = to_planes(field.to(z.dtype)) if operator.domain == "complex" else field.real
-        self._kernels.crop(planes.contiguous(), controls, out)
+        self.kernels.crop(planes.contiguous(), controls, out)
 
 
 class SweptTransform(Transform):
@@ -187,7 +219,7 @@ class SweptTransform(Transform):
     has_start = True
 
     def __init__(self, operator: Operator, kernels: Kernels) -> None:
-        self._kernels = kernels
+        self.kernels = kernels
         self._shape = operator.shape
         self.count = math.prod(operator.shape)
 
@@ -195,7 +227,7 @@ class SweptTransform(Transform):
         return from_planes(image, "complex").flatten(1)
 
     def adjoint(self, z: Tensor, controls: Tensor, out: Tensor) -> None:
-        self._kernels.crop(to_planes(z.view(len(z), 1, *self._shape)), controls, out)
+        self.kernels.crop(to_planes(z.view(len(z), 1, *self._shape)), controls, out)
 
 
 class SweptFit(Protocol):

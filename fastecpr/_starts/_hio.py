@@ -47,6 +47,8 @@ class HIO:
         self.detector = detector
         self._allocate(torch.zeros(patterns, starts, *detector, dtype=torch.float32, device=device))
         self._average = torch.zeros_like(self.field)
+        self._fused = kernels.fused_fourier(detector)
+        self._projected = torch.empty_like(self.field if self._fused else self.field[:0])
         self._controls = self.y.new_zeros(at.CONTROL_COUNT)
         self._controls[at.BETA] = _FEEDBACK
         self._advance: Step = weakly(self.step)
@@ -78,13 +80,20 @@ class HIO:
         """From booleans that broadcast to the fields."""
         self.support.copy_(inside)
 
-    def spectra(self, fields: Tensor) -> Tensor:
+    def _spectra(self, fields: Tensor) -> Tensor:
+        """As the detector has them, which may be off centre."""
+        return self._transformed(fields)
+
+    def _transformed(self, fields: Tensor) -> Tensor:
         z: Tensor = torch.fft.rfft2(fields, norm="ortho").contiguous()
         return z
 
     def projected(self, fields: Tensor) -> Tensor:
-        """The nearest fields that fit the patterns."""
-        z = self.spectra(fields)
+        """The nearest fields that fit the patterns. The next call may overwrite them."""
+        if self._fused:
+            self._fused.project(fields.contiguous(), (), self.y, self._projected)
+            return self._projected
+        z = self._transformed(fields)
         self._kernels.project_modulus(z.flatten(2), self.y.flatten(1))
         return self._fields(z).contiguous()
 
@@ -122,7 +131,7 @@ class HIO:
     def misfit(self, images: Tensor) -> Tensor:
         """The squared distance of each of `images` (patterns, starts, ...) from the data."""
         y = self.y[:, None]
-        return torch.where(y >= 0, modulus(self.spectra(images)) - y, 0).square().sum((2, 3))
+        return torch.where(y >= 0, modulus(self._spectra(images)) - y, 0).square().sum((2, 3))
 
 
 class ComplexHIO(HIO):
@@ -139,7 +148,7 @@ class ComplexHIO(HIO):
     def set_support(self, inside: Tensor) -> None:
         self.support.copy_(inside[..., None])
 
-    def spectra(self, fields: Tensor) -> Tensor:
+    def _transformed(self, fields: Tensor) -> Tensor:
         z: Tensor = torch.fft.fft2(fields, norm="ortho").contiguous()
         return z
 
@@ -169,11 +178,11 @@ class OffCenterHIO(ComplexHIO):
         self._ramp.copy_(ramp(offset, self.detector, self.detector, y))
         self._inverse_ramp.copy_(self._ramp.conj())
 
-    def spectra(self, fields: Tensor) -> Tensor:
-        return super().spectra(fields * self._ramp)
+    def _spectra(self, fields: Tensor) -> Tensor:
+        return super()._spectra(fields * self._ramp)
 
-    def _fields(self, z: Tensor) -> Tensor:
-        return super()._fields(z).mul_(self._inverse_ramp)
+    def projected(self, fields: Tensor) -> Tensor:
+        return super().projected(fields * self._ramp).mul_(self._inverse_ramp)
 
 
 class RealOffCenterHIO(OffCenterHIO):

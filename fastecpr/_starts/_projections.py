@@ -61,9 +61,7 @@ class ProjectionStart(Start):
         state = self._state
         ahead = torch.lerp(self._previous, state.image, 1 + self._acceleration)
         self._previous.copy_(state.image)
-        z = self._transform.forward(ahead)
-        self._kernels.project_modulus(z[:, None], state.y)
-        self._transform.adjoint(z, state.controls, state.noisy)
+        self._transform.project(ahead, state.y, state.controls, state.noisy)
         self._kernels.accept(ahead.lerp_(state.noisy, 1 + self._acceleration), state)
 
     def __call__(self, generator: torch.Generator) -> Tensor:
@@ -101,7 +99,7 @@ class ProjectionStart(Start):
                 self._advance()
             # A frame keeps the image at which it stalled, whatever its neighbours still need.
             self._image.copy_(where_frames(self._moving, state.image, self._image))
-            now = self._transform.residual(self._image, state.y)
+            now = self._transform.misfit(self._image, state.y)[0]
             on_plateau = now.square() > _ABOVE_NOISE**2 * state.scalars[:, at.FLOOR_NOISE]
             self._moving &= now < torch.where(on_plateau, _CREEPING, _STALLED) * self._before
             self._before.copy_(now)

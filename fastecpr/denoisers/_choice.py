@@ -80,7 +80,7 @@ class _Model:
         if self.runtime == "torch":
             run = bind_function(network.to(noisy.device), noisy, sigma, output, threads)
             return BoundDenoiser(run, output, capturable=True)
-        # Imported here, so that a GPU's user does not wait for Numba.
+        # Imported here, so that a GPU's user does not wait for LLVM.
         from fastecpr.denoisers import _numba_runtime
 
         run = _numba_runtime.bind(network, noisy, sigma, output, threads)

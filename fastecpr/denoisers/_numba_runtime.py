@@ -3,11 +3,9 @@
 from __future__ import annotations
 
 import math
-from typing import Any
 
-import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.utils.weak import WeakTensorKeyDictionary
 
 from fastecpr._base._recording import Step
@@ -27,6 +25,7 @@ from fastecpr.denoisers._network import (
     UNet,
 )
 from fastecpr.kernels._convolutions._ends import (
+    Scaling,
     add_shuffled,
     add_turned,
     in_local_phase,
@@ -34,7 +33,7 @@ from fastecpr.kernels._convolutions._ends import (
 )
 from fastecpr.kernels._convolutions._plan import Plan, Workspace
 
-_CONSTANTS = tuple(map(np.float32, (KNEE, MAX_INPUT, SMALLEST_SCALE)))
+_SCALING = Scaling(MAX_INPUT, SMALLEST_SCALE, KNEE, MARGIN)
 # The networks that read one input take turns.
 _workspaces = WeakTensorKeyDictionary()
 
@@ -44,7 +43,12 @@ def _inputs(plan: Plan, noisy: Tensor, channels: int) -> Tensor:
     return plan.features(rows, columns, channels, packed=True)
 
 
-def _plan_correction(network: UNet, plan: Plan, inputs: Tensor) -> Any:
+def _layout(features: Tensor) -> tuple[int, ...]:
+    """As the kernels at the ends take it."""
+    return features.data_ptr(), *features.stride()[:2]
+
+
+def _plan_correction(network: UNet, plan: Plan, inputs: Tensor) -> Tensor:
     """Add the network's convolutions, and return their output before its pixels are shuffled."""
     rows, columns = (side - 2 * MARGIN for side in inputs.shape[1:3])
     sizes = [(rows >> level, columns >> level) for level in (1, 2, 3)]
@@ -53,7 +57,7 @@ def _plan_correction(network: UNet, plan: Plan, inputs: Tensor) -> Any:
         for size, width in zip(sizes, network.widths, strict=True)
     ]
 
-    def blocks(level: int, residuals: Any) -> None:
+    def blocks(level: int, residuals: nn.Sequential) -> None:
         stream, hidden = levels[level]
         for block in residuals:
             plan.convolve(stream, hidden, block.first.weight, block.first.bias, slope=SLOPE)
@@ -71,19 +75,22 @@ def _plan_correction(network: UNet, plan: Plan, inputs: Tensor) -> Any:
         blocks(level, residuals)
     last = plan.features(*sizes[0], 4 * network.channels)
     plan.convolve(levels[0][0], last, *network.tail.parameters())
-    return last.numpy()
+    return last
 
 
 def _bind_real(network: UNet, plan: Plan, noisy: Tensor, sigma: Tensor, output: Tensor) -> Step:
     inputs = _inputs(plan, noisy, network.head.in_channels)
     correction = _plan_correction(network, plan, inputs)
     program = plan.finish()
-    image, sigmas, padded, denoised = (t.numpy() for t in (noisy, sigma, inputs, output))
+    frames, channels, *size = noisy.shape
+    scratch = plan.buffer(channels, *inputs.shape[1:3])
+    first = noisy, sigma, scratch, frames, *size, *inputs.shape[1:3], *_layout(inputs)
+    last = noisy, sigma, output, *noisy.shape, *_layout(correction)
 
     def run() -> None:
-        pad_and_scale(image, sigmas, _CONSTANTS, MARGIN, padded)
+        pad_and_scale(*first, channels=channels, scaling=_SCALING)
         program()
-        add_shuffled(image, sigmas, correction, denoised)
+        add_shuffled(*last)
 
     return run
 
@@ -97,22 +104,25 @@ def _bind_complex(
         along, across = (
             _plan_correction(n, plan, inputs) for n in (network.modulus, network.phase)
         )
-        taps = np.ones(1, np.float32)
+        taps: tuple[float, ...] = (1.0,)
     else:
         inputs = _inputs(plan, noisy, network.head.in_channels)
         along = _plan_correction(network, plan, inputs)
         across = along[..., 4:]
-        taps = np.array(PHASE_BLUR, np.float32)
+        taps = PHASE_BLUR
     program = plan.finish()
-    image, guides, sigmas = (tensor.numpy() for tensor in (noisy, guide, sigma))
-    padded, denoised = (tensor.numpy() for tensor in (inputs, output))
-    phasors = plan.buffer(*image.shape[:2], *padded.shape[1:3]).numpy()
-    local = taps, np.float32(PHASE_FLOOR), isinstance(network, UNet)
+    grid = inputs.shape[1:3]
+    sizes = len(noisy), *noisy.shape[2:], *grid
+    phasors = plan.buffer(*noisy.shape[:2], *grid)
+    scratch = plan.buffer(4, *(side + len(taps) + 1 for side in grid))
+    first = noisy, guide, sigma, scratch, phasors, *sizes, *_layout(inputs)
+    last = noisy, sigma, phasors, output, *sizes, MARGIN, across.data_ptr(), *_layout(along)
+    central = isinstance(network, UNet)
 
     def run() -> None:
-        in_local_phase(image, guides, sigmas, _CONSTANTS, MARGIN, local, phasors, padded)
+        in_local_phase(*first, scaling=_SCALING, taps=taps, floor=PHASE_FLOOR, central=central)
         program()
-        add_turned(image, sigmas, along, across, phasors, MARGIN, denoised)
+        add_turned(*last)
 
     return run
 
@@ -141,7 +151,8 @@ def bind(
     network: Network | DnCNN, noisy: Tensor, sigma: Tensor, output: Tensor, threads: int
 ) -> Step:
     """A function that runs the network on these tensors."""
-    plan = Plan(len(noisy), threads, _workspaces.setdefault(noisy, Workspace()))
+    workspace = _workspaces.setdefault(noisy, {}).setdefault(threads, Workspace(threads))
+    plan = Plan(len(noisy), workspace)
     if isinstance(network, DnCNN):
         return _bind_dncnn(network, plan, noisy, output)
     if isinstance(network, UNet):

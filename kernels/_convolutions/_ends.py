@@ -1,178 +1,239 @@
-"""The compiled first and last steps of the shipped networks, around their convolutions."""
+"""The compiled first and last steps of the shipped networks, around their convolutions.
+
+Images are (frames, planes, height, width). Features have channels last, and a kernel is told the
+address of the first, and the floats from one frame and from one row to the next.
+"""
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Sequence
+from typing import NamedTuple
 
-import numpy as np
+from .._cpu._jit import (
+    LANES,
+    Complex,
+    Floats,
+    Lanes,
+    Value,
+    Variable,
+    clamp,
+    inverse_sqrt,
+    kernel,
+    loop,
+    maximum,
+    routine,
+    splat,
+    vectors,
+)
+from .._cpu._math import tanh
 
-from .._cpu._math import ONE, TWO, compiled, f32, inlined, tanh
-from .._cpu._vectors import widen
+
+class Scaling(NamedTuple):
+    """An image is divided by sigma, within the first two limits."""
+
+    most_input: float
+    least_scale: float
+    # Of the brightness input.
+    knee: float
+    # From the top left of the inputs to the image, whose edges are repeated around it.
+    margin: int
 
 
-@inlined
-def _gain(image: Any, sigma: Any, constants: Any) -> Any:
+def _gain(image: Floats, count: Value, sigma: Value, scaling: Scaling) -> Value:
     """One over the scale of one frame."""
-    _, most, least = constants
-    # As integers, magnitudes have the same order, and their maximum vectorises.
-    bits = image.ravel().view(np.int32)
-    peak = np.int32(0)
-    for i in range(bits.size):
-        peak = max(peak, np.int32(bits[i] & np.int32(0x7FFFFFFF)))
-    return ONE / max(sigma, np.int32(peak).view(f32) / most, least)
+    peak = Variable(splat(0.0))
+    for lanes in vectors(count):
+        peak.value = maximum(peak.value, abs(image[lanes]))
+    return 1 / maximum(maximum(sigma, peak.value.max() / scaling.most_input), scaling.least_scale)
 
 
-@compiled
-def pad_and_scale(image: Any, sigma: Any, constants: Any, margin: int, out: Any) -> None:
-    """out (frames, rows, columns, 2 channels) = x and 2 tanh(x / knee) - 1, for x = image / scale.
-
-    `constants` are the knee, the most that |x| may be, and the least scale. Within those limits the
-    scale is sigma. The image lies `margin` from the top left, and its edges are repeated around it.
-    """
-    widen()
-    frames, channels, height, width = image.shape
-    values = np.empty(out.shape[2], f32)
-    levels = np.empty(out.shape[2], f32)
-    knee = constants[0]
-    for frame in range(frames):
-        gain = _gain(image[frame], sigma[frame], constants)
-        for row in range(out.shape[1]):
-            for channel in range(channels):
-                line = image[frame, channel, min(max(row - margin, 0), height - 1)]
-                values[:margin], values[margin + width :] = line[0], line[width - 1]
-                inside = values[margin : margin + width]
-                for i in range(width):
-                    inside[i] = line[i]
-                for i in range(values.size):
-                    values[i] *= gain
-                    levels[i] = TWO * tanh(values[i] * (ONE / knee)) - ONE
-                pixels = out[frame, row]
-                for i in range(values.size):
-                    pixels[i, channel], pixels[i, channels + channel] = values[i], levels[i]
+@routine
+def _pad(
+    plane: Floats,
+    height: Value,
+    width: Value,
+    offset: Value,
+    out: Floats,
+    rows: Value,
+    columns: Value,
+) -> None:
+    """Put the plane `offset` from the top left of `out`, with its edges repeated around it."""
+    for row in loop(rows):
+        source = plane + clamp(row - offset, 0, height - 1) * width
+        line = out + row * columns
+        for column in loop(offset):
+            line[column] = source[0]
+        for lanes in vectors(width):
+            line[lanes + offset] = source[lanes]
+        for column in loop(columns, offset + width):
+            line[column] = source[width - 1]
 
 
-@compiled
-def add_shuffled(image: Any, sigma: Any, features: Any, out: Any) -> None:
-    """out = image + sigma * pixel_shuffle(features, 2), cropped. Features have channels last."""
-    frames, channels, height, width = image.shape
-    for frame in range(frames):
-        for row in range(height):
-            for channel in range(channels):
-                pairs = features[frame, row >> 1]
-                first = 4 * channel + 2 * (row & 1)
-                source = image[frame, channel, row]
-                line = out[frame, channel, row]
-                for i in range(width):
-                    line[i] = source[i] + sigma[frame] * pairs[i >> 1, first + (i & 1)]
+def _brightness(scaled: Value, scaling: Scaling) -> Value:
+    return 2 * tanh(scaled * (1 / scaling.knee)) - 1
 
 
-@inlined
-def _pad(plane: Any, gain: Any, offset: int, padded: Any) -> None:
-    """Put gain * plane `offset` from the top left of `padded`, its edges repeated around it."""
-    height, width = plane.shape
-    for row in range(padded.shape[0]):
-        source = plane[min(max(row - offset, 0), height - 1)]
-        line = padded[row]
-        line[:offset] = gain * source[0]
-        line[offset + width :] = gain * source[width - 1]
-        inside = line[offset : offset + width]
-        for i in range(width):
-            inside[i] = gain * source[i]
+@kernel
+def pad_and_scale(
+    image: Floats,
+    sigma: Floats,
+    scratch: Floats,
+    frames: Value,
+    height: Value,
+    width: Value,
+    rows: Value,
+    columns: Value,
+    out: Value,
+    frame_step: Value,
+    row_step: Value,
+    *,
+    channels: int,
+    scaling: Scaling,
+) -> None:
+    """The features are x = image / scale, then its brightness. `scratch` is a frame, padded."""
+    area = height * width
+    for frame in loop(frames):
+        planes = image + frame * channels * area
+        gain = _gain(planes, channels * area, sigma[frame], scaling)
+        padded = [scratch + channel * rows * columns for channel in range(channels)]
+        for channel, plane in enumerate(padded):
+            _pad(planes + channel * area, height, width, scaling.margin, plane, rows, columns)
+        for row in loop(rows):
+            pixels = Floats.at(out) + (frame * frame_step + row * row_step)
+            for lanes in vectors(columns):
+                values = [plane[lanes + row * columns] * gain for plane in padded]
+                pixels.interleave(lanes, values + [_brightness(each, scaling) for each in values])
 
 
-@inlined
-def _blur(padded: Any, taps: Any, smooth: Any) -> None:
-    column_sums = np.empty(padded.shape[1], f32)
-    for row in range(smooth.shape[0]):
-        column_sums[:] = 0
-        for tap in range(taps.size):
-            line = padded[row + tap]
-            for i in range(column_sums.size):
-                column_sums[i] += taps[tap] * line[i]
-        line = smooth[row]
-        line[:] = 0
-        for tap in range(taps.size):
-            shifted = column_sums[tap:]
-            for i in range(line.size):
-                line[i] += taps[tap] * shifted[i]
+def _unshuffled(features: Floats, row: Value, column: Value, row_step: Value) -> Floats:
+    """Where pixel_shuffle(features, 2) has a pixel of its first channel. The next is 4 further."""
+    cell = (row >> 1) * row_step + (column >> 1) * LANES
+    return features + (cell + 2 * (row & 1) + (column & 1))
 
 
-@compiled
+@kernel
+def add_shuffled(
+    image: Floats,
+    sigma: Floats,
+    out: Floats,
+    frames: Value,
+    channels: Value,
+    height: Value,
+    width: Value,
+    features: Value,
+    frame_step: Value,
+    row_step: Value,
+) -> None:
+    """out = image + sigma * pixel_shuffle(features, 2), cropped."""
+    for plane in loop(frames * channels):
+        frame = plane // channels
+        own, scale = (
+            Floats.at(features) + (frame * frame_step + 4 * (plane % channels)),
+            sigma[frame],
+        )
+        for row in loop(height):
+            first = (plane * height + row) * width
+            source, line = image + first, out + first
+            for column in loop(width):
+                line[column] = source[column] + scale * _unshuffled(own, row, column, row_step)[0]
+
+
+def _blur(plane: Floats, rows: Value, columns: Value, taps: Sequence[float]) -> None:
+    """In place: the result's top left corner is the plane's, and it is smaller by the taps."""
+    for step, size in ((columns, rows * columns), (1, (rows - len(taps) + 1) * columns)):
+        for lanes in vectors(size - (len(taps) - 1) * step):
+            terms = [tap * plane[lanes + index * step] for index, tap in enumerate(taps)]
+            plane[lanes] = sum(terms[1:], terms[0])
+
+
+@kernel
 def in_local_phase(
-    image: Any,
-    guide: Any,
-    sigma: Any,
-    constants: Any,
-    margin: int,
-    local: Any,
-    phasors: Any,
-    out: Any,
+    image: Floats,
+    guide: Floats,
+    sigma: Floats,
+    scratch: Floats,
+    phasors: Floats,
+    frames: Value,
+    height: Value,
+    width: Value,
+    rows: Value,
+    columns: Value,
+    out: Value,
+    frame_step: Value,
+    row_step: Value,
+    *,
+    scaling: Scaling,
+    taps: tuple[float, ...],
+    floor: float,
+    central: bool,
 ) -> None:
     """As `pad_and_scale`, for the complex network: its five inputs, and the local phase.
 
-    `local` holds the taps that blur `guide` to give that phase, a floor for its squared modulus,
-    and whether its slopes are central differences.
+    The `taps` blur `guide` to give that phase, whose slopes may be `central` differences. `floor`
+    is added to its squared modulus. `scratch` is four planes, padded by half the taps and 1 more.
     """
-    widen()
-    frames, rows, columns, _ = out.shape
-    taps, floor, central = local
-    back = 1 if central else 0
-    reach = taps.size // 2 + 1
-    padded = np.empty((2, rows + 2 * reach, columns + 2 * reach), f32)
-    smooth = np.empty((2, rows + 2, columns + 2), f32)
-    inputs = np.empty((5, columns), f32)
-    for frame in range(frames):
-        gain = _gain(image[frame], sigma[frame], constants)
-        for part in range(2):
-            _pad(guide[frame, part], gain, margin + reach, padded[part])
-            _blur(padded[part], taps, smooth[part])
-            _pad(image[frame, part], gain, margin + reach, padded[part])
-        for row in range(rows):
-            cosine, sine = phasors[frame, 0, row], phasors[frame, 1, row]
-            real, imag = smooth[0, row + 1, 1:], smooth[1, row + 1, 1:]
-            for i in range(columns):
-                inverse = ONE / np.sqrt(real[i] * real[i] + imag[i] * imag[i] + floor)
-                cosine[i], sine[i] = real[i] * inverse, imag[i] * inverse
-            real, imag = padded[0, row + reach, reach:], padded[1, row + reach, reach:]
-            along, across, brightness = inputs[0], inputs[1], inputs[2]
-            for i in range(columns):
-                along[i] = real[i] * cosine[i] + imag[i] * sine[i]
-                across[i] = imag[i] * cosine[i] - real[i] * sine[i]
-            for i in range(columns):
-                brightness[i] = TWO * tanh(along[i] * (ONE / constants[0])) - ONE
-            for axis in range(2):
-                slope = inputs[3 + axis]
-                real_after = smooth[0, row + 2 - axis, 1 + axis :]
-                imag_after = smooth[1, row + 2 - axis, 1 + axis :]
-                row_before, column_before = row + 1 - back * (1 - axis), 1 - back * axis
-                real = smooth[0, row_before, column_before:]
-                imag = smooth[1, row_before, column_before:]
-                for i in range(columns):
-                    slope[i] = (imag_after[i] - imag[i]) * cosine[i]
-                    slope[i] -= (real_after[i] - real[i]) * sine[i]
-            pixels = out[frame, row]
-            for i in range(columns):
-                for channel in range(5):
-                    pixels[i, channel] = inputs[channel, i]
+    area = height * width
+    reach = len(taps) // 2 + 1
+    wide_rows, stride = rows + 2 * reach, columns + 2 * reach
+    size = wide_rows * stride
+    for frame in loop(frames):
+        gain = _gain(image + 2 * frame * area, 2 * area, sigma[frame], scaling)
+        for part in loop(2):
+            for source, plane in ((guide, part), (image, part + 2)):
+                given = source + (2 * frame + part) * area, height, width
+                _pad(*given, scaling.margin + reach, scratch + plane * size, wide_rows, stride)
+            if len(taps) > 1:
+                _blur(scratch + part * size, wide_rows, stride, taps)
+        for row in loop(rows):
+            pixels = Floats.at(out) + (frame * frame_step + row * row_step)
+            cosines = phasors + (2 * frame * rows + row) * columns
+            for lanes in vectors(columns):
+                here = lanes + ((row + 1) * stride + 1)
+                smooth = _field(scratch, here, size, gain)
+                phasor = smooth * inverse_sqrt(smooth.power() + floor)
+                cosines[lanes], cosines[lanes + rows * columns] = phasor.real, phasor.imag
+                own = lanes + (2 * size + (row + reach) * stride + reach)
+                turned = _field(scratch, own, size, gain) * phasor.conjugate()
+                inputs = [turned.real, turned.imag, _brightness(turned.real, scaling)]
+                for step in (stride, 1):
+                    before = _field(scratch, here + -step, size, gain) if central else smooth
+                    slope = _field(scratch, here + step, size, gain) - before
+                    inputs.append((slope * phasor.conjugate()).imag)
+                pixels.interleave(lanes, inputs)
 
 
-@compiled
+def _field(planes: Floats, lanes: Lanes, size: Value, gain: Value) -> Complex:
+    return Complex(planes[lanes], planes[lanes + size]) * gain
+
+
+@kernel
 def add_turned(
-    image: Any, sigma: Any, alongs: Any, acrosses: Any, phasors: Any, margin: int, out: Any
+    image: Floats,
+    sigma: Floats,
+    phasors: Floats,
+    out: Floats,
+    frames: Value,
+    height: Value,
+    width: Value,
+    rows: Value,
+    columns: Value,
+    margin: Value,
+    acrosses: Value,
+    alongs: Value,
+    frame_step: Value,
+    row_step: Value,
 ) -> None:
     """As `add_shuffled`, for a complex correction that is relative to the local phase."""
-    frames, _, height, width = image.shape
-    for frame in range(frames):
-        for row in range(height):
-            cosine = phasors[frame, 0, row + margin, margin:]
-            sine = phasors[frame, 1, row + margin, margin:]
-            for i in range(width):
-                first = 2 * (row & 1) + (i & 1)
-                along = sigma[frame] * alongs[frame, row >> 1, i >> 1, first]
-                across = sigma[frame] * acrosses[frame, row >> 1, i >> 1, first]
-                out[frame, 0, row, i] = (
-                    image[frame, 0, row, i] + along * cosine[i] - across * sine[i]
-                )
-                out[frame, 1, row, i] = (
-                    image[frame, 1, row, i] + along * sine[i] + across * cosine[i]
-                )
+    area = height * width
+    for frame in loop(frames):
+        parts, scale = (
+            [Floats.at(each) + frame * frame_step for each in (alongs, acrosses)],
+            sigma[frame],
+        )
+        for row in loop(height):
+            cosines = phasors + ((2 * frame * rows + row + margin) * columns + margin)
+            for column in loop(width):
+                change = Complex(*(_unshuffled(each, row, column, row_step)[0] for each in parts))
+                change *= Complex(cosines[column], cosines[column + rows * columns]) * scale
+                at = 2 * frame * area + row * width + column
+                out[at], out[at + area] = image[at] + change.real, image[at + area] + change.imag

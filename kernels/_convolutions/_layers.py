@@ -1,53 +1,90 @@
-"""The compiled loop that runs a network's convolutions. `_plan.py` plans its work.
+"""The compiled arithmetic of a network's convolutions. `_plan.py` plans the work.
 
-A layer takes GROUP places at a time: it gathers their inputs, multiplies them by the weights, and
-scatters the products. For a 3x3 layer a place is a 4x4 tile, and gathering and scattering are the
-transforms of Winograd's F(4x4, 3x3) (Lavin and Gray 2016), which needs a quarter of the
-multiplications. For other layers a place is a pixel.
+A layer takes up to GROUP places at a time, multiplies their inputs by the weights, and scatters the
+products. For a 3x3 layer a place is a 4x4 tile, whose inputs are first gathered; gathering and
+scattering are the transforms of Winograd's F(4x4, 3x3) (Lavin and Gray 2016), which needs a quarter
+of the multiplications. For other layers a place is a pixel, and its inputs are read where they lie.
 
 Features are (row, column, channel). Gathered inputs and products are (plane, vector, place, lane),
-and weights (plane, output vector, input, lane). Addresses and steps count floats.
+and weights (block of output vectors, plane, input, vector, lane). Addresses and steps count floats.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from .._cpu._math import compiled, inlined
-from .._cpu._vectors import LANES, WIDE, Value, advance, emitted, pause, read
+from .._cpu._jit import (
+    LANES,
+    WIDE,
+    Floats,
+    Longs,
+    Value,
+    Variable,
+    loop,
+    minimum,
+    routine,
+    select,
+    splat,
+    vector,
+    when,
+)
 
 GROUP = 16
 TILE = 4
 PLANES = 36
 # Floats in one vector for each place of a group.
 SLAB = GROUP * LANES
+# Inputs in one turn of the innermost loop.
+UNROLLED = 4
+# How many places and output vectors share one pass: as many as there are registers for.
+TOGETHER = 8 if WIDE else 4
+BLOCKS = (3, 2, 1) if WIDE else (1,)
 # Winograd's transform of a kernel's row, for the points 0, 1, -1, 2, -2 and infinity.
 KERNEL_TRANSFORM = np.divide(
     [[6, 0, 0], [-4, -4, -4], [-4, 4, -4], [1, 2, 4], [1, -2, 4], [0, 0, 24]], 24
 )
+# Most weights come from beyond the core's own caches, and are asked for this many floats early.
+_AHEAD = 1024
 
-
-def _record(names: str) -> np.dtype[Any]:
-    return np.dtype([(name, np.int64) for name in names.split()])
-
-
-# `inputs` and `outputs` count vectors. `rows` is the kernel's height, or 0 for Winograd's method.
-# At `finish` are the biases, then the slopes below zero.
-LAYER = _record("rows inputs outputs source_row target_row weights finish adds")
-# `height` and `width` are how much of a tile lies inside the image.
-PLACE = np.dtype([*_record("source target").descr, ("height", np.int32), ("width", np.int32)])
-# A layer's places from `first` to `last`, which may start once `after` tasks have ended.
-TASK = _record("layer first last after")
-
-# How many places share one pass over the weights: as many as there are registers for.
-_ROWS = 8 if WIDE else 4
-# Waits, of some tens of nanoseconds each, after which a thread gives up its core.
-_PATIENCE = 5000
-
+Number = TypeVar("Number", int, Value)
 Line = Sequence[Value]
+
+
+class Layer(NamedTuple, Generic[Number]):
+    # The kernel's height, or 0 for Winograd's method.
+    rows: Number
+    # The inputs in one of its rows, or the channels.
+    depth: Number
+    # Output vectors in all, and in a block.
+    outputs: Number
+    block: Number
+    source_row: Number
+    target_row: Number
+    weights: Number
+    # The biases, then the slopes below zero.
+    finish: Number
+    adds: Number
+
+
+class Task(NamedTuple, Generic[Number]):
+    """A range of a layer's places, for a range of its output vectors."""
+
+    first_place: Number
+    last_place: Number
+    first_output: Number
+    last_output: Number
+
+
+# `height` and `width` are how much of a tile lies inside the image.
+PLACE = np.dtype([("source", "i8"), ("target", "i8"), ("height", "i4"), ("width", "i4")])
+_PLACE_SIZE = PLACE.itemsize // 8
+
+
+def _floats(address: Value) -> Floats:
+    return Floats.at(address * 4)
 
 
 def _to_points(d: Line) -> Line:
@@ -62,158 +99,149 @@ def _from_points(m: Line) -> Line:
     return m[0] + even + far_even, odd + far_odd * 2, even + far_even * 4, odd + far_odd * 8 + m[5]
 
 
-def _both_ways(transform: Callable[[Line], Line], load: Callable[[int, int], Value]) -> Any:
+def _both_ways(
+    transform: Callable[[Line], Line], load: Callable[[int, int], Value]
+) -> Iterator[tuple[int, Line]]:
     """Transform a 6x6 tile along its columns, then yield its rows, transformed, one by one."""
     columns = [transform([load(row, column) for row in range(6)]) for column in range(6)]
     return enumerate(map(transform, zip(*columns, strict=True)))
 
 
-def _store(product: Value, target: Value, at: Value | int, finish: Line, adds: Value) -> None:
-    bias, slope = finish
-    total = product + bias
-    total = total.if_positive(total, total * slope)
-    target[at] = adds.if_positive(total + target[at], total)
+# The floats from one plane to the next. One vector more than a slab, so that the planes do not all
+# fall into the same cache sets.
+_PLANE = SLAB + LANES
+_VECTOR = PLANES * _PLANE
 
 
-@emitted
-def _gather_tile(source: Value, row: Value, column: Value, target: Value, plane: Value) -> None:
-    for i, line in _both_ways(_to_points, lambda i, j: source[row * i + column * j]):
+def scratch_size(layer: Layer[int]) -> int:
+    """The floats that a thread needs."""
+    return (max(BLOCKS) + (0 if layer.rows else layer.depth // LANES)) * _VECTOR
+
+
+@routine
+def _gather(source: Floats, row: Value, column: Value, target: Floats) -> None:
+    rows = [source + row * i for i in range(6)]
+    for i, line in _both_ways(_to_points, lambda i, j: rows[i][vector(column * j)]):
         for j, point in enumerate(line):
-            target[plane * (6 * i + j)] = point
+            target[vector(_PLANE * (6 * i + j))] = point
 
 
-@emitted
-def _scatter_tile(
-    source: Value,
-    plane: Value,
-    target: Value,
+def _store(product: Value, target: Floats, bias: Value, slope: Value, adds: Value) -> None:
+    total = product + bias
+    total = select(total > total * slope, total, total * slope)
+    target[vector()] = select(adds > 0, total + target[vector()], total)
+
+
+@routine
+def _scatter(
+    source: Floats,
+    target: Floats,
     row: Value,
     column: Value,
-    height: Value,
-    width: Value,
-    biases: Value,
+    extent: Value,
+    finish: Floats,
     adds: Value,
 ) -> None:
-    finish = biases[0], biases[column]
-    for i, line in _both_ways(_from_points, lambda i, j: source[plane * (6 * i + j)]):
+    bias, slope = finish[vector()], finish[vector(column)]
+    height, width = extent & 0xFFFFFFFF, extent >> 32
+    for i, line in _both_ways(_from_points, lambda i, j: source[vector(_PLANE * (6 * i + j))]):
         for j, pixel in enumerate(line):
-            with height.only_above(i), width.only_above(j):
-                _store(pixel, target, row * i + column * j, finish, adds)
+            with when((height > i) & (width > j)):
+                _store(pixel, target + (row * i + column * j), bias, slope, adds)
 
 
-@emitted
-def _gather_pixel(source: Value, target: Value) -> None:
-    target[0] = source[0]
+def _multiply(
+    inputs: Sequence[Floats],
+    extent: tuple[Value, Value | int, Value | int],
+    weights: Floats,
+    products: Floats,
+    block: int,
+) -> None:
+    """Summed in registers. `extent` is the runs of each input, their step and their length."""
+    runs, step, length = extent
+    sums = [[Variable(splat(0.0)) for _ in range(block)] for _ in inputs]
+    for run in loop(runs):
+        for first in loop(length, step=UNROLLED):
+            factors = [each + (run * step + first) for each in inputs]
+            some = weights + (run * length + first) * (block * LANES)
+            for index in range(UNROLLED):
+                places = [some + (index * block + output) * LANES for output in range(block)]
+                for place in places:
+                    (place + _AHEAD).prefetch()
+                by = [place[vector()] for place in places]
+                for factor, row in zip(factors, sums, strict=True):
+                    spread = splat(factor[index])
+                    for total, weight in zip(row, by, strict=True):
+                        total.value += spread * weight
+    for place, row in enumerate(sums):
+        for output, total in enumerate(row):
+            products[vector(output * _VECTOR + place * LANES)] = total.value
 
 
-@emitted
-def _scatter_pixel(source: Value, target: Value, column: Value, biases: Value, adds: Value) -> None:
-    _store(source[0], target, 0, (biases[0], biases[column]), adds)
+@routine
+def _multiply_tiles(
+    gathered: Floats, count: Value, depth: Value, weights: Floats, products: Floats, *, block: int
+) -> None:
+    for plane in loop(PLANES):
+        own = weights + plane * depth * (block * LANES)
+        for first in loop(count * LANES, step=TOGETHER * LANES):
+            at = plane * _PLANE + first
+            inputs = [gathered + at + place * LANES for place in range(TOGETHER)]
+            _multiply(inputs, (depth // LANES, _VECTOR, LANES), own, products + at, block)
 
 
-def _multiplier(vectors: int) -> Any:
-    """The product for _ROWS places and this many output vectors, summed in registers."""
-
-    def multiply(inputs: Value, depth: Value, weights: Value, products: Value) -> None:
-        cells = [(row, vector) for row in range(_ROWS) for vector in range(vectors)]
-
-        def step(index: Value, sums: list[Value]) -> list[Value]:
-            for lane in range(LANES):
-                by = [
-                    weights[(depth * v + index) * LANES**2 + lane * LANES] for v in range(vectors)
-                ]
-                for row in range(_ROWS):
-                    factor = inputs.spread(index * SLAB + (row * LANES + lane))
-                    for vector in range(vectors):
-                        sums[row * vectors + vector] += factor * by[vector]
-            return sums
-
-        for (row, vector), total in zip(cells, depth.sums(len(cells), step), strict=True):
-            products[vector * SLAB + row * LANES] = total
-
-    return emitted(multiply)
+@routine
+def _multiply_pixels(
+    places: Longs,
+    count: Value,
+    rows: Value,
+    row_step: Value,
+    depth: Value,
+    weights: Floats,
+    products: Floats,
+    *,
+    block: int,
+) -> None:
+    for first in loop(count, step=TOGETHER):
+        # The last place stands in for those beyond it.
+        chosen = (minimum(first + place, count - 1) for place in range(TOGETHER))
+        inputs = [_floats(places[place * _PLACE_SIZE]) for place in chosen]
+        _multiply(inputs, (rows, row_step, depth), weights, products + first * LANES, block)
 
 
-_multiply_one, _multiply_two, _multiply_three = (_multiplier(vectors) for vectors in (1, 2, 3))
-
-
-@inlined
-def _multiply(inputs: int, depth: int, weights: int, outputs: int, products: int) -> None:
-    together = 1 if not WIDE else 3 if outputs % 3 == 0 else 2 if outputs % 2 == 0 else 1
-    for vector in range(0, outputs, together):
-        column = weights + vector * depth * LANES**2
-        for first in range(0, SLAB, _ROWS * LANES):
-            target = products + vector * SLAB + first
-            if together == 3:
-                _multiply_three(inputs + first, depth, column, target)
-            elif together == 2:
-                _multiply_two(inputs + first, depth, column, target)
-            else:
-                _multiply_one(inputs + first, depth, column, target)
-
-
-def scratch_size(inputs: int, outputs: int) -> int:
-    """The floats that a thread needs for a layer of so many vectors."""
-    return PLANES * ((inputs + outputs) * SLAB + 2 * LANES)
-
-
-@inlined
-def _run_group(layer: Any, places: Any, first: int, last: int, scratch: int) -> None:
-    tiled = layer.rows == 0
-    depth = layer.inputs * max(layer.rows, 1)
+def run_task(layer: Layer[Value], task: Task[Value], all_places: Longs, scratch: Floats) -> None:
+    tiled = layer.rows.equals(0)
     width = layer.outputs * LANES
-    # One vector more, so that the planes do not all fall into the same cache sets.
-    before, after = depth * SLAB + LANES, layer.outputs * SLAB + LANES
-    planes = PLANES if tiled else 1
-    products = scratch + planes * before
-    for index in range(first, last):
-        for vector in range(layer.inputs):
-            source = places[index].source + vector * LANES
-            target = scratch + vector * SLAB + (index - first) * LANES
-            if tiled:
-                _gather_tile(source, layer.source_row, layer.inputs * LANES, target, before)
-            for row in range(layer.rows):
-                _gather_pixel(source + row * layer.source_row, target + row * layer.inputs * SLAB)
-    for plane in range(planes):
-        weights = layer.weights + plane * depth * LANES * width
-        _multiply(scratch + plane * before, depth, weights, layer.outputs, products + plane * after)
-    for index in range(first, last):
-        place = places[index]
-        for vector in range(layer.outputs):
-            source = products + vector * SLAB + (index - first) * LANES
-            target = place.target + vector * LANES
-            biases = layer.finish + vector * LANES
-            if tiled:
-                extent = layer.target_row, width, np.int64(place.height), np.int64(place.width)
-                _scatter_tile(source, after, target, *extent, biases, layer.adds)
-            else:
-                _scatter_pixel(source, target, width, biases, layer.adds)
-
-
-@compiled
-def work(layers: Any, places: Any, tasks: Any, counters: Any, scratch: int) -> bool:
-    """Take tasks until all have ended, and return true; or false, after waiting long for one.
-
-    Any number of threads may join in at any time. `counters` holds the tasks begun and ended.
-    """
-    begun = np.int64(counters.ctypes.data)
-    ended = begun + 8
-    waits = 0
-    while waits < _PATIENCE:
-        done = read(ended)
-        index = read(begun)
-        if done == len(tasks):
-            return True
-        if index < len(tasks) and done >= tasks[index].after and advance(begun, index):
-            task = tasks[index]
-            waits = 0
-            for first in range(task.first, task.last, GROUP):
-                _run_group(
-                    layers[task.layer], places, first, min(first + GROUP, task.last), scratch
-                )
-            while not advance(ended, read(ended)):
-                pass
-        else:
-            waits += 1
-            pause()
-    return False
+    products, gathered = scratch, scratch + max(BLOCKS) * _VECTOR
+    for first in loop(task.last_place, task.first_place, GROUP):
+        places = all_places + first * _PLACE_SIZE
+        count = minimum(task.last_place - first, GROUP)
+        for index in loop(select(tiled, count, 0)):
+            for lane in loop(layer.depth, step=LANES):
+                source = _floats(places[index * _PLACE_SIZE] + lane)
+                target = gathered + (lane // LANES * _VECTOR + index * LANES)
+                _gather(source, layer.source_row, layer.depth, target)
+        for output in loop(task.last_output, task.first_output, layer.block):
+            inputs = select(tiled, PLANES, layer.rows) * layer.depth
+            weights = _floats(layer.weights + output * inputs * LANES)
+            for block in BLOCKS:
+                with when(layer.block.equals(block) & tiled):
+                    _multiply_tiles(gathered, count, layer.depth, weights, products, block=block)
+                with when(layer.block.equals(block) & ~tiled):
+                    sizes = layer.rows, layer.source_row, layer.depth
+                    _multiply_pixels(places, count, *sizes, weights, products, block=block)
+            for index in loop(count):
+                place = places + index * _PLACE_SIZE
+                for within in loop(layer.block):
+                    source = products + (within * _VECTOR + index * LANES)
+                    target, finish = (
+                        _floats(base + (output + within) * LANES)
+                        for base in (place[1], layer.finish)
+                    )
+                    with when(tiled):
+                        _scatter(
+                            source, target, layer.target_row, width, place[2], finish, layer.adds
+                        )
+                    with when(~tiled):
+                        ends = finish[vector()], finish[vector(width)], layer.adds
+                        _store(source[vector()], target, *ends)

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import time
+import functools
 from collections import Counter
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -12,12 +12,12 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from .._cpu._vectors import LANES
-from . import _layers as loop
-from ._layers import GROUP, TILE
+from .._cpu._jit import LANES
+from ._crew import Crew
+from ._layers import BLOCKS, GROUP, KERNEL_TRANSFORM, PLACE, TILE, TOGETHER, UNROLLED, Layer, Task
 
 # Several for each thread even out their finishing times; more would only add traffic.
-_TASKS_PER_THREAD = 4
+_TASKS_PER_THREAD = 8
 _MOST_GROUPS_IN_A_TASK = 32
 # Products of smaller weights would be denormal, and slow.
 _NEGLIGIBLE = 1e-18
@@ -35,31 +35,29 @@ def _address(tensor: Tensor) -> int:
     return tensor.data_ptr() // tensor.element_size()
 
 
-def _pad(tensor: Tensor, axis: int) -> Tensor:
-    """Add zeros up to a whole number of vectors."""
+def _pad(tensor: Tensor, axis: int, step: int = LANES) -> Tensor:
+    """Add zeros up to a whole number of steps."""
     sides = [0, 0] * (tensor.ndim - axis)
-    sides[-1] = -tensor.shape[axis] % LANES
+    sides[-1] = -tensor.shape[axis] % step
     return functional.pad(tensor, sides)
 
 
 class Workspace:
-    """Buffers for programs that run one after another, so that those of like shape are shared."""
+    """The threads and buffers of programs that run one after another."""
 
-    def __init__(self) -> None:
+    def __init__(self, threads: int) -> None:
         self.buffers: dict[tuple[int, ...], Tensor] = {}
-        self.helping: list[Future[None]] = []
+        self.crew = Crew(threads)
 
 
 class Plan:
     """Features are views (frames, H, W, channels), each with a border of zeros around it."""
 
-    def __init__(self, frames: int, threads: int, workspace: Workspace | None = None) -> None:
-        self._workspace = workspace or Workspace()
+    def __init__(self, frames: int, workspace: Workspace) -> None:
+        self._workspace = workspace
         self._taken: Counter[tuple[int, ...]] = Counter()
         self._frames = frames
-        self._threads = threads
-        self._layers: list[tuple[int, ...]] = []
-        self._tasks: list[tuple[int, ...]] = []
+        self._layers: list[tuple[Layer[int], list[Task[int]]]] = []
         self._places: list[Any] = []
         # The compiled loop holds only addresses; this keeps the tensors at them alive.
         self._tensors: list[Tensor] = []
@@ -70,6 +68,7 @@ class Plan:
         buffers = self._workspace.buffers
         if (key := (*kind, self._taken[kind])) not in buffers:
             buffers[key] = _zeros(*shape)
+        self._tensors.append(buffers[key])
         return buffers[key]
 
     def features(self, height: int, width: int, channels: int, packed: bool = False) -> Tensor:
@@ -78,8 +77,8 @@ class Plan:
         A layer cannot write to a packed one, so it suits only a network's input.
         """
         depth = channels if packed else _round_up(channels, LANES)
-        # The last vector that is read from a packed row reaches beyond it.
-        columns = _round_up(width, TILE) + 2 + LANES * packed
+        # The last inputs that are read from a packed row reach beyond it.
+        columns = _round_up(width, TILE) + 2 + UNROLLED * packed
         shape = self._frames, _round_up(height, TILE) + 2, columns, depth
         # Only the same part may be written, or one plan would spoil another's border.
         whole = self.buffer(*shape, use=(height, width))
@@ -101,25 +100,27 @@ class Plan:
         depth = source.shape[-1]
         weight = _pad(functional.pad(weight, (0, 0, 0, 0, 0, depth - weight.shape[1])), 0)
         if tiled := size == 3 and stride == 1 and depth % LANES == 0:
-            transform = weight.new_tensor(np.kron(loop.KERNEL_TRANSFORM, loop.KERNEL_TRANSFORM))
-            matrices = (transform @ weight.flatten(2).flatten(0, 1).T).unflatten(
-                1, weight.shape[:2]
-            )
+            transform = weight.new_tensor(np.kron(KERNEL_TRANSFORM, KERNEL_TRANSFORM))
+            matrices = (weight.flatten(2) @ transform.T).mT
         else:
-            matrices = _pad(weight.permute(0, 2, 3, 1).flatten(2), 2).flatten(1)[None]
-        matrices = functional.hardshrink(matrices.unflatten(1, (-1, LANES)).mT, _NEGLIGIBLE)
-        matrices = matrices.contiguous()
+            matrices = _pad(weight.permute(0, 2, 3, 1).flatten(2), 2, UNROLLED)
+        outputs = len(weight) // LANES
+        block = next(block for block in BLOCKS if outputs % block == 0)
+        blocks = matrices.flatten(1).unflatten(0, (-1, block * LANES)).mT
+        weights = functional.hardshrink(blocks, _NEGLIGIBLE).contiguous()
         finish = _zeros(2, len(weight))
         finish[1] = slope
         if bias is not None:
             finish[0, : len(bias)] = bias
-        self._tensors += [matrices, finish]
+        self._tensors += [weights, finish]
 
-        rows, inputs = (0, depth) if tiled else (size, _round_up(size * depth, LANES))
-        sizes = rows, inputs // LANES, len(weight) // LANES, source.stride(1), target.stride(1)
-        self._layers.append((*sizes, _address(matrices), _address(finish), adds))
+        sizes = 0 if tiled else size, matrices.shape[2], outputs, block
+        steps = source.stride(1), target.stride(1)
+        layer = Layer(*sizes, *steps, _address(weights), _address(finish), int(adds))
         corner = _address(source) - (size == 3) * (source.stride(1) + source.stride(2))
+        first = sum(map(len, self._places))
         self._add_places(corner, source, target, stride, TILE if tiled else 1)
+        self._layers.append((layer, self._tasks(layer, first, len(self._places[-1]))))
 
     def upsample(self, source: Tensor, target: Tensor, weight: Tensor, bias: Tensor) -> None:
         """Add pixel_shuffle(conv2d(source), 2) to `target`, for a 1x1 kernel."""
@@ -134,61 +135,31 @@ class Plan:
     ) -> None:
         frames, height, width = target.shape[:3]
         frame, row, column = grid = np.ogrid[:frames, :height:side, :width:side]
-        places = np.empty([axis.size for axis in grid], loop.PLACE)
+        places = np.empty([axis.size for axis in grid], PLACE)
         within = stride * (row * source.stride(1) + column * source.stride(2))
         places["source"] = corner + frame * source.stride(0) + within
         within = row * target.stride(1) + column * target.stride(2)
         places["target"] = _address(target) + frame * target.stride(0) + within
         places["height"], places["width"] = height - row, width - column
-
-        first = sum(map(len, self._places))
-        layer = len(self._layers) - 1
-        after = len(self._tasks)
-        groups = places.size // (GROUP * _TASKS_PER_THREAD * self._threads)
-        span = GROUP * min(max(groups, 1), _MOST_GROUPS_IN_A_TASK)
-        last = first + places.size
-        self._tasks += [(layer, at, min(at + span, last), after) for at in range(first, last, span)]
         self._places.append(places.ravel())
 
-    def finish(self) -> Program:
-        """The layers so far, ready to run."""
-        layers = np.array(self._layers, loop.LAYER)
-        tasks = np.array(self._tasks, loop.TASK)
-        places = np.concatenate(self._places)
-        return Program(layers, places, tasks, self._threads, self._tensors, self._workspace)
-
-
-class Program:
-    """Calling it runs the layers. The result does not depend on the number of threads."""
-
-    def __init__(
-        self,
-        layers: Any,
-        places: Any,
-        tasks: Any,
-        threads: int,
-        tensors: list[Tensor],
-        workspace: Workspace,
-    ) -> None:
-        self._tables = (layers, places, tasks)
-        self._tensors = tensors
-        size = loop.scratch_size(int(layers["inputs"].max()), int(layers["outputs"].max()))
-        self._scratches = [_zeros(size) for _ in range(threads)]
-        self._helpers = ThreadPoolExecutor(threads, "fastecpr")
-        self._workspace = workspace
-
-    def _work(self, counters: Any, scratch: Tensor) -> None:
-        while not loop.work(*self._tables, counters, _address(scratch)):
-            time.sleep(0)
-
-    def __call__(self) -> None:
-        # After an interrupt, helpers may still be finishing the last call.
-        for future in self._workspace.helping:
-            if not future.cancel():
-                future.result()
-        counters = np.zeros(2, np.int64)
-        own, *others = self._scratches
-        self._workspace.helping = [
-            self._helpers.submit(self._work, counters, other) for other in others
+    def _tasks(self, layer: Layer[int], first: int, count: int) -> list[Task[int]]:
+        threads = self._workspace.crew.threads
+        groups = count // (GROUP * _TASKS_PER_THREAD * threads)
+        span = GROUP * min(max(groups, 1), _MOST_GROUPS_IN_A_TASK)
+        # With too few places to go round, each thread takes some of the weights, if it can.
+        is_small = count < GROUP * threads
+        outputs = layer.block if is_small else layer.outputs
+        if is_small and outputs == layer.outputs:
+            span = TOGETHER
+        return [
+            Task(first + place, first + min(place + span, count), output, output + outputs)
+            for output in range(0, layer.outputs, outputs)
+            for place in range(0, count, span)
         ]
-        self._work(counters, own)
+
+    def finish(self) -> Callable[[], None]:
+        """A function that runs the layers so far."""
+        crew = self._workspace.crew
+        places = torch.from_numpy(np.concatenate(self._places).view(np.int64))
+        return functools.partial(crew.run, crew.add(self._layers, places, self._tensors))

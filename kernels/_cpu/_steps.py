@@ -1,86 +1,65 @@
-"""The kernel set for CPUs: compiled loops over NumPy views of the solver's tensors."""
+"""The kernel set for CPUs: the sizes of the solver's tensors, handed to the compiled loops."""
 
 from __future__ import annotations
 
+import torch
 from torch import Tensor
 
 from .._interface import State
-from . import _loops as loops
-from . import _scan_loops as scans
-from ._loops import Array
-from ._math import f32
+from . import _channel, _images, _scans
+from ._fourier import fused_fourier as fused_fourier
 
 
-def _floats(tensor: Tensor, *shape: int) -> Array:
-    """A float32 view, never a copy: `view` refuses where a write would be lost."""
-    return (tensor.view(shape) if shape else tensor).numpy().view(f32)
-
-
-def _by_channel(image: Tensor, fields: Tensor) -> tuple[Array, Array]:
-    """As (channels, parts, H, W) and (channels, K, rows, 2 columns), over all frames."""
-    pixels, values = _floats(image), _floats(fields)
-    count = values.shape[0] * values.shape[1]
-    return pixels.reshape(count, -1, *pixels.shape[2:]), values.reshape(count, *values.shape[2:])
+def _coded_sizes(image: Tensor, codes: Tensor, fields: Tensor) -> tuple[tuple[int, ...], int]:
+    """The sizes for `encode` and `decode`, and the image's planes for each channel."""
+    frames, channels, count, *grid = fields.shape
+    return (frames * channels, count, *codes.shape[1:], *grid), image.shape[1] // channels
 
 
 def encode(image: Tensor, codes: Tensor, out: Tensor) -> None:
-    planes, fields = _by_channel(image, out)
-    arrays = planes, _floats(codes), fields
-    if fields.shape[-1] == 2 * planes.shape[-1]:
-        # With no padding between rows, one long row is quicker.
-        loops.encode(*(array.reshape(*array.shape[:-2], 1, -1) for array in arrays))
-    else:
-        loops.encode(*arrays)
+    sizes, parts = _coded_sizes(image, codes, out)
+    _images.encode(image.contiguous(), codes, out, *sizes, parts=parts)
 
 
 def decode(fields: Tensor, codes: Tensor, controls: Tensor, out: Tensor) -> None:
-    planes, sources = _by_channel(out, fields)
-    loops.decode(sources, _floats(codes), controls.numpy(), planes)
+    sizes, parts = _coded_sizes(out, codes, fields)
+    _images.decode(fields, codes, upright := torch.empty_like(out), *sizes, parts=parts)
+    crop(upright, controls, out)
 
 
 def crop(field: Tensor, controls: Tensor, out: Tensor) -> None:
-    planes = _floats(out, -1, *out.shape[2:])
-    loops.crop(_floats(field, -1, *field.shape[2:]), controls.numpy(), planes)
+    frames, planes, *size = out.shape
+    _images.crop(field, controls, out, frames * planes, *size, *field.shape[-2:])
 
 
 def accept(denoised: Tensor, state: State) -> None:
     tensors = denoised, state.support, state.controls, state.image, state.average
-    loops.accept(int(state.nonnegative), *(tensor.numpy() for tensor in tensors))
+    _images.accept(*tensors, state.nonnegative, *state.image.shape)
 
 
 def measure(z: Tensor, state: State, laplace: bool) -> None:
-    loops.measure(
-        _floats(z),
-        state.y.numpy(),
-        _floats(state.z2),
-        _floats(state.tables, *state.tables.shape[:2], -1),
-        state.scalars.numpy(),
-        state.controls.numpy(),
-        laplace,
-        _floats(state.z1),
-        _floats(state.correction),
-        state.partials.numpy(),
+    given = z, state.y, state.z2, state.tables, state.scalars, state.controls
+    _channel.measure(
+        *given, state.z1, state.correction, state.partials, *state.y.shape, laplace=laplace
     )
 
 
 def update_variances(state: State) -> None:
     tensors = state.partials, state.controls, state.scalars, state.sigma, state.random
-    loops.update_variances(*(tensor.numpy() for tensor in tensors))
+    _channel.update_variances(*tensors, *state.partials.shape[:2])
 
 
 def perturb(state: State) -> None:
-    loops.perturb(
-        _floats(state.z1),
-        _floats(state.correction),
-        state.scalars.numpy(),
-        state.controls.numpy(),
-        state.random.numpy(),
-        _floats(state.z2),
-    )
+    given = state.z1, state.correction, state.scalars, state.controls, state.random
+    _channel.perturb(*given, state.z2, *state.z2.shape)
+
+
+def misfit(z: Tensor, y: Tensor, out: Tensor) -> None:
+    _channel.misfit(z, y, out, *y.shape)
 
 
 def project_modulus(z: Tensor, y: Tensor) -> None:
-    loops.project_modulus(_floats(z), y.numpy())
+    _channel.project_modulus(z, y, *z.shape)
 
 
 def project_support(
@@ -91,24 +70,28 @@ def project_support(
     average: Tensor,
     nonnegative: bool = True,
 ) -> None:
-    tensors = projected, support, controls, field, average
-    loops.project_support(int(nonnegative), *(tensor.view(-1).numpy() for tensor in tensors))
+    _images.project_support(
+        projected, support, controls, field, average, nonnegative, field.numel()
+    )
+
+
+def _multiply(fields: Tensor, corners: Tensor, probes: Tensor, image: Tensor, into: str) -> None:
+    _scans.multiply(fields, corners, probes, image, *fields.shape, image.shape[1], into=into)
 
 
 def illuminate(image: Tensor, corners: Tensor, probes: Tensor, out: Tensor) -> None:
-    scans.illuminate(_floats(image), corners.numpy(), _floats(probes), _floats(out))
+    _multiply(out, corners, probes, image, "fields")
 
 
 def correct(
     z: Tensor, y: Tensor, frames: Tensor, background: Tensor, levels: Tensor, sums: Tensor
 ) -> None:
-    tensors = y, frames, background, levels, sums
-    scans.correct(_floats(z, *z.shape[:2], -1), *(tensor.numpy() for tensor in tensors))
+    _scans.correct(z, y, frames, background, levels, sums, *z.shape[:2], y.shape[1])
 
 
 def overlap_image(fields: Tensor, corners: Tensor, probes: Tensor, total: Tensor) -> None:
-    scans.overlap_image(_floats(fields), corners.numpy(), _floats(probes), _floats(total))
+    _multiply(fields, corners, probes, total, "image")
 
 
 def overlap_probe(fields: Tensor, corners: Tensor, image: Tensor, total: Tensor) -> None:
-    scans.overlap_probe(_floats(fields), corners.numpy(), _floats(image), _floats(total))
+    _multiply(fields, corners, total, image, "probes")

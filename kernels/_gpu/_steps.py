@@ -1,4 +1,4 @@
-"""The kernel set for NVIDIA GPUs: one Triton launch for each step."""
+"""The kernel set for NVIDIA GPUs: one Triton launch for each step of an iteration."""
 
 from __future__ import annotations
 
@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 
 from .._interface import BLOCK, State
+from .._reference import fused_fourier as fused_fourier
+from .._reference import misfit as misfit
 from . import _programs as programs
 
 

@@ -99,6 +99,13 @@ def perturb_without_noise(kernels, state, move):
     kernels.perturb(state)
 
 
+def misfit(kernels, state, move):
+    out = move(torch.zeros(2, len(state.y)))
+    state.y[:, 0] = 1
+    kernels.misfit(state.z1, state.y, out)
+    return [out]
+
+
 def project_modulus(kernels, state, move):
     z = move(_normal(len(state.y), 3, state.y.shape[1], dtype=torch.complex64))
     z[..., 0] = 0
@@ -159,6 +166,7 @@ STEPS = [
     measure_laplace,
     update_variances,
     perturb_without_noise,
+    misfit,
     project_modulus,
     project_support,
     encode_complex_into_a_corner,

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from torch.nn import functional
 
 from fastecpr.denoisers import _models, _numba_runtime
-from fastecpr.kernels._convolutions._plan import Plan
+from fastecpr.kernels._convolutions._plan import Plan, Workspace
 
 sides = st.integers(1, 23)
 
@@ -28,7 +28,7 @@ def test_a_layer_of_any_size(height, width, inputs, outputs, frames, packed):
             (outputs,),
         )
     )
-    plan = Plan(frames, threads=2)
+    plan = Plan(frames, Workspace(threads=2))
     source, target = (
         plan.features(height, width, inputs, packed),
         plan.features(height, width, outputs),
@@ -74,7 +74,7 @@ def test_a_frame_of_nan_stays_nan_and_spoils_no_other():
 def test_the_code_for_a_cpu_with_only_avx2():
     code = f"""
 import runpy
-from fastecpr.kernels._cpu._vectors import WIDE
+from fastecpr.kernels._cpu._jit import WIDE
 assert not WIDE
 runpy.run_path({__file__!r})["test_each_shipped_network_on_any_number_of_threads"]("gray", 37, 50)
 """

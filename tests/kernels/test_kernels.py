@@ -8,8 +8,6 @@ from support import copy_state, random_state
 
 from fastecpr.kernels import _interface as at
 from fastecpr.kernels import _reference
-from fastecpr.kernels._convolutions import _layers as _numba_layers
-from fastecpr.kernels._cpu import _loops as _numba_loops
 from fastecpr.kernels._cpu import _steps as _numba
 
 
@@ -122,10 +120,3 @@ def test_stochastic_damping_injects_the_variance_that_damping_adds():
     v1, v2, _, step, injected, *_ = state.scalars.T
     assert (injected > 0).all()
     torch.testing.assert_close(v1 * (step - 1) + injected**2, v2)
-
-
-@pytest.mark.parametrize("module", [_numba_loops, _numba_layers])
-def test_numba_helpers_are_inlined_so_that_cached_code_rounds_alike(module):
-    helpers = [f for name, f in vars(module).items() if name[0] == "_" and hasattr(f, "py_func")]
-    assert helpers
-    assert all(helper.targetoptions.get("forceinline") for helper in helpers)

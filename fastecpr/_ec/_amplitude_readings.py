@@ -1,0 +1,194 @@
+"""Each frame's readings and noise, loaded into the state and kept up to date during a solve."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Hashable, Sequence
+
+import torch
+from torch import Tensor
+
+from fastecpr._base._arrays import constants, mean_where_measured, modulus
+from fastecpr._base._recording import Recorder
+from fastecpr._data._frame import Frame
+from fastecpr._ec._readings import Readings, mean_power, noise_floor
+from fastecpr._noise import _estimation
+from fastecpr._noise._estimation import Noise
+from fastecpr._noise._likelihoods import MERGE_POWERS, moment_table
+from fastecpr._noise._speckle import from_speckle
+from fastecpr._physics._transforms import Transform
+from fastecpr.kernels import _interface as at
+from fastecpr.kernels import _reference
+from fastecpr.kernels._interface import State
+
+# Noise fitted to the residual explains any residual, so the readings must also be predictable.
+_MOST_UNEXPLAINED = 0.8
+# Far below a photon a reading even a black image has a small residual, so photons are counted too.
+_LEAST_PHOTON_SHARE = 0.5
+# Below this share of the RMS of y, the noise leaves the start's fit nearly linear.
+_LIGHT_NOISE = 0.2
+
+
+def _shown_by_repeats(frame: Frame) -> Noise | None:
+    # Off centre, two readings differ by more than their noise.
+    repeated = None if any(frame.source.offset) else frame.operator.repeated(frame.y)
+    fitted = None if repeated is None else _estimation.from_repeats(frame.y, repeated)
+    return fitted and _estimation.prefer_counts(frame.source.y, fitted)
+
+
+class AmplitudeReadings(Readings):
+    """Noise that is neither given nor shown by repeats is fitted as the image improves."""
+
+    def __init__(
+        self,
+        frames: Sequence[Frame],
+        transform: Transform,
+        state: State,
+        exact_posterior: bool,
+        recorder: Recorder,
+        table_names: list[object],
+    ) -> None:
+        """`table_names` say which table the state holds for each frame, and are kept so."""
+        super().__init__(transform, state)
+        self._recorder = recorder
+        self._table_names = table_names
+        self._frames = frames
+        self._exact_posterior = exact_posterior
+        self._repeats: list[int] = []
+        # The frames whose noise is still to be fitted.
+        self._unsettled: set[int] = set()
+        # Those of them for which the start's fit will do.
+        self._light: set[int] = set()
+        for index, frame in enumerate(frames):
+            noise = frame.noise or _shown_by_repeats(frame)
+            if noise is None:
+                noise = Noise("gaussian", 0.0)
+                self._unsettled.add(index)
+            row, repeats = transform.as_row(frame.y, MERGE_POWERS[noise.model])
+            recorder.upload(state.y[index], row)
+            self.noises.append(noise)
+            self._repeats.append(1 if index in self._unsettled else repeats)
+            if index in self._unsettled:
+                state.scalars[index, at.FLOOR_NOISE].fill_(math.inf)
+            else:
+                self._set(index, noise)
+
+        self.power = recorder.call("power", lambda: mean_power(state.y))
+        if (stray := frames[0].stray) is not None:
+            # A frame with stray light is solved alone.
+            self._with_stray = transform.as_row(
+                stray.readings.to(state.y), MERGE_POWERS["poisson"]
+            )[0]
+            self._stray = transform.as_row(stray.intensity.to(state.y), 1)[0].clamp(min=0)
+            self.share_out = self._share_out
+
+    def _share_out(self, z: Tensor) -> None:
+        """Give the object its expected share of each reading, as in EM for Poisson counts."""
+        state = self._state
+        power = modulus(_reference.extrinsic_z1(z, state)).square_()
+        own = (power / (power + self._stray + at.TINY)).sqrt_().mul_(self._with_stray)
+        torch.where(self._with_stray >= 0, own, state.y, out=state.y)
+
+    def _set(self, index: int, noise: Noise) -> None:
+        self.noises[index] = noise
+        repeats = self._repeats[index]
+        scalars = self._state.scalars[index]
+        scalars[at.NOISE :: at.FLOOR_NOISE - at.NOISE].fill_(noise.variance / repeats)
+        if not self._exact_posterior:
+            scalars[at.NOISE] *= self._weak_signal_share(index)
+        elif self._table_names[index] != (name := (noise.model, repeats)):
+            self._recorder.upload(self._state.tables[index], moment_table(*name))
+            self._table_names[index] = name
+
+    @property
+    def kinds(self) -> Hashable:
+        return tuple(noise.model for noise in self.noises), frozenset(self._unsettled)
+
+    def _weak_signal_share(self, index: int) -> float:
+        """Laplace's channel has one variance for all, and shot noise has less where |z| < alpha."""
+        noise = self.noises[index]
+        y = self._state.y[index]
+        if noise.model != "shot" or noise.variance == 0:
+            return 1.0
+        return float(mean_where_measured(_estimation.shot_variance_share(y, noise.variance), y))
+
+    def residual(self, image: Tensor) -> Tensor:
+        return self.fit(image)[0]
+
+    def fit(self, image: Tensor) -> tuple[Tensor, Tensor]:
+        if not self.share_out:
+            residual, excess = self._transform.misfit(image, self._state.y)
+            return residual, excess
+        intensity = modulus(self._transform.forward(image)).square_().add_(self._stray)
+        errors = torch.where(self._with_stray >= 0, self._with_stray - intensity.sqrt_(), 0)
+        return mean_where_measured(errors.square(), self._state.y).sqrt(), errors.amax(1)
+
+    def is_fitted(self, index: int) -> bool:
+        return index in self._unsettled
+
+    def fit_to_start(self, start: Tensor, residuals: Tensor, is_least_squares: bool) -> None:
+        """A first estimate of the noise; the last too, for light noise in a least-squares fit."""
+        if not self._unsettled:
+            return
+        state = self._state
+
+        def evidence(start: Tensor, residuals: Tensor, power: Tensor) -> list[Tensor]:
+            unknowns = state.support.sum((1, 2)) * state.image.shape[1]
+            spare = (1 - unknowns / (state.y >= 0).sum(1)).clamp(min=0.1)
+            return [state.y, self._transform.forward(start), spare, residuals, power.sqrt()]
+
+        parts = self._recorder.download(
+            self._recorder.call("start's fit", evidence, start, residuals, self.power)
+        )
+        for index in sorted(self._unsettled):
+            y, z, spare, residual, rms = (part[index] for part in parts)
+            noise = Noise("gaussian", float(residual**2 / spare))
+            if is_least_squares and residual < _LIGHT_NOISE * rms * spare.sqrt():
+                noise = _estimation.from_fit(y, modulus(z), float(spare), noise.variance)
+                self._light.add(index)
+            self._adopt(index, noise)
+
+    @property
+    def need_pilots(self) -> bool:
+        return bool(self._unsettled - self._light)
+
+    def fit_to_prediction(self) -> None:
+        """Estimate such noise anew, from the prediction z1 of each reading."""
+        if not self.need_pilots:
+            return
+        state = self._state
+        parts = self._recorder.call(
+            "prediction", lambda: [state.y, modulus(state.z1), state.scalars]
+        )
+        y, predicted, scalars = self._recorder.download(parts)
+        for index in sorted(self._unsettled - self._light):
+            fitted = _estimation.from_prediction(y[index], predicted[index], scalars[index, at.V1])
+            shown = from_speckle(self._frames[index].y, fitted)
+            self._adopt(index, shown or fitted)
+            if shown:
+                self._unsettled.discard(index)
+
+    def _adopt(self, index: int, fitted: Noise) -> None:
+        if math.isfinite(fitted.variance):
+            noise = _estimation.prefer_counts(self._frames[index].source.y, fitted)
+            self._set(index, noise)
+            if noise.model == "poisson":
+                self._unsettled.remove(index)
+
+    def at_noise_floor(self, image: Tensor, residuals: Tensor) -> Tensor:
+        y = self._state.y
+        reached = residuals <= noise_floor(
+            self._state.scalars[:, at.FLOOR_NOISE].sqrt(), self.power
+        )
+        if any(counted := [noise.model == "poisson" for noise in self.noises]):
+            predicted = modulus(self._transform.forward(image)).square()
+            lit = mean_where_measured(predicted - _LEAST_PHOTON_SHARE * y.square(), y) > 0
+            reached &= lit | ~constants(counted, lit)
+        if self._unsettled:
+            error = mean_where_measured((modulus(self._state.z1) - y).square(), y)
+            predictable = error < _MOST_UNEXPLAINED * (
+                self.power - mean_where_measured(y, y).square()
+            )
+            fitted = constants([i in self._unsettled for i in range(len(y))], reached)
+            reached &= predictable | ~fitted
+        return reached

@@ -1,0 +1,56 @@
+"""Vector code for the CPU, written in Python and compiled by LLVM through Numba's llvmlite.
+
+A kernel's function runs once, when it is compiled. Its arithmetic on `Value`s writes LLVM
+instructions, so a Python loop is unrolled, and `loop` and `when` stand for `for` and `if`. Numba's
+own front end takes ten times as long to compile such kernels, and cannot keep a tile in registers.
+"""
+
+from ._compiler import WIDE, kernel
+from ._flow import Variable, forever, leave, loop, pause, routine, until, vectors, when
+from ._pointers import Bytes, Complexes, Floats, Ints, Lanes, Longs, local, vector
+from ._values import (
+    LANES,
+    Complex,
+    Value,
+    clamp,
+    inverse_sqrt,
+    maximum,
+    minimum,
+    select,
+    shuffle,
+    splat,
+    sqrt,
+)
+
+__all__ = [
+    "LANES",
+    "WIDE",
+    "Bytes",
+    "Complex",
+    "Complexes",
+    "Floats",
+    "Ints",
+    "Lanes",
+    "Longs",
+    "Value",
+    "Variable",
+    "clamp",
+    "forever",
+    "inverse_sqrt",
+    "kernel",
+    "leave",
+    "local",
+    "loop",
+    "maximum",
+    "minimum",
+    "pause",
+    "routine",
+    "select",
+    "shuffle",
+    "splat",
+    "sqrt",
+    "until",
+    "vector",
+    "vectors",
+    "when",
+]
