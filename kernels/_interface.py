@@ -7,7 +7,8 @@ sequence of steps can be replayed on new data.
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
@@ -157,9 +158,23 @@ class Fourier(Protocol):
         Without codes the image may be complex, and a frame's planes all have the same y.
         """
 
+    def hio(
+        self,
+        y: Tensor,
+        support: Tensor,
+        controls: Tensor,
+        field: Tensor,
+        average: Tensor,
+        iterations: int,
+    ) -> None:
+        """`project` and `project_support` in turns, for real fields that fill the grid."""
+
 
 class Kernels(Protocol):
     """A kernel set is a module with these functions. Tensors are contiguous unless stated."""
+
+    def on_threads(self, count: int) -> Callable[[], AbstractContextManager[None]]:
+        """A context, for one caller at a time, in which the steps may use so many CPU threads."""
 
     def encode(self, image: Tensor, codes: Tensor, out: Tensor) -> None:
         """The top left corner of out[f, c, k] = codes[k] * image[f, c].

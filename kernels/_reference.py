@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 
 import torch
 from torch import Tensor
@@ -16,6 +17,10 @@ from ._interface import State
 # use the same one, so the two CPU kernel sets draw the same noise.
 HASH_FACTORS = (0x7FEB352D, 0x846CA68B)
 _LOW_32 = 0xFFFFFFFF
+
+
+def on_threads(count: int) -> Callable[[], AbstractContextManager[None]]:
+    return nullcontext
 
 
 def _mirror(image: Tensor, turn: Tensor) -> Tensor:

@@ -15,7 +15,7 @@ from fastecpr._starts._hio_start import HIOStart
 from fastecpr._starts._projections import ProjectionStart
 from fastecpr.denoisers import _models
 from fastecpr.denoisers._choice import choose_denoiser
-from fastecpr.kernels._convolutions._plan import Program
+from fastecpr.kernels._convolutions._program import Program
 
 PARTS = [
     ("start", HIOStart, "__call__"),

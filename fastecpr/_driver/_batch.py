@@ -131,7 +131,7 @@ class Batch:
         sizes = len(frames), self.measurement.channels, self._threads_each
         with (
             self.pool.lend(*sizes, first.operator, any(first.offset)) as engine,
-            engine.recorder.active(),
+            engine.active(),
         ):
             yield engine
 

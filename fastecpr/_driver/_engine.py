@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import contextlib
+from collections.abc import Iterator, Sequence
 
 import torch
 from torch import Tensor
@@ -32,7 +33,7 @@ from fastecpr.kernels._interface import TURN_COUNT, State
 
 
 class Engine:
-    """For one thread at a time, within `recorder.active()`."""
+    """For one thread at a time, within `active()`."""
 
     def __init__(self, problem: Problem, frames: int, channels: int, threads: int) -> None:
         problem.check_channels(channels)
@@ -47,7 +48,10 @@ class Engine:
             needed = frames * problem.bytes_for_a_frame(channels)
             require_memory(needed, f"solving an image of {size}", "crop or bin the frames")
         self.recorder = recorder_for(device, captures=not operator.runs_user_code)
-        with self.recorder.active():
+        # Another runtime's threads would meet ours on the same cores.
+        is_ours = problem.denoiser.runtime == "numba"
+        self._on_threads = self._kernels.on_threads(threads if is_ours else 1)
+        with self.active():
             shape = frames, channels * operator.parts, *operator.solved_shape
             images = torch.empty(shape, dtype=torch.float32, device=device)
             self.transform = operator.transform(images, self._kernels, problem.use)
@@ -68,6 +72,12 @@ class Engine:
         if self._exact_posterior and problem.channel is None and not self.transform.swept:
             # The commonest table is made now, so that the first frame does not wait for it.
             moment_table("shot", self.transform.repeats)
+
+    @contextlib.contextmanager
+    def active(self) -> Iterator[None]:
+        """The context in which its buffers are made and used."""
+        with self.recorder.active(), self._on_threads():
+            yield
 
     def _choose_start(self) -> Start:
         state = self.state

@@ -112,9 +112,15 @@ class HIO:
         self._average.zero_()
         for count, weight in ((iterations - averaged, 0), (averaged, 1 / averaged)):
             self._controls[at.WEIGHT].fill_(weight)
-            for _ in range(count):
-                self._advance()
+            self._iterate(count)
         return self._average.clone()
+
+    def _iterate(self, count: int) -> None:
+        if self._fused and not self.field.is_complex():
+            self._fused.hio(self.y, self.support, self._controls, self.field, self._average, count)
+            return
+        for _ in range(count):
+            self._advance()
 
     def settled(self, images: Tensor, iterations: int) -> Tensor:
         """`images` after error reduction, which only ever lowers their misfit."""

@@ -126,10 +126,12 @@ def _gather(source: Floats, row: Value, column: Value, target: Floats) -> None:
             target[vector(_PLANE * (6 * i + j))] = point
 
 
-def _store(product: Value, target: Floats, bias: Value, slope: Value, adds: Value) -> None:
-    total = product + bias
-    total = select(total > total * slope, total, total * slope)
-    target[vector()] = select(adds > 0, total + target[vector()], total)
+def _finished(total: Value, target: Floats, slope: Value | None, adds: Value | bool) -> None:
+    if slope is not None:
+        total = select(total > total * slope, total, total * slope)
+    if isinstance(adds, Value):
+        total = select(adds > 0, total + target[vector()], total)
+    target[vector()] = total + target[vector()] if adds is True else total
 
 
 @routine
@@ -141,13 +143,25 @@ def _scatter(
     extent: Value,
     finish: Floats,
     adds: Value,
+    *,
+    kind: str,
 ) -> None:
-    bias, slope = finish[vector()], finish[vector(column)]
-    height, width = extent & 0xFFFFFFFF, extent >> 32
-    for i, line in _both_ways(_from_points, lambda i, j: source[vector(_PLANE * (6 * i + j))]):
+    """The commonest kinds are for a whole tile that only "adds", or that only "leaks"."""
+
+    def point(i: int, j: int) -> Value:
+        product = source[vector(_PLANE * (6 * i + j))]
+        # This one goes into each pixel once.
+        return product + finish[vector()] if i == j == 1 else product
+
+    slope = None if kind == "adds" else finish[vector(column)]
+    for i, line in _both_ways(_from_points, point):
         for j, pixel in enumerate(line):
-            with when((height > i) & (width > j)):
-                _store(pixel, target + (row * i + column * j), bias, slope, adds)
+            place = target + (row * i + column * j)
+            if kind != "any":
+                _finished(pixel, place, slope, kind == "adds")
+                continue
+            with when(((extent & 0xFFFFFFFF) > i) & ((extent >> 32) > j)):
+                _finished(pixel, place, slope, adds)
 
 
 def _multiply(
@@ -209,9 +223,30 @@ def _multiply_pixels(
         _multiply(inputs, (rows, row_step, depth), weights, products + first * LANES, block)
 
 
-def run_task(layer: Layer[Value], task: Task[Value], all_places: Longs, scratch: Floats) -> None:
+def _finish(
+    layer: Layer[Value], places: Longs, count: Value, products: Floats, lane: Value
+) -> None:
+    """Take one vector of each place's products to its target."""
     tiled = layer.rows.equals(0)
     width = layer.outputs * LANES
+    finish = _floats(layer.finish + lane)
+    bias, slope = finish[vector()], finish[vector(width)]
+    for index in loop(select(tiled, 0, count)):
+        target = _floats(places[index * _PLACE_SIZE + 1] + lane)
+        _finished(products[vector(index * LANES)] + bias, target, slope, layer.adds)
+    for index in loop(select(tiled, count, 0)):
+        target, extent = (places[index * _PLACE_SIZE + field] for field in (1, 2))
+        is_whole = extent.equals(TILE << 32 | TILE)
+        leaks = is_whole & layer.adds.equals(0)
+        adds = is_whole & ~leaks & finish[width].equals(1)
+        given = products + index * LANES, _floats(target + lane), layer.target_row, width
+        for kind, applies in {"leaks": leaks, "adds": adds, "any": ~(leaks | adds)}.items():
+            with when(applies):
+                _scatter(*given, extent, finish, layer.adds, kind=kind)
+
+
+def run_task(layer: Layer[Value], task: Task[Value], all_places: Longs, scratch: Floats) -> None:
+    tiled = layer.rows.equals(0)
     products, gathered = scratch, scratch + max(BLOCKS) * _VECTOR
     for first in loop(task.last_place, task.first_place, GROUP):
         places = all_places + first * _PLACE_SIZE
@@ -230,18 +265,7 @@ def run_task(layer: Layer[Value], task: Task[Value], all_places: Longs, scratch:
                 with when(layer.block.equals(block) & ~tiled):
                     sizes = layer.rows, layer.source_row, layer.depth
                     _multiply_pixels(places, count, *sizes, weights, products, block=block)
-            for index in loop(count):
-                place = places + index * _PLACE_SIZE
-                for within in loop(layer.block):
-                    source = products + (within * _VECTOR + index * LANES)
-                    target, finish = (
-                        _floats(base + (output + within) * LANES)
-                        for base in (place[1], layer.finish)
-                    )
-                    with when(tiled):
-                        _scatter(
-                            source, target, layer.target_row, width, place[2], finish, layer.adds
-                        )
-                    with when(~tiled):
-                        ends = finish[vector()], finish[vector(width)], layer.adds
-                        _store(source[vector()], target, *ends)
+            for within in loop(layer.block):
+                _finish(
+                    layer, places, count, products + within * _VECTOR, (output + within) * LANES
+                )

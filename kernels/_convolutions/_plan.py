@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import functools
 from collections import Counter
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -12,9 +10,9 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from .._cpu._jit import LANES
-from ._crew import Crew
+from .._cpu._jit import LANES, Crew
 from ._layers import BLOCKS, GROUP, KERNEL_TRANSFORM, PLACE, TILE, TOGETHER, UNROLLED, Layer, Task
+from ._program import Program
 
 # Several for each thread even out their finishing times; more would only add traffic.
 _TASKS_PER_THREAD = 8
@@ -47,7 +45,8 @@ class Workspace:
 
     def __init__(self, threads: int) -> None:
         self.buffers: dict[tuple[int, ...], Tensor] = {}
-        self.crew = Crew(threads)
+        current = Crew.current()
+        self.crew = current if current.threads == threads > 1 else Crew(threads)
 
 
 class Plan:
@@ -140,7 +139,9 @@ class Plan:
         places["source"] = corner + frame * source.stride(0) + within
         within = row * target.stride(1) + column * target.stride(2)
         places["target"] = _address(target) + frame * target.stride(0) + within
-        places["height"], places["width"] = height - row, width - column
+        places["height"], places["width"] = (
+            np.minimum(left, side) for left in (height - row, width - column)
+        )
         self._places.append(places.ravel())
 
     def _tasks(self, layer: Layer[int], first: int, count: int) -> list[Task[int]]:
@@ -158,8 +159,7 @@ class Plan:
             for place in range(0, count, span)
         ]
 
-    def finish(self) -> Callable[[], None]:
-        """A function that runs the layers so far."""
-        crew = self._workspace.crew
+    def finish(self) -> Program:
+        """The layers so far, ready to run."""
         places = torch.from_numpy(np.concatenate(self._places).view(np.int64))
-        return functools.partial(crew.run, crew.add(self._layers, places, self._tensors))
+        return Program(self._layers, places, self._tensors, self._workspace.crew)

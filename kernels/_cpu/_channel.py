@@ -11,6 +11,7 @@ from ._jit import (
     Complexes,
     Floats,
     Ints,
+    Share,
     Value,
     Variable,
     clamp,
@@ -21,6 +22,7 @@ from ._jit import (
     maximum,
     minimum,
     select,
+    shared_kernel,
     splat,
     sqrt,
     vectors,
@@ -32,6 +34,10 @@ from ._math import complex_normal, hash32
 _PLANE = LEVELS * GAPS * 2
 _PARTIALS = 3
 _SUMMED = 1 << 13
+
+
+def block_count(count: Value) -> Value:
+    return (count + (at.BLOCK - 1)) // at.BLOCK
 
 
 def _damp(raw: Value, old: Value, mu: Value) -> Value:
@@ -81,8 +87,9 @@ def _look_up(table: Floats, y: Value, gap: Value, spread: Value) -> list[Value]:
     return [below + (above - below) * up for below, above in zip(*lines, strict=True)]
 
 
-@kernel
+@shared_kernel
 def measure(
+    own: Share,
     z: Complexes,
     y: Floats,
     z2: Complexes,
@@ -99,7 +106,7 @@ def measure(
 ) -> None:
     beta, mu, strong_snr = (controls[place] for place in (at.BETA, at.MU1, at.STRONG_SNR))
     rise = select(strong_snr > 0, 1 / controls[at.MAX_STEP] - beta, 0)
-    blocks = (count + (at.BLOCK - 1)) // at.BLOCK
+    blocks = block_count(count)
     for frame in loop(frames):
         row = scalars + frame * at.SCALAR_COUNT
         v1 = _damped_v1(row, controls)
@@ -110,7 +117,7 @@ def measure(
         knee = select(strong_snr > 0, strong_snr * sqrt(row[at.NOISE]) + at.TINY, 1)
         if not laplace:
             table = _table_for(tables + frame * (SHARES * _PLANE), share)
-        for block in loop(blocks):
+        for block in loop(*own.bounds(blocks)):
             information, terms, energy = sums = [Variable(splat(0.0)) for _ in range(_PARTIALS)]
             first = frame * count + block * at.BLOCK
             for lanes in vectors(minimum(first + at.BLOCK, (frame + 1) * count), first):
@@ -168,8 +175,9 @@ def update_variances(
         random[2 * frame + 1] += 1
 
 
-@kernel
+@shared_kernel
 def perturb(
+    own: Share,
     z1: Complexes,
     correction: Complexes,
     scalars: Floats,
@@ -180,17 +188,18 @@ def perturb(
     count: Value,
 ) -> None:
     keep = controls[at.KEEP]
+    stop, start = own.bounds(block_count(count))
     for frame in loop(frames):
         row = scalars + frame * at.SCALAR_COUNT
         step, injected = row[at.STEP], row[at.INJECTED]
         key, counter = (random[2 * frame + column].to("i32") for column in range(2))
         stream = hash32(hash32(key) + counter)
-        for lanes in vectors(count):
-            own = lanes + frame * count
-            damped = z2[own] * keep + (z1[own] + correction[own] * step) * (1 - keep)
-            z2[own] = damped
+        for lanes in vectors(minimum(stop * at.BLOCK, count), start * at.BLOCK):
+            place = lanes + frame * count
+            damped = z2[place] * keep + (z1[place] + correction[place] * step) * (1 - keep)
+            z2[place] = damped
             with when(injected > 0):
-                z2[own] = damped + complex_normal(lanes.indices(), stream) * injected
+                z2[place] = damped + complex_normal(lanes.indices(), stream) * injected
 
 
 def modulus_gain(z: Complex, y: Value) -> Value:

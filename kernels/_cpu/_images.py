@@ -12,10 +12,12 @@ from ._jit import (
     Floats,
     Lanes,
     Value,
+    Variable,
     kernel,
     loop,
     maximum,
     select,
+    splat,
     vectors,
     when,
 )
@@ -26,14 +28,10 @@ def lit(image: Floats, code: Complex, lanes: Lanes, area: Value, parts: int) -> 
     return code * (image[lanes] if parts == 1 else Complex(image[lanes], image[lanes + area]))
 
 
-def add_unlit(
-    image: Floats, code: Complex, field: Complex, lanes: Lanes, area: Value, parts: int, adds: Value
-) -> None:
-    """The adjoint of `lit`, written to the image, or added to it."""
-    product = field * code.conjugate()
-    for part, values in enumerate((product.real, product.imag)[:parts]):
-        place = lanes + part * area
-        image[place] = select(adds, image[place], 0) + values
+def put_planes(image: Floats, lanes: Lanes, value: Complex, area: Value, parts: int) -> None:
+    """The real part, or both parts `area` apart."""
+    for part, values in enumerate((value.real, value.imag)[:parts]):
+        image[lanes + part * area] = values
 
 
 @kernel
@@ -79,13 +77,26 @@ def decode(
     for channel in loop(channels):
         planes = out + channel * parts * area
         for row in loop(height):
-            for k in loop(count):
-                line = fields + ((channel * count + k) * rows + row) * columns
-                for lanes in vectors(width):
-                    pixels = lanes + row * width
-                    add_unlit(
-                        planes, codes[pixels + k * area], line[lanes], pixels, area, parts, k > 0
-                    )
+            for lanes in vectors(width):
+                pixels = lanes + row * width
+                real, imag = Variable(splat(0.0)), Variable(splat(0.0))
+                for k in loop(count):
+                    line = fields + ((channel * count + k) * rows + row) * columns
+                    product = line[lanes] * codes[pixels + k * area].conjugate()
+                    real.value += product.real
+                    imag.value += product.imag
+                put_planes(planes, pixels, Complex(real.value, imag.value), area, parts)
+
+
+@kernel
+def add_up(terms: Floats, out: Floats, channels: Value, count: Value, size: Value) -> None:
+    """(channels, count, size) to (channels, size)."""
+    for channel in loop(channels):
+        for lanes in vectors(size):
+            total = Variable(splat(0.0))
+            for index in loop((channel + 1) * count, channel * count):
+                total.value += terms[lanes + index * size]
+            out[lanes + channel * size] = total.value
 
 
 def _copy_turned(
@@ -163,6 +174,20 @@ def accept(
             mean[lanes] += weight * feasible
 
 
+def feed_back(
+    projected: Value,
+    lanes: Lanes,
+    pointers: tuple[Bytes, Floats, Floats, Floats],
+    floor: Value | float,
+) -> None:
+    """HIO's update. The pointers are to the support, the controls, the field and the average."""
+    support, controls, field, average = pointers
+    feasible = support[lanes].differs(0) & (projected > floor)
+    field[lanes] = select(feasible, projected, field[lanes] - controls[at.BETA] * projected)
+    with when((weight := controls[at.WEIGHT]).differs(0)):
+        average[lanes] += weight * select(feasible, projected, 0)
+
+
 @kernel
 def project_support(
     projected: Floats,
@@ -173,10 +198,6 @@ def project_support(
     nonnegative: Value,
     count: Value,
 ) -> None:
-    beta, weight = controls[at.BETA], controls[at.WEIGHT]
+    floor = _floor(nonnegative)
     for lanes in vectors(count):
-        value = projected[lanes]
-        feasible = support[lanes].differs(0) & (value > _floor(nonnegative))
-        field[lanes] = select(feasible, value, field[lanes] - beta * value)
-        with when(weight.differs(0)):
-            average[lanes] += weight * select(feasible, value, 0)
+        feed_back(projected[lanes], lanes, (support, controls, field, average), floor)

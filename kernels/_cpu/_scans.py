@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from .. import _interface as at
-from ._channel import reading
+from ._channel import block_count, reading
 from ._jit import (
     Complexes,
     Floats,
@@ -74,7 +74,7 @@ def correct(
     size: Value,
 ) -> None:
     floor, reach, stray, knee = (levels[i] for i in (at.FLOOR, at.REACH, at.STRAY, at.KNEE))
-    blocks = (size + (at.BLOCK - 1)) // at.BLOCK
+    blocks = block_count(size)
     for index in loop(count):
         fields, readings = z + index * modes * size, y + frames[index] * size
         for block in loop(blocks):

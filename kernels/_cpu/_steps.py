@@ -2,12 +2,23 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+
 import torch
 from torch import Tensor
 
 from .._interface import State
 from . import _channel, _images, _scans
 from ._fourier import fused_fourier as fused_fourier
+from ._jit import Crew
+
+# Fewer are not worth handing to another.
+_READINGS_FOR_A_THREAD = 4096
+
+
+def on_threads(count: int) -> Callable[[], AbstractContextManager[None]]:
+    return Crew(count).active
 
 
 def _coded_sizes(image: Tensor, codes: Tensor, fields: Tensor) -> tuple[tuple[int, ...], int]:
@@ -37,11 +48,14 @@ def accept(denoised: Tensor, state: State) -> None:
     _images.accept(*tensors, state.nonnegative, *state.image.shape)
 
 
+def _parts(state: State) -> int:
+    return state.y.shape[1] // _READINGS_FOR_A_THREAD
+
+
 def measure(z: Tensor, state: State, laplace: bool) -> None:
     given = z, state.y, state.z2, state.tables, state.scalars, state.controls
-    _channel.measure(
-        *given, state.z1, state.correction, state.partials, *state.y.shape, laplace=laplace
-    )
+    made = state.z1, state.correction, state.partials
+    _channel.measure(_parts(state), *given, *made, *state.y.shape, laplace=laplace)
 
 
 def update_variances(state: State) -> None:
@@ -51,7 +65,7 @@ def update_variances(state: State) -> None:
 
 def perturb(state: State) -> None:
     given = state.z1, state.correction, state.scalars, state.controls, state.random
-    _channel.perturb(*given, state.z2, *state.z2.shape)
+    _channel.perturb(_parts(state), *given, state.z2, *state.z2.shape)
 
 
 def misfit(z: Tensor, y: Tensor, out: Tensor) -> None:

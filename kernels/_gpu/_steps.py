@@ -10,6 +10,7 @@ from torch import Tensor
 from .._interface import BLOCK, State
 from .._reference import fused_fourier as fused_fourier
 from .._reference import misfit as misfit
+from .._reference import on_threads as on_threads
 from . import _programs as programs
 
 

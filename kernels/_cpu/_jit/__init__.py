@@ -6,7 +6,8 @@ own front end takes ten times as long to compile such kernels, and cannot keep a
 """
 
 from ._compiler import WIDE, kernel
-from ._flow import Variable, forever, leave, loop, pause, routine, until, vectors, when
+from ._crew import Crew, Share, shared_kernel, wait_for
+from ._flow import Variable, loop, routine, vectors, when
 from ._pointers import Bytes, Complexes, Floats, Ints, Lanes, Longs, local, vector
 from ._values import (
     LANES,
@@ -28,29 +29,29 @@ __all__ = [
     "Bytes",
     "Complex",
     "Complexes",
+    "Crew",
     "Floats",
     "Ints",
     "Lanes",
     "Longs",
+    "Share",
     "Value",
     "Variable",
     "clamp",
-    "forever",
     "inverse_sqrt",
     "kernel",
-    "leave",
     "local",
     "loop",
     "maximum",
     "minimum",
-    "pause",
     "routine",
     "select",
+    "shared_kernel",
     "shuffle",
     "splat",
     "sqrt",
-    "until",
     "vector",
     "vectors",
+    "wait_for",
     "when",
 ]

@@ -7,10 +7,11 @@ import functools
 import logging
 import os
 import threading
-from collections.abc import Callable, Hashable
-from typing import Any
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, NamedTuple
 
 import llvmlite
+import torch
 from llvmlite import binding as llvm
 from torch import Tensor
 
@@ -50,9 +51,8 @@ def _engine() -> Any:
     return llvm.create_mcjit_compiler(llvm.parse_assembly(""), _new_machine())
 
 
-def _compile(function: Callable[..., None], fixed: dict[str, Hashable]) -> bytes:
-    _text.definitions.clear()
-    define(function, fixed)
+def _compile() -> bytes:
+    """The module that has been written."""
     module = llvm.parse_assembly("\n".join(_text.definitions.values()))
     machine = _new_machine()
     module.triple = machine.triple
@@ -66,6 +66,11 @@ def _compile(function: Callable[..., None], fixed: dict[str, Hashable]) -> bytes
     return bytes(machine.emit_object(module))
 
 
+class _Variant(NamedTuple):
+    address: int
+    call: Callable[..., None]
+
+
 class Kernel:
     """Takes a contiguous CPU tensor for each pointer, and an int for each `Value`.
 
@@ -75,13 +80,19 @@ class Kernel:
 
     def __init__(self, function: Callable[..., None]) -> None:
         self._function = function
-        self._variants: dict[Hashable, Callable[..., int]] = {}
+        self._variants: dict[Hashable, _Variant] = {}
+
+    def _parameter_types(self) -> list[Any]:
+        return parameter_types(self._function)
 
     @functools.cached_property
-    def _dtypes(self) -> list[Any]:
-        return [getattr(kind, "dtypes", None) for kind in parameter_types(self._function)]
+    def _dtypes(self) -> list[torch.dtype | None]:
+        return [getattr(kind, "dtype", None) for kind in self._parameter_types()]
 
-    def _load(self, fixed: dict[str, Hashable]) -> Callable[..., int]:
+    def _define(self, name: str, fixed: dict[str, Hashable]) -> None:
+        define(name, self._function, fixed)
+
+    def _load(self, fixed: dict[str, Hashable]) -> int:
         name = variant_name(self._function, fixed)
         key = f"{name} {llvmlite.__version__} {llvm.get_process_triple()} {_CPU} {_FEATURES}"
         with _lock:
@@ -89,23 +100,32 @@ class Kernel:
             if not engine.get_function_address(name):
                 if (code := _cache.load(key)) is None:
                     _log.info("compiling %s", name)
-                    _cache.store(key, code := _compile(self._function, fixed))
+                    _text.definitions.clear()
+                    self._define(name, fixed)
+                    _cache.store(key, code := _compile())
                 engine.add_object_file(llvm.ObjectFileRef.from_data(code))
                 engine.finalize_object()
-            address = engine.get_function_address(name)
-        return ctypes.CFUNCTYPE(*[ctypes.c_int64] * (1 + len(self._dtypes)))(address)
+            return int(engine.get_function_address(name))
 
-    def __call__(self, *arguments: Any, **fixed: Hashable) -> int:
-        if (compiled := self._variants.get(key := tuple(fixed.items()))) is None:
-            compiled = self._variants[key] = self._load(fixed)
+    def _variant(self, fixed: dict[str, Hashable]) -> _Variant:
+        if (key := tuple(fixed.items())) not in self._variants:
+            signature = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * len(self._dtypes))
+            address = self._load(fixed)
+            self._variants[key] = _Variant(address, signature(address))
+        return self._variants[key]
+
+    def _integers(self, arguments: Sequence[Any]) -> list[int]:
         pairs = zip(arguments, self._dtypes, strict=True)
-        return compiled(*[_address(each, dtypes) if dtypes else each for each, dtypes in pairs])
+        return [_address(each, dtype) if dtype else each for each, dtype in pairs]
+
+    def __call__(self, *arguments: Any, **fixed: Hashable) -> None:
+        self._variant(fixed).call(*self._integers(arguments))
 
 
-def _address(tensor: Tensor, dtypes: tuple[Any, ...]) -> int:
-    is_plain = tensor.is_cpu and tensor.is_contiguous() and not tensor.is_conj()
-    if not (is_plain and tensor.dtype in dtypes):
-        raise TypeError(f"a kernel needs a contiguous CPU tensor of {dtypes[0]} here")
+def _address(tensor: Tensor, dtype: torch.dtype) -> int:
+    is_plain = tensor.dtype is dtype and tensor.is_cpu and tensor.is_contiguous()
+    if not is_plain or (dtype.is_complex and tensor.is_conj()):
+        raise TypeError(f"a kernel needs a contiguous CPU tensor of {dtype} here")
     return tensor.data_ptr()
 
 

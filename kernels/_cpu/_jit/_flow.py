@@ -6,6 +6,7 @@ import contextlib
 import functools
 import inspect
 import platform
+import sys
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, ParamSpec
 
@@ -77,20 +78,15 @@ def until(condition: Callable[[], Value]) -> Iterator[None]:
         do(f"br label %{test}\n{new_name()}:")
 
 
-def forever() -> contextlib.AbstractContextManager[None]:
-    """A block that is repeated until it calls `leave`."""
-    return until(lambda: as_value(0, "i1"))
-
-
-def leave(result: Value | int = 0) -> None:
-    """Return an integer from the kernel."""
-    do(f"ret {as_value(result)}\n{new_name()}:")
-
-
 def pause() -> None:
     """Leave the core to its other thread for a moment."""
     if platform.machine().lower() in ("x86_64", "amd64"):
         call_intrinsic("llvm.x86.sse2.pause", "void")
+
+
+def give_way() -> None:
+    """Let the system run another thread on this core, if one is waiting."""
+    call_intrinsic("SwitchToThread" if sys.platform == "win32" else "sched_yield", "i32")
 
 
 def parameter_types(function: Callable[..., None]) -> list[Any]:
@@ -104,20 +100,20 @@ def variant_name(function: Callable[..., None], fixed: Mapping[str, Any]) -> str
     return name + "".join(f" {key}={value}" for key, value in sorted(fixed.items()))
 
 
-def define(function: Callable[..., None], fixed: Mapping[str, Any], linkage: str = "") -> str:
-    """Write the function into the module, unless it is there, and return its name."""
-    if (name := variant_name(function, fixed)) not in _text.definitions:
-        arguments = [
-            kind(f"%a{at}") if _is_pointer(kind) else Value("i64", f"%a{at}")
-            for at, kind in enumerate(parameter_types(function))
-        ]
-        with _text.function(name, arguments, linkage):
-            function(*arguments, **fixed)
-    return name
-
-
-def _is_pointer(kind: Any) -> bool:
-    return isinstance(kind, type) and issubclass(kind, Pointer)
+def define(
+    name: str, function: Callable[..., None], fixed: Mapping[str, Any], linkage: str = ""
+) -> None:
+    """Write the function into the module, unless it is there."""
+    if name in _text.definitions:
+        return
+    arguments = [
+        kind(f"%a{at}")
+        if isinstance(kind, type) and issubclass(kind, Pointer)
+        else Value("i64", f"%a{at}")
+        for at, kind in enumerate(parameter_types(function))
+    ]
+    with _text.function(name, arguments, linkage):
+        function(*arguments, **fixed)
 
 
 def routine(function: Callable[_Arguments, None]) -> Callable[_Arguments, None]:
@@ -126,6 +122,7 @@ def routine(function: Callable[_Arguments, None]) -> Callable[_Arguments, None]:
     @functools.wraps(function)
     def call(*arguments: Any, **fixed: Any) -> None:
         given = (each if isinstance(each, Pointer) else as_value(each) for each in arguments)
-        emit(f'call i64 @"{define(function, fixed, "internal")}"({", ".join(map(str, given))})')
+        define(name := variant_name(function, fixed), function, fixed, "internal")
+        do(f'call void @"{name}"({", ".join(map(str, given))})')
 
     return call

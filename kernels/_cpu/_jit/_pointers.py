@@ -50,9 +50,9 @@ def vector(start: Value | int = 0) -> Lanes:
 @dataclass(frozen=True)
 class Pointer:
     text: str
-    # An element's type in LLVM, and the tensors that may be passed for it.
+    # An element's type in LLVM, and in the tensor that is passed for it.
     element: ClassVar[str]
-    dtypes: ClassVar[tuple[torch.dtype, ...]]
+    dtype: ClassVar[torch.dtype]
 
     def __str__(self) -> str:
         return f"ptr {self.text}"
@@ -64,9 +64,6 @@ class Pointer:
     def at(cls, address: Value) -> Self:
         """`address` counts bytes."""
         return cls(emit(f"inttoptr {address} to ptr"))
-
-    def address(self) -> Value:
-        return Value("i64", emit(f"ptrtoint {self} to i64"))
 
     def prefetch(self) -> None:
         """Begin to bring its line into the nearest cache. Any address will do."""
@@ -104,40 +101,40 @@ class _Numbers(Pointer):
 
 class Bytes(_Numbers):
     element = "i8"
-    dtypes = (torch.uint8,)
+    dtype = torch.uint8
 
 
 class Ints(_Numbers):
     element = "i32"
-    dtypes = (torch.int32,)
+    dtype = torch.int32
 
 
 class Longs(_Numbers):
     """The first of them can be shared between threads."""
 
     element = "i64"
-    dtypes = (torch.int64,)
+    dtype = torch.int64
 
     def acquire(self) -> Value:
         """Its value, with all that was written before it was set."""
         return Value("i64", emit(f"load atomic i64, {self} acquire, align 8"))
 
-    def release(self, value: Value) -> None:
+    def release(self, value: int) -> None:
         """Set it, after all that was written so far."""
-        do(f"store atomic {value}, {self} release, align 8")
+        do(f"store atomic i64 {value}, {self} release, align 8")
 
     def increase(self, by: Value | int) -> None:
         emit(f"atomicrmw add {self}, {as_value(by)} seq_cst")
 
-    def advance(self, expected: Value) -> Value:
+    def advance(self, expected: int) -> Value:
         """Add 1 to it if it is `expected`, and say whether it was."""
-        pair = emit(f"cmpxchg {self}, {expected}, {expected + 1} seq_cst seq_cst")
+        pair = emit(f"cmpxchg {self}, i64 {expected}, i64 {expected + 1} seq_cst seq_cst")
         return Value("i1", emit(f"extractvalue {{i64, i1}} {pair}, 1"))
 
 
 class Floats(_Numbers):
     element = "float"
-    dtypes = (torch.float32,)
+    dtype = torch.float32
 
     def interleave(self, index: Lanes, values: Sequence[Value]) -> None:
         """Store groups that hold one number from each of the vectors."""
@@ -191,7 +188,7 @@ def _alternating(half: int) -> list[int]:
 
 class Complexes(Pointer):
     element = "[2 x float]"
-    dtypes = (torch.complex64,)
+    dtype = torch.complex64
 
     def __getitem__(self, index: Lanes) -> Complex:
         first, second = (Floats(self.text)[lanes] for lanes in index.of_groups(2))

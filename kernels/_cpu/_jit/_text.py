@@ -59,11 +59,11 @@ def call_intrinsic(name: str, returns: str, *arguments: object, flags: str = "")
 
 @contextlib.contextmanager
 def function(name: str, parameters: Sequence[object], linkage: str = "") -> Iterator[None]:
-    """Write a function that returns an i64, which is 0 if it runs to its end."""
+    """Write a function that returns nothing."""
     _open.append(body := _Function())
     try:
         yield
     finally:
         _open.pop()
-    head = f'define {linkage} i64 @"{name}"({", ".join(map(str, parameters))}) {_ATTRIBUTES} {{'
-    definitions[name] = "\n".join([head, *body.allocations, *body.lines, "ret i64 0", "}"])
+    head = f'define {linkage} void @"{name}"({", ".join(map(str, parameters))}) {_ATTRIBUTES} {{'
+    definitions[name] = "\n".join([head, *body.allocations, *body.lines, "ret void", "}"])

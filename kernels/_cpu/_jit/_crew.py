@@ -1,0 +1,167 @@
+"""Threads that share a kernel's work, without the GIL.
+
+A call is cut into parts. The caller runs the first, and any other that its helper has not begun, so
+a helper that is asleep or has lost its core holds nothing up.
+"""
+
+from __future__ import annotations
+
+import array
+import contextlib
+import threading
+from collections.abc import Callable, Hashable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import torch
+
+from ._compiler import Kernel, kernel
+from ._flow import Variable, define, give_way, loop, parameter_types, pause, until, when
+from ._pointers import Longs, Pointer
+from ._text import do
+from ._values import Value, as_value, select
+
+# The board holds a call's function, arguments and parts, and how many times over the crew is
+# active; then each part's state, on a cache line of its own.
+_FUNCTION, _ARGUMENTS, _PARTS, _ACTIVE = range(4)
+_LINE = 8
+_OPEN, _BEGUN, _ENDED = 1, 2, 3
+# Waits, of 10 to 60 ns each, after which a thread offers its core to others.
+_PATIENCE = 2000
+# Waking a helper takes longer than many a kernel does. So it stays for this many while the crew is
+# active, and for the second otherwise.
+_ON_DUTY, _LINGERING = 1_000_000, 40_000
+
+
+class Share(NamedTuple):
+    """Which part of a call this is."""
+
+    part: Value
+    parts: Value
+
+    def bounds(self, count: Value) -> tuple[Value, Value]:
+        """Where its share of so many items stops, and where it starts."""
+        return count * (self.part + 1) // self.parts, count * self.part // self.parts
+
+
+def _wait(waits: Variable) -> None:
+    pause()
+    waits.value += 1
+    with when((waits.value % _PATIENCE).equals(0)):
+        give_way()
+
+
+def wait_for(counter: Longs, least: Value | int) -> None:
+    """Until another thread has raised it that far."""
+    waits = Variable(0)
+    with until(lambda: counter.acquire() >= least):
+        _wait(waits)
+
+
+def _state(board: Longs, part: Value | int) -> Longs:
+    return board + (part + 1) * _LINE
+
+
+def _run_part(board: Longs, part: Value | int) -> None:
+    arguments = Longs.at(board[_ARGUMENTS]), as_value(part), board[_PARTS]
+    do(f"call void {Longs.at(board[_FUNCTION]).text}({', '.join(map(str, arguments))})")
+
+
+@contextlib.contextmanager
+def _taking(board: Longs, part: Value) -> Iterator[None]:
+    """Run the part, and then the block, if it is open."""
+    state = _state(board, part)
+    with when(state.acquire().equals(_OPEN)), when(state.advance(_OPEN)):
+        _run_part(board, part)
+        state.release(_ENDED)
+        yield
+
+
+@kernel
+def _lead(board: Longs, function: Value, arguments: Value, parts: Value) -> None:
+    board[_FUNCTION], board[_ARGUMENTS], board[_PARTS] = function, arguments, parts
+    for part in loop(parts, 1):
+        _state(board, part).release(_OPEN)
+    _run_part(board, 0)
+    for part in loop(parts, 1):
+        with _taking(board, part):
+            pass
+    for part in loop(parts, 1):
+        wait_for(_state(board, part), _ENDED)
+
+
+@kernel
+def _help(board: Longs, part: Value) -> None:
+    waits = Variable(0)
+    with until(lambda: waits.value > select((board + _ACTIVE).acquire() > 0, _ON_DUTY, _LINGERING)):
+        with _taking(board, part):
+            waits.value = as_value(0)
+        _wait(waits)
+
+
+class Crew:
+    """For one calling thread at a time."""
+
+    _current = threading.local()
+
+    def __init__(self, threads: int) -> None:
+        self.threads = threads
+        self._fields = array.array("q", [0] * (threads + 1) * _LINE)
+        self._board = torch.frombuffer(self._fields, dtype=torch.int64)
+        self._helpers = ThreadPoolExecutor(threads, "fastecpr")
+        self._helping: dict[int, Future[None]] = {}
+
+    @classmethod
+    def current(cls) -> Crew:
+        """The one that is active in this thread, or else this thread alone."""
+        if not hasattr(cls._current, "crew"):
+            cls._current.crew = cls(1)
+        crew: Crew = cls._current.crew
+        return crew
+
+    @contextlib.contextmanager
+    def active(self) -> Iterator[None]:
+        before, self._current.crew = self.current(), self
+        self._fields[_ACTIVE] += 1
+        try:
+            yield
+        finally:
+            self._fields[_ACTIVE] -= 1
+            self._current.crew = before
+
+    def run(self, function: int, arguments: list[int], parts: int) -> None:
+        for part in range(1, parts):
+            if part not in self._helping or self._helping[part].done():
+                self._helping[part] = self._helpers.submit(_help, self._board, part)
+        packed = array.array("q", arguments)
+        _lead(self._board, function, packed.buffer_info()[0], parts)
+
+
+class SharedKernel(Kernel):
+    """Its function first takes a `Share`, for which a call gives the most parts that it may have.
+
+    It runs on the current crew. Its result must not depend on the number of parts.
+    """
+
+    def _parameter_types(self) -> list[Any]:
+        return parameter_types(self._function)[1:]
+
+    def _define(self, name: str, fixed: dict[str, Hashable]) -> None:
+        def unpacked(arguments: Longs, part: Value, parts: Value) -> None:
+            given = [
+                kind.at(arguments[index]) if issubclass(kind, Pointer) else arguments[index]
+                for index, kind in enumerate(self._parameter_types())
+            ]
+            self._function(Share(part, parts), *given, **fixed)
+
+        define(name, unpacked, {})
+
+    def __call__(self, *arguments: Any, **fixed: Hashable) -> None:
+        crew = Crew.current()
+        parts = max(min(arguments[0], crew.threads), 1)
+        crew.run(self._variant(fixed).address, self._integers(arguments[1:]), parts)
+
+
+def shared_kernel(function: Callable[..., None]) -> SharedKernel:
+    """A decorator, as `kernel` is."""
+    return SharedKernel(function)
