@@ -30,10 +30,6 @@ def pytest_configure(config):
         os.environ["CUDA_VISIBLE_DEVICES"] = ""
     # pytest-xdist would put files of few tests last.
     config.option.loadscopereorder = False
-    if worker := os.environ.get("PYTEST_XDIST_WORKER"):
-        # Two writers can race in one cache of compiled kernels.
-        cache = os.environ.get("NUMBA_CACHE_DIR", config.rootpath / ".pytest_cache" / "numba")
-        os.environ["NUMBA_CACHE_DIR"] = str(Path(cache, worker))
 
 
 def pytest_collection_modifyitems(items):

@@ -42,6 +42,10 @@ def test_solve_in_passes(benchmark, compare, kind, rounds, preset):
     compare("passes", solve(kind, preset, side), one_pass(side), rounds)
 
 
+def test_cdp_with_the_noise_estimated(compare):
+    compare("passes", solve("cdp", told=False), one_pass(128), 15)
+
+
 @pytest.mark.parametrize("kind", ["cdp", "osf"])
 def test_iteration_outside_the_denoiser(compare, kind):
     _, operator, y = problem(kind, 128)
@@ -61,7 +65,12 @@ def test_hio_iteration(compare):
     hio.field.uniform_()
     hio.support[..., :128, :128] = 1
     with torch_threads(1):
-        compare("x its FFTs", hio.step, lambda: torch.fft.irfft2(torch.fft.rfft2(hio.field)), 200)
+        compare(
+            "x its FFTs",
+            lambda: hio.run(20, averaged=1),
+            lambda: [torch.fft.irfft2(torch.fft.rfft2(hio.field)) for _ in range(20)],
+            20,
+        )
 
 
 def test_batch_on_two_threads(compare):

@@ -1,6 +1,7 @@
 """Streams of frames, memory and start-up. Run with -s to see the figures."""
 
-import functools
+import itertools
+import statistics
 import subprocess
 import sys
 
@@ -82,7 +83,7 @@ for frames in {(500, 10_000) if benchmark.enabled else (1, 1)}:
 def test_peak_memory_at_1024(benchmark, kind):
     if kind == "osf" and benchmark.disabled:
         pytest.skip("takes minutes")
-    imports = 'import numba, fastecpr._api._solver\nshow("VmRSS")'
+    imports = 'import llvmlite.binding, fastecpr._api._solver\nshow("VmRSS")'
     code = FIRST_IMAGE
     if kind == "osf":
         code = code.replace("CDP.random", "OSF").replace("assert ", "")
@@ -93,12 +94,18 @@ def test_peak_memory_at_1024(benchmark, kind):
     report(benchmark, {"MB above the imports": (peak - before) / 1e3})
 
 
-def test_start_up(benchmark):
-    run, bare = functools.partial(python, f"SIDE = 128{FIRST_IMAGE}"), []
+@pytest.mark.parametrize("cache", ["empty", "warm"])
+def test_start_up(benchmark, monkeypatch, tmp_path, cache):
+    """The cache is that of our kernels. Python's bytecode is there, as pip leaves it."""
+    folders = itertools.count() if cache == "empty" else itertools.repeat(0)
+    bare = []
 
     def import_torch():
+        monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / str(next(folders))))
         bare.append(best_seconds(lambda: python("import torch"), 1))
 
-    benchmark.pedantic(run, setup=import_torch if benchmark.enabled else None, rounds=7)
+    setup = import_torch if benchmark.enabled else None
+    benchmark.pedantic(python, (f"SIDE = 128{FIRST_IMAGE}",), setup=setup, rounds=5)
     if benchmark.enabled:
-        report(benchmark, {"seconds more than import torch": benchmark.stats["min"] - min(bare)})
+        seconds = benchmark.stats["median"]
+        report(benchmark, {"s": seconds, "x import torch": seconds / statistics.median(bare)})

@@ -26,12 +26,12 @@ def problem(kind, side, colour=False):
     return truth, operator, simulate(truth, operator, alpha=ALPHAS[kind], channel_axis=axis)
 
 
-def solve(kind, preset="fast", side=128, frames=None, colour=False, threads=None):
-    """A function that solves one problem on a warm solver."""
+def solve(kind, preset="fast", side=128, frames=None, colour=False, threads=None, told=True):
+    """A function that solves one problem on a warm solver, which may be `told` the noise."""
     _, operator, y = problem(kind, side, colour)
     axis, y = -1 if colour else None, np.stack([y] * frames) if frames else y
     solver = Solver(operator, preset=preset, channel_axis=axis, device="cpu", threads=threads)
-    return lambda: solver(y, alpha=ALPHAS[kind])
+    return lambda: solver(y, alpha=ALPHAS[kind] if told else None)
 
 
 def report(benchmark, figures):

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 
 from fastecpr._base._errors import BackendError
 from fastecpr._base._memory import is_out_of_memory
+from fastecpr._cli import _compiling
 from fastecpr._cli._parser import build_parser
 
 _INTERRUPTED = 130
@@ -19,7 +20,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     args = build_parser().parse_args(words)
     args.argv = words
     try:
-        status: int = importlib.import_module(f"fastecpr._cli._{args.command}").run(args)
+        with _compiling.announced():
+            status: int = importlib.import_module(f"fastecpr._cli._{args.command}").run(args)
     except Exception as error:
         message = str(error)
         if is_out_of_memory(error) and "allow more memory" not in message:

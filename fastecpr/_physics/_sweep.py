@@ -64,12 +64,14 @@ class Sweep:
         """Positions are rounded to one of `steps` parts of a pixel."""
         self._operator = operator
         self._shape = y.shape[1:]
-        self._y = y.flatten(1)
+        self._y = y.flatten(1).contiguous()
         self._kernels = kernels
         self._steps = steps
         self._threads = threads if y.device.type == "cpu" else 1
         given = operator.background
-        self._background = y.new_zeros(y[0].numel()) if given is None else given.to(y).flatten()
+        self._background = y.new_zeros(y[0].numel())
+        if given is not None:
+            self._background.copy_(given.flatten())
         transfer = operator.transfer
         self._transfer = None if transfer is None else transfer.to(y.device, torch.complex64)
         self.place(operator.positions_in_image(), operator.frames_in_use)
@@ -107,6 +109,7 @@ class Sweep:
         sums = self._y.new_zeros(len(self._y), -(-self._y.shape[1] // at.BLOCK), at.SUM_COUNT)
         moves = self._y.new_zeros(len(self._y), 2, 2)
         spectra = torch.fft.fft2(probes, norm="forward")
+        image, probes = image.contiguous(), probes.contiguous()
         slopes = torch.gradient(image) if for_positions else ()
         chunk = max(_CHUNK[image.device.type] // probes.numel(), 1)
         kernels = self._kernels

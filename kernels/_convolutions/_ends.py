@@ -106,7 +106,10 @@ def pad_and_scale(
 
 
 def _unshuffled(features: Floats, row: Value, column: Value, row_step: Value) -> Floats:
-    """Where pixel_shuffle(features, 2) has a pixel of its first channel. The next is 4 further."""
+    """Where pixel_shuffle(features, 2) has a pixel of its first channel. The next is 4 further.
+
+    A cell has at most 12 features, so it takes one vector.
+    """
     cell = (row >> 1) * row_step + (column >> 1) * LANES
     return features + (cell + 2 * (row & 1) + (column & 1))
 

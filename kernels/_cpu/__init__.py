@@ -1,1 +1,1 @@
-"""The kernel set for CPUs, compiled by Numba."""
+"""The kernel set for CPUs. Users know it as "numba", whose llvmlite compiles it."""

@@ -96,7 +96,7 @@ class Plane:
             yield lanes + (top + row) * self._width, self._tiles[0] + place
 
     def _mirrored(self, left: Value) -> Iterator[tuple[Value, Value, Value]]:
-        """For each frequency k from `left`: its place in a tile, and those of k and -k in a strip."""
+        """For each frequency k from `left`: its place in a tile, and k's and -k's in a strip."""
         length, places = self._across.length, self._across.places
         for index in loop(minimum(self._frequencies - left, LANES)):
             k = left + index

@@ -29,6 +29,8 @@ KERNELS = [
     name
     for name, each in vars(cpu_kernels).items()
     if name[0] != "_" and getattr(each, "__module__", "") == cpu_kernels.__name__
+    # A GPU takes these from the PyTorch reference.
+    if name not in ("misfit", "on_threads")
 ]
 
 
@@ -290,7 +292,7 @@ class EmulatedGPU:
         patch.setattr(torch.backends.cuda, "cufft_plan_cache", caches)
         patch.setattr(torch, "autocast", lambda *_, **__: contextlib.nullcontext())
         patch.setattr(torch.nn.Module, "to", _module_to)
-        # Numba's kernels stand in for Triton's, which tests/kernels runs in its interpreter.
+        # The CPU's kernels stand in for Triton's, which tests/kernels runs in its interpreter.
         for name in KERNELS:
             patch.setattr(f"fastecpr.kernels._gpu._steps.{name}", self._kernel(name))
         run = threading.Thread.run

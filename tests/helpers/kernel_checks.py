@@ -1,4 +1,4 @@
-"""Each step of a kernel set against the PyTorch reference. Shared by Numba's and Triton's tests."""
+"""Each step of a kernel set against the PyTorch reference. For the CPU's tests and Triton's."""
 
 import dataclasses
 
@@ -166,7 +166,6 @@ STEPS = [
     measure_laplace,
     update_variances,
     perturb_without_noise,
-    misfit,
     project_modulus,
     project_support,
     encode_complex_into_a_corner,
@@ -178,6 +177,8 @@ STEPS = [
     overlap_image,
     overlap_probe,
 ]
+# Those for which Triton has no program.
+CPU_STEPS = [misfit]
 
 
 def check_step(kernels, step, device=CPU, seed=0, **sizes):

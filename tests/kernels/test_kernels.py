@@ -11,7 +11,7 @@ from fastecpr.kernels import _reference
 from fastecpr.kernels._cpu import _steps as _numba
 
 
-@pytest.mark.parametrize("step", kernel_checks.STEPS)
+@pytest.mark.parametrize("step", kernel_checks.STEPS + kernel_checks.CPU_STEPS)
 @given(
     seed=st.integers(0, 999),
     frames=st.integers(1, 3),

@@ -8,7 +8,7 @@ from support import photograph, psnr
 from fastecpr import Solver, simulate
 from fastecpr._physics._interface import Operator
 from fastecpr._physics._transforms import FarField, IlluminatedTransform
-from fastecpr.kernels._cpu import _loops
+from fastecpr.kernels._cpu import _steps
 
 
 class Diffusers(Operator):
@@ -38,7 +38,7 @@ class FusedDiffusers(Diffusers):
 
 
 @pytest.mark.parametrize(
-    ("kind", "fused"), [(Diffusers, {"crop"}), (FusedDiffusers, {"encode", "decode"})]
+    ("kind", "fused"), [(Diffusers, {"crop"}), (FusedDiffusers, {"encode", "decode", "crop"})]
 )
 def test_a_new_operator_runs_on_the_compiled_kernels(monkeypatch, kind, fused):
     operator, truth, called = kind(48), photograph(48), set()
@@ -46,8 +46,8 @@ def test_a_new_operator_runs_on_the_compiled_kernels(monkeypatch, kind, fused):
     solver = Solver(operator, preset="fast", device="cpu", kernels="numba")
 
     def watch(name):
-        loop = getattr(_loops, name)
-        monkeypatch.setattr(_loops, name, lambda *arrays: (called.add(name), loop(*arrays)))
+        step = getattr(_steps, name)
+        monkeypatch.setattr(_steps, name, lambda *given: (called.add(name), step(*given)))
 
     for name in ("encode", "decode", "crop", "accept", "measure", "perturb"):
         watch(name)
