@@ -23,12 +23,14 @@ from fastecpr.export._inheritance import grow, start_from_gray, start_polar
 from fastecpr.export._muon import Muon
 from fastecpr.export._patches import SCALES, Patches
 from fastecpr.export._replays import Replays
+from fastecpr.export._stalls import Stalls
 
 _CHECKPOINT_VERSION = 1
 _PIXELS_PER_STEP = 3 * 128 * 128
 _WARM_UP_STEPS = 50
 # Options that a checkpoint's recipe lists only where they differ from these.
-_DEFAULTS = {"patch": None, "scales": list(SCALES), "noise": [1, 3, 55, 120], "holograms": False}
+_DEFAULTS = {"patch": None, "scales": list(SCALES), "noise": [1, 3, 55, 120]}
+_DEFAULTS |= {"holograms": False, "stalls": False}
 
 
 def _patch_size(progress: float) -> int:
@@ -56,18 +58,23 @@ def _losses(
             return (errors + 0.02 * sigma.square()).log().mean()
 
         return on_holograms
-    patches = (
-        Fields(args.photographs, args.scenes, args.seed, args.scales)
-        if args.channels == COMPLEX_CHANNELS
-        else Patches(args.photographs, args.channels, args.scenes, args.seed, args.scales)
-    )
+    patches: Stalls | Fields | Patches
+    if args.stalls:
+        patches = Stalls(args.photographs, args.scenes, args.seed)
+    elif args.channels == COMPLEX_CHANNELS:
+        patches = Fields(args.photographs, args.scenes, args.seed, args.scales)
+    else:
+        patches = Patches(args.photographs, args.channels, args.scenes, args.seed, args.scales)
 
     def on_white_noise(rng: np.random.Generator, progress: float) -> Tensor:
         size = args.patch or _patch_size(progress)
         clean = patches.batch(rng, _PIXELS_PER_STEP // size**2, size)
         sigma = _noise_levels(rng, len(clean), args.noise)
         noise = torch.from_numpy(rng.standard_normal(clean.shape, dtype=np.float32))
-        denoised: Tensor = network(clean + sigma.view(-1, 1, 1, 1) * noise, sigma)
+        noisy = clean + sigma.view(-1, 1, 1, 1) * noise
+        if isinstance(patches, Stalls):
+            noisy += patches.errors(rng, sigma)
+        denoised: Tensor = network(noisy, sigma)
         return ((denoised - clean).square().mean((1, 2, 3)) + 0.15 * sigma**1.4).log().mean()
 
     return on_white_noise
@@ -167,6 +174,7 @@ def _parse(argv: Sequence[str] | None = None) -> argparse.Namespace:
     parser.add_argument("--pilot", type=Path, metavar="FILE.onnx", help="gives the local phase")
     parser.add_argument("--grow", type=Path, metavar="FILE.onnx", help="start from a smaller net")
     parser.add_argument("--holograms", action="store_true", help="train within their iteration")
+    parser.add_argument("--stalls", action="store_true", help="add the errors of OSF's search")
     parser.add_argument("--widths", type=int, nargs=3, default=[32, 64, 96])
     parser.add_argument("--depths", type=int, nargs=5, default=[1, 1, 2, 1, 2])
     parser.add_argument("--steps", type=int, default=15000)

@@ -7,8 +7,14 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from fastecpr._base._arrays import where_frames
+from fastecpr._driver._coarse_search import from_coarser
 from fastecpr._driver._runner import Rivals, Run, Runner
 from fastecpr._options._stage import Stage
+from fastecpr._physics._sharpening import roughness
+
+_MOST_MOVES = 2
+_ROUGHNESS_POWER = 1.5
 
 
 def from_scratch(runner: Runner) -> list[Run]:
@@ -19,16 +25,18 @@ def from_scratch(runner: Runner) -> list[Run]:
     count = problem.settings.runs.max_count if problem.needs_search else 1
     search, *later = _split_at_restarts(stages)
     if count > 1 and problem.settings.runs.vote and later:
-        return _with_vote(runner, search, later, count)
+        return [_realigned(runner, _with_vote(runner, search, later, count), later[-1])]
     tally.plan(stages, count)
     runs: list[Run] = []
     while len(runs) < count and not tally.stopped:
-        runs.append(runner.iterate(runner.start(), stages))
+        runs.append(_from_a_start(runner, search, stages[len(search) :]))
         if not runner.can_be_ranked(runs[0], 0):
             tally.plan(stages, 1 - count)
             break
     for frame in range(len(runner.frames) if count > 1 else 0):
         _note_rivals(runner, _ranked(runner, runs, frame)[1], frame)
+    if problem.needs_search and later and len(runs) == 1:
+        return [_realigned(runner, runs[0], later[-1])]
     return runs
 
 
@@ -40,14 +48,59 @@ def from_init(runner: Runner) -> list[Run]:
     engine.recorder.upload(state.image, init)
     *searches, last = _split_at_restarts(engine.problem.stages)
     if searches and engine.problem.needs_search:
-        # A drift, or a change of the model, shows only faintly in OSF's readings, so takes longer.
-        last = [stage.replace(iterations=2 * stage.iterations) for stage in last]
+        last = _for_a_moved_image(last)
     runner.tally.plan(last)
     for support, frame in zip(engine.state.support, runner.frames, strict=True):
         if frame.support is not None:
             support.copy_(frame.support)
     start = runner.call("init", lambda: runner.readings.begin(state.image) * state.support[:, None])
     return [runner.iterate(start, last)]
+
+
+def _from_a_start(runner: Runner, search: Sequence[Stage], later: Sequence[Stage] = ()) -> Run:
+    start = runner.start()
+    image, needed = from_coarser(runner, start, search)
+    runner.tally.plan(search, -1)
+    runner.tally.plan(needed)
+    return runner.iterate(start, (*needed, *later), image)
+
+
+def _for_a_moved_image(stages: Sequence[Stage]) -> list[Stage]:
+    """A drift, or a change of the model, shows only faintly in OSF's readings, so takes longer."""
+    return [stage.replace(iterations=2 * stage.iterations) for stage in stages]
+
+
+def _better_by_frame(kept: Run, moved: Run) -> Tensor:
+    """A shift by part of a pixel hardly changes the residual, so the sharper image counts too."""
+    rough = torch.stack([roughness(pair) for pair in torch.stack([kept.image, moved.image], 1)])
+    weights = rough**_ROUGHNESS_POWER
+    return moved.residual * weights[:, 1] < kept.residual * weights[:, 0]
+
+
+def _chosen(frames: Tensor, first: Run, second: Run) -> Run:
+    return Run(*(where_frames(frames, *pair) for pair in zip(first, second, strict=True)))
+
+
+def _realigned(runner: Runner, run: Run, last: Sequence[Stage]) -> Run:
+    """Go on from where the operator would move each image, and keep that if it ends better."""
+    stages = _for_a_moved_image(last)
+    trying = run.residual.isfinite()
+    for attempt in range(_MOST_MOVES):
+        moved = runner.engine.operator.realigned(run.image)
+        trying &= (moved != run.image).flatten(1).any(1)
+        if runner.tally.stopped or not trying.any():
+            break
+        if not attempt:
+            # More iterations lower the residual by themselves, so the image as it is gets them too.
+            runner.tally.plan(stages)
+            run = _chosen(trying, runner.iterate(run.start, stages, run.image), run)
+            if runner.tally.stopped:
+                break
+        runner.tally.plan(stages)
+        other = runner.iterate(run.start, stages, moved)
+        trying &= _better_by_frame(run, other)
+        run = _chosen(trying, other, run)
+    return run
 
 
 def _split_at_restarts(stages: Sequence[Stage]) -> list[list[Stage]]:
@@ -79,9 +132,7 @@ def _vote(runner: Runner, images: list[Tensor], frame: int) -> Tensor:
     return images[0] if misfit is None else misfit.vote(images)
 
 
-def _with_vote(
-    runner: Runner, search: list[Stage], later: list[list[Stage]], most: int
-) -> list[Run]:
+def _with_vote(runner: Runner, search: list[Stage], later: list[list[Stage]], most: int) -> Run:
     """Search until another run agrees with the best, then go on from the vote of all."""
     state = runner.engine.state
     tally = runner.tally
@@ -99,9 +150,9 @@ def _with_vote(
         restart = search[0].restart
         noisier = restart.replace(noise_to_contrast=restart.noise_to_contrast * (1 + len(runs) % 2))
         first = search[0].replace(restart=noisier)
-        runs.append(runner.iterate(runner.start(), (first, *search[1:])))
+        runs.append(_from_a_start(runner, (first, *search[1:])))
         if tally.stopped:
-            return runs
+            return runs[-1]
         # A frame keeps the vote that satisfied it, whatever its neighbours still need.
         for frame in list(searching):
             best, (image, *rivals) = _ranked(runner, runs, frame)
@@ -124,4 +175,4 @@ def _with_vote(
         for frame, support in enumerate(supports):
             images[frame] = _vote(runner, _ranked(runner, runs, frame)[1], frame) * support
         runs.append(runner.iterate(starts, stages, images))
-    return runs[-1:]
+    return runs[-1]

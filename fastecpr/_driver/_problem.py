@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from fastecpr._driver._backends import Backend
 from fastecpr._options._settings import Settings
@@ -43,6 +43,14 @@ class Problem:
         if self.linear_solver or not self.phaseless:
             return self.settings.stages.general
         return self.operator.stages(self.settings)
+
+    @property
+    def coarser(self) -> Problem | None:
+        """The one to search first, if a later stage refines. A user's parts may need one size."""
+        refines = any(stage.restarts for stage in self.stages[1:])
+        ours = self.denoiser.is_shipped and self.channel is None and not self.off_center
+        operator = self.operator.coarser() if refines and ours else None
+        return operator and replace(self, operator=operator)
 
     @property
     def use(self) -> Use:

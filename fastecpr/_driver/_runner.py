@@ -74,11 +74,14 @@ class Runner:
         self._replays = engine.problem.is_replayable and not (tally.watcher or frames[0].stray)
         self.power = self.readings.power
         self._generator = torch.Generator().manual_seed(seed)
-        self._key = int(torch.randint(1 << 31, (), generator=self._generator, device="cpu"))
+        self._key = self.draw_seed()
         self.rivals: list[Rivals | None] = [None] * len(frames)
         self._has_run = False
         self._start: Tensor | None = None
         self.rewind()
+
+    def draw_seed(self) -> int:
+        return int(torch.randint(1 << 31, (), generator=self._generator, device="cpu"))
 
     def rewind(self) -> None:
         """Begin the injected noise and the denoiser's turns from their start."""

@@ -32,17 +32,13 @@ _OSF_SEARCH = Stage(
     iterations=200,
     averaged=8,
     restart=Restart(noise_to_contrast=0.7),
-    denoiser=Denoising(network="small"),
+    denoiser=Denoising(network="search"),
     variances=Variances(beta=(0.32, 0.17), strong_reading_snr=4),
     messages=Damping(mu1=0.5, mu2=(0.12, 0.05), injection=0),
     limits=Limits(max_step=3),
 )
 _OSF_ANNEAL = _OSF_SEARCH.replace(
-    iterations=300,
-    averaged=30,
-    restart=Restart(noise_to_contrast=0.4),
-    beta=(0.32, 0.16),
-    network="medium",
+    iterations=300, averaged=30, restart=Restart(noise_to_contrast=0.4), beta=(0.32, 0.16)
 )
 _OSF_REFINE = Stage(
     iterations=50,
@@ -69,7 +65,7 @@ _ACCELERATED = Projections(acceleration=0.35)
 
 _FAST_SETTINGS = Settings(
     stages=Schedules(
-        cdp=(_CDP, _CDP_LATER),
+        cdp=(_CDP.replace(iterations=3, mu1=0.9, mu2=1), _CDP_LATER),
         osf=(
             _OSF_SEARCH.replace(iterations=225, beta=(0.33, 0.22)),
             _OSF_REFINE.replace(iterations=25, averaged=10),
@@ -87,7 +83,12 @@ _ACCURATE_SETTINGS = Settings(
             _CDP.replace(iterations=12),
             _CDP_LATER.replace(iterations=20, mu1=0.6, averaged=16, network="large"),
         ),
-        osf=(_OSF_SEARCH, *[_OSF_ANNEAL] * 3, _OSF_REFINE.replace(network="large")),
+        osf=(
+            _OSF_SEARCH,
+            *[_OSF_ANNEAL] * 3,
+            _OSF_ANNEAL.replace(iterations=150, network="medium"),
+            _OSF_REFINE.replace(network="large"),
+        ),
         near_field=(
             NEAR_FIELD_STAGE.replace(iterations=12),
             NEAR_FIELD_STAGE.replace(iterations=6),
@@ -101,7 +102,7 @@ _ACCURATE_SETTINGS = Settings(
         ),
     ),
     projections=_ACCELERATED,
-    runs=Runs(max_count=6),
+    runs=Runs(max_count=4),
 )
 _PAPER_SETTINGS = Settings(
     stages=Schedules(

@@ -12,7 +12,7 @@ from fastecpr._options._groups import Group, Grouped, with_flat_names
 # One value, or the first and last of a geometric ramp over a stage.
 Ramp = float | tuple[float, float]
 
-_NETWORKS = ("small", "medium", "large", "hologram")
+_NETWORKS = ("small", "medium", "large", "hologram", "search")
 _FINITE = "finite and not negative"
 
 
@@ -48,13 +48,14 @@ class Denoising(Group):
 
     Attributes:
         network: the size of the shipped network; it has no effect on a user's denoiser.
-            "hologram" is a complex one that has learnt to remove the twin image.
+            "hologram" is a complex one that has learnt to remove the twin image. "search" has
+            learnt to remove the stripes of OSF's stalls; only gray has it, others use "small".
         sigma_scale: the denoiser is told this multiple of the tracked noise SD.
         bank_sd: a `Bank` uses its member for this SD, in 255ths of the brightest pixel,
             whatever the noise.
     """
 
-    network: Literal["small", "medium", "large", "hologram"] = "medium"
+    network: Literal["small", "medium", "large", "hologram", "search"] = "medium"
     sigma_scale: Ramp = 1.0
     bank_sd: float | None = None
 
@@ -219,6 +220,13 @@ class Stage(Grouped):
         """`beta`, unless that is estimated as the stage runs."""
         beta = self.variances.beta
         return None if isinstance(beta, str) or callable(beta) else beta
+
+    def gentler(self, *, noise: float, iterations: float) -> Stage:
+        """A copy with these shares of its restart noise and of its iterations, if it searches."""
+        if not (share := self.restart.noise_to_contrast):
+            return self
+        restart = self.restart.replace(noise_to_contrast=noise * share)
+        return self.replace(restart=restart, iterations=math.ceil(iterations * self.iterations))
 
     def with_beta_times(self, factor: float) -> Stage:
         """A copy, in which a fixed beta is scaled."""

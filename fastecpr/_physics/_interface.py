@@ -268,6 +268,14 @@ class Operator(Versioned):
             return image
         return to_planes(with_phase_of(*(from_planes(x, self.domain) for x in (image, target))))
 
+    def realigned(self, images: Tensor) -> Tensor:
+        """Images (frames, planes, H, W) from a search, less any move that A hardly shows."""
+        return images
+
+    def coarser(self) -> Operator | None:
+        """One for pixels of twice the size, if a search had better begin there."""
+        return None
+
     def resized(self, shape: tuple[int, int], detector: tuple[int, int]) -> Operator:
         """The same kind of operator for another image and detector, if `oversampled`."""
         raise NotImplementedError

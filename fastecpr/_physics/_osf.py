@@ -22,6 +22,7 @@ from fastecpr._physics._domain import (
 from fastecpr._physics._interface import Operator, checked_lengths, checked_size
 from fastecpr._physics._local_misfit import LocalMisfit
 from fastecpr._physics._registration import align_finely, align_real
+from fastecpr._physics._sharpening import sharpened
 from fastecpr._physics._spectrum import (
     Place,
     merge_opposites,
@@ -42,15 +43,8 @@ from fastecpr.kernels._interface import Kernels
 # keeps these shares of its restart noise and of its iterations.
 _GENTLE_NOISE = 0.15
 _GENTLE_ITERATIONS = 0.4
-
-
-def _gentler(stage: Stage) -> Stage:
-    if not (noise := stage.restart.noise_to_contrast):
-        return stage
-    restart = stage.restart.replace(noise_to_contrast=_GENTLE_NOISE * noise)
-    return stage.replace(
-        restart=restart, iterations=math.ceil(_GENTLE_ITERATIONS * stage.iterations)
-    )
+# No image is searched at a size whose short side is less than this, unless it is given so.
+_COARSEST = 96
 
 
 class OSF(Operator):
@@ -127,7 +121,13 @@ class OSF(Operator):
         stages = settings.stages.osf
         if not self.finds_support and self.domain != "complex":
             return stages
-        return tuple(map(_gentler, stages))
+        # The search network has not met isolated objects, nor such a start.
+        return tuple(
+            stage.gentler(noise=_GENTLE_NOISE, iterations=_GENTLE_ITERATIONS).replace(
+                network="small" if stage.denoiser.network == "search" else stage.denoiser.network
+            )
+            for stage in stages
+        )
 
     def check_problem(self, *, phaseless: bool, orthogonal: bool) -> None:
         if self.finds_support and not phaseless:
@@ -139,6 +139,23 @@ class OSF(Operator):
         # Only a support that is given ties the image to the grid.
         moved, aim = (from_planes(planes, self.domain) for planes in (image, target))
         return to_planes(align_finely(moved, aim, whole_pixels=not self.finds_support))
+
+    def realigned(self, images: Tensor) -> Tensor:
+        return torch.stack(list(map(sharpened, images))) if self._fills_its_frame else images
+
+    def coarser(self) -> OSF | None:
+        if not self._fills_its_frame or min(self.shape) < 2 * _COARSEST:
+            return None
+        (height, width), (rows, columns) = self.shape, self.detector_shape
+        shape = math.ceil(height / 2), math.ceil(width / 2)
+        detector = math.ceil(rows / 2), math.ceil(columns / 2)
+        # Rounding up may use up a narrow margin of oversampling.
+        return OSF(shape, detector) if math.prod(detector) > 2 * math.prod(shape) else None
+
+    @property
+    def _fills_its_frame(self) -> bool:
+        """Whether the image is real and has no outline, as a photograph."""
+        return self.domain != "complex" and not self.finds_support and self.support_mask is None
 
     def resized(self, shape: tuple[int, int], detector: tuple[int, int]) -> OSF:
         support = "auto" if self.finds_support else self.support_mask

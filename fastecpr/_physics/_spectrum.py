@@ -7,6 +7,9 @@ from collections.abc import Sequence
 
 import torch
 from torch import Tensor
+from torch.nn import functional
+
+from fastecpr._base._bounds import rescaled
 
 # A row and a column on the detector.
 Place = tuple[float, float]
@@ -72,6 +75,32 @@ def resampled(fields: Tensor, size: Sequence[int]) -> Tensor:
         spectra * torch.exp(1j * (down[:, None] + across)), norm="ortho"
     )
     return moved if fields.is_complex() else moved.real
+
+
+def interpolated(images: Tensor, size: Sequence[int], smooth: bool = False) -> Tensor:
+    """Real or complex images (count, planes, H, W) in other pixels; `smooth` if they are fewer."""
+    if images.is_complex():
+        parts = (interpolated(part, size, smooth) for part in (images.real, images.imag))
+        return torch.complex(*parts)
+    other: Tensor = functional.interpolate(images, tuple(size), mode="bicubic", antialias=smooth)
+    return other
+
+
+def central_readings(y: Tensor, full: Sequence[int], part: Sequence[int]) -> Tensor:
+    """Patterns (count, rows, columns), or halves of them, as a smaller detector would have them.
+
+    They are their middles, corrected for the blur of the image's larger pixels.
+    """
+    if tuple(full) == tuple(part):
+        return y
+    rows, columns = (frequencies(side, y) for side in part)
+    if y.shape[-1] < full[1]:
+        columns = columns[: part[1] // 2 + 1].abs()
+    down, across = (
+        torch.sinc(k / whole) / torch.sinc(k / side) * math.sqrt(side / whole)
+        for k, whole, side in zip((rows, columns), full, part, strict=True)
+    )
+    return rescaled(rescaled(y[:, rows.long()][:, :, columns.long()], down[:, None]), across)
 
 
 def real_rows(halves: Tensor, columns: int) -> Tensor:

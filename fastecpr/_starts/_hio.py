@@ -2,31 +2,20 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
-from torch.nn import functional
 
 from fastecpr._base._arrays import modulus
-from fastecpr._base._bounds import rescaled
 from fastecpr._base._recording import Recorder, Step, weakly
 from fastecpr._physics._domain import Domain
-from fastecpr._physics._spectrum import Place, frequencies, ramp, real_rows
+from fastecpr._physics._spectrum import Place, central_readings, ramp, real_rows
 from fastecpr.kernels import _interface as at
 from fastecpr.kernels._interface import Kernels
 
 _FEEDBACK = 0.9
 _MOST_AVERAGED = 100
-
-
-def interpolated(images: Tensor, size: Sequence[int]) -> Tensor:
-    """Real or complex images (patterns, starts, H, W) in other pixels."""
-    if images.is_complex():
-        return torch.complex(interpolated(images.real, size), interpolated(images.imag, size))
-    resized: Tensor = functional.interpolate(images, tuple(size), mode="bicubic")
-    return resized
 
 
 class HIO:
@@ -64,17 +53,8 @@ class HIO:
         return self
 
     def load(self, y: Tensor, detector: Sequence[int], offset: Place) -> None:
-        """Take patterns from a `detector` that may be larger: their middles, less pixel blur."""
-        if tuple(detector) != self.detector:
-            rows = frequencies(self.detector[0], y)
-            columns = frequencies(self.detector[1], y)[: self.y.shape[-1]]
-            columns = columns if self.y.shape[-1] == self.detector[1] else columns.abs()
-            down, across = (
-                torch.sinc(k / full) / torch.sinc(k / part) * math.sqrt(part / full)
-                for k, full, part in zip((rows, columns), detector, self.detector, strict=True)
-            )
-            y = rescaled(rescaled(y[:, rows.long()][:, :, columns.long()], down[:, None]), across)
-        self.y.copy_(y)
+        """Take patterns from a `detector` that may be larger."""
+        self.y.copy_(central_readings(y, detector, self.detector))
 
     def set_support(self, inside: Tensor) -> None:
         """From booleans that broadcast to the fields."""

@@ -12,8 +12,8 @@ from fastecpr._base._recording import Recorder
 from fastecpr._options._settings import HIO as HIOOptions
 from fastecpr._physics._domain import from_planes, to_planes
 from fastecpr._physics._interface import Operator
-from fastecpr._physics._spectrum import merge_opposites
-from fastecpr._starts._hio import HIO, hio_for, interpolated
+from fastecpr._physics._spectrum import interpolated, merge_opposites
+from fastecpr._starts._hio import HIO, hio_for
 from fastecpr._starts._start import Start
 from fastecpr.kernels._interface import Kernels, State
 

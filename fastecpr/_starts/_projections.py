@@ -22,13 +22,25 @@ _CHECKS_TOGETHER = 10
 # Projections stop once a round of them leaves more than this share of the residual. A sparse
 # image starts on a plateau, which a lower share would take for the end.
 _STALLED = 0.97
+# Or once the last step is shorter than this share of the residual, which saves a round.
+_SETTLED = 0.25
 # A very sparse one creeps, so they go on at this pace while the residual is over this share of a
 # known noise SD, which is about what a least-squares fit leaves.
 _CREEPING, _ABOVE_NOISE = 0.999, 0.9
+# Noise that is not known is taken to leave no more than this share of the RMS of y.
+_ABOVE_LIGHT_NOISE = 0.17
 # A complex image whose phase wraps has almost no constant part. Its readings then correlate with a
 # constant's by less than this, and the projections would stay on their plateau.
 _INFORMATIVE = 0.25
 _POWER_ITERATIONS = 80
+# A real image may be very sparse if its residual is above this share of the RMS of y, and if its
+# readings correlate with a constant's by less than the second.
+_FAR, _NOT_SPARSE = 0.3, 0.05
+_THRESHOLDED = 40
+
+
+def _rms(images: Tensor) -> Tensor:
+    return images.square().mean(tuple(range(1, images.ndim)), keepdim=True).sqrt()
 
 
 class ProjectionStart(Start):
@@ -50,8 +62,12 @@ class ProjectionStart(Start):
         self._image = torch.empty_like(state.image)
         self._previous = torch.zeros_like(state.image)
         self._acceleration = options.acceleration
-        self._before = torch.empty_like(state.sigma)
+        self._residual = torch.empty_like(state.sigma)
+        self._rms = torch.empty_like(state.sigma)
         self._moving = torch.empty_like(state.sigma, dtype=torch.bool)
+        self._plateau = torch.empty_like(state.sigma)
+        self._root_count = math.sqrt(state.y.shape[1])
+        self._settled = _SETTLED * self._root_count
         self._most = options.max_iterations
         self._random = options.random_start
         self._advance = recorder.record(weakly(self.step))
@@ -75,24 +91,56 @@ class ProjectionStart(Start):
             state.image.mul_(2 * draws.to(state.image))
         if not state.nonnegative:
             self._start_complex(generator)
-        call("at rest", lambda: self._previous.copy_(state.image))
-        together = _PROJECTIONS_PER_CHECK * self._checks_together
-        for done in range(0, self._most, together):
-            count = min(together, self._most - done)
-            moving = call(("projections", count), functools.partial(self._project, count))
-            if not self._recorder.download([moving])[0].any():
-                break
-        return call("projected", self._image.clone)
+        image, is_far = self._descend()
+        if is_far and state.nonnegative and not self._random:
+            return self._or_sparse(image)
+        return image
 
     def _begin(self) -> None:
         state = self._state
         state.controls.zero_()
         state.image.copy_(state.support[:, None] / 2)
-        self._before.fill_(math.inf)
+        noise = state.scalars[:, at.FLOOR_NOISE]
+        torch.div(torch.linalg.vector_norm(state.y, dim=1), self._root_count, out=self._rms)
+        guess = _ABOVE_LIGHT_NOISE * self._rms
+        torch.where(noise.isinf(), guess, _ABOVE_NOISE * noise.sqrt(), out=self._plateau)
+
+    def _from_rest(self) -> None:
+        self._previous.copy_(self._state.image)
+        self._residual.fill_(math.inf)
         self._moving.fill_(True)
 
+    def _descend(self) -> tuple[Tensor, bool]:
+        """The images at which the projections stall, and whether any is far from its readings."""
+        call = self._recorder.call
+        call("at rest", self._from_rest)
+        together = _PROJECTIONS_PER_CHECK * self._checks_together
+        for done in range(0, self._most, together):
+            count = min(together, self._most - done)
+            flags = call(("projections", count), functools.partial(self._project, count))
+            moving, is_far = self._recorder.download([flags])[0].any(1).tolist()
+            if not moving:
+                break
+        return call("projected", self._image.clone), is_far
+
+    def _or_sparse(self, image: Tensor) -> Tensor:
+        """A very sparse image is too unlike a constant to be reached from one without a push."""
+        state = self._state
+        residual = self._residual.clone()
+        self._begin()
+        is_sparse = (residual > _FAR * self._rms) & ~self._correlates(_NOT_SPARSE)
+        if not is_sparse.any():
+            return image
+        for done in range(_PROJECTIONS_PER_CHECK + _THRESHOLDED):
+            self._previous.copy_(state.image)
+            self._advance()
+            if done >= _PROJECTIONS_PER_CHECK:
+                state.image.sub_(_rms(state.image)).clamp_(min=0)
+        other = self._descend()[0]
+        return where_frames(is_sparse & (self._residual < residual), other, image)
+
     def _project(self, count: int) -> Tensor:
-        """Returns 1 for each frame that has not stalled."""
+        """Returns (2, frames): 1 for each that has not stalled, and for each that is far off."""
         state = self._state
         for done in range(0, count, _PROJECTIONS_PER_CHECK):
             for _ in range(min(_PROJECTIONS_PER_CHECK, count - done)):
@@ -100,10 +148,12 @@ class ProjectionStart(Start):
             # A frame keeps the image at which it stalled, whatever its neighbours still need.
             self._image.copy_(where_frames(self._moving, state.image, self._image))
             now = self._transform.misfit(self._image, state.y)[0]
-            on_plateau = now.square() > _ABOVE_NOISE**2 * state.scalars[:, at.FLOOR_NOISE]
-            self._moving &= now < torch.where(on_plateau, _CREEPING, _STALLED) * self._before
-            self._before.copy_(now)
-        return self._moving.float()
+            last_step = torch.linalg.vector_norm((state.image - self._previous).flatten(1), dim=1)
+            creeping = now < _CREEPING * self._residual
+            falling = (now < _STALLED * self._residual) & (last_step > self._settled * now)
+            self._moving &= torch.where(now > self._plateau, creeping, falling)
+            self._residual.copy_(now)
+        return torch.stack([self._moving, now > _FAR * self._rms]).float()
 
     def _start_complex(self, generator: torch.Generator) -> None:
         """Leave the real images, which real codes would keep to; go further if that is no help."""
@@ -111,6 +161,13 @@ class ProjectionStart(Start):
         shape = state.image.shape[1:]
         draws = torch.randn(shape, generator=generator, dtype=torch.float32, device="cpu")
         state.image.addcmul_(draws.to(state.image), state.support[:, None], value=0.02)
+        informative = self._correlates(_INFORMATIVE)
+        if not informative.all():
+            state.image.copy_(where_frames(informative, state.image, self._spectral(state.image)))
+
+    def _correlates(self, least: float) -> Tensor:
+        """Whether each frame's readings do so with those of its present image."""
+        state = self._state
         y = state.y
         readings, expected = (
             values - mean_where_measured(values, y)[:, None]
@@ -119,9 +176,7 @@ class ProjectionStart(Start):
         spreads = mean_where_measured(readings.square(), y) * mean_where_measured(
             expected.square(), y
         )
-        informative = mean_where_measured(readings * expected, y) > _INFORMATIVE * spreads.sqrt()
-        if not informative.all():
-            state.image.copy_(where_frames(informative, state.image, self._spectral(state.image)))
+        return mean_where_measured(readings * expected, y) > least * spreads.sqrt()
 
     def _spectral(self, image: Tensor) -> Tensor:
         """The image that puts most light on the strong readings, by the power method."""
@@ -132,5 +187,5 @@ class ProjectionStart(Start):
             z = self._transform.forward(image).mul_(weights)
             self._transform.adjoint(z, state.controls, state.noisy)
             image = state.noisy * state.support[:, None]
-            image /= image.square().mean(tuple(range(1, image.ndim)), keepdim=True).sqrt() + 1e-30
+            image /= _rms(image) + 1e-30
         return image

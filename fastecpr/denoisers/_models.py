@@ -23,6 +23,7 @@ SHIPPED = (
     "gray-small",
     "gray",
     "gray-large",
+    "gray-search",
     "colour-small",
     "colour",
     "complex-small",
@@ -52,6 +53,7 @@ def read_shipped(name: str) -> bytes:
 def shipped(channels: int, size: str = "medium") -> bytes:
     """The shipped network for this many planes. Only gray has one larger than the medium."""
     family = {1: "gray", COMPLEX_CHANNELS: "complex", 3: "colour"}[channels]
+    size = "small" if size == "search" and family != "gray" else size
     return read_shipped(f"{family}-{size}" if f"{family}-{size}" in SHIPPED else family)
 
 
