@@ -117,12 +117,13 @@ class CDP(Operator):
         return f"CDP(<codes of shape {self.measurement_shape}>{self._domain_repr()})"
 
     def apply(self, image: Tensor) -> Tensor:
-        z: Tensor = torch.fft.fft2(self._codes.to(image) * image[..., None, :, :], norm="ortho")
-        return z / math.sqrt(len(self._codes))
+        scaled = image * len(self._codes) ** -0.5
+        z: Tensor = torch.fft.fft2(self._codes.to(image) * scaled[..., None, :, :], norm="ortho")
+        return z
 
     def apply_adjoint(self, z: Tensor) -> Tensor:
         fields: Tensor = torch.fft.ifft2(z, norm="ortho")
-        return (self._codes.to(z).conj() * fields).sum(-3) / math.sqrt(len(self._codes))
+        return (self._codes.to(z).conj() * fields).sum(-3) * len(self._codes) ** -0.5
 
     def illumination(self) -> Tensor:
         return self._power
@@ -136,7 +137,7 @@ class CDP(Operator):
     def find_center(self, y: Tensor) -> Place:
         """A non-negative image is partly constant, so its patterns resemble a constant's."""
         expected = self._flat_response.to(y.device)
-        readings = y.clamp(min=0).sum(0)
+        readings = y.clamp(min=0).sum(0) if len(y) > 1 else y[0].clamp(min=0)
         # The response has zero mean, so only the variation of the readings counts.
         threshold = _SIGNIFICANT * float(readings.std())
         if torch.dot(readings.flatten(), expected.flatten()) > threshold:
@@ -173,7 +174,7 @@ class CDP(Operator):
 
     def _misfit_is_like_noise(self, y: Tensor, image: Tensor) -> bool:
         """Whether it is small, and pulls the imaginary part about as much as chance does."""
-        z = self.apply(image.to(torch.complex64)) / self.gain
+        z = self.apply((image / self.gain).to(torch.complex64))
         amplitude = modulus(z)
         errors = torch.where(y >= 0, y - amplitude, 0)
         pull = self.apply_adjoint(z * (errors / (amplitude + 1e-12))).imag / self.gain

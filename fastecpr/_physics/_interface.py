@@ -218,12 +218,12 @@ class Operator(Versioned):
 
     def predict(self, image: Tensor, offset: Place = (0, 0)) -> Tensor:
         """z = A image / gain, in the layout of `y`, with zero frequency moved by `offset`."""
-        image = from_planes(image, self.domain)
+        image = from_planes(image / self.gain, self.domain)
         if any(offset):
             image = image * ramp(offset, self.shape, self.measurement_shape[-2:], image)
         # A user's operator may live on the CPU, and this is seldom called.
         z: Tensor = self.forward(image.cpu() if self.runs_user_code else image).to(image.device)
-        return z / self.gain
+        return z
 
     @property
     def parts(self) -> int:

@@ -22,10 +22,8 @@ _CHECKS_TOGETHER = 10
 # Projections stop once a round of them leaves more than this share of the residual. A sparse
 # image starts on a plateau, which a lower share would take for the end.
 _STALLED = 0.97
-# Or once the last step is shorter than this share of the residual, which saves a round.
-_SETTLED = 0.25
 # A very sparse one creeps, so they go on at this pace while the residual is over this share of a
-# known noise SD, which is about what a least-squares fit leaves.
+# known noise SD. That is about what a least-squares fit leaves, and enough unless it is far off.
 _CREEPING, _ABOVE_NOISE = 0.999, 0.9
 # Noise that is not known is taken to leave no more than this share of the RMS of y.
 _ABOVE_LIGHT_NOISE = 0.17
@@ -63,11 +61,9 @@ class ProjectionStart(Start):
         self._previous = torch.zeros_like(state.image)
         self._acceleration = options.acceleration
         self._residual = torch.empty_like(state.sigma)
-        self._rms = torch.empty_like(state.sigma)
         self._moving = torch.empty_like(state.sigma, dtype=torch.bool)
-        self._plateau = torch.empty_like(state.sigma)
-        self._root_count = math.sqrt(state.y.shape[1])
-        self._settled = _SETTLED * self._root_count
+        # Residuals for each frame: see `_begin`.
+        self._far, self._plateau, self._enough = state.sigma.new_empty(3, len(state.sigma))
         self._most = options.max_iterations
         self._random = options.random_start
         self._advance = recorder.record(weakly(self.step))
@@ -100,10 +96,12 @@ class ProjectionStart(Start):
         state = self._state
         state.controls.zero_()
         state.image.copy_(state.support[:, None] / 2)
-        noise = state.scalars[:, at.FLOOR_NOISE]
-        torch.div(torch.linalg.vector_norm(state.y, dim=1), self._root_count, out=self._rms)
-        guess = _ABOVE_LIGHT_NOISE * self._rms
-        torch.where(noise.isinf(), guess, _ABOVE_NOISE * noise.sqrt(), out=self._plateau)
+        rms = torch.linalg.vector_norm(state.y, dim=1) / math.sqrt(state.y.shape[1])
+        fitted = _ABOVE_NOISE * state.scalars[:, at.FLOOR_NOISE].sqrt()
+        is_known = fitted.isfinite()
+        torch.mul(rms, _FAR, out=self._far)
+        torch.where(is_known, fitted, _ABOVE_LIGHT_NOISE * rms, out=self._plateau)
+        torch.mul(torch.minimum(fitted, self._far), is_known, out=self._enough)
 
     def _from_rest(self) -> None:
         self._previous.copy_(self._state.image)
@@ -128,7 +126,7 @@ class ProjectionStart(Start):
         state = self._state
         residual = self._residual.clone()
         self._begin()
-        is_sparse = (residual > _FAR * self._rms) & ~self._correlates(_NOT_SPARSE)
+        is_sparse = (residual > self._far) & ~self._correlates(_NOT_SPARSE)
         if not is_sparse.any():
             return image
         for done in range(_PROJECTIONS_PER_CHECK + _THRESHOLDED):
@@ -148,12 +146,10 @@ class ProjectionStart(Start):
             # A frame keeps the image at which it stalled, whatever its neighbours still need.
             self._image.copy_(where_frames(self._moving, state.image, self._image))
             now = self._transform.misfit(self._image, state.y)[0]
-            last_step = torch.linalg.vector_norm((state.image - self._previous).flatten(1), dim=1)
-            creeping = now < _CREEPING * self._residual
-            falling = (now < _STALLED * self._residual) & (last_step > self._settled * now)
-            self._moving &= torch.where(now > self._plateau, creeping, falling)
+            pace = torch.where(now > self._plateau, _CREEPING, _STALLED)
+            self._moving &= (now < pace * self._residual) & (now > self._enough)
             self._residual.copy_(now)
-        return torch.stack([self._moving, now > _FAR * self._rms]).float()
+        return torch.stack([self._moving, now > self._far]).float()
 
     def _start_complex(self, generator: torch.Generator) -> None:
         """Leave the real images, which real codes would keep to; go further if that is no help."""

@@ -107,7 +107,8 @@ class Kernel:
                 engine.finalize_object()
             return int(engine.get_function_address(name))
 
-    def _variant(self, fixed: dict[str, Hashable]) -> _Variant:
+    def variant(self, fixed: dict[str, Hashable]) -> _Variant:
+        """Its compiled form, which takes integers alone."""
         if (key := tuple(fixed.items())) not in self._variants:
             signature = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * len(self._dtypes))
             address = self._load(fixed)
@@ -115,18 +116,23 @@ class Kernel:
         return self._variants[key]
 
     def _integers(self, arguments: Sequence[Any]) -> list[int]:
-        pairs = zip(arguments, self._dtypes, strict=True)
-        return [_address(each, dtype) if dtype else each for each, dtype in pairs]
+        integers = list(arguments)
+        if len(integers) != len(self._dtypes):
+            raise TypeError(f"{self._function.__name__} takes {len(self._dtypes)} arguments")
+        for place, dtype in self._pointers:
+            tensor = integers[place]
+            is_plain = tensor.dtype is dtype and tensor.is_cpu and tensor.is_contiguous()
+            if not is_plain or (dtype.is_complex and tensor.is_conj()):
+                raise TypeError(f"a kernel needs a contiguous CPU tensor of {dtype} here")
+            integers[place] = tensor.data_ptr()
+        return integers
+
+    @functools.cached_property
+    def _pointers(self) -> list[tuple[int, torch.dtype]]:
+        return [(place, dtype) for place, dtype in enumerate(self._dtypes) if dtype]
 
     def __call__(self, *arguments: Any, **fixed: Hashable) -> None:
-        self._variant(fixed).call(*self._integers(arguments))
-
-
-def _address(tensor: Tensor, dtype: torch.dtype) -> int:
-    is_plain = tensor.dtype is dtype and tensor.is_cpu and tensor.is_contiguous()
-    if not is_plain or (dtype.is_complex and tensor.is_conj()):
-        raise TypeError(f"a kernel needs a contiguous CPU tensor of {dtype} here")
-    return tensor.data_ptr()
+        self.variant(fixed).call(*self._integers(arguments))
 
 
 def kernel(function: Callable[..., None]) -> Kernel:

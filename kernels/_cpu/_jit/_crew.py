@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import array
 import contextlib
+import functools
 import threading
 from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -111,6 +112,11 @@ class Crew:
         self._helpers = ThreadPoolExecutor(threads, "fastecpr")
         self._helping: dict[int, Future[None]] = {}
 
+    @functools.cached_property
+    def _lead(self) -> Callable[..., None]:
+        """Without the checks of a kernel's call, which would be a share of each step's time."""
+        return _lead.variant({}).call
+
     @classmethod
     def current(cls) -> Crew:
         """The one that is active in this thread, or else this thread alone."""
@@ -134,7 +140,7 @@ class Crew:
             if part not in self._helping or self._helping[part].done():
                 self._helping[part] = self._helpers.submit(_help, self._board, part)
         packed = array.array("q", arguments)
-        _lead(self._board, function, packed.buffer_info()[0], parts)
+        self._lead(self._fields.buffer_info()[0], function, packed.buffer_info()[0], parts)
 
 
 class SharedKernel(Kernel):
@@ -159,7 +165,7 @@ class SharedKernel(Kernel):
     def __call__(self, *arguments: Any, **fixed: Hashable) -> None:
         crew = Crew.current()
         parts = max(min(arguments[0], crew.threads), 1)
-        crew.run(self._variant(fixed).address, self._integers(arguments[1:]), parts)
+        crew.run(self.variant(fixed).address, self._integers(arguments[1:]), parts)
 
 
 def shared_kernel(function: Callable[..., None]) -> SharedKernel:
