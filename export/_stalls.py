@@ -48,7 +48,7 @@ class Stalls:
         rng = np.random.default_rng((seed, 3))
         self._patches = Patches(folder, 1, scenes, seed, scales=(0.6, 0.4, 0.3))
         fast = PRESETS["fast"]
-        stage = fast.osf_stages[0].replace(iterations=_KEPT[-1], network="small")
+        stage = fast.stages.osf[0].replace(iterations=_KEPT[-1], network="small")
         preset = fast.replace(osf_stages=[stage], hio_starts=12, hio_iterations=100)
         self._solver = Solver(OSF((_SIDE, _SIDE)), preset=preset, device="cpu", threads=1)
         # Each is a truth and an error.
@@ -79,14 +79,14 @@ class Stalls:
             if error.std() < _LOST * truth.std():
                 self._pairs.append(np.stack([aligned, error]))
 
-    def batch(self, rng: np.random.Generator, count: int, size: int) -> Tensor:
-        """Clean patches (count, 1, size, size) in 0..255."""
+    def batch(self, rng: np.random.Generator, count: int, size: int) -> tuple[Tensor, Tensor]:
+        """Clean patches (count, 1, size, size) in 0..255, and their errors."""
         pairs = np.stack([crop(rng, self._pairs, min(size, _SIDE)) for _ in range(count)])
-        clean, self._errors = torch.from_numpy(pairs).split(1, 1)
-        return clean
+        return torch.from_numpy(pairs[:, :1]), torch.from_numpy(pairs[:, 1:])
 
-    def errors(self, rng: np.random.Generator, sigma: Tensor) -> Tensor:
-        """For the last batch. They shrink with sigma, or texture would never come back."""
-        shares = torch.from_numpy(rng.uniform(*_SHARES, len(sigma))).float()
-        gains = (shares * sigma / self._errors.std((1, 2, 3))).clamp(max=_MOST_GAIN)
-        return self._errors * gains.view(-1, 1, 1, 1)
+
+def in_proportion(errors: Tensor, sigma: Tensor, rng: np.random.Generator) -> Tensor:
+    """Errors that shrink with sigma. A network that always expects them never lets texture back."""
+    shares = torch.from_numpy(rng.uniform(*_SHARES, len(sigma))).float()
+    gains = (shares * sigma / errors.std((1, 2, 3))).clamp(max=_MOST_GAIN)
+    return errors * gains.view(-1, 1, 1, 1)

@@ -23,14 +23,19 @@ from fastecpr.export._inheritance import grow, start_from_gray, start_polar
 from fastecpr.export._muon import Muon
 from fastecpr.export._patches import SCALES, Patches
 from fastecpr.export._replays import Replays
-from fastecpr.export._stalls import Stalls
+from fastecpr.export._stalls import Stalls, in_proportion
 
 _CHECKPOINT_VERSION = 1
 _PIXELS_PER_STEP = 3 * 128 * 128
 _WARM_UP_STEPS = 50
 # Options that a checkpoint's recipe lists only where they differ from these.
-_DEFAULTS = {"patch": None, "scales": list(SCALES), "noise": [1, 3, 55, 120]}
-_DEFAULTS |= {"holograms": False, "stalls": False}
+_DEFAULTS = {
+    "patch": None,
+    "scales": list(SCALES),
+    "noise": [1, 3, 55, 120],
+    "holograms": False,
+    "stalls": False,
+}
 
 
 def _patch_size(progress: float) -> int:
@@ -60,6 +65,8 @@ def _losses(
         return on_holograms
     patches: Stalls | Fields | Patches
     if args.stalls:
+        if args.channels != 1:
+            raise SystemExit("--stalls is for gray images; leave out --channels")
         patches = Stalls(args.photographs, args.scenes, args.seed)
     elif args.channels == COMPLEX_CHANNELS:
         patches = Fields(args.photographs, args.scenes, args.seed, args.scales)
@@ -68,12 +75,13 @@ def _losses(
 
     def on_white_noise(rng: np.random.Generator, progress: float) -> Tensor:
         size = args.patch or _patch_size(progress)
-        clean = patches.batch(rng, _PIXELS_PER_STEP // size**2, size)
+        drawn = patches.batch(rng, _PIXELS_PER_STEP // size**2, size)
+        clean, errors = drawn if isinstance(drawn, tuple) else (drawn, None)
         sigma = _noise_levels(rng, len(clean), args.noise)
         noise = torch.from_numpy(rng.standard_normal(clean.shape, dtype=np.float32))
         noisy = clean + sigma.view(-1, 1, 1, 1) * noise
-        if isinstance(patches, Stalls):
-            noisy += patches.errors(rng, sigma)
+        if errors is not None:
+            noisy += in_proportion(errors, sigma, rng)
         denoised: Tensor = network(noisy, sigma)
         return ((denoised - clean).square().mean((1, 2, 3)) + 0.15 * sigma**1.4).log().mean()
 

@@ -32,7 +32,8 @@ def _solve(
     began, alpha = time.perf_counter(), None if args.estimate_noise else case.alpha
     result = solver(case.y, alpha=alpha, seed=seed, spread=args.spread)
     seconds = time.perf_counter() - began
-    figures = [*case.score(result.image), result.denoiser_calls, result.converged, seconds]
+    scores = *case.score(result.image), case.score(result.start).psnr
+    figures = [*scores, result.denoiser_calls, result.converged, seconds]
     return figures + (_trust(case, result) if args.spread else []), result
 
 
@@ -62,6 +63,7 @@ def _parse() -> argparse.Namespace:
     parser.add_argument("--limit", type=int, help="use only the first images")
     parser.add_argument("--seeds", type=int, default=1, help="of the solver; the noise is fixed")
     parser.add_argument("--colour", action="store_true")
+    parser.add_argument("--first-row", type=float, default=1, metavar="GAIN", help="dim that row")
     parser.add_argument("--denoiser", type=Path, help="as the Solver's")
     parser.add_argument("--estimate-noise", action="store_true", help="do not give alpha")
     parser.add_argument("--spread", type=int, default=0, metavar="RUNS", help="score Result.spread")
@@ -73,7 +75,9 @@ def _parse() -> argparse.Namespace:
 def main() -> None:
     args = _parse()
     images = read_images(args.folder, args.side, args.colour, args.limit)
-    columns = ["alpha", "PSNR", "by seed", "worst", "SSIM", "calls", "converged", "ms"]
+    for image in images.values():
+        image[0] *= args.first_row
+    columns = ["alpha", "PSNR", "by seed", "worst", "start", "SSIM", "calls", "converged", "ms"]
     print_table(columns + ["spread / error", "correlation"] * bool(args.spread))
     for alpha in args.alpha or ALPHAS[args.operator]:
         cases = measure(images, args.operator, alpha)
@@ -86,13 +90,14 @@ def main() -> None:
         )
         runs = [[_solve(solver, case, seed, args) for case in cases] for seed in range(args.seeds)]
         figures = np.array([[figures for figures, _ in run] for run in runs])
-        psnr, ssim, calls, converged, seconds, *trust = np.moveaxis(figures, 2, 0)
+        psnr, ssim, start, calls, converged, seconds, *trust = np.moveaxis(figures, 2, 0)
         print_row(
             [
                 f"{alpha:g}",
                 f"{psnr.mean():.2f}",
                 " ".join(f"{mean:.2f}" for mean in psnr.mean(1)),
                 f"{psnr.min():.1f}",
+                f"{start.mean():.2f}",
                 f"{ssim.mean():.3f}",
                 f"{calls.mean():.0f}",
                 f"{converged.mean():.0%}",

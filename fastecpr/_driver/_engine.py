@@ -69,8 +69,9 @@ class Engine:
             for stage in problem.stages:
                 self._prepare(stage)
             self.start = self._choose_start()
-        coarser = problem.coarser
-        self.coarser: Engine | None = coarser and Engine(coarser, frames, channels, threads)
+        self.coarser: Engine | None = None
+        if coarser := problem.coarser:
+            self.coarser = Engine(coarser, frames, channels, threads)
         if self._exact_posterior and problem.channel is None and not self.transform.swept:
             # The commonest table is made now, so that the first frame does not wait for it.
             moment_table("shot", self.transform.repeats)

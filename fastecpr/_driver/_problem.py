@@ -50,7 +50,7 @@ class Problem:
         refines = any(stage.restarts for stage in self.stages[1:])
         ours = self.denoiser.is_shipped and self.channel is None and not self.off_center
         operator = self.operator.coarser() if refines and ours else None
-        return operator and replace(self, operator=operator)
+        return None if operator is None else replace(self, operator=operator)
 
     @property
     def use(self) -> Use:

@@ -117,13 +117,13 @@ class CDP(Operator):
         return f"CDP(<codes of shape {self.measurement_shape}>{self._domain_repr()})"
 
     def apply(self, image: Tensor) -> Tensor:
-        scaled = image * len(self._codes) ** -0.5
+        scaled = image * math.sqrt(1 / len(self._codes))
         z: Tensor = torch.fft.fft2(self._codes.to(image) * scaled[..., None, :, :], norm="ortho")
         return z
 
     def apply_adjoint(self, z: Tensor) -> Tensor:
         fields: Tensor = torch.fft.ifft2(z, norm="ortho")
-        return (self._codes.to(z).conj() * fields).sum(-3) * len(self._codes) ** -0.5
+        return (self._codes.to(z).conj() * fields).sum(-3) * math.sqrt(1 / len(self._codes))
 
     def illumination(self) -> Tensor:
         return self._power

@@ -60,8 +60,9 @@ def _plan_correction(network: UNet, plan: Plan, inputs: Tensor) -> Tensor:
     def blocks(level: int, residuals: nn.Sequential) -> None:
         stream, hidden = levels[level]
         for block in residuals:
-            plan.convolve(stream, hidden, block.first.weight, block.first.bias, slope=SLOPE)
-            plan.convolve(hidden, stream, block.second.weight, block.second.bias, adds=True)
+            first, second = block.children()
+            plan.convolve(stream, hidden, *first.parameters(), slope=SLOPE)
+            plan.convolve(hidden, stream, *second.parameters(), adds=True)
 
     source = inputs
     downs = network.head, network.down_middle, network.down_coarse

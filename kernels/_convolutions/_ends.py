@@ -52,7 +52,7 @@ def _pad(
     plane: Floats,
     height: Value,
     width: Value,
-    offset: Value,
+    offset: Value | int,
     out: Floats,
     rows: Value,
     columns: Value,

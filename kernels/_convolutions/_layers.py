@@ -187,9 +187,9 @@ def _multiply(
                     spread = splat(factor[index])
                     for total, weight in zip(row, by, strict=True):
                         total.value += spread * weight
-    for place, row in enumerate(sums):
+    for index, row in enumerate(sums):
         for output, total in enumerate(row):
-            products[vector(output * _VECTOR + place * LANES)] = total.value
+            products[vector(output * _VECTOR + index * LANES)] = total.value
 
 
 @routine
@@ -235,11 +235,11 @@ def _finish(
         target = _floats(places[index * _PLACE_SIZE + 1] + lane)
         _finished(products[vector(index * LANES)] + bias, target, slope, layer.adds)
     for index in loop(select(tiled, count, 0)):
-        target, extent = (places[index * _PLACE_SIZE + field] for field in (1, 2))
+        address, extent = (places[index * _PLACE_SIZE + field] for field in (1, 2))
         is_whole = extent.equals(TILE << 32 | TILE)
         leaks = is_whole & layer.adds.equals(0)
         adds = is_whole & ~leaks & finish[width].equals(1)
-        given = products + index * LANES, _floats(target + lane), layer.target_row, width
+        given = products + index * LANES, _floats(address + lane), layer.target_row, width
         for kind, applies in {"leaks": leaks, "adds": adds, "any": ~(leaks | adds)}.items():
             with when(applies):
                 _scatter(*given, extent, finish, layer.adds, kind=kind)

@@ -134,7 +134,7 @@ def test_emulated_tensors_pickles_streams_threads_and_dask(gpu):
 
 
 @pytest.mark.filterwarnings("ignore::fastecpr.DataWarning")
-@pytest.mark.parametrize("kind", ["coarse rounds", "support", "paper"])
+@pytest.mark.parametrize("kind", ["coarse rounds", "half size", "support", "paper"])
 def test_emulated_osf(gpu, monkeypatch, kind):
     for name in ("_LEG", "_SETTLING", "_MOST_ANNEALS"):
         monkeypatch.setattr(_shrinkwrap, name, 2)
@@ -146,6 +146,9 @@ def test_emulated_osf(gpu, monkeypatch, kind):
         truth = isolated_object(1, "bars", 10, True)
         y = np.sqrt(record(truth, (40, 40), 1e7, ("off centre", "hot pixels"), 0)[0])
         operator = OSF((20, 20), support="auto", domain="complex")
+    elif kind == "half size":
+        monkeypatch.setattr("fastecpr._physics._osf._COARSEST", 8)
+        monkeypatch.setattr("fastecpr._physics._sharpening._likeliest", lambda *_: 3)
     elif kind == "paper":
         paper = fastecpr.PRESETS["paper"]
         stages = [paper.osf_stages[0].replace(iterations=3, em_iterations=1)]

@@ -292,13 +292,22 @@ def test_colour_osf_channels_agree_on_orientation():
     assert psnr(result.image, truth, True, channel_axis=-1) > 33
 
 
-@pytest.mark.parametrize("alpha", [0.5, 5])
-def test_a_very_sparse_image_gets_past_the_starts_plateau(alpha):
+@pytest.mark.parametrize("told", [True, False])
+@pytest.mark.parametrize("alpha", [0.5, 5, 15])
+def test_a_very_sparse_image_gets_past_the_starts_plateau(alpha, told):
     rng, truth = np.random.default_rng(0), np.zeros((128, 128))
     truth[rng.integers(128, size=40), rng.integers(128, size=40)] = 255
     operator = CDP.random(truth.shape)
-    result = Solver(operator, preset="fast")(simulate(truth, operator, alpha=alpha), alpha=alpha)
+    y = simulate(truth, operator, alpha=alpha)
+    result = Solver(operator, preset="fast")(y, alpha=alpha if told else None)
     assert psnr(result.image, truth) > 45
+
+
+def test_a_sparse_frame_changes_nothing_for_its_neighbour(cdp, cdp_y):
+    solver = Solver(cdp, preset="fast", threads=1)
+    frames = np.stack([simulate(sparse(64), cdp, alpha=10), cdp_y])
+    for together, y in zip(solver(frames, alpha=10).image, frames, strict=True):
+        np.testing.assert_allclose(together, solver(y, alpha=10).image, atol=0.05)
 
 
 @pytest.mark.parametrize(

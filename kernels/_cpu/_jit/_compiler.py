@@ -13,7 +13,6 @@ from typing import Any, NamedTuple
 import llvmlite
 import torch
 from llvmlite import binding as llvm
-from torch import Tensor
 
 from . import _cache, _text
 from ._flow import define, parameter_types, variant_name
