@@ -127,6 +127,8 @@ class CudaRecorder(Recorder):
         target.copy_(source.contiguous().pin_memory() if is_on_host else source, non_blocking=True)
 
     def download(self, tensors: Sequence[Tensor]) -> list[Any]:
+        assert not any(each.is_complex() for each in tensors), "they travel as one row of floats"
+
         def joined(*parts: Tensor) -> Tensor:
             return torch.cat([part.flatten().float() for part in parts])
 

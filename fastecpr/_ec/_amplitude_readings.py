@@ -135,16 +135,17 @@ class AmplitudeReadings(Readings):
         def evidence(start: Tensor, residuals: Tensor, power: Tensor) -> list[Tensor]:
             unknowns = state.support.sum((1, 2)) * state.image.shape[1]
             spare = (1 - unknowns / (state.y >= 0).sum(1)).clamp(min=0.1)
-            return [state.y, self._transform.forward(start), spare, residuals, power.sqrt()]
+            fit = modulus(self._transform.forward(start))
+            return [state.y, fit, spare, residuals, power.sqrt()]
 
         parts = self._recorder.download(
             self._recorder.call("start's fit", evidence, start, residuals, self.power)
         )
         for index in sorted(self._unsettled):
-            y, z, spare, residual, rms = (part[index] for part in parts)
+            y, fit, spare, residual, rms = (part[index] for part in parts)
             noise = Noise("gaussian", float(residual**2 / spare))
             if is_least_squares and residual < _LIGHT_NOISE * rms * spare.sqrt():
-                noise = _estimation.from_fit(y, modulus(z), float(spare), noise.variance)
+                noise = _estimation.from_fit(y, fit, float(spare), noise.variance)
                 self._light.add(index)
             self._adopt(index, noise)
 

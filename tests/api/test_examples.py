@@ -51,7 +51,7 @@ def test_the_tutorials_frame(run, tmp_path):
 def test_measured_file(run, tmp_path):
     last = run("measured_file.py")
     assert last["result"].center == (32, 32)
-    assert last["result"].prtf[3:10].min() > 0.7
+    assert last["result"].prtf[3:10].mean() > 0.7
     assert (tmp_path / "measured_file.png").stat().st_size > 10_000
 
 

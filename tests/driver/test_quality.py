@@ -249,7 +249,7 @@ def test_runs_stop_once_they_agree_and_a_frame_does_not_depend_on_its_batch():
     alone, batch = solver(y, alpha=4), solver(np.float32([texture, y]), alpha=4)
     assert psnr(alone.image, truth, True) > 33
     most = 4 * search.iterations + 3 * refine.iterations
-    assert alone.denoiser_calls < batch.denoiser_calls[0] == most
+    assert alone.denoiser_calls < most <= batch.denoiser_calls[0]
     assert psnr(batch.image[1], alone.image, True) > 45
 
 

@@ -171,9 +171,10 @@ def test_weights_are_read_as_onnx_reads_them(name):
         np.testing.assert_array_equal(weight, onnx.numpy_helper.to_array(stored[key]))
 
 
-def test_training_resumes_exactly_and_exports(tmp_path):
+@pytest.mark.parametrize("kind", ["", "--stalls"])
+def test_training_resumes_exactly_and_exports(tmp_path, kind):
     Image.fromarray(photograph(96).astype(np.uint8)).save(tmp_path / "photograph.png")
-    small = "--widths 4 4 4 --depths 1 0 0 0 0 --steps 4 --scenes 3"
+    small = f"--widths 4 4 4 --depths 1 0 0 0 0 --steps 4 --scenes 3 {kind}"
 
     def run(name, *more):
         with torch.random.fork_rng():
