@@ -102,7 +102,7 @@ _ACCURATE_SETTINGS = Settings(
         ),
     ),
     projections=_ACCELERATED,
-    runs=Runs(max_count=4),
+    runs=Runs(max_count=5),
 )
 _PAPER_SETTINGS = Settings(
     stages=Schedules(
