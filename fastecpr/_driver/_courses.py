@@ -14,6 +14,7 @@ from fastecpr._options._stage import Stage
 from fastecpr._physics._sharpening import roughness
 
 _MOST_MOVES = 2
+# The weight of its roughness in an image's cost, beside its residual.
 _ROUGHNESS_POWER = 1.5
 
 
@@ -93,7 +94,8 @@ def _realigned(runner: Runner, run: Run, last: Sequence[Stage]) -> Run:
         if not attempt:
             # More iterations lower the residual by themselves, so the image as it is gets them too.
             runner.tally.plan(stages)
-            run = _chosen(trying, runner.iterate(run.start, stages, run.image), run)
+            longer = runner.iterate(run.start, stages, run.image)
+            run = _chosen(trying & longer.residual.isfinite(), longer, run)
             if runner.tally.stopped:
                 break
         runner.tally.plan(stages)

@@ -25,8 +25,6 @@ _STALLED = 0.97
 # A very sparse one creeps, so they go on at this pace while the residual is over this share of a
 # known noise SD. That is about what a least-squares fit leaves, and enough unless it is far off.
 _CREEPING, _ABOVE_NOISE = 0.999, 0.9
-# Noise that is not known is taken to leave no more than this share of the RMS of y.
-_ABOVE_LIGHT_NOISE = 0.17
 # A complex image whose phase wraps has almost no constant part. Its readings then correlate with a
 # constant's by less than this, and the projections would stay on their plateau.
 _INFORMATIVE = 0.25
@@ -62,7 +60,7 @@ class ProjectionStart(Start):
         self._acceleration = options.acceleration
         self._residual = torch.empty_like(state.sigma)
         self._moving = torch.empty_like(state.sigma, dtype=torch.bool)
-        # Residuals for each frame: see `_begin`.
+        # For each frame, the residuals that are far off, on a plateau, and low enough to stop at.
         self._far, self._plateau, self._enough = state.sigma.new_empty(3, len(state.sigma))
         self._most = options.max_iterations
         self._random = options.random_start
@@ -97,11 +95,10 @@ class ProjectionStart(Start):
         state.controls.zero_()
         state.image.copy_(state.support[:, None] / 2)
         rms = torch.linalg.vector_norm(state.y, dim=1) / math.sqrt(state.y.shape[1])
-        fitted = _ABOVE_NOISE * state.scalars[:, at.FLOOR_NOISE].sqrt()
-        is_known = fitted.isfinite()
         torch.mul(rms, _FAR, out=self._far)
-        torch.where(is_known, fitted, _ABOVE_LIGHT_NOISE * rms, out=self._plateau)
-        torch.mul(torch.minimum(fitted, self._far), is_known, out=self._enough)
+        # Infinite where the noise is not known.
+        torch.mul(state.scalars[:, at.FLOOR_NOISE].sqrt(), _ABOVE_NOISE, out=self._plateau)
+        torch.mul(self._plateau.minimum(self._far), self._plateau.isfinite(), out=self._enough)
 
     def _from_rest(self) -> None:
         self._previous.copy_(self._state.image)
