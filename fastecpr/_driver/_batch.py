@@ -27,7 +27,7 @@ from fastecpr._physics._interface import Operator
 from fastecpr._starts._shrinkwrap import searches_with_denoiser
 
 # How many pixels are solved together: what a CPU core keeps in cache, and what fills a GPU.
-_PIXELS_TOGETHER = {"cpu": 128 * 128, "cuda": 2048 * 2048}
+_PIXELS_TOGETHER = {"cpu": 2 * 128 * 128, "cuda": 2048 * 2048}
 # A batch may take this share of a GPU's free memory. There, each graph keeps the layers of its own
 # network, so a frame takes this multiple of what it does on a CPU.
 _GPU_SHARE, _GPU_EXCESS = 0.5, 8

@@ -80,8 +80,8 @@ _FAST_SETTINGS = Settings(
 _ACCURATE_SETTINGS = Settings(
     stages=Schedules(
         cdp=(
-            _CDP.replace(iterations=12),
-            _CDP_LATER.replace(iterations=20, mu1=0.6, averaged=16, network="large"),
+            _CDP.replace(iterations=8),
+            _CDP_LATER.replace(iterations=14, mu1=0.6, averaged=12, network="large"),
         ),
         osf=(
             _OSF_SEARCH,
