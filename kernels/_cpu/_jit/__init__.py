@@ -2,7 +2,7 @@
 
 A kernel's function runs once, when it is compiled. Its arithmetic on `Value`s writes LLVM
 instructions, so a Python loop is unrolled, and `loop` and `when` stand for `for` and `if`. Numba's
-own front end takes several times as long to compile such kernels, and cannot keep a tile in registers.
+own front end compiles such kernels far more slowly, and cannot keep a tile in registers.
 """
 
 from ._compiler import WIDE, kernel
