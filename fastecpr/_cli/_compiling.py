@@ -4,10 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import logging
-import sys
 from collections.abc import Iterator
-
-from tqdm import tqdm
 
 
 class _Once(logging.Handler):
@@ -15,8 +12,11 @@ class _Once(logging.Handler):
 
     def emit(self, record: logging.LogRecord) -> None:
         if not self._has_spoken:
+            # Imported here, since it loads torch, which a command may never need.
+            from fastecpr._cli._shared import say
+
             self._has_spoken = True
-            tqdm.write("fastecpr: compiling kernels; later runs reuse them", sys.stderr)
+            say("compiling kernels; later runs reuse them")
 
 
 @contextlib.contextmanager

@@ -137,7 +137,7 @@ class CDP(Operator):
     def find_center(self, y: Tensor) -> Place:
         """A non-negative image is partly constant, so its patterns resemble a constant's."""
         expected = self._flat_response.to(y.device)
-        readings = y.clamp(min=0).sum(0) if len(y) > 1 else y[0].clamp(min=0)
+        readings = y.clamp(min=0).sum(0)
         # The response has zero mean, so only the variation of the readings counts.
         threshold = _SIGNIFICANT * float(readings.std())
         if torch.dot(readings.flatten(), expected.flatten()) > threshold:
