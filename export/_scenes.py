@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable
 
 import numpy as np
+import PIL.Image
+import PIL.ImageDraw
 from numpy.typing import NDArray
 from scipy import ndimage
 
@@ -128,6 +130,41 @@ def beads(rng: np.random.Generator, size: int) -> Image:
         distance = np.hypot(rows - rng.uniform(0, size), columns - rng.uniform(0, size))
         image += np.sqrt(np.maximum((typical * rng.uniform(0.7, 1.2)) ** 2 - distance**2, 0))
     return np.asarray(ndimage.gaussian_filter(image / image.max(), rng.uniform(0.3, 1)))
+
+
+def dead_leaves(rng: np.random.Generator, size: int, channels: int) -> Image:
+    """Shaded and striped shapes of all sizes that hide each other, (channels, size, size), 0..255.
+
+    They have the edges and corners of photographs (Lee, Mumford and Huang 2001).
+    """
+    fine = 3 * size
+    canvas = PIL.Image.new("I", (fine, fine))
+    pen = PIL.ImageDraw.Draw(canvas)
+    least = np.exp(rng.uniform(1.6, 3.6))
+    count = int(np.clip(0.5 * (fine / least) ** 2, 30, 2500))
+    radii = np.minimum(least / np.sqrt(rng.random(count) + 1e-9), fine / 2)
+    centres = rng.uniform(0, fine, (count, 2))
+    for label, (radius, centre) in enumerate(zip(radii, centres, strict=True)):
+        corners = (3, 4, 4, 32, 32)[rng.integers(5)]
+        angles = (np.arange(corners) + 0.5) * 2 * np.pi / corners
+        outline = 1.5 * np.cos(angles) + 1j * np.sin(angles) * np.exp(-rng.exponential(0.8))
+        outline *= radius * np.exp(2j * np.pi * rng.random() * (rng.random() < 0.8))
+        pen.polygon((centre + outline.view(float).reshape(-1, 2)).ravel().tolist(), fill=label)
+    labels = np.asarray(canvas)
+    bend = rng.uniform(0, 10) * np.kron(gaussian_field(rng, size, 3), np.ones((3, 3)))
+    down, across = np.indices(labels.shape) - centres.T[::-1][:, labels]
+    turn = rng.uniform(0, 2 * np.pi, count)
+    along = down * np.cos(turn)[labels] + across * np.sin(turn)[labels] + bend
+    stripes = np.sin(along * np.exp(rng.uniform(-2.2, -0.2, count))[labels])
+    shade = (rng.normal(0, 0.2, count) / radii)[labels] * along
+    shade += (rng.exponential(0.15, count) * (rng.random(count) < 0.15))[labels] * stripes
+    tones = rng.normal(0, 1, count) + rng.uniform(0, 0.6) * rng.normal(0, 1, (channels, count))
+    image = _sigmoid(rng.uniform(0.4, 1.5) * tones + rng.normal(0, 0.5))[:, labels] * (1 + shade)
+    image = ndimage.gaussian_filter(image, rng.uniform(0, 1.8), axes=(1, 2))
+    image = image.reshape(channels, size, 3, size, 3).mean((2, 4))
+    grain = rng.exponential(0.04, count)[labels[1::3, 1::3]]
+    image *= 1 + grain * gaussian_field(rng, size, rng.uniform(0.3, 1.3))
+    return np.asarray(np.clip(255 * image, 0, 255))
 
 
 _KINDS: tuple[Callable[[np.random.Generator, int], Image], ...] = (

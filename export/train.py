@@ -9,83 +9,51 @@ from __future__ import annotations
 
 import argparse
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from fastecpr.denoisers import _models
 from fastecpr.denoisers._network import COMPLEX_CHANNELS, Network, PolarNet, UNet
-from fastecpr.export._fields import Fields
-from fastecpr.export._inheritance import grow, start_from_gray, start_polar
-from fastecpr.export._muon import Muon
-from fastecpr.export._patches import SCALES, Patches
-from fastecpr.export._replays import Replays
-from fastecpr.export._stalls import Stalls, in_proportion
+from fastecpr.export._training import _losses
+from fastecpr.export._training._fields import Fields
+from fastecpr.export._training._inheritance import grow, start_from_gray, start_polar
+from fastecpr.export._training._muon import Muon
+from fastecpr.export._training._patches import SCALES, Patches
+from fastecpr.export._training._replays import Replays
+from fastecpr.export._training._stalls import Stalls
+from fastecpr.export._training._winograd import PATCH_STEP, compiled
+from fastecpr.kernels._cpu._jit import LANES
 
-_CHECKPOINT_VERSION = 1
-_PIXELS_PER_STEP = 3 * 128 * 128
+# Version 2 keeps Muon's momenta stacked by shape. Version 1 can be exported, but not resumed.
+_CHECKPOINT_VERSION = 2
 _WARM_UP_STEPS = 50
-# Options that a checkpoint's recipe lists only where they differ from these.
-_DEFAULTS = {
-    "patch": None,
-    "scales": list(SCALES),
-    "noise": [1, 3, 55, 120],
-    "holograms": False,
-    "stalls": False,
-}
+_RECIPE = (
+    *("channels", "widths", "depths", "steps", "rate", "scenes", "seed"),
+    *("patch", "scales", "noise", "holograms", "stalls"),
+)
 
 
-def _patch_size(progress: float) -> int:
-    """Small patches are more varied; large ones teach what lies far from a border."""
-    return 64 if progress < 0.7 else 96 if progress < 0.92 else 128
-
-
-def _noise_levels(rng: np.random.Generator, count: int, knots: Sequence[float]) -> Tensor:
-    """One SD from each of `count` strata, most of them between the two middle knots."""
-    quantiles = (np.arange(count) + rng.random(count)) / count
-    logs = np.interp(quantiles, (0, 0.06, 0.9, 1), np.log(knots))
-    return torch.from_numpy(np.exp(logs)).float()
-
-
-def _losses(
-    network: Network, args: argparse.Namespace
-) -> Callable[[np.random.Generator, float], Tensor]:
-    """A step's mean log error, as PSNR is, with a floor so that empty patches do not take over."""
+def _loss(network: Network, args: argparse.Namespace) -> _losses.Loss:
+    source = args.photographs, args.scenes, args.seed
     if args.holograms:
-        replays = Replays(network, args.photographs, args.scenes, args.seed)
-
-        def on_holograms(rng: np.random.Generator, progress: float) -> Tensor:
-            noisy, sigma, clean = replays.batch(rng, _PIXELS_PER_STEP)
-            errors: Tensor = (network(noisy, sigma) - clean).square().mean((1, 2, 3))
-            return (errors + 0.02 * sigma.square()).log().mean()
-
-        return on_holograms
+        return _losses.on_holograms(Replays(network, *source), args.seed)
     patches: Stalls | Fields | Patches
     if args.stalls:
-        if args.channels != 1:
-            raise SystemExit("--stalls is for gray images; leave out --channels")
-        patches = Stalls(args.photographs, args.scenes, args.seed)
+        if args.channels != 1 or not args.grow:
+            raise SystemExit("--stalls is for gray images, and needs the network to --grow from")
+        patches = Stalls(args.grow, *source)
     elif args.channels == COMPLEX_CHANNELS:
-        patches = Fields(args.photographs, args.scenes, args.seed, args.scales)
+        patches = Fields(*source, args.scales)
     else:
         patches = Patches(args.photographs, args.channels, args.scenes, args.seed, args.scales)
-
-    def on_white_noise(rng: np.random.Generator, progress: float) -> Tensor:
-        size = args.patch or _patch_size(progress)
-        drawn = patches.batch(rng, _PIXELS_PER_STEP // size**2, size)
-        clean, errors = drawn if isinstance(drawn, tuple) else (drawn, None)
-        sigma = _noise_levels(rng, len(clean), args.noise)
-        noise = torch.from_numpy(rng.standard_normal(clean.shape, dtype=np.float32))
-        noisy = clean + sigma.view(-1, 1, 1, 1) * noise
-        if errors is not None:
-            noisy += in_proportion(errors, sigma, rng)
-        denoised: Tensor = network(noisy, sigma)
-        return ((denoised - clean).square().mean((1, 2, 3)) + 0.15 * sigma**1.4).log().mean()
-
-    return on_white_noise
+    batches = _losses.NoisyPatches(patches, args.noise, args.patch, args.steps, args.seed)
+    if args.teacher:
+        teacher = _models.network_from_onnx(_models.read_onnx(args.teacher))
+        return _losses.against_teacher(batches, compiled(teacher))
+    return _losses.against_truth(batches)
 
 
 def _read(path: Path) -> UNet:
@@ -115,20 +83,13 @@ def _first_network(args: argparse.Namespace) -> Network:
 
 def _train(args: argparse.Namespace) -> None:
     network = _first_network(args)
-    network.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+    twin = compiled(network)
     learners = [m for m in network.modules() if isinstance(m, UNet) and m.head.weight.requires_grad]
     named = {name: p for name, p in network.named_parameters() if p.requires_grad}
     hidden = [name for name, p in named.items() if p.ndim == 4 and "tail" not in name]
     muon = Muon([named[name] for name in hidden], weight_decay=0.015)
     adam = torch.optim.Adam([p for n, p in named.items() if n not in hidden], betas=(0.9, 0.99))
-    recipe = {
-        name: getattr(args, name)
-        for name in ("channels", "widths", "depths", "steps", "rate", "scenes", "seed")
-    }
-    recipe |= {
-        name: given for name, usual in _DEFAULTS.items() if (given := vars(args)[name]) != usual
-    }
-
+    recipe = {name: getattr(args, name) for name in _RECIPE}
     if isinstance(network, PolarNet):
         recipe["pilot"] = _models.architecture_of(network.pilot)
 
@@ -142,12 +103,14 @@ def _train(args: argparse.Namespace) -> None:
         muon.momenta = saved["muon"]
         done = saved["step"]
 
-    loss_of = _losses(network, args)
+    if done == args.steps:
+        return
+    loss_of = _loss(network, args)
     losses = []
     started = time.perf_counter()
     for step in range(done, min(args.steps, args.stop_after or args.steps)):
         progress = step / args.steps
-        loss = loss_of(np.random.default_rng((args.seed, step)), progress)
+        loss = loss_of(twin, step)
         network.zero_grad()
         loss.backward()
         for learner in learners:
@@ -181,6 +144,7 @@ def _parse(argv: Sequence[str] | None = None) -> argparse.Namespace:
     parser.add_argument("--gray", type=Path, metavar="FILE.onnx", help="start from this one")
     parser.add_argument("--pilot", type=Path, metavar="FILE.onnx", help="gives the local phase")
     parser.add_argument("--grow", type=Path, metavar="FILE.onnx", help="start from a smaller net")
+    parser.add_argument("--teacher", type=Path, metavar="FILE.onnx", help="learn its answers")
     parser.add_argument("--holograms", action="store_true", help="train within their iteration")
     parser.add_argument("--stalls", action="store_true", help="add the errors of OSF's search")
     parser.add_argument("--widths", type=int, nargs=3, default=[32, 64, 96])
@@ -191,12 +155,15 @@ def _parse(argv: Sequence[str] | None = None) -> argparse.Namespace:
     parser.add_argument("--patch", type=int, metavar="SIDE", help="default: 64, growing to 128")
     parser.add_argument("--scales", type=float, nargs="+", help="at which photographs are used")
     parser.add_argument("--noise", type=float, nargs=4, metavar="SD", help="least, low, high, most")
-    parser.set_defaults(**_DEFAULTS)
+    parser.set_defaults(scales=list(SCALES), noise=[1, 3, 55, 120])
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--threads", type=int, default=torch.get_num_threads())
+    parser.add_argument("--threads", type=int, default=1, help="most of a step uses one")
     parser.add_argument("--save-every", type=int, default=250, metavar="STEPS")
     parser.add_argument("--stop-after", type=int, metavar="STEP", help="pause, to resume later")
-    return parser.parse_args(argv)
+    args = parser.parse_args(argv)
+    if any(width % LANES for width in args.widths) or (args.patch or 0) % PATCH_STEP:
+        parser.error(f"--widths must be multiples of {LANES}, and --patch of {PATCH_STEP}")
+    return args
 
 
 def _main() -> None:

@@ -16,7 +16,7 @@ import torch
 from benchmarks.images import print_row, print_table
 from fastecpr.denoisers import _models
 from fastecpr.denoisers._choice import Denoiser, choose_denoiser
-from fastecpr.export._patches import read_photographs
+from fastecpr.export._training._patches import read_photographs
 from fastecpr.export._scenes import scene
 
 _CPU = torch.device("cpu")

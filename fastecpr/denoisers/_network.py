@@ -35,7 +35,7 @@ def _silence(layer: nn.Module) -> None:
         nn.init.zeros_(parameter)
 
 
-class _Residual(nn.Module):
+class Residual(nn.Module):
     def __init__(self, width: int) -> None:
         super().__init__()
         self.first = nn.Conv2d(width, width, 3, padding=1)
@@ -48,7 +48,7 @@ class _Residual(nn.Module):
 
 
 def _blocks(width: int, count: int) -> nn.Sequential:
-    return nn.Sequential(*(_Residual(width) for _ in range(count)))
+    return nn.Sequential(*(Residual(width) for _ in range(count)))
 
 
 def _upsample(before: int, after: int, kernel: int) -> nn.Sequential:

@@ -87,19 +87,19 @@ def _floats(address: Value) -> Floats:
     return Floats.at(address * 4)
 
 
-def _to_points(d: Line) -> Line:
+def to_points(d: Line) -> Line:
     even, odd = d[4] - d[2] * 4, d[3] - d[1] * 4
     near, far = d[4] - d[2], d[3] - d[1]
     first, last = d[0] * 4 + (d[4] - d[2] * 5), d[1] * 4 + (d[5] - d[3] * 5)
     return first, even + odd, even - odd, near + far * 2, near - far * 2, last
 
 
-def _from_points(m: Line) -> Line:
+def from_points(m: Line) -> Line:
     even, odd, far_even, far_odd = m[1] + m[2], m[1] - m[2], m[3] + m[4], m[3] - m[4]
     return m[0] + even + far_even, odd + far_odd * 2, even + far_even * 4, odd + far_odd * 8 + m[5]
 
 
-def _both_ways(
+def both_ways(
     transform: Callable[[Line], Line], load: Callable[[int, int], Value]
 ) -> Iterator[tuple[int, Line]]:
     """Transform a 6x6 tile along its columns, then yield its rows, transformed, one by one."""
@@ -121,7 +121,7 @@ def scratch_size(layer: Layer[int]) -> int:
 @routine
 def _gather(source: Floats, row: Value, column: Value, target: Floats) -> None:
     rows = [source + row * i for i in range(6)]
-    for i, line in _both_ways(_to_points, lambda i, j: rows[i][vector(column * j)]):
+    for i, line in both_ways(to_points, lambda i, j: rows[i][vector(column * j)]):
         for j, point in enumerate(line):
             target[vector(_PLANE * (6 * i + j))] = point
 
@@ -154,7 +154,7 @@ def _scatter(
         return product + finish[vector()] if i == j == 1 else product
 
     slope = None if kind == "adds" else finish[vector(column)]
-    for i, line in _both_ways(_from_points, point):
+    for i, line in both_ways(from_points, point):
         for j, pixel in enumerate(line):
             place = target + (row * i + column * j)
             if kind != "any":

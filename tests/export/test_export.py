@@ -14,7 +14,7 @@ from fastecpr import Solver, export
 from fastecpr.denoisers import _models, _onnx_runtime
 from fastecpr.denoisers._network import PolarNet, UNet
 from fastecpr.export import train
-from fastecpr.export._inheritance import grow, start_polar
+from fastecpr.export._training._inheritance import grow, start_polar
 from fastecpr.export._onnx import _runner
 
 

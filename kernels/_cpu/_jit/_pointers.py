@@ -65,6 +65,10 @@ class Pointer:
         """`address` counts bytes."""
         return cls(emit(f"inttoptr {address} to ptr"))
 
+    def where(self, condition: Value, otherwise: Self) -> Self:
+        """This pointer if `condition` holds, and else the other."""
+        return type(self)(emit(f"select {condition}, {self}, {otherwise}"))
+
     def prefetch(self) -> None:
         """Begin to bring its line into the nearest cache. Any address will do."""
         call_intrinsic("llvm.prefetch.p0", "void", self, "i32 0", "i32 3", "i32 1")

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from fastecpr.export._patches import SCALES, Patches, crop
+from fastecpr.export._training._patches import SCALES, Patches, crop
 from fastecpr.export._scenes import SCENE_SIZE, beads, etched, gaussian_field, silhouette
 
 Plane = NDArray[np.float32]

@@ -15,8 +15,8 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from fastecpr import OSF, PRESETS, Progress, Solver, align, simulate
-from fastecpr.export._fields import log_uniform
-from fastecpr.export._patches import Patches, crop
+from fastecpr.export._training._fields import log_uniform
+from fastecpr.export._training._patches import Patches, crop
 
 Image = NDArray[np.float32]
 
@@ -42,15 +42,16 @@ def _with_modulus(estimate: Image, truth: Image) -> Image:
 
 
 class Stalls:
-    """Solves its patches once, with the small denoiser for white noise."""
+    """Solves its patches once, with a small `denoiser` for white noise."""
 
-    def __init__(self, folder: Path, scenes: int, seed: int) -> None:
+    def __init__(self, denoiser: Path, folder: Path, scenes: int, seed: int) -> None:
         rng = np.random.default_rng((seed, 3))
         self._patches = Patches(folder, 1, scenes, seed, scales=(0.6, 0.4, 0.3))
         fast = PRESETS["fast"]
         stage = fast.stages.osf[0].replace(iterations=_KEPT[-1], network="small")
         preset = fast.replace(osf_stages=[stage], hio_starts=12, hio_iterations=100)
-        self._solver = Solver(OSF((_SIDE, _SIDE)), preset=preset, device="cpu", threads=1)
+        operator = OSF((_SIDE, _SIDE))
+        self._solver = Solver(operator, preset=preset, denoiser=denoiser, device="cpu", threads=1)
         # Each is a truth and an error.
         self._pairs: list[Image] = []
         for _ in range(_SOLVES_FOR_A_SCENE * scenes):

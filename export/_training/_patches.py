@@ -11,13 +11,14 @@ import torch
 from numpy.typing import NDArray
 from PIL import Image
 
-from fastecpr.export._scenes import SCENE_SIZE, scene, silhouette
+from fastecpr.export._scenes import SCENE_SIZE, dead_leaves, scene, silhouette
 
 Pixels = NDArray[np.uint8]
 
 # Reduced copies have the dense detail of small images, and none of JPEG's blocks.
 SCALES = (1.0, 0.7, 0.5, 0.4)
 _SCENE_SHARE = 0.2
+_LEAVES_SHARE = 0.08
 _CUTOUT_SHARE = 0.08
 
 
@@ -47,6 +48,10 @@ class Patches:
         self._scenes = [
             scene(rng, SCENE_SIZE, channels).round().astype(np.uint8) for _ in range(scenes)
         ]
+        self._leaves = [
+            dead_leaves(rng, SCENE_SIZE, channels).round().astype(np.uint8)
+            for _ in range(scenes // 3 + 1)
+        ]
         self._outlines = [
             (255 * silhouette(rng, SCENE_SIZE)[None]).astype(np.uint8)
             for _ in range(scenes // 8 + 1)
@@ -58,8 +63,8 @@ class Patches:
 
     def patch(self, rng: np.random.Generator, size: int) -> NDArray[np.float32]:
         """One patch, (channels, size, size)."""
-        if rng.random() < _SCENE_SHARE:
-            return crop(rng, self._scenes, size)
+        if (kind := rng.random()) < _SCENE_SHARE + _LEAVES_SHARE:
+            return crop(rng, self._scenes if kind < _SCENE_SHARE else self._leaves, size)
         patch: NDArray[Any] = crop(rng, self._photographs, size)
         if rng.random() < 0.3:
             patch = 255 * (patch / 255) ** float(np.exp(rng.uniform(-0.4, 0.7)))

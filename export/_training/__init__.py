@@ -1,0 +1,1 @@
+"""What `fastecpr.export.train` is made of."""
