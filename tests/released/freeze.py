@@ -13,19 +13,69 @@ from PIL import Image
 from skimage import data, transform
 
 import fastecpr
-from fastecpr import channels, denoisers, export
+from fastecpr import channels, denoisers, export, options
 from fastecpr._cli import main
 from fastecpr._files._journal import Journal
+from fastecpr.denoisers._network import PolarNet, UNet
 
-STACK = "reconstruct stack.npy --shape 12 12 --alpha 2 --preset fast --threads 1 -o stack.h5"
+_QUICK = "--preset fast --threads 1"
+_OPTICS = {"wavelength": 532e-9, "pixel_size": 4e-6}
+_HOLOGRAM = "--wavelength 532e-9 --pixel-size 4e-6 --distance 4e-4 6e-4 --flat 1"
+_SCAN = "--positions positions.npy --probe probe.npy --modes 2"
+# The arguments of `fastecpr reconstruct` for each stored output, without its name.
+OUTPUTS = {
+    "image": f"simulated.npz {_QUICK}",
+    "complex": f"complex.npz {_QUICK}",
+    "pattern": f"pattern.npy --shape 12 12 --alpha 2 {_QUICK}",
+    "hologram": f"hologram.npy {_HOLOGRAM} {_QUICK}",
+    "scan": f"scan.npy {_SCAN} --frc {_QUICK}",
+}
+# The same for each stack of three, whose first two frames are in a journal.
+STACKS = {
+    "stack": f"stack.npy --shape 12 12 --alpha 2 {_QUICK}",
+    "holograms": f"holograms.npy {_HOLOGRAM} --sample absorbing --focus refine {_QUICK}",
+    "scans": f"scans.npy {_SCAN} {_QUICK}",
+}
 
 
-def _pickles(truth):
+def _experiments(truth):
+    """For each name: an operator, and the image that it measures."""
     support = np.ones(truth.shape, bool)
     support[0] = False
+    rows, columns = np.indices((24, 24)) - 11.5
+    bead = 100 * np.exp((0.8j - 0.2) * np.exp(-(rows**2 + columns**2) / 12))
+    squares = np.add.outer(*[np.linspace(-1, 1, 12) ** 2] * 2)
+    probe = 10 * np.exp(5j * squares - (squares / 0.6) ** 2)
+    positions = np.indices((5, 5)).reshape(2, -1).T * 2.25
+    scan = fastecpr.Ptychography(positions, probe)
+    sample = np.exp(1j * transform.resize(truth, scan.shape) / 255)
+    limits = {"focus": "refine", "delta_beta": -4.0, "flat": np.ones((24, 24))}
+    return {
+        "cdp": (fastecpr.CDP(fastecpr.CDP.random(truth.shape).codes, support), truth * support),
+        "complex": (fastecpr.CDP.random(truth.shape, 6, domain="complex"), truth * (0.6 + 0.8j)),
+        "osf": (fastecpr.OSF(truth.shape, (27, 30), support, pixel_size=1e-6), truth * support),
+        "hologram": (fastecpr.NearField((24, 24), distances=[4e-4, 6e-4], **_OPTICS), bead),
+        "material": (fastecpr.NearField((24, 24), distances=4e-4, **_OPTICS, **limits), bead),
+        "scan": (scan, sample),
+        "near_scan": (fastecpr.Ptychography(positions, probe, fresnel_number=0.3), sample),
+    }
+
+
+def _solves(experiments):
+    solves = {}
+    for name, (operator, image) in experiments.items():
+        solver = fastecpr.Solver(operator, preset="fast")
+        y = fastecpr.simulate(image, operator, alpha=1)
+        solves[name] = {"solver": solver, "truth": image, "y": y, "result": solver(y, alpha=1)}
+        solves[name]["forward"] = operator.forward(image).astype(np.complex64)
+    return solves
+
+
+def _pickles(truth, solves):
     cdp, fast = fastecpr.CDP.random(truth.shape), fastecpr.PRESETS["fast"]
     first, last = fast.cdp_stages
     custom = fast.replace(cdp_stages=[first.replace(heat=0.1, stir=2), last], osf_runs=2)
+    support = solves["cdp"]["result"].support
     solver = fastecpr.Solver(cdp, preset="fast")
     y = fastecpr.simulate(truth, cdp, alpha=5)
     return {
@@ -33,10 +83,15 @@ def _pickles(truth):
         "y": y,
         "solver": solver,
         "result": solver(y, alpha=5),
+        "solves": solves,
         "cdp": fastecpr.CDP(cdp.codes, support),
         "osf": fastecpr.OSF(truth.shape, (27, 30), support),
         "osf_auto": fastecpr.OSF(truth.shape, support="auto"),
+        "unsized": fastecpr.Ptychography(solves["scan"]["result"].positions),
         "linear": fastecpr.LinearOperator(truth.shape, torch.neg, torch.neg),
+        "numba": fastecpr.Solver(cdp, preset="fast", kernels="numba", runtime="numba"),
+        "detector": fastecpr.Detector(background=2.0, beamstop=3),
+        "scan_options": options.Scan(max_modes=3),
         "settings": custom,
         "settings_fields": dataclasses.asdict(custom),
         "presets": dict(fastecpr.PRESETS),
@@ -57,10 +112,25 @@ def _tv():
     return denoise_tv_chambolle
 
 
-def _unfinished_stack(truth):
-    operator = fastecpr.OSF(truth.shape)
-    frames = [fastecpr.simulate(truth, operator, alpha=2, seed=seed) for seed in range(3)]
-    np.save("stack.npy", frames)
+def _inputs(truth, experiments):
+    Image.fromarray(truth.astype(np.uint8)).save("truth.png")
+    np.save("complex.npy", experiments["complex"][1].astype(np.complex64))
+    main(["simulate", "truth.png", "--alpha", "5", "-o", "simulated.npz"])
+    main(["simulate", "complex.npy", "--patterns", "6", "--alpha", "2", "-o", "complex.npz"])
+    scan = experiments["scan"][0]
+    np.save("positions.npy", np.indices((5, 5)).reshape(2, -1).T * 2.25)
+    np.save("probe.npy", scan.probes[0].numpy().astype(np.complex64))
+    for one, several, (operator, image) in (
+        ("pattern", "stack", (fastecpr.OSF(truth.shape), truth)),
+        ("hologram", "holograms", experiments["hologram"]),
+        ("scan", "scans", experiments["scan"]),
+    ):
+        frames = [fastecpr.simulate(image, operator, alpha=2, seed=seed) for seed in range(3)]
+        np.save(f"{one}.npy", np.float32(frames[0]))
+        np.save(f"{several}.npy", np.float32(frames))
+
+
+def _unfinished_stacks():
     save = Journal.save
 
     def save_two(journal, frame, record):
@@ -68,33 +138,37 @@ def _unfinished_stack(truth):
             raise KeyboardInterrupt
         save(journal, frame, record)
 
-    with mock.patch.object(Journal, "save", save_two):
-        main(STACK.split())
+    for name, arguments in STACKS.items():
+        with mock.patch.object(Journal, "save", save_two):
+            main(f"reconstruct {arguments} -o {name}.h5".split())
 
 
 def _onnx():
-    """A network of the shipped kind, as small as it can be."""
-    from fastecpr._network import UNet
-
+    """Networks of the shipped kinds, as small as they can be."""
     torch.manual_seed(0)
-    network = UNet(1, (2, 2, 2), (1, 1, 1, 1, 1))
-    for parameter in network.parameters():
-        torch.nn.init.normal_(parameter, std=0.1)
-    export.to_onnx(network, "denoiser.onnx")
-    image = torch.rand(1, 1, 12, 12)
-    with torch.no_grad():
-        np.savez("denoiser.npz", image=image, denoised=network(image, torch.tensor([0.1])))
+    sizes = (2, 2, 2), (1, 0, 0, 0, 0)
+    networks = {"denoiser": UNet(1, *sizes), "polar": PolarNet(UNet(2, *sizes), *sizes)}
+    for name, network in networks.items():
+        for parameter in network.parameters():
+            torch.nn.init.normal_(parameter, std=0.1)
+        export.to_onnx(network, f"{name}.onnx")
+        image = 1 + torch.rand(1, network.channels, 12, 12)
+        with torch.no_grad():
+            np.savez(f"{name}.npz", image=image, denoised=network(image, torch.tensor([0.1])))
 
 
 if __name__ == "__main__":
     truth = (255 * transform.resize(data.camera(), (12, 12))).round().astype(np.float32)
-    Path("objects.pickle").write_bytes(pickle.dumps(_pickles(truth), protocol=4))
+    experiments = _experiments(truth)
+    objects = _pickles(truth, _solves(experiments))
+    Path("objects.pickle").write_bytes(pickle.dumps(objects, protocol=4))
     for name, listed in (("names", surface.names()), ("flags", surface.flags())):
         rows = ",\n".join(f"{json.dumps(key)}: {json.dumps(row)}" for key, row in listed.items())
         Path(f"{name}.json").write_text(f"{{\n{rows}\n}}\n")
-    Image.fromarray(truth.astype(np.uint8)).save("truth.png")
-    main(["simulate", "truth.png", "--alpha", "5", "-o", "simulated.npz"])
-    for output in ("image.h5", "image.cxi"):
-        main(["reconstruct", "simulated.npz", "--preset", "fast", "-o", output])
-    _unfinished_stack(truth)
+    _inputs(truth, experiments)
+    for name, arguments in OUTPUTS.items():
+        for suffix in ("h5", "cxi"):
+            main(f"reconstruct {arguments} -o {name}.{suffix}".split())
+    main(f"reconstruct {STACKS['stack']} -o images.h5".split())
+    _unfinished_stacks()
     _onnx()

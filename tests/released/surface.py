@@ -5,9 +5,20 @@ import dataclasses
 import importlib
 import inspect
 
+import fastecpr
 from fastecpr._cli._parser import build_parser
 
-MODULES = ("fastecpr", "fastecpr.channels", "fastecpr.denoisers", "fastecpr.export")
+MODULES = ["fastecpr"]
+MODULES += [f"fastecpr.{name}" for name in ("channels", "denoisers", "export", "options")]
+# What docs/reference.md lists of the operators. Their other members may change.
+OPERATOR_MEMBERS = {"forward", "adjoint", "check", "random", "codes", "domain", "pixel_size"}
+SUBCLASS_MEMBERS = {"apply", "apply_adjoint", "stages"}
+
+
+def _is_listed(owner, member):
+    if not issubclass(owner, fastecpr.Operator):
+        return member[0] != "_"
+    return member in OPERATOR_MEMBERS or (owner is fastecpr.Operator and member in SUBCLASS_MEMBERS)
 
 
 def _parameters(function):
@@ -41,7 +52,8 @@ def names():
                 fields = (f.name for f in dataclasses.fields(value) if f.name[0] != "_")
                 found |= {f"{path}.{field}": None for field in fields}
             for member, content in inspect.getmembers(value):
-                if member[0] != "_" or (member == "__call__" and inspect.isfunction(content)):
+                is_call = member == "__call__" and inspect.isfunction(content)
+                if is_call or _is_listed(value, member):
                     function = inspect.isfunction(content) or inspect.ismethod(content)
                     found[f"{path}.{member}"] = _parameters(content) if function else None
     return found

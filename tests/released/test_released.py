@@ -4,6 +4,7 @@ import dataclasses
 import json
 import pickle
 import shutil
+import warnings
 from pathlib import Path
 
 import h5py
@@ -11,7 +12,7 @@ import numpy as np
 import pytest
 import surface
 import torch
-from freeze import STACK
+from freeze import OUTPUTS, STACKS
 from support import psnr
 
 import fastecpr
@@ -19,35 +20,50 @@ from fastecpr import PRESETS, Settings, Solver, Stage, options
 from fastecpr._cli import main
 from fastecpr.denoisers._choice import choose_denoiser
 
-RELEASE = Path(__file__).parent / "933d41c"
+RELEASES = [Path(__file__).parent / commit for commit in ("933d41c", "f566be9")]
+# The first release had no holograms, scans or complex images.
+since_the_second = pytest.mark.parametrize("release", RELEASES[1:], ids=lambda path: path.name)
 
 
-@pytest.fixture(scope="module")
-def stored():
-    return pickle.loads((RELEASE / "objects.pickle").read_bytes())
+@pytest.fixture(params=RELEASES, ids=lambda path: path.name)
+def release(request):
+    return request.param
 
 
 @pytest.fixture
-def files(tmp_path, monkeypatch):
-    shutil.copytree(RELEASE, tmp_path, dirs_exist_ok=True)
+def stored(release):
+    return pickle.loads((release / "objects.pickle").read_bytes())
+
+
+@pytest.fixture
+def files(release, tmp_path, monkeypatch):
+    shutil.copytree(release, tmp_path, dirs_exist_ok=True)
     monkeypatch.chdir(tmp_path)
 
 
-def test_names_and_signatures():
+def accepts(now, old):
+    """A parameter may gain a default."""
+    return now == old or (now[:2] == old[:2] and old[2] == "required")
+
+
+def test_names_and_signatures(release):
     now = surface.names()
-    for name, old in json.loads((RELEASE / "names.json").read_text()).items():
+    for name, old in json.loads((release / "names.json").read_text()).items():
         assert name in now
-        if old is None or name in ("fastecpr.Stage", "fastecpr.Settings"):
+        if old is None or (
+            name in ("fastecpr.Stage", "fastecpr.Settings") and release == RELEASES[0]
+        ):
             continue
-        positional = [row for row in old if row[1] != "KEYWORD_ONLY"]
-        assert now[name][: len(positional)] == positional, name
-        assert all(row in now[name] for row in old), name
+        positional = [row for row in old if "POSITIONAL" in row[1]]
+        assert all(map(accepts, now[name], positional)), name
+        assert all(any(accepts(new, row) for new in now[name]) for row in old), name
         assert all(row in old for row in now[name] if row[2] == "required"), name
 
 
 @pytest.mark.parametrize("kind", [Stage, Settings])
-def test_flat_options_and_their_defaults(stored, kind):
-    old = json.loads((RELEASE / "names.json").read_text())[f"fastecpr.{kind.__name__}"]
+@pytest.mark.parametrize("release", RELEASES[:1])
+def test_flat_options_and_their_defaults(release, stored, kind):
+    old = json.loads((release / "names.json").read_text())[f"fastecpr.{kind.__name__}"]
     example = stored["settings"] if kind is Settings else stored["settings"].cdp_stages[0]
     values = {name: getattr(example, name) for name, *_ in old}
     assert kind(**values) == example
@@ -57,9 +73,9 @@ def test_flat_options_and_their_defaults(stored, kind):
         assert default in ("required", "object", repr(getattr(least, name))), name
 
 
-def test_flags():
+def test_flags(release):
     now = surface.flags()
-    old = json.loads((RELEASE / "flags.json").read_text())
+    old = json.loads((release / "flags.json").read_text())
     for flag, (count, choices, required) in old.items():
         assert now[flag][0] == count, flag
         assert set(choices) <= set(now[flag][1]) or not now[flag][1], flag
@@ -93,7 +109,8 @@ def test_settings_load_and_are_still_flat_dataclasses(stored):
 
 def test_a_solver_and_its_result_load(stored):
     old, truth = stored["result"], stored["truth"]
-    assert (old.converged, old.center, old.denoiser_calls) == (True, (0, 0), 6)
+    assert (old.converged, old.failed, old.center) == (True, False, (0, 0))
+    assert old.denoiser_calls in (5, 6)
     assert dataclasses.replace(old, residual=1).noise_std == pytest.approx(2.5)
     new = stored["solver"](stored["y"], alpha=5)
     assert psnr(new.image, truth) > psnr(old.image, truth) - 0.1
@@ -115,6 +132,36 @@ def test_operators_load_whole(stored):
         assert psnr(result.image, truth, aligned=True) > 35
 
 
+@since_the_second
+@pytest.mark.filterwarnings("ignore:.*hot pixels")
+@pytest.mark.parametrize(
+    "name", ["cdp", "complex", "osf", "hologram", "material", "scan", "near_scan"]
+)
+def test_every_operator_loads_and_solves_as_well_as_it_did(stored, name):
+    case = stored["solves"][name]
+    solver, old = case["solver"], case["result"]
+    scale = abs(case["forward"]).max()
+    np.testing.assert_allclose(
+        solver.operator.forward(case["truth"]), case["forward"], atol=1e-5 * scale
+    )
+    new = min((solver(case["y"], alpha=1, seed=n) for n in range(3)), key=lambda r: r.residual)
+    assert new.residual < 1.15 * old.residual
+    for field in ("image", "support", "positions", "shifts", "fresnel_numbers"):
+        assert np.shape(getattr(new, field)) == np.shape(getattr(old, field)), field
+
+
+@since_the_second
+def test_the_second_releases_other_objects_load(stored):
+    assert (stored["detector"].background, stored["detector"].beamstop) == (2, 3)
+    assert stored["scan_options"] == options.Scan(max_modes=3)
+    by_old_names, usual = (stored[name](stored["y"], alpha=5) for name in ("numba", "solver"))
+    np.testing.assert_array_equal(by_old_names.image, usual.image)
+    scan = stored["solves"]["scan"]
+    with warnings.catch_warnings(action="ignore"):
+        found = fastecpr.reconstruct(scan["y"], stored["unsized"], preset="fast")
+    assert found.image.shape == scan["truth"].shape
+
+
 def test_other_objects_load(stored):
     assert stored["quality"] == fastecpr.Quality(30, 0.9)
     assert stored["channel"] == fastecpr.channels.Quantised([0, 1], 0.1)
@@ -133,12 +180,17 @@ def test_a_later_releases_pickle_is_refused(stored):
 
 
 @pytest.mark.usefixtures("files")
-@pytest.mark.parametrize("name", ["image.h5", "image.cxi"])
-def test_measurements_and_outputs_open_and_keep_their_layout(stored, name):
-    assert main(["reconstruct", "simulated.npz", "--preset", "fast", "-o", f"new-{name}"]) == 0
-    old, new = (psnr(fastecpr.read(path), stored["truth"]) for path in (name, f"new-{name}"))
-    assert new > old - 0.1 > 30
-    with h5py.File(name) as before, h5py.File(f"new-{name}") as after:
+@pytest.mark.parametrize("suffix", ["h5", "cxi"])
+@pytest.mark.parametrize(
+    ("release", "name"), [(RELEASES[0], "image"), *((RELEASES[1], name) for name in OUTPUTS)]
+)
+def test_measurements_and_outputs_open_and_keep_their_layout(stored, name, suffix):
+    old, new = f"{name}.{suffix}", f"new.{suffix}"
+    assert main(f"reconstruct {OUTPUTS[name]} -o {new}".split()) == 0
+    if name == "image":
+        then, now = (psnr(fastecpr.read(path), stored["truth"]) for path in (old, new))
+        assert now > then - 0.1 > 30
+    with h5py.File(old) as before, h5py.File(new) as after:
 
         def compare(path, item):
             if isinstance(item, h5py.Dataset):
@@ -148,19 +200,25 @@ def test_measurements_and_outputs_open_and_keep_their_layout(stored, name):
 
 
 @pytest.mark.usefixtures("files")
-def test_an_unfinished_stack_resumes(stored):
-    kept = [np.load(f"stack.h5.frames/{frame:07d}.npz")["image"] for frame in range(2)]
-    assert main([*STACK.split(), "--resume", "--seed", "1"]) == 1
-    assert main([*STACK.split(), "--resume"]) == 0
-    images = fastecpr.read("stack.h5")
-    np.testing.assert_array_equal(images[:2], kept)
-    assert psnr(images[2], stored["truth"], aligned=True) > 30
+@pytest.mark.parametrize(
+    ("release", "name"), [(RELEASES[0], "stack"), *((RELEASES[1], name) for name in STACKS)]
+)
+def test_an_unfinished_stack_resumes(name, capsys):
+    command = f"reconstruct {STACKS[name]} -o {name}.h5 --resume".split()
+    kept = [dict(np.load(f"{name}.h5.frames/{frame:07d}.npz")) for frame in range(2)]
+    assert main([*command, "--seed", "1"]) == 1
+    assert main(command) == 0
+    assert "solved again" not in capsys.readouterr().err
+    np.testing.assert_array_equal(fastecpr.read(f"{name}.h5")[:2], [k["image"] for k in kept])
+    with h5py.File(f"{name}.h5") as file:
+        assert 0 < file["entry_1/image_1/process_1/residual"][2] < 1.5 * kept[0]["residual"]
 
 
 @pytest.mark.parametrize("runtime", ["onnxruntime", "numba", "torch"])
-def test_an_exported_denoiser_runs(runtime):
-    expected = np.load(RELEASE / "denoiser.npz")
-    denoiser = choose_denoiser(RELEASE / "denoiser.onnx", runtime, torch.device("cpu"))
-    bound = denoiser.bind(torch.tensor(expected["image"]), torch.tensor([0.1]), 1, None)
-    bound.run()
-    np.testing.assert_allclose(bound.output, expected["denoised"], atol=1e-4)
+def test_an_exported_denoiser_runs(release, runtime):
+    for path in release.glob("*.onnx"):
+        expected = np.load(path.with_suffix(".npz"))
+        denoiser = choose_denoiser(path, runtime, torch.device("cpu"))
+        bound = denoiser.bind(torch.tensor(expected["image"]), torch.tensor([0.1]), 1, None)
+        bound.run()
+        np.testing.assert_allclose(bound.output, expected["denoised"], atol=1e-4)
