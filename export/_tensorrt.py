@@ -9,7 +9,7 @@ from pathlib import Path
 
 from fastecpr._base._errors import BackendError
 from fastecpr._base._output import check_writable, replacing
-from fastecpr._physics._interface import checked_size
+from fastecpr._physics._operator import checked_size
 from fastecpr.denoisers import _models
 
 

@@ -1,14 +1,14 @@
 """Phase retrieval by deepECpr: recover an image x from y = |Ax| + noise.
 
->>> result = fastecpr.reconstruct(y, fastecpr.OSF((128, 128)))  # doctest: +SKIP
+>>> fastecpr.reconstruct(fastecpr.load("scan.cxi")).save("object.cxi")  # doctest: +SKIP
 """
 
 import importlib
-import sys
 from typing import TYPE_CHECKING
 
 from fastecpr._base._errors import BackendError, DataWarning, DivergenceWarning
-from fastecpr._base._pickles import VERSION_1_MODULES
+from fastecpr._base._findings import Finding
+from fastecpr._base._pickles import answer_for_moved_modules
 from fastecpr._options._detector import Detector
 from fastecpr._options._presets import PRESETS
 from fastecpr._options._settings import Settings
@@ -16,19 +16,25 @@ from fastecpr._options._stage import Stage
 
 if TYPE_CHECKING:
     from fastecpr import channels, denoisers, options
+    from fastecpr._api._load import load
     from fastecpr._api._metrics import Quality, align, quality
-    from fastecpr._api._phase import unwrapped_phase
+    from fastecpr._api._progress import Progress
     from fastecpr._api._reconstruct import reconstruct
-    from fastecpr._api._result import Progress, Result
+    from fastecpr._api._result import Result, load_result
     from fastecpr._api._simulate import simulate
     from fastecpr._api._solver import Solver
+    from fastecpr._base._phase import unwrapped_phase
+    from fastecpr._experiments._cdp._operator import CDP
+    from fastecpr._experiments._general._operator import LinearOperator
+    from fastecpr._experiments._holograms._operator import NearField
+    from fastecpr._experiments._osf._operator import OSF
+    from fastecpr._experiments._scans._operator import Ptychography
+    from fastecpr._files._measurement import Measurement
     from fastecpr._files._reader import read
-    from fastecpr._physics._cdp import CDP
-    from fastecpr._physics._interface import Operator
-    from fastecpr._physics._linear import LinearOperator
-    from fastecpr._physics._near_field import NearField
-    from fastecpr._physics._osf import OSF
-    from fastecpr._physics._ptychography import Ptychography
+    from fastecpr._physics._operator import Operator
+    from fastecpr._runs._follow import follow
+    from fastecpr._runs._run import Summary
+    from fastecpr._runs._stack import reconstruct_stack
 
 __version__ = "0.1.0"
 
@@ -40,7 +46,9 @@ __all__ = [
     "DataWarning",
     "Detector",
     "DivergenceWarning",
+    "Finding",
     "LinearOperator",
+    "Measurement",
     "NearField",
     "Operator",
     "Progress",
@@ -50,39 +58,49 @@ __all__ = [
     "Settings",
     "Solver",
     "Stage",
+    "Summary",
     "align",
     "channels",
     "denoisers",
+    "follow",
+    "load",
+    "load_result",
     "options",
     "quality",
     "read",
     "reconstruct",
+    "reconstruct_stack",
     "simulate",
     "unwrapped_phase",
 ]
 
 # These need torch, which takes seconds to import, so they are loaded at first use.
 _HOMES = {
-    "CDP": "_physics._cdp",
-    "LinearOperator": "_physics._linear",
-    "NearField": "_physics._near_field",
-    "OSF": "_physics._osf",
-    "Operator": "_physics._interface",
-    "Ptychography": "_physics._ptychography",
-    "Progress": "_api._result",
-    "Quality": "_api._metrics",
-    "Result": "_api._result",
-    "Solver": "_api._solver",
-    "align": "_api._metrics",
-    "quality": "_api._metrics",
+    "CDP": "_experiments._cdp._operator",
+    "LinearOperator": "_experiments._general._operator",
+    "NearField": "_experiments._holograms._operator",
+    "OSF": "_experiments._osf._operator",
+    "Ptychography": "_experiments._scans._operator",
+    "Operator": "_physics._operator",
+    "Measurement": "_files._measurement",
     "read": "_files._reader",
+    "load": "_api._load",
+    "Progress": "_api._progress",
+    "Result": "_api._result",
+    "load_result": "_api._result",
+    "Solver": "_api._solver",
     "reconstruct": "_api._reconstruct",
     "simulate": "_api._simulate",
-    "unwrapped_phase": "_api._phase",
+    "Quality": "_api._metrics",
+    "align": "_api._metrics",
+    "quality": "_api._metrics",
+    "unwrapped_phase": "_base._phase",
+    "Summary": "_runs._run",
+    "follow": "_runs._follow",
+    "reconstruct_stack": "_runs._stack",
 }
 
-# Every class that an old pickle seeks in one of these modules is a public name of this one.
-sys.modules.update({f"{__name__}.{old}": sys.modules[__name__] for old in VERSION_1_MODULES})
+answer_for_moved_modules()
 
 if not TYPE_CHECKING:
 

@@ -15,60 +15,7 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
-from . import _table
-
-# Columns of `State.scalars`, one row a frame.
-V1 = 0  # the variance of z1
-V2 = 1  # the variance of z2
-NOISE = 2  # the variance of a strong reading
-STEP = 3  # the extrinsic z2 is z1 plus this multiple of the channel's correction
-INJECTED = 4  # the SD of the noise that stochastic damping adds to z2
-MAX_V1 = 5
-RETUNED = 6  # v1 follows from this multiple of v2; the damping of v2 does not see it
-FLOOR_NOISE = 7  # the variance by which the fit is judged; no kernel reads it
-SCALAR_COUNT = 8
-# Entries of `State.controls`, which the host copies from the schedule before each iteration.
-BETA = 0
-MU1 = 1
-MU2 = 2
-INJECTION = 3
-NEXT_SIGMA_GAIN = 4  # the denoiser's next sigma, over sqrt(v2)
-KEEP = 5  # the share of the old z2 that deterministic damping keeps
-MAX_STEP = 6
-WEIGHT = 7  # of this iteration's image in the average
-TURN = 8
-STRONG_SNR = 9
-ADAPTIVE_STEP = 10
-CONTROL_COUNT = 11
-# Bits of TURN. The denoiser sees the image mirrored, then transposed (square images only).
-FLIP_ROWS, FLIP_COLUMNS, TRANSPOSE = 1, 2, 4
-TURN_COUNT = 8
-
-# Entries of the `levels` with which a scan's frames are corrected.
-FLOOR = 0  # an intensity that keeps dark readings from pulling without bound
-REACH = 1  # an amplitude; a reading further than this above its prediction pulls less
-STRAY = 2  # an even background
-KNEE = 3  # readings dimmer than this count less towards the noise
-LEVEL_COUNT = 4
-# Columns of the sums over its readings, with I predicted and w = I / (I + KNEE).
-MISFIT = 0  # (y - sqrt(I))^2
-SCATTER = 1  # w (y^2 - I)^2
-SCATTER_WEIGHT = 2  # w I
-STRAY_PULL = 3  # the correction over z
-STRAY_STIFFNESS = 4  # its slope in the background
-SUM_COUNT = 5
-
-# Measurements in one partial sum.
-BLOCK = 1024
-# 1 - v^/v1 is held in this range, so that the extrinsic variance stays positive and finite.
-MIN_INFORMATION, MAX_INFORMATION = 2e-3, 0.999
-# Images are scaled to an RMS near 1. Below this variance float32 holds only rounding error.
-MIN_VARIANCE = 1e-12
-# In y, -1 stands for no reading, and -(BOUND + b) for one that is only known to exceed b. Where
-# |z| is below that bound it acts as a reading of b, and elsewhere as none.
-BOUND = 2.0
-# Added to |z|^2 before a division by |z|.
-TINY = 1e-24
+from . import _table, layout
 
 
 @dataclass(frozen=True)
@@ -107,19 +54,19 @@ class State:
         def zeros(*shape: int, dtype: torch.dtype = torch.float32) -> Tensor:
             return torch.zeros(shape, dtype=dtype, device=device)
 
-        scalars = zeros(frames, SCALAR_COUNT)
-        scalars[:, MAX_V1] = math.inf
-        scalars[:, RETUNED] = 1
+        scalars = zeros(frames, layout.SCALAR_COUNT)
+        scalars[:, layout.MAX_V1] = math.inf
+        scalars[:, layout.RETUNED] = 1
         return cls(
             y=zeros(frames, count),
             z1=zeros(frames, count, dtype=torch.complex64),
             z2=zeros(frames, count, dtype=torch.complex64),
             correction=zeros(frames, count, dtype=torch.complex64),
             tables=zeros(frames, *_table.SHAPE),
-            partials=zeros(frames, math.ceil(count / BLOCK), 3),
+            partials=zeros(frames, math.ceil(count / layout.BLOCK), 3),
             scalars=scalars,
             random=zeros(frames, 2, dtype=torch.int32),
-            controls=zeros(CONTROL_COUNT),
+            controls=zeros(layout.CONTROL_COUNT),
             sigma=zeros(frames),
             noisy=zeros(*image_shape),
             image=zeros(*image_shape),

@@ -9,8 +9,7 @@ from contextlib import AbstractContextManager, nullcontext
 import torch
 from torch import Tensor
 
-from . import _interface as at
-from . import _table
+from . import _table, layout
 from ._interface import State
 
 # A 32-bit integer hash (the "lowbias32" constants of Wellons' hash prospector). The CPU kernels
@@ -24,14 +23,14 @@ def on_threads(count: int) -> Callable[[], AbstractContextManager[None]]:
 
 
 def _mirror(image: Tensor, turn: Tensor) -> Tensor:
-    image = torch.where(turn & at.FLIP_ROWS != 0, image.flip(-2), image)
-    return torch.where(turn & at.FLIP_COLUMNS != 0, image.flip(-1), image)
+    image = torch.where(turn & layout.FLIP_ROWS != 0, image.flip(-2), image)
+    return torch.where(turn & layout.FLIP_COLUMNS != 0, image.flip(-1), image)
 
 
 def _transpose(image: Tensor, turn: Tensor) -> Tensor:
     if image.shape[-1] != image.shape[-2]:
         return image
-    return torch.where(turn & at.TRANSPOSE != 0, image.mT, image)
+    return torch.where(turn & layout.TRANSPOSE != 0, image.mT, image)
 
 
 def encode(image: Tensor, codes: Tensor, out: Tensor) -> None:
@@ -49,36 +48,38 @@ def decode(fields: Tensor, codes: Tensor, controls: Tensor, out: Tensor) -> None
 
 
 def crop(field: Tensor, controls: Tensor, out: Tensor) -> None:
-    turn = controls[at.TURN].int()
+    turn = controls[layout.TURN].int()
     out.copy_(_transpose(_mirror(field[..., : out.shape[-2], : out.shape[-1]], turn), turn))
 
 
 def accept(denoised: Tensor, state: State) -> None:
-    turn = state.controls[at.TURN].int()
+    turn = state.controls[layout.TURN].int()
     upright = _mirror(_transpose(denoised, turn), turn)
     feasible = upright.clamp(min=0) if state.nonnegative else upright
     torch.mul(feasible, state.support[:, None], out=state.image)
-    state.average.addcmul_(state.image, state.controls[at.WEIGHT])
+    state.average.addcmul_(state.image, state.controls[layout.WEIGHT])
 
 
 def _damp(raw: Tensor, old: Tensor, mu: Tensor) -> Tensor:
-    return (mu * raw.sqrt() + (1 - mu) * old.sqrt()).square().clamp(min=at.MIN_VARIANCE)
+    return (mu * raw.sqrt() + (1 - mu) * old.sqrt()).square().clamp(min=layout.MIN_VARIANCE)
 
 
 def damped_v1(state: State) -> Tensor:
     """This iteration's v1, from v^2 = beta v2, but at most MAX_V1 before damping."""
-    beta = state.controls[at.BETA]
-    v2 = state.scalars[:, at.V2] * state.scalars[:, at.RETUNED]
-    raw = torch.minimum(v2 * beta / (1 - beta), state.scalars[:, at.MAX_V1])
-    return _damp(raw, state.scalars[:, at.V1], state.controls[at.MU1])
+    beta = state.controls[layout.BETA]
+    v2 = state.scalars[:, layout.V2] * state.scalars[:, layout.RETUNED]
+    raw = torch.minimum(v2 * beta / (1 - beta), state.scalars[:, layout.MAX_V1])
+    return _damp(raw, state.scalars[:, layout.V1], state.controls[layout.MU1])
 
 
 def extrinsic_z1(z: Tensor, state: State) -> Tensor:
     """This iteration's z1, damped, from z = A image."""
-    beta, mu, strong_snr = (state.controls[place] for place in (at.BETA, at.MU1, at.STRONG_SNR))
+    beta, mu, strong_snr = (
+        state.controls[place] for place in (layout.BETA, layout.MU1, layout.STRONG_SNR)
+    )
     y = state.y.clamp(min=0)
-    knee = strong_snr * state.scalars[:, at.NOISE, None].sqrt() + at.TINY
-    beta = beta + torch.where(strong_snr > 0, 1 / state.controls[at.MAX_STEP] - beta, 0) * y / (
+    knee = strong_snr * state.scalars[:, layout.NOISE, None].sqrt() + layout.TINY
+    beta = beta + torch.where(strong_snr > 0, 1 / state.controls[layout.MAX_STEP] - beta, 0) * y / (
         y + knee
     )
     z1: Tensor = mu * (z - beta * state.z2) / (1 - beta) + (1 - mu) * state.z1
@@ -87,16 +88,16 @@ def extrinsic_z1(z: Tensor, state: State) -> Tensor:
 
 def _readings(y: Tensor, modulus: Tensor) -> Tensor:
     """With the lower bounds that `modulus` breaks as readings."""
-    return torch.where(-y - at.BOUND > modulus, -y - at.BOUND, y)
+    return torch.where(-y - layout.BOUND > modulus, -y - layout.BOUND, y)
 
 
 def measure(z: Tensor, state: State, laplace: bool) -> None:
     state.z1.copy_(extrinsic_z1(z, state))
     v1 = damped_v1(state)[:, None]
-    total = v1 + 2 * state.scalars[:, at.NOISE, None]
+    total = v1 + 2 * state.scalars[:, layout.NOISE, None]
     share = v1 / total
     spread = total.sqrt()
-    modulus = (state.z1.real.square() + state.z1.imag.square() + at.TINY).sqrt()
+    modulus = (state.z1.real.square() + state.z1.imag.square() + layout.TINY).sqrt()
     y = _readings(state.y, modulus)
     if laplace:
         shift = share * (y - modulus)
@@ -123,15 +124,15 @@ def update_variances(state: State) -> None:
     controls = state.controls
     sums = state.partials.sum(1)
     v1 = damped_v1(state)
-    shown = controls[at.ADAPTIVE_STEP] * sums[:, 2] / v1
+    shown = controls[layout.ADAPTIVE_STEP] * sums[:, 2] / v1
     mean = torch.maximum(sums[:, 0], shown) / sums[:, 1].clamp(min=1)
-    least = v1 / (v1 + 2 * scalars[:, at.NOISE]) / controls[at.MAX_STEP]
-    information = torch.maximum(mean, least).clamp(at.MIN_INFORMATION, at.MAX_INFORMATION)
+    least = v1 / (v1 + 2 * scalars[:, layout.NOISE]) / controls[layout.MAX_STEP]
+    information = torch.maximum(mean, least).clamp(layout.MIN_INFORMATION, layout.MAX_INFORMATION)
     raw = v1 * (1 - information) / information
-    v2 = _damp(raw, scalars[:, at.V2], controls[at.MU2])
-    scalars[:, at.V1], scalars[:, at.V2], scalars[:, at.STEP] = v1, v2, 1 / information
-    scalars[:, at.INJECTED] = controls[at.INJECTION] * (v2 - raw).clamp(min=0).sqrt()
-    state.sigma.copy_(controls[at.NEXT_SIGMA_GAIN] * v2.sqrt())
+    v2 = _damp(raw, scalars[:, layout.V2], controls[layout.MU2])
+    scalars[:, layout.V1], scalars[:, layout.V2], scalars[:, layout.STEP] = v1, v2, 1 / information
+    scalars[:, layout.INJECTED] = controls[layout.INJECTION] * (v2 - raw).clamp(min=0).sqrt()
+    state.sigma.copy_(controls[layout.NEXT_SIGMA_GAIN] * v2.sqrt())
     state.random[:, 1] += 1
 
 
@@ -150,9 +151,9 @@ def _complex_normal(random: Tensor, count: int) -> Tensor:
 
 
 def perturb(state: State) -> None:
-    keep = state.controls[at.KEEP]
-    raw = state.z1 + state.scalars[:, at.STEP, None] * state.correction
-    noise = state.scalars[:, at.INJECTED, None] * _complex_normal(state.random, raw.shape[1])
+    keep = state.controls[layout.KEEP]
+    raw = state.z1 + state.scalars[:, layout.STEP, None] * state.correction
+    noise = state.scalars[:, layout.INJECTED, None] * _complex_normal(state.random, raw.shape[1])
     state.z2.copy_(keep * state.z2 + (1 - keep) * raw + noise)
 
 
@@ -168,7 +169,7 @@ def fused_fourier(grid: Sequence[int]) -> None:
 
 
 def project_modulus(z: Tensor, y: Tensor) -> None:
-    modulus = (z.real.square() + z.imag.square() + at.TINY).sqrt()
+    modulus = (z.real.square() + z.imag.square() + layout.TINY).sqrt()
     readings = _readings(y[:, None], modulus)
     z.mul_(torch.where(readings >= 0, readings / modulus, 1))
 
@@ -182,8 +183,8 @@ def project_support(
     nonnegative: bool = True,
 ) -> None:
     feasible = (support != 0) & (projected > 0) if nonnegative else support != 0
-    field.copy_(torch.where(feasible, projected, field - controls[at.BETA] * projected))
-    average.addcmul_(torch.where(feasible, projected, 0), controls[at.WEIGHT])
+    field.copy_(torch.where(feasible, projected, field - controls[layout.BETA] * projected))
+    average.addcmul_(torch.where(feasible, projected, 0), controls[layout.WEIGHT])
 
 
 def _window_places(corners: Tensor, shape: torch.Size) -> tuple[Tensor, Tensor]:
@@ -202,16 +203,20 @@ def correct(
     z: Tensor, y: Tensor, frames: Tensor, background: Tensor, levels: Tensor, sums: Tensor
 ) -> None:
     power = torch.view_as_real(z).square().sum((1, 4)).flatten(1)
-    intensity = power + background + levels[at.STRAY] + at.TINY
+    intensity = power + background + levels[layout.STRAY] + layout.TINY
     amplitude = intensity.sqrt()
     readings = _readings(y[frames], amplitude)
     counted = readings >= 0
     error = torch.where(counted, readings - amplitude, 0)
     excess = error * (readings + amplitude)
-    spread = 2 * intensity + levels[at.FLOOR] + amplitude * (error - levels[at.REACH]).clamp(min=0)
+    spread = (
+        2 * intensity
+        + levels[layout.FLOOR]
+        + amplitude * (error - levels[layout.REACH]).clamp(min=0)
+    )
     gain = excess / spread
     z.mul_(gain.view(len(z), 1, *z.shape[2:]))
-    share = counted * intensity / (intensity + levels[at.KNEE])
+    share = counted * intensity / (intensity + levels[layout.KNEE])
     terms = error.square(), share * excess.square(), share * intensity, gain, counted / spread
     totals = sums.new_zeros(len(z), *sums.shape[1:])
     totals[:, 0] = torch.stack([term.sum(1) for term in terms], 1)

@@ -1,6 +1,7 @@
 """The rules that keep the package open to a new operator."""
 
 import ast
+import graphlib
 import re
 from pathlib import Path
 
@@ -22,8 +23,11 @@ ORDER = [
     "_ec",
     "_starts",
     "_driver",
-    "_api",
     "_files",
+    "_experiments",
+    "_report",
+    "_api",
+    "_runs",
     "export",
     "_cli",
     "__main__",
@@ -56,22 +60,39 @@ def test_imports_point_one_way(part):
     for path, tree in modules(part):
         for name in imported(tree):
             package, first, *_ = f"{name}.".split(".")
-            if package == "fastecpr":
+            if package == "fastecpr" and first != "__version__":
                 assert part != "kernels", f"{path} must stand alone"
                 # A public name of the package itself counts as the interface that it is.
                 assert RANKS.get(first, RANKS["_api"]) <= RANKS[part], f"{path} imports {name}"
 
 
-@pytest.mark.parametrize("part", sorted(RANKS.keys() - {"_physics"}))
-def test_nothing_asks_which_operator_it_has(part):
+def module_name(part, path):
+    inside = path.relative_to((PACKAGE / part).resolve()).parts if (PACKAGE / part).is_dir() else ()
+    return ".".join(("fastecpr", part, *inside)).removesuffix(".py").removesuffix(".__init__")
+
+
+def test_there_is_no_import_circle():
+    """Imports inside functions and those for type checkers count too."""
+    trees = {module_name(part, path): tree for part in RANKS for path, tree in modules(part)}
+    needs = {
+        name: {each if each in trees else each.rpartition(".")[0] for each in imported(tree)}
+        for name, tree in trees.items()
+    }
+    assert "fastecpr._physics._model" in needs["fastecpr._driver._problem"]
+    graphlib.TopologicalSorter(needs).prepare()
+
+
+@pytest.mark.parametrize("part", sorted(RANKS.keys() - {"_cli", "export"}))
+def test_only_its_own_folder_knows_an_experiment(part):
+    """The list of loaders aside, and the Solver's wrapping of a user's operator."""
     for path, tree in modules(part):
-        source = path.read_text()
-        assert not re.search(
-            r"isinstance\([^)]*(OSF|CDP|LinearOperator|NearField|Ptychography)", source
-        ), path
-        assert not re.search(r"operator\._[a-z]", source), path
-        if part != "_cli":
-            own_files = re.compile(
-                r"fastecpr\._physics\._(osf|cdp|linear|near_field|ptychography)\."
-            )
-            assert not any(map(own_files.match, imported(tree))), path
+        assert part == "_experiments" or not re.search(r"operator\._[a-z]", path.read_text()), path
+        for name in imported(tree):
+            if found := re.match(r"fastecpr\._experiments\.(_\w+)\._", name):
+                allowed = (path.name, found[1]) == ("_solver.py", "_general")
+                assert allowed or path.name == "_loaders.py" or path.parent.name == found[1], path
+
+
+def test_an_operator_has_about_a_dozen_members():
+    members = {*vars(fastecpr.Operator), *fastecpr.Operator.__annotations__}
+    assert len([name for name in members if name[0] != "_"]) <= 13

@@ -8,7 +8,7 @@ from torch import Tensor
 import fastecpr
 from benchmarks.images import Case
 from fastecpr._base._arrays import mean_where_measured
-from fastecpr.kernels import _interface as at
+from fastecpr.kernels import layout
 
 
 def trace(case: Case, settings: fastecpr.Settings) -> dict[str, list[float]]:
@@ -33,13 +33,13 @@ def trace(case: Case, settings: fastecpr.Settings) -> dict[str, list[float]]:
             return mean_where_measured((estimate - z).abs().square(), state.y)[0].sqrt()
 
         for name, value in {
-            "z1 estimated": scalars[at.V1].sqrt(),
+            "z1 estimated": scalars[layout.V1].sqrt(),
             "z1 true": error(state.z1),
-            "z2 estimated": scalars[at.V2].sqrt(),
+            "z2 estimated": scalars[layout.V2].sqrt(),
             "z2 true": error(state.z2),
-            "posterior estimated": (scalars[at.V1] * (1 - 1 / scalars[at.STEP])).sqrt(),
+            "posterior estimated": (scalars[layout.V1] * (1 - 1 / scalars[layout.STEP])).sqrt(),
             "posterior true": error(state.z1 + state.correction),
-            "injected": scalars[at.INJECTED],
+            "injected": scalars[layout.INJECTED],
         }.items():
             series[name].append(255 * float(value))
         series["PSNR"].append(case.score(progress.image).psnr)

@@ -16,8 +16,8 @@ import torch
 from benchmarks.images import print_row, print_table
 from fastecpr.denoisers import _models
 from fastecpr.denoisers._choice import Denoiser, choose_denoiser
-from fastecpr.export._training._patches import read_photographs
 from fastecpr.export._scenes import scene
+from fastecpr.export._training._patches import read_photographs
 
 _CPU = torch.device("cpu")
 
@@ -26,7 +26,7 @@ def _for_sigma(model: str) -> Callable[[float], Denoiser]:
     """A shipped network, or from a folder the narrowest checkpoint whose range holds sigma."""
     if model in _models.SHIPPED:
         path = Path(_models.__file__).parents[1] / "weights" / f"{model}.onnx"
-        return lambda _: choose_denoiser(path, "numba", _CPU)
+        return lambda _: choose_denoiser(path, "llvm", _CPU)
     ranges = {int(re.findall(r"\d+", path.stem)[-1]): path for path in Path(model).glob("*.pt")}
     return lambda sigma: choose_denoiser(
         ranges[min((top for top in ranges if top >= sigma), default=max(ranges))], "auto", _CPU

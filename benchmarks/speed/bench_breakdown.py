@@ -11,7 +11,7 @@ from torch.utils.flop_counter import FlopCounterMode
 from benchmarks.speed.cases import best_seconds, report, solve
 from fastecpr import PRESETS
 from fastecpr._ec._iteration import Iteration
-from fastecpr._starts._hio_start import HIOStart
+from fastecpr._experiments._osf._hio_start import HIOStart
 from fastecpr._starts._projections import ProjectionStart
 from fastecpr.denoisers import _models
 from fastecpr.denoisers._choice import choose_denoiser
@@ -87,7 +87,7 @@ def test_share_of_peak(benchmark, size):
     """The peak is that of a large float32 matrix product on the same threads."""
     noisy, sigma = torch.rand(1, 1, 128, 128), torch.tensor([0.1])
     stage = PRESETS["fast"].cdp_stages[0].replace(network=size)
-    denoiser = choose_denoiser(None, "numba", noisy.device).for_stage(stage)
+    denoiser = choose_denoiser(None, "llvm", noisy.device).for_stage(stage)
     benchmark(denoiser.bind(noisy, sigma, torch.get_num_threads(), None).run)
     direct, executed = _operations(size, noisy, sigma)
     assert direct / 4 < executed < direct

@@ -12,7 +12,7 @@ from fastecpr.denoisers._choice import choose_denoiser
 
 SIDE, PATTERNS = 128, 4
 KERNEL_SETS = [
-    ("cpu", "numba"),
+    ("cpu", "llvm"),
     ("cpu", "torch"),
     on_gpu("cuda", "triton"),
     on_gpu("cuda", "torch"),
@@ -69,7 +69,7 @@ def test_operator_there_and_back(benchmark, timed, kind, device, kernels):
 @pytest.mark.parametrize(
     ("device", "runtime"),
     [
-        ("cpu", "numba"),
+        ("cpu", "llvm"),
         ("cpu", "onnxruntime"),
         ("cpu", "torch"),
         *[on_gpu("cuda", runtime) for runtime in ("torch", "onnxruntime", "tensorrt")],

@@ -12,9 +12,9 @@ from benchmarks.speed.cases import ALPHAS, best_seconds, one_pass, problem, repo
 from fastecpr import Solver
 from fastecpr._base._threads import torch_threads
 from fastecpr._ec._iteration import Iteration
-from fastecpr._starts._hio import HIO
+from fastecpr._experiments._osf._hio import HIO
 from fastecpr.denoisers._contract import BoundDenoiser
-from fastecpr.kernels._cpu import _steps as _numba
+from fastecpr.kernels._cpu import _steps as _llvm
 
 
 @pytest.fixture
@@ -53,14 +53,14 @@ def test_iteration_outside_the_denoiser(compare, kind):
     solver(y, alpha=ALPHAS[kind], callback=lambda progress: progress.iteration == 3)
     with solver._engines.lend(1, 1, 1) as engine, torch_threads(1):
         fixed = BoundDenoiser(lambda: None, engine.state.noisy.clone(), capturable=True)
-        step = Iteration(engine.state, engine.transform, fixed, _numba, laplace=False)
+        step = Iteration(engine.state, engine.transform, fixed, _llvm, laplace=False)
         fft, field = torch.fft, torch.tensor(y, dtype=torch.cfloat if kind == "cdp" else None)
         there, back = (fft.fft2, fft.ifft2) if kind == "cdp" else (fft.rfft2, fft.irfft2)
         compare("x its FFTs", step, lambda: back(there(field)), 200)
 
 
 def test_hio_iteration(compare):
-    hio = HIO(1, 1, (256, 256), _numba, torch.device("cpu"))
+    hio = HIO(1, 1, (256, 256), _llvm, torch.device("cpu"))
     hio.y.uniform_()
     hio.field.uniform_()
     hio.support[..., :128, :128] = 1

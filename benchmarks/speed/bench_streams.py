@@ -101,7 +101,7 @@ def test_start_up(benchmark, monkeypatch, tmp_path, cache):
     bare = []
 
     def import_torch():
-        monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / str(next(folders))))
+        monkeypatch.setenv("FASTECPR_CACHE_DIR", str(tmp_path / str(next(folders))))
         bare.append(best_seconds(lambda: python("import torch"), 1))
 
     setup = import_torch if benchmark.enabled else None

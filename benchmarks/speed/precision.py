@@ -23,7 +23,7 @@ from fastecpr.export import to_onnx
 def _forms(folder: Path) -> Iterator[tuple[str, Any, str]]:
     """The medium network in each form: a name, the denoiser and its runtime."""
     shipped = Path(_models.__file__).parents[1] / "weights" / "gray.onnx"
-    for runtime in ("numba", "onnxruntime", "torch"):
+    for runtime in ("llvm", "onnxruntime", "torch"):
         yield "fp32", shipped, runtime
     for precision in ("fp16", "int8"):
         path = to_onnx("gray", folder / f"{precision}.onnx", precision=precision).path

@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from fastecpr.export._training._patches import SCALES, Patches, crop
 from fastecpr.export._scenes import SCENE_SIZE, beads, etched, gaussian_field, silhouette
+from fastecpr.export._training._patches import SCALES, Patches, crop
 
 Plane = NDArray[np.float32]
 

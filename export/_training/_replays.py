@@ -17,12 +17,12 @@ from scipy import fft
 from torch import Tensor
 
 from fastecpr import PRESETS, NearField, Solver
+from fastecpr._experiments._holograms._model import middle
 from fastecpr._options._settings import NEAR_FIELD_STAGE
-from fastecpr._physics._near_field_transform import middle
 from fastecpr.denoisers._network import Network
+from fastecpr.export._scenes import SCENE_SIZE, beads, cells, etched, filaments
 from fastecpr.export._training._fields import Fields, log_uniform
 from fastecpr.export._training._patches import crop
-from fastecpr.export._scenes import SCENE_SIZE, beads, cells, etched, filaments
 
 Field = NDArray[np.complex64]
 

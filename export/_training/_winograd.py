@@ -65,7 +65,7 @@ class _CompiledResidual(nn.Module):
         self.first, self.second = block.first, block.second
 
     def forward(self, features: Tensor) -> Tensor:
-        result: Tensor = _Block.apply(_channels_last(features), *self.parameters())
+        result: Tensor = _Block.apply(_channels_last(features), *self.parameters())  # type: ignore[no-untyped-call]
         return result.permute(0, 3, 1, 2)
 
 
@@ -80,7 +80,7 @@ class _CompiledTail(nn.Module):
         more = -len(self.bias) % LANES
         weight = functional.pad(self.weight, (0, 0, 0, 0, 0, 0, 0, more))
         bias = functional.pad(self.bias, (0, more))
-        result: Tensor = _Convolution.apply(_channels_last(features), weight, bias)
+        result: Tensor = _Convolution.apply(_channels_last(features), weight, bias)  # type: ignore[no-untyped-call]
         return result[..., : len(self.bias)].permute(0, 3, 1, 2)
 
 
@@ -109,7 +109,9 @@ class _Up(nn.Module):
         frames, channels, height, width = features.shape
         weight = self.weight.view(-1, 4, channels).transpose(0, 1).flatten(0, 1)
         bias = self.bias.view(-1, 4).T.flatten()
-        cells = functional.linear(_channels_last(features), weight, bias).unflatten(3, (2, -1))
+        cells: Tensor = functional.linear(_channels_last(features), weight, bias).unflatten(
+            3, (2, -1)
+        )
         return cells.transpose(2, 3).reshape(frames, 2 * height, 2 * width, -1).permute(0, 3, 1, 2)
 
 

@@ -9,23 +9,36 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fastecpr._api._result import FIGURES, Callback, Progress, Result, stacked
+from fastecpr._api._progress import Callback, Progress
+from fastecpr._api._records import FIGURES, by_frame, stacked
+from fastecpr._api._result import Evidence, Result, result_of
 from fastecpr._base._arrays import Array, like
+from fastecpr._base._findings import Finding
 from fastecpr._data._center import split
 from fastecpr._data._cleaning import Cleaned
 from fastecpr._data._frame import Frame
-from fastecpr._data._measurement import Measurement
-from fastecpr._driver._verdict import Outcome
+from fastecpr._data._inputs import Inputs
+from fastecpr._driver._outcome import Outcome
+from fastecpr._files._writers import Origin
+from fastecpr._options._settings import Settings
+from fastecpr._physics._model import Estimating, Model
+
+_DIVERGED = Finding(
+    "diverged",
+    "failure",
+    "the iteration diverged, so the image is only its start",
+    "check the operator, center and noise level, and any denoiser or settings of yours",
+)
 
 
-def _restored(measurement: Measurement, images: Mapping[int, tuple[Frame, Tensor]]) -> Tensor:
+def _restored(inputs: Inputs, images: Mapping[int, tuple[Frame, Tensor]]) -> Tensor:
     by_frame = {index: frame.in_user_units(image) for index, (frame, image) in images.items()}
-    return measurement.restore(by_frame, measurement.operator.domain == "complex")
+    return inputs.restore(by_frame, inputs.operator.domain == "complex")
 
 
 def report(
     callback: Callback,
-    measurement: Measurement,
+    inputs: Inputs,
     y: Array,
     done: int,
     total: int,
@@ -35,7 +48,7 @@ def report(
 
     def current() -> Array:
         finite = {i: (frame, image.nan_to_num(0, 0, 0)) for i, (frame, image) in images.items()}
-        return like(_restored(measurement, finite), y)
+        return like(_restored(inputs, finite), y)
 
     return bool(callback(Progress(done, total, current)))
 
@@ -45,7 +58,6 @@ def _figures(frame: Cleaned, outcome: Outcome | None) -> dict[str, Any]:
     frame = outcome.frame.source if outcome else frame
     known = {name: value for name, value in vars(frame).items() if name in FIGURES}
     light = 0.0 if frame.background is None else float(frame.background.mean())
-    light += outcome.frame.model.found_background if outcome else 0
     known["background"] = light * frame.scale * frame.scale
     known["beam_center"] = tuple(
         float(a + b) for a, b in zip(frame.center, frame.offset, strict=True)
@@ -56,7 +68,7 @@ def _figures(frame: Cleaned, outcome: Outcome | None) -> dict[str, Any]:
         return known | {"noise_model": "gaussian", "converged": True}
     return (
         known
-        | outcome.consensus._asdict()
+        | dict(outcome.figures)
         | {name: value for name, value in vars(outcome).items() if name in FIGURES}
         | {
             "residual": outcome.residual * frame.scale,
@@ -66,13 +78,38 @@ def _figures(frame: Cleaned, outcome: Outcome | None) -> dict[str, Any]:
     )
 
 
+def _diagnosis(cleaned: Cleaned, outcome: Outcome | None) -> tuple[Finding, ...]:
+    if outcome is None:
+        return tuple(cleaned.notes)
+    source = outcome.frame.source
+    hot = Finding(
+        "hot-pixels", "mended", f"{source.hot_pixels} hot pixels or cosmic rays are left out"
+    )
+    return (
+        *source.notes,
+        *[hot] * bool(source.hot_pixels),
+        *[_DIVERGED] * outcome.diverged,
+        *outcome.findings,
+    )
+
+
+def estimates_of(operator: Model, scale: float = 0) -> Mapping[str, Any]:
+    """What it has found beside the image."""
+    return operator.estimates(scale) if isinstance(operator, Estimating) else {}
+
+
+def blank_estimates(operator: Model, settings: Settings) -> Mapping[str, Any]:
+    """The same for a frame with no image, in the largest shapes."""
+    return operator.blank_estimates(settings) if isinstance(operator, Estimating) else {}
+
+
 def assemble(
-    measurement: Measurement, outcomes: Mapping[int, Outcome], y: Array, spread: bool
+    inputs: Inputs, outcomes: Mapping[int, Outcome], y: Array, spread: bool, origin: Origin
 ) -> Result:
     """The result for the whole batch."""
-    operator = measurement.operator
-    shape = measurement.batch_shape
-    rows = [_figures(frame, outcomes.get(i)) for i, frame in enumerate(measurement.cleaned)]
+    operator = inputs.operator
+    shape = inputs.batch_shape
+    rows = [_figures(frame, outcomes.get(i)) for i, frame in enumerate(inputs.cleaned)]
 
     def figure(name: str) -> Any:
         values = [row.get(name, FIGURES[name].blank) for row in rows]
@@ -81,7 +118,7 @@ def assemble(
         return values[0]
 
     def images(name: str) -> Tensor:
-        return _restored(measurement, {i: (o.frame, getattr(o, name)) for i, o in outcomes.items()})
+        return _restored(inputs, {i: (o.frame, getattr(o, name)) for i, o in outcomes.items()})
 
     image = images("image")
     support = image.new_ones(len(rows), *operator.shape, dtype=torch.bool)
@@ -94,15 +131,20 @@ def assemble(
         for index, outcome in outcomes.items()
         if outcome.spread is not None
     }
-    found = [operator.findings()] * len(rows)
+    found = [estimates_of(operator)] * len(rows)
     for index, outcome in outcomes.items():
-        found[index] = outcome.frame.model.findings(outcome.frame.source.scale)
-    findings = {name: stacked([each[name] for each in found]) for name in found[0]}
-    return Result(
-        **{name: each.reshape(shape + each.shape[1:])[()] for name, each in findings.items()},
+        found[index] = estimates_of(outcome.frame.model, outcome.frame.source.scale)
+    estimates = {name: stacked([each[name] for each in found]) for name in found[0]}
+    diagnoses = [_diagnosis(frame, outcomes.get(i)) for i, frame in enumerate(inputs.cleaned)]
+    values = dict(
+        **{name: each.reshape(shape + each.shape[1:])[()] for name, each in estimates.items()},
+        diagnosis=by_frame(diagnoses, shape),
+        _origin=origin,
+        _evidence=Evidence(operator, inputs.first_pattern()),
         image=like(image, y),
         start=like(images("start"), y),
         support=like(support.view(*shape, *operator.shape), y),
-        spread=like(measurement.restore(spreads, is_complex=False), y) if spread else None,
+        spread=like(inputs.restore(spreads, is_complex=False), y) if spread else None,
         **{name: figure(name) for name in FIGURES},
     )
+    return result_of(values)

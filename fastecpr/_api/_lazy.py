@@ -10,15 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from fastecpr._api._result import FIGURES, Result, padded
+from fastecpr._api._records import FIGURES, by_frame, padded
+from fastecpr._api._result import Result, result_of
 from fastecpr._base._arrays import Array
 from fastecpr._base._kept import kept
-from fastecpr._physics._interface import Operator
-
-
-def is_dask(array: Array) -> bool:
-    """Without importing Dask."""
-    return hasattr(array, "__dask_graph__")
+from fastecpr._data._inputs import colour_axis
+from fastecpr._files._writers import Origin
+from fastecpr._physics._model import Model
 
 
 class _SolveChunk:
@@ -41,20 +39,23 @@ class _SolveChunk:
 
 
 def _gather(results: Array, name: str, kind: Any, shape: tuple[int, ...]) -> Array:
+    if kind is object:
+        return by_frame([getattr(each, name) for each in results], results.shape)
     return np.array([padded(np.asarray(getattr(each, name)), shape) for each in results], kind)
 
 
 def solve_lazily(
     y: Array,
-    operator: Operator,
+    operator: Model,
     channel_axis: int | None,
     build: Callable[..., Any],
     arguments: Mapping[str, Any],
-    findings: Mapping[str, Array],
+    estimates: Mapping[str, Array],
+    origin: Origin,
 ) -> Result:
     """`build(channel_axis=...)` makes the solver, and `arguments` are the same for every frame.
 
-    `findings` are arrays of the type and the largest shape of the operator's.
+    `estimates` are arrays of the type and the largest shape of the operator's.
     """
     import dask.array as da
 
@@ -96,13 +97,16 @@ def solve_lazily(
         values = field(name, kind, operator.shape + colour)
         if channel_axis is None:
             return values
-        return da.moveaxis(values, -1, min(max(channel_axis, -values.ndim), values.ndim - 1))
+        return da.moveaxis(values, -1, colour_axis(channel_axis, values.ndim))
 
-    return Result(
-        **{name: field(name, blank.dtype, blank.shape) for name, blank in findings.items()},
+    values = dict(
+        **{name: field(name, blank.dtype, blank.shape) for name, blank in estimates.items()},
+        diagnosis=field("diagnosis", object),
+        _origin=origin,
         image=image("image"),
         start=image("start"),
         support=field("support", bool, operator.shape),
         spread=image("spread") if arguments["spread"] else None,
         **{name: field(name, kind, np.shape(blank)) for name, (kind, blank) in FIGURES.items()},
     )
+    return result_of(values)

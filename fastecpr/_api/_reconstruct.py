@@ -9,15 +9,19 @@ from pathlib import Path
 
 import torch
 
-from fastecpr._api._result import Callback, Result
+from fastecpr._api._progress import Callback
+from fastecpr._api._result import Result
 from fastecpr._api._solver import Solver
 from fastecpr._base._arrays import Array
 from fastecpr._base._kept import kept
 from fastecpr._data._center import Center
+from fastecpr._files._measurement import Measurement
 from fastecpr._options._detector import Detector
 from fastecpr._options._presets import resolve_preset
 from fastecpr._options._settings import Settings
-from fastecpr._physics._interface import Operator, require_operator
+from fastecpr._physics._identity import fingerprint
+from fastecpr._physics._model import Model
+from fastecpr._physics._operator import Operator, require_operator
 from fastecpr.channels import Channel
 from fastecpr.denoisers._choice import DenoiserLike
 
@@ -34,8 +38,8 @@ def _denoiser_key(denoiser: DenoiserLike) -> Hashable:
 
 
 def reconstruct(
-    y: Array,
-    operator: Operator,
+    y: Array | Measurement,
+    operator: Operator | None = None,
     *,
     preset: str | Settings = "accurate",
     denoiser: DenoiserLike = None,
@@ -58,14 +62,19 @@ def reconstruct(
 ) -> Result:
     """Recover the image from y = |Ax| + noise; the arguments are those of `Solver` and its call.
 
+    A `Measurement` brings its own operator.
     The last few solvers are kept, so repeated calls do not pay the set-up again.
     """
-    require_operator(operator)
+    if isinstance(y, Measurement) and operator is None:
+        operator, channel_axis = y.operator, -1 if y._setup.channels else None
+    operator = require_operator(operator)
     settings = resolve_preset(preset)
     choices = repr((channel_axis, device, threads, kernels, runtime))
     ours = type(channel).__module__ == Channel.__module__
     parts = _denoiser_key(denoiser), repr(channel) if ours else id(channel)
-    key = operator.fingerprint(), settings, parts, choices
+    # A user's operator may hold more than its attributes show.
+    identity = fingerprint(operator), isinstance(operator, Model) or id(operator)
+    key = identity, settings, parts, choices
     build = functools.partial(
         Solver,
         operator,

@@ -1,34 +1,48 @@
-"""What a solve reports, while it runs and when it ends."""
+"""What a solve returns, and the ways to show, save and load it."""
 
 from __future__ import annotations
 
 import dataclasses
+import io
 import math
-from collections.abc import Callable, Mapping, Sequence
+import os
+from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+from torch import Tensor
 
-from fastecpr._base._arrays import Array
+from fastecpr._api._records import (
+    FIGURES,
+    IMAGES,
+    completed,
+    diagnosis_as_arrays,
+    predicted,
+    records_in,
+    take_diagnosis,
+)
+from fastecpr._base._arrays import Array, is_dask
 from fastecpr._base._pickles import Versioned
-from fastecpr._physics._evidence import Consensus
+from fastecpr._data._checks import has_center
+from fastecpr._data._inputs import colour_axis
+from fastecpr._files._stored import Values
+from fastecpr._files._writers import Origin, Output, Record, read_output
+from fastecpr._physics._model import Estimating, Model
 
-_NO_PRTF = Consensus().prtf
-
-
-class Figure(NamedTuple):
-    """How one frame's value of a result's field is stored, and what a frame with no image has."""
-
-    dtype: Any
-    blank: Any
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
-def _figure(dtype: Any, blank: Any) -> Mapping[str, Figure]:
-    return {"figure": Figure(dtype, blank)}
+class Evidence(NamedTuple):
+    """The first pattern is NaN where it is not valid."""
+
+    operator: Model
+    pattern: Tensor
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, repr=False)
 class Result(Versioned):
     """Images are in the units, array type and device of y.
 
@@ -37,7 +51,7 @@ class Result(Versioned):
     Attributes:
         image: real and non-negative, or complex with the global phase that makes the sum of
             |x| x real and positive.
-        start: the image from which the iteration started.
+        start: the image from which the iteration started; None for the frames of a stack.
         support: booleans (..., H, W): the support that was given or found.
         residual: the RMS of y - |A image| over the valid readings. For OSF, opposite readings are
             merged first, so its noise floor is noise_std / sqrt(2).
@@ -74,38 +88,113 @@ class Result(Versioned):
         positions: for `Ptychography`, those that were used.
         frc: if asked for, the Fourier ring correlation between the images from the odd and the
             even frames, in the shells of `prtf`. `resolution` is where it falls to half a bit.
-        index: from `Solver.stream`, the frame's place in the stream.
+        index: the frame's place in a stream or a stack.
+        diagnosis: a `Finding` for each thing that was found, mended or doubted. For a batch, an
+            array of such tuples.
+        extras: further arrays by name, which can be read as attributes too.
     """
 
-    image: Array = field(repr=False)
-    start: Array = field(repr=False)
-    support: Array = field(repr=False)
-    residual: Any = field(metadata=_figure(float, 0.0))
-    noise_std: Any = field(metadata=_figure(float, 0.0))
-    noise_model: Any = field(metadata=_figure("U8", ""))
-    denoiser_calls: Any = field(metadata=_figure(int, 0))
-    missing: Any = field(metadata=_figure(int, 0))
-    center: Any = field(metadata=_figure(int, (0, 0)))
-    converged: Any = field(metadata=_figure(bool, False))
-    diverged: Any = field(metadata=_figure(bool, False))
-    stalled: Any = field(default=False, metadata=_figure(bool, False))
-    spread: Array | None = field(default=None, repr=False)
-    beam_center: Any = field(default=(math.nan,) * 2, metadata=_figure(float, (0.0, 0.0)))
-    background: Any = field(default=0.0, metadata=_figure(float, 0.0))
-    hot_pixels: Any = field(default=0, metadata=_figure(int, 0))
-    saturated: Any = field(default=0, metadata=_figure(int, 0))
-    failed: Any = field(default=False, metadata=_figure(bool, False))
-    undetermined: Any = field(default=False, metadata=_figure(bool, False))
-    agreement: Any = field(default=math.nan, metadata=_figure(float, math.nan))
-    prtf: Any = field(default=_NO_PRTF, repr=False, metadata=_figure(float, _NO_PRTF))
-    resolution: Any = field(default=math.nan, metadata=_figure(float, math.nan))
-    distances: Any = field(default=None, repr=False)
-    fresnel_numbers: Any = field(default=None, repr=False)
-    shifts: Any = field(default=None, repr=False)
-    probe: Any = field(default=None, repr=False)
-    positions: Any = field(default=None, repr=False)
-    frc: Any = field(default=None, repr=False)
-    index: int | None = field(default=None, repr=False)
+    image: Array
+    start: Array
+    support: Array
+    residual: Any
+    noise_std: Any
+    noise_model: Any
+    denoiser_calls: Any
+    missing: Any
+    center: Any
+    converged: Any
+    diverged: Any
+    stalled: Any = False
+    spread: Array | None = None
+    beam_center: Any = (math.nan,) * 2
+    background: Any = 0.0
+    hot_pixels: Any = 0
+    saturated: Any = 0
+    failed: Any = False
+    undetermined: Any = False
+    agreement: Any = math.nan
+    prtf: Any = FIGURES["prtf"].blank
+    resolution: Any = math.nan
+    distances: Any = None
+    fresnel_numbers: Any = None
+    shifts: Any = None
+    probe: Any = None
+    positions: Any = None
+    frc: Any = None
+    index: int | None = None
+    diagnosis: Any = ()
+    extras: Mapping[str, Any] | None = None
+    _origin: Origin = field(default=Origin(), compare=False)
+    # The operator and its first pattern, for the page. Neither is saved or pickled.
+    _evidence: Evidence | None = field(default=None, compare=False)
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in (extras := self.extras or {}):
+            raise AttributeError(f"this Result has no {name!r}")
+        return extras[name]
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A user's functions, in the operator or the settings, may not pickle.
+        origin = dataclasses.replace(self._origin, provenance=self._origin.as_text())
+        return super().__getstate__() | {"_origin": origin, "_evidence": None}
+
+    @property
+    def pixel_size(self) -> tuple[float, float] | None:
+        """The height and width of the image's pixels in metres, if they are known."""
+        return self._origin.pixel_size
+
+    def save(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        overwrite: bool = False,
+        save_modulus: str | os.PathLike[str] | None = None,
+        save_phase: str | os.PathLike[str] | None = None,
+    ) -> None:
+        """Write it whole to an .h5 or .cxi file, or its image to an .npy, .tif or .png file.
+
+        Args:
+            overwrite: whether files that exist may be replaced.
+            save_modulus: a further file, for the image's modulus.
+            save_phase: another, for its unwrapped phase.
+        """
+        output = Output.of(path, overwrite, save_modulus, save_phase)
+        arrays, stack = to_arrays(self), np.shape(self.residual)
+        is_colour = self._origin.channel_axis is not None
+        output.check_holds(stack, arrays["image"].shape[-1] if is_colour else None)
+        output.write(stack, self._origin, lambda: records_in(arrays))
+
+    def plot(self) -> Figure:
+        """The report page: a frame and its fit, the image, and the diagnosis."""
+        # Imported here, so that only those who ask for a plot wait for matplotlib.
+        from fastecpr._report._page import Patterns, draw_page
+
+        if (count := np.size(self.residual)) != 1:
+            raise ValueError(f"the page shows one frame, and there are {count}; solve one alone")
+        (record,), patterns = records_in(to_arrays(self)), None
+        if self._evidence is not None:
+            operator, measured = self._evidence
+            image = np.ascontiguousarray(np.atleast_3d(record["image"])[..., 0])
+            fit = predicted(operator, image, record).reshape(-1, *measured.shape)[0]
+            center = record["center"] if has_center(operator) else None
+            patterns = Patterns(measured.numpy(force=True), fit, center)
+        return draw_page(record, self.pixel_size, patterns)
+
+    def __repr__(self) -> str:
+        if is_dask(self.image):
+            return f"<Result of lazy images {self.image.shape}>"
+        if np.ndim(self.residual):
+            counts = f"{np.sum(self.converged)} converged, {np.sum(self.failed)} failed"
+            return f"<Result of {np.size(self.residual)} frames: {counts}>"
+        size = "x".join(map(str, self.image.shape))
+        return "\n  ".join([f"<Result: {size}, {in_words(self)}>", *map(str, self.diagnosis)])
+
+    def _repr_png_(self) -> bytes | None:
+        if is_dask(self.image) or np.size(self.residual) != 1:
+            return None
+        self.plot().savefig(picture := io.BytesIO(), format="png", dpi=70)
+        return picture.getvalue()
 
     def _load_version_1(self, attributes: dict[str, Any]) -> None:
         vars(self).update(
@@ -113,37 +202,67 @@ class Result(Versioned):
         )
 
 
-# The fields that are not images. Batches, Dask and the output files all go by this.
-FIGURES: Mapping[str, Figure] = {
-    entry.name: entry.metadata["figure"] for entry in dataclasses.fields(Result) if entry.metadata
-}
+_FIELDS = {each.name for each in dataclasses.fields(Result)}
 
 
-def padded(array: Array, shape: Sequence[int]) -> Array:
-    """A NumPy array, with zeros after it along each axis to make up the shape."""
-    if array.shape == tuple(shape):
-        return array
-    return np.pad(array, [(0, new - old) for new, old in zip(shape, array.shape, strict=True)])
+def result_of(values: Mapping[str, Any]) -> Result:
+    """What is not one of its fields goes to `extras`."""
+    extras = {name: value for name, value in values.items() if name not in _FIELDS}
+    return Result(**{k: v for k, v in values.items() if k in _FIELDS}, extras=extras or None)
 
 
-def stacked(arrays: Sequence[Array]) -> Array:
-    """NumPy arrays as one, with zeros where their first axes differ in length."""
-    shape = max(each.shape for each in arrays)
-    return np.stack([padded(each, shape) for each in arrays])
+def to_arrays(result: Result) -> dict[str, Values]:
+    """As a file holds it: in NumPy, with colour last and the diagnosis as text."""
+    values = vars(result) | dict(result.extras or {})
+    kept = values.keys() - {"index", "diagnosis", "extras", "_origin", "_evidence"}
+    arrays = {
+        name: value.numpy(force=True) if isinstance(value, Tensor) else np.asarray(value)
+        for name, value in values.items()
+        if name in kept and value is not None
+    }
+    if (axis := result._origin.channel_axis) is not None:
+        arrays |= {
+            name: np.moveaxis(arrays[name], colour_axis(axis, arrays[name].ndim), -1)
+            for name in arrays.keys() & IMAGES
+        }
+    return arrays | diagnosis_as_arrays(result.diagnosis, arrays["residual"].shape)
 
 
-@dataclass(frozen=True)
-class Progress:
-    """Given to the callback after each iteration. A callback that returns true stops the solve."""
+def from_arrays(stored: Record, origin: Origin) -> Result:
+    """The reverse, also for what an earlier release stored."""
+    arrays = completed(stored)
+    values: dict[str, Any] = {"start": None, "diagnosis": take_diagnosis(arrays), "_origin": origin}
+    is_one = not arrays["residual"].ndim
+    for name, array in arrays.items():
+        if name in IMAGES and origin.channel_axis is not None:
+            values[name] = np.moveaxis(array, -1, colour_axis(origin.channel_axis, array.ndim))
+        elif is_one and name in FIGURES and name != "prtf":
+            values[name] = tuple(array.tolist()) if array.ndim else array.item()
+        else:
+            values[name] = array[()]
+    return result_of(values)
 
-    iteration: int
-    total: int
-    _image: Callable[[], Array] = field(repr=False)
 
-    @property
-    def image(self) -> Array:
-        """A copy of the current image. Read it inside the callback; on a GPU that waits for it."""
-        return self._image()
+def load_result(path: str | os.PathLike[str]) -> Result:
+    """Read back what `Result.save` or the command wrote to an .h5 or .cxi file, as NumPy arrays."""
+    return from_arrays(*read_output(Path(path)))
 
 
-Callback = Callable[[Progress], object]
+def in_words(result: Result) -> str:
+    """One frame's main figures and its verdict."""
+    operator = result._evidence and result._evidence.operator
+    words = [
+        f"residual {result.residual:.4g}",
+        f"noise SD {result.noise_std:.4g}",
+        f"{result.missing} pixels missing",
+    ]
+    if has_center(operator):
+        row, column = np.round(result.beam_center, 2)
+        words.append(f"zero frequency at ({row:.5g}, {column:.5g})")
+    if isinstance(operator, Estimating):
+        words.append(operator.in_words(vars(result) | dict(result.extras or {})))
+    if math.isfinite(result.agreement):
+        words.append(f"agreement {result.agreement:.2f}")
+    if not math.isnan(result.resolution):
+        words.append(f"resolution {result.resolution:.3g} {'m' if result.pixel_size else 'pixels'}")
+    return ", ".join(filter(None, words)) + ": FAILED" * bool(result.failed)

@@ -7,30 +7,40 @@ import functools
 import warnings
 from collections.abc import Iterable, Iterator
 from numbers import Integral
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
 
-from fastecpr._api._assembly import assemble, report
-from fastecpr._api._doubts import doubts
-from fastecpr._api._lazy import is_dask, solve_lazily
-from fastecpr._api._result import Callback, Result
+from fastecpr._api._assembly import assemble, blank_estimates, report
+from fastecpr._api._lazy import solve_lazily
+from fastecpr._api._progress import Callback
+from fastecpr._api._provenance import origin_of
+from fastecpr._api._result import Result, from_arrays
+from fastecpr._api._shots import Shots
 from fastecpr._api._stream import WarmStarts, read_ahead
-from fastecpr._base._arrays import Array
+from fastecpr._base._arrays import Array, is_dask
 from fastecpr._base._errors import DataWarning, DivergenceWarning
 from fastecpr._base._pickles import PICKLE_VERSION, check_pickle_version
 from fastecpr._data._center import Center
-from fastecpr._data._measurement import Measurement
-from fastecpr._data._reduction import likely_operator
+from fastecpr._data._frame import Prepared
+from fastecpr._data._inputs import Inputs
 from fastecpr._driver._backends import choose_backend
 from fastecpr._driver._batch import MOST_THREADS_ON_ONE_IMAGE, Batch, frames_together, own_modes
 from fastecpr._driver._pool import EnginePool
 from fastecpr._driver._problem import Problem
+from fastecpr._driver._solve import Searched
+from fastecpr._ec._readings import Swept
+from fastecpr._experiments._general._model import General
+from fastecpr._files._frames import readable
+from fastecpr._files._measurement import Measurement
+from fastecpr._files._writers import Origin
 from fastecpr._options._detector import Detector
 from fastecpr._options._presets import resolve_preset
 from fastecpr._options._settings import Settings
-from fastecpr._physics._interface import Operator, require_operator
+from fastecpr._physics._identity import fingerprint
+from fastecpr._physics._model import Model
+from fastecpr._physics._operator import Operator, require_operator
 from fastecpr.channels import Channel
 from fastecpr.denoisers import LinearSolver
 from fastecpr.denoisers._choice import DenoiserLike, choose_denoiser
@@ -39,6 +49,10 @@ from fastecpr.denoisers._choice import DenoiserLike, choose_denoiser
 def _require_integer(name: str, value: object, least: int) -> None:
     if not isinstance(value, Integral) or not least <= int(value) < 1 << 63:
         raise ValueError(f"{name} must be an integer, {least} or more, not {value!r}")
+
+
+def _is_sized(operator: Operator) -> bool:
+    return not isinstance(operator, Swept) or operator.is_sized
 
 
 class Solver:
@@ -58,8 +72,8 @@ class Solver:
         channel_axis: where colour is in y and in the image. Other leading axes are a batch.
         device: "cpu" or "cuda"; the default is a GPU where one is usable.
         threads: CPU threads; by default as many as PyTorch uses.
-        kernels: "numba", "triton" or "torch"; by default the compiled set for the device.
-        runtime: what runs a network from a file: "numba", "onnxruntime", "tensorrt" or "torch".
+        kernels: "llvm", "triton" or "torch"; by default the compiled set for the device.
+        runtime: what runs a network from a file: "llvm", "onnxruntime", "tensorrt" or "torch".
     """
 
     def __init__(
@@ -98,17 +112,26 @@ class Solver:
         self._backend = choose_backend(device, kernels)
         self._denoiser = choose_denoiser(denoiser, runtime, self.device)
         linear_solver = denoiser if isinstance(denoiser, LinearSolver) else None
-        self._problem = problem = Problem(
-            operator, self._settings, self._denoiser, self._backend, channel, linear_solver
-        )
-        self._engines = EnginePool(problem, capacity=self._threads + 3)
         with own_modes(self.device):
+            is_ours = isinstance(operator, Model)
+            model = (
+                cast(Model, operator)
+                if is_ours
+                else General(operator, self.device, bool(linear_solver))
+            )
+            problem = Problem(
+                model, self._settings, self._denoiser, self._backend, channel, linear_solver
+            )
             problem.check()
+            needs_search = problem.phaseless and isinstance(model, Searched)
+            self._problem = dataclasses.replace(problem, needs_search=needs_search)
+            self._engines = EnginePool(self._problem, capacity=self._threads + 3)
             # Only y can say how many channels a user's denoiser is to be set up for.
-            if operator.is_sized and (channel_axis is None or denoiser is None):
+            if _is_sized(model) and (channel_axis is None or denoiser is None):
                 channels = 1 if channel_axis is None else 3
                 threads = min(self._threads, MOST_THREADS_ON_ONE_IMAGE)
-                with self._engines.lend(1, channels, threads, likely_operator(operator)):
+                likely = model.likely_operator() if isinstance(model, Prepared) else None
+                with self._engines.lend(1, channels, threads, likely):
                     pass
 
     @property
@@ -145,7 +168,7 @@ class Solver:
 
     def __call__(
         self,
-        y: Array,
+        y: Array | Measurement,
         *,
         alpha: Array | None = None,
         noise_std: Array | None = None,
@@ -162,7 +185,8 @@ class Solver:
 
         Args:
             y: amplitudes in any units, (..., *operator.measurement_shape). A Dask array gives a
-                result of lazy arrays.
+                result of lazy arrays. Or else a `Measurement`, which brings its own `valid`,
+                `center` and `detector`.
             alpha: the shot-noise level: the amplitude of one photon. One, or one for each frame.
             noise_std: instead, the SD of Gaussian noise on y. With neither, noise is estimated.
             valid: booleans, true where a pixel was measured. NaN, infinity, -1, -2 and an integer
@@ -192,25 +216,20 @@ class Solver:
             "spread": int(spread),
             "detector": detector,
         }
-        solver = self._sized_for(y)
+        solver = self if isinstance(y, Measurement) else self._sized_for(y)
+        model = solver._problem.operator
+        origin = origin_of(
+            model, self._arguments | arguments, y if isinstance(y, Measurement) else None
+        )
         if is_dask(y):
             build = functools.partial(Solver, solver.operator, **self._arguments)
-            findings = solver.operator.blank_findings(self._settings)
-            return solve_lazily(y, solver.operator, self._channel_axis, build, arguments, findings)
-        result, notes = solver._solve(y, **arguments)
-        for index, own in enumerate(notes):
-            for note in own:
-                frame = f"frame {index}: " if np.ndim(result.diverged) else ""
-                warnings.warn(frame + note, DataWarning, stacklevel=2)
-        if np.any(result.diverged):
-            which = np.flatnonzero(result.diverged).tolist()
-            frames = f" for frames {which}" if np.ndim(result.diverged) else ""
-            warnings.warn(
-                f"the iteration diverged{frames}, so the image is only its start; "
-                "check the operator, center and noise level, and any denoiser or settings of yours",
-                DivergenceWarning,
-                stacklevel=2,
-            )
+            estimates = blank_estimates(model, self._settings)
+            return solve_lazily(y, model, self._channel_axis, build, arguments, estimates, origin)
+        if isinstance(y, Measurement):
+            result = self._solve_files(y, origin, arguments)
+        else:
+            result = solver._solve(y, origin=origin, **arguments)
+        _warn_of(result)
         return result
 
     def stream(
@@ -225,7 +244,7 @@ class Solver:
                 `Result.index` says which were solved.
             arguments: those of the call, for every frame. `init` is for the first.
         """
-        starts = WarmStarts(self)
+        starts = WarmStarts(self._problem.stages)
         starts.init = arguments.pop("init", None)
         for index, y in read_ahead(frames, newest):
             result = self(y, init=starts.init, **arguments)
@@ -239,27 +258,63 @@ class Solver:
 
     def _sized_for(self, y: Array) -> Solver:
         """Itself, unless its operator takes its shapes from y."""
-        if self._operator.is_sized:
+        if _is_sized(self._operator):
             return self
-        operator = self._operator.sized_for(np.shape(y))
+        operator = cast(Swept, self._operator).sized_for(np.shape(y))
         sized = self._sized
         if sized is None or sized.operator.measurement_shape != operator.measurement_shape:
             sized = self._sized = Solver(operator, **self._arguments)
         return sized
 
     def _solve(
-        self, y: Array, *, seed: int, callback: Callback | None, spread: int = 0, **known: Any
-    ) -> tuple[Result, list[list[str]]]:
-        """The result, and what is suspect about each frame. `known` is for `Measurement`."""
+        self,
+        y: Array,
+        *,
+        seed: int,
+        callback: Callback | None = None,
+        spread: int = 0,
+        origin: Origin | None = None,
+        **known: Any,
+    ) -> Result:
+        """Without warnings. `known` is for `Inputs`."""
+        problem = self._problem
         with own_modes(self.device):
-            channel = self._problem.channel
-            measurement = Measurement(y, self._operator, self._channel_axis, channel, **known)
-            observer = callback and functools.partial(report, callback, measurement, y)
-            outcomes = Batch(
-                self._engines, measurement, self._threads, seed, spread, observer
-            ).solve()
-            notes = [
-                doubts(cleaned, outcomes.get(index), channel is None)
-                for index, cleaned in enumerate(measurement.cleaned)
-            ]
-            return assemble(measurement, outcomes, y, spread > 0), notes
+            inputs = Inputs(y, problem.operator, self._channel_axis, problem.channel, **known)
+            observer = callback and functools.partial(report, callback, inputs, y)
+            outcomes = Batch(self._engines, inputs, self._threads, seed, spread, observer).solve()
+            origin = origin or Origin(channel_axis=self._channel_axis)
+            return assemble(inputs, outcomes, y, spread > 0, origin)
+
+    def _solve_files(
+        self, measurement: Measurement, origin: Origin, arguments: dict[str, Any]
+    ) -> Result:
+        if any(arguments.pop(name) is not None for name in ("valid", "center", "detector")):
+            raise ValueError(
+                "a Measurement has its own valid, center and detector; give them to load"
+            )
+        if fingerprint(measurement.operator) != fingerprint(self._operator):
+            raise ValueError(
+                "this Solver is for another operator; build it for measurement.operator"
+            )
+        shots = Shots(measurement._setup, self._solve, self._settings, origin=origin, **arguments)
+        if len(measurement) == 1:
+            ((_, shot),) = measurement._frames
+            return shots.solve(readable(shot))
+        records = [
+            {**shots.attempt(shot), "source": np.asarray(name)}
+            for name, shot in measurement._frames
+        ]
+        arrays = {name: np.stack([each[name] for each in records]) for name in records[0]}
+        stack = measurement.stack
+        return from_arrays(
+            {name: x.reshape(stack + x.shape[1:]) for name, x in arrays.items()}, origin
+        )
+
+
+def _warn_of(result: Result) -> None:
+    is_batch = np.ndim(result.diverged) > 0
+    for index, diagnosis in enumerate(result.diagnosis.flat if is_batch else [result.diagnosis]):
+        for finding in diagnosis:
+            category = DivergenceWarning if finding.code == "diverged" else DataWarning
+            if finding.kind != "found":
+                warnings.warn(f"frame {index}: " * is_batch + str(finding), category, stacklevel=3)

@@ -6,16 +6,13 @@ import copy
 import math
 import threading
 import warnings
-from collections.abc import Iterable, Iterator
-from typing import TYPE_CHECKING
+from collections.abc import Iterable, Iterator, Sequence
 
 from torch import Tensor
 
 from fastecpr._base._arrays import Array
 from fastecpr._base._errors import DataWarning
-
-if TYPE_CHECKING:
-    from fastecpr._api._solver import Solver
+from fastecpr._options._stage import Stage
 
 _MOST_PAUSE = 16
 
@@ -23,9 +20,9 @@ _MOST_PAUSE = 16
 class WarmStarts:
     """Offers the last good image, but less and less often while that saves nothing."""
 
-    def __init__(self, solver: Solver) -> None:
+    def __init__(self, stages: Sequence[Stage]) -> None:
         # Only the stages before the last restart are saved.
-        self._helps = sum(stage.restarts for stage in solver._problem.stages) > 1
+        self._helps = sum(stage.restarts for stage in stages) > 1
         self.init: Array | None = None
         self._cold_calls = math.inf
         self._pause = self._to_wait = 0

@@ -83,3 +83,8 @@ def modulus(z: Tensor) -> Tensor:
     """|z|, several times faster than `abs`, whose guard against overflow is not needed here."""
     squares = torch.view_as_real(z).square()
     return (squares[..., 0] + squares[..., 1]).sqrt_()
+
+
+def is_dask(array: Array) -> bool:
+    """Without importing Dask."""
+    return hasattr(array, "__dask_graph__")

@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from fastecpr.kernels._interface import BOUND
+from fastecpr.kernels.layout import BOUND
 
 
 def as_bounds(levels: Tensor) -> Tensor:

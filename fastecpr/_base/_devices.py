@@ -16,7 +16,7 @@ import torch
 from fastecpr._base._recording import CAPTURE_LOCK
 
 _LEAST_CAPABILITY = 8, 0
-KERNEL_COMPILERS = {"numba": "llvmlite", "triton": "triton", "torch": "torch"}
+KERNEL_COMPILERS = {"llvm": "llvmlite", "triton": "triton", "torch": "torch"}
 
 
 def _last_line(error: Exception) -> str:
@@ -74,7 +74,7 @@ def _triton_obstacle(device: torch.device) -> str | None:
 
 def kernel_obstacle(name: str, device: torch.device) -> str | None:
     """Why the kernel set cannot run on the device, if it cannot."""
-    if name == "numba" and device.type != "cpu":
+    if name == "llvm" and device.type != "cpu":
         return 'they run only on the CPU; choose kernels="triton"'
     module = KERNEL_COMPILERS[name]
     if importlib.util.find_spec(module) is None:

@@ -1,5 +1,7 @@
 """The package's own error and warnings. Bad arguments raise ValueError or TypeError."""
 
+import warnings
+
 
 class BackendError(RuntimeError):
     """A device, kernel set, denoiser runtime or optional dependency cannot be used."""
@@ -11,3 +13,8 @@ class DivergenceWarning(RuntimeWarning):
 
 class DataWarning(UserWarning):
     """The measurements hold gaps that were not marked, or do not look as the model expects."""
+
+
+def warn(message: str) -> None:
+    """Raise a `DataWarning`, which the command line prints."""
+    warnings.warn(message, DataWarning, stacklevel=3)

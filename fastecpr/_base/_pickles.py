@@ -2,11 +2,33 @@
 
 from __future__ import annotations
 
+import functools
+import importlib
+import sys
+import types
 from typing import Any
 
-PICKLE_VERSION = 2
-# Version 1 names its classes by these modules. `fastecpr/__init__.py` answers for them.
-VERSION_1_MODULES = ("_errors", "_metrics", "_operators", "_result", "_settings", "_solver")
+PICKLE_VERSION = 3
+# The modules in which pickles of versions 1 and 2 seek their classes, and where those are now.
+_MOVED = {
+    **dict.fromkeys(("_errors", "_metrics", "_operators", "_result", "_settings", "_solver"), ""),
+    **{f"_physics._{name}": "" for name in ("cdp", "linear", "near_field", "osf", "ptychography")},
+    "_physics._focus": "._experiments._holograms._focus",
+    "_physics._material": "._experiments._holograms._material",
+}
+
+
+def _moved_class(home: str, name: str) -> Any:
+    if name.startswith("_"):
+        raise AttributeError(name)
+    return getattr(importlib.import_module(f"fastecpr{home}"), name)
+
+
+def answer_for_moved_modules() -> None:
+    """Put a stand-in for each where `pickle` looks first."""
+    for old, home in _MOVED.items():
+        module = sys.modules[f"fastecpr.{old}"] = types.ModuleType(f"fastecpr.{old}")
+        vars(module)["__getattr__"] = functools.partial(_moved_class, home)
 
 
 def check_pickle_version(owner: object, version: int) -> None:

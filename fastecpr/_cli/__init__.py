@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 from fastecpr._base._errors import BackendError
 from fastecpr._base._memory import is_out_of_memory
-from fastecpr._cli import _compiling
+from fastecpr._cli import _messages
 from fastecpr._cli._parser import build_parser
 
 _INTERRUPTED = 130
@@ -18,9 +18,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run a subcommand, and return the exit status."""
     words = list(sys.argv[1:] if argv is None else argv)
     args = build_parser().parse_args(words)
-    args.argv = words
+    args.arguments = words
     try:
-        with _compiling.announced():
+        with _messages.printed():
             status: int = importlib.import_module(f"fastecpr._cli._{args.command}").run(args)
     except Exception as error:
         message = str(error)

@@ -14,8 +14,9 @@ from skimage import data, filters, transform
 from fastecpr import CDP, OSF, NearField, Ptychography, Solver, align, quality, simulate
 from fastecpr._base._output import check_writable, free_name, replacing
 from fastecpr._cli._shared import progress_bar, solver_arguments
+from fastecpr._data._checks import has_center
 from fastecpr._files._stored import Values
-from fastecpr._physics._interface import Operator
+from fastecpr._physics._operator import Operator
 
 _WHITE = 255.0
 # The phase, in radians, that white stands for in a complex object.
@@ -85,7 +86,7 @@ def example(name: str, side: int) -> Example:
 def as_picture(image: Values, case: Example) -> Values:
     """In 0..255, and aligned with the truth: the image, or a complex one's phase."""
     if not np.iscomplexobj(image):
-        return np.asarray(align(image, case.truth) if case.operator.oversampled else image)
+        return np.asarray(align(image, case.truth) if isinstance(case.operator, OSF) else image)
     image, truth = image[case.seen], case.truth[case.seen]
     # Holograms and scans hardly show the phase's slowest changes.
     ratio = truth * image.conj()
@@ -120,7 +121,7 @@ def run(args: Namespace) -> int:
     before, after = (quality(x, truth, data_range=_WHITE).psnr for x in (start, image))
     pattern = y.reshape(-1, *y.shape[-2:])[0]
     measured = "measured |Ax|" + f", 1 of {len(y)}" * (y.ndim > 2)
-    if case.operator.has_center:
+    if has_center(case.operator):
         pattern = np.log1p(np.fft.fftshift(pattern))
         measured += " (log scale)"
     panels = {

@@ -27,8 +27,8 @@ class _Choice(NamedTuple):
 
 
 _CHOICES = {
-    _Choice("cpu", "numba", "numba"): "compiled, for a CPU",
-    _Choice("cpu", "numba", "onnxruntime"): "for a denoiser in an ONNX file",
+    _Choice("cpu", "llvm", "llvm"): "compiled, for a CPU",
+    _Choice("cpu", "llvm", "onnxruntime"): "for a denoiser in an ONNX file",
     _Choice("cpu", "torch", "torch"): "the unfused reference",
     _Choice("cuda", "triton", "torch"): "one CUDA graph for a whole iteration",
     _Choice("cuda", "torch", "torch"): "unfused, where Triton cannot run",

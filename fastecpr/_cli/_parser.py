@@ -6,7 +6,7 @@ from argparse import ArgumentParser, BooleanOptionalAction
 from pathlib import Path
 
 from fastecpr import PRESETS, __version__
-from fastecpr._options._settings import RUNTIMES
+from fastecpr._options._settings import KERNELS, RENAMED, RUNTIMES
 
 # The keys of `_files._facts.KINDS`, which is not imported so that --help need not wait for NumPy.
 IGNORABLE = ("mask", "dark", "flat", "gain", "saturation", "dummy", "center", "geometry")
@@ -36,10 +36,10 @@ def _add_solver(parser: ArgumentParser, preset: str) -> None:
     )
     group.add_argument("--device", help="cpu or cuda (default: a GPU where one is usable)")
     group.add_argument("--threads", type=int, help="CPU threads")
-    group.add_argument("--kernels", choices=("auto", "numba", "triton", "torch"), default="auto")
+    group.add_argument("--kernels", choices=[*KERNELS, *RENAMED], default="auto")
     group.add_argument(
         "--runtime",
-        choices=RUNTIMES,
+        choices=[*RUNTIMES, *RENAMED],
         default="auto",
         help="what runs the denoiser",
     )

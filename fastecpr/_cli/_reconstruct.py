@@ -1,88 +1,138 @@
-"""`fastecpr reconstruct`: measurement files to an image file."""
+"""`fastecpr reconstruct`: its flags as calls of `load`, and of a Solver, a stack or a live run."""
 
 from __future__ import annotations
 
+import contextlib
+import re
+import signal
+import threading
 import time
 from argparse import Namespace
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
 
-from fastecpr._base._output import check_writable
-from fastecpr._cli._follow import follow
-from fastecpr._cli._frames import Frames
-from fastecpr._cli._inputs import OUTPUT_FLAGS, Inputs
-from fastecpr._cli._job import Job
-from fastecpr._cli._provenance import identities, output_for
-from fastecpr._cli._results import (
-    SOME_FRAMES_FAILED,
-    figures_in_words,
-    keeping,
-    write_all,
-    write_stack,
-)
-from fastecpr._cli._setup import describe, frames_in_a_shot, job_for
-from fastecpr._cli._shared import progress_bar, warn
-from fastecpr._cli._stack import solve_stack
-from fastecpr._files._journal import Journal
-from fastecpr._files._writers import Output, check_image_path
+from tqdm import tqdm
+
+from fastecpr._api._load import OPTIONS, load
+from fastecpr._api._records import ERROR
+from fastecpr._api._result import Result, in_words
+from fastecpr._api._solver import Solver
+from fastecpr._base._output import check_writable, replacing
+from fastecpr._cli._messages import say
+from fastecpr._cli._shared import progress_bar, solver_arguments
+from fastecpr._files._measurement import Measurement
+from fastecpr._files._writers import Output
+from fastecpr._runs._follow import follow
+from fastecpr._runs._stack import reconstruct_stack
+
+_SOME_FRAMES_FAILED = 3
 
 
-def _solve_one(args: Namespace, job: Job, frames: Frames, output: Output) -> int:
-    ((_, shot),) = frames
-    if isinstance(shot, Exception):
-        raise shot
-    job.solver()
+@contextlib.contextmanager
+def _stopping() -> Iterator[threading.Event]:
+    """Ctrl-C, or a request to terminate, sets the event. A second one interrupts."""
+    stop = threading.Event()
+
+    def ask(*_: object) -> None:
+        if stop.is_set():
+            raise KeyboardInterrupt
+        stop.set()
+
+    with contextlib.ExitStack() as restore:
+        if threading.current_thread() is threading.main_thread():
+            for number in (signal.SIGINT, signal.SIGTERM):
+                restore.callback(signal.signal, number, signal.signal(number, ask))
+        yield stop
+
+
+class _Reporter(contextlib.AbstractContextManager["_Reporter"]):
+    """Every frame's error, but each kind of warning once, and at the end how often it came."""
+
+    def __init__(self, count: int | None) -> None:
+        """A live run has no `count`, and prints a line for each frame in place of a bar."""
+        self._said: Counter[str] = Counter()
+        self._is_live = count is None
+        self._bar = tqdm(total=count, unit="frame", leave=False, disable=self._is_live or None)
+
+    def __call__(self, result: Result) -> None:
+        if self._is_live:
+            print(f"{result.source}: {result.kept_in}", flush=True)
+        self._bar.update(max((result.index or 0) + 1 - self._bar.n, 0))
+        for finding in result.diagnosis:
+            if finding.code == ERROR:
+                say(f"error: {result.source}: {finding}")
+            elif finding.kind != "found":
+                # Findings that differ only in their numbers are one.
+                self._said[kind := re.sub(r"^\d+ |\d[\d.]*", "", str(finding))] += 1
+                if self._said[kind] == 1:
+                    say(f"warning: {result.source}: {finding}")
+
+    def __exit__(self, *_: object) -> None:
+        self._bar.close()
+        for kind, count in self._said.items():
+            if count > 1:
+                say(f"warning: in {count} frames: {kind}")
+
+
+def _chosen(args: Namespace, names: Iterable[str]) -> dict[str, Any]:
+    return {name: getattr(args, name) for name in names}
+
+
+def _solve_one(args: Namespace, measurement: Measurement, files: dict[str, Any]) -> bool:
+    channels = measurement._setup.channels
+    Output.of(args.output, args.overwrite, args.save_modulus, args.save_phase).check_holds(
+        (), channels
+    )
+    solver = Solver(measurement.operator, channel_axis=channels and -1, **solver_arguments(args))
     began = time.perf_counter()
     with progress_bar() as callback:
-        solved = job.solve(shot, callback)
+        result = solver(measurement, seed=args.seed, callback=callback)
     seconds = time.perf_counter() - began
-    record = job.record(solved)
-    write_all(args, output, lambda: iter([record]))
+    result.save(args.output, **files)
     if args.plot is not None:
-        # Imported here, so that only those who ask for a plot wait for matplotlib.
-        from fastecpr._cli._plot import draw_page
-
-        draw_page(args.plot, output.overwrite, job.operator, solved.amplitudes, record)
-    for note in str(record["notes"]).splitlines():
-        warn(note)
-    size = "x".join(map(str, record["image"].shape))
-    print(f"{output.path}: {size} in {seconds:.2f} s, {figures_in_words(job.operator, record)}")
-    return SOME_FRAMES_FAILED if record["failed"] else 0
+        with replacing(args.plot, args.overwrite) as partial:
+            result.plot().savefig(partial, dpi=90)
+    size = "x".join(map(str, result.image.shape))
+    print(f"{args.output}: {size} in {seconds:.2f} s, {in_words(result)}")
+    return bool(result.failed)
 
 
-def _solve_many(args: Namespace, job: Job, frames: Frames, output: Output) -> int:
-    if args.plot is not None:
-        raise ValueError(f"--plot draws one frame, and there are {frames.count}; name one")
-    journal = Journal(output.path, identities(args, job, frames), args.resume, args.overwrite)
-    with keeping(journal):
-        solve_stack(args, job, frames, journal)
-        status = write_stack(args, output, job, journal, range(frames.count))
-    journal.remove(output.path)
-    return status
-
-
-def _check_flags(args: Namespace) -> None:
-    for path in filter(None, (args.output, args.save_modulus, args.save_phase)):
-        check_image_path(path, args.overwrite)
+def _check_flags(args: Namespace) -> list[Path]:
+    """Returns the files that will be written."""
+    paths = Output.of(args.output, args.overwrite, args.save_modulus, args.save_phase).paths
     if args.plot is not None:
         if args.plot.suffix.lower() not in (".png", ".pdf", ".svg"):
             raise ValueError(f"{args.plot} must end in .png, .pdf or .svg")
+        if args.plot.resolve() in map(Path.resolve, paths):
+            raise ValueError("two outputs name the same file; choose two names")
         check_writable(args.plot, args.overwrite)
-    paths = [path.resolve() for flag in OUTPUT_FLAGS if (path := getattr(args, flag))]
-    if len(set(paths)) < len(paths):
-        raise ValueError("two outputs name the same file; choose two names")
-    if min(args.workers or 1, args.threads or 1) < 1 or 0 in (args.workers, args.threads):
-        raise ValueError("--workers and --threads must be 1 or more")
+    if args.follow and (args.plot or args.workers or args.scheduler):
+        raise ValueError("--follow takes no --plot, --workers or --scheduler; leave them out")
     if not args.follow and (args.idle is not None or args.newest):
         raise ValueError("--idle and --newest are for a live run; add --follow")
+    return [*paths, args.plot]
 
 
 def run(args: Namespace) -> int:
-    _check_flags(args)
+    outputs = _check_flags(args)
+    options = _chosen(args, OPTIONS)
+    files = _chosen(args, ("overwrite", "save_modulus", "save_phase"))
+    common = files | solver_arguments(args) | _chosen(args, ("resume", "seed"))
     if args.follow:
-        return follow(args)
-    paths = Inputs(args).paths()
-    known, layout = describe(args, paths)
-    frames = Frames(paths, layout)
-    job = job_for(args, known, frames)
-    frames.take_together(frames_in_a_shot(job, frames), "distances or positions")
-    output = output_for(args, known, job, frames, frames.stack)
-    return (_solve_one if frames.count == 1 else _solve_many)(args, job, frames, output)
+        with _stopping() as stop, _Reporter(None) as reporter:
+            live = {"idle": args.idle, "newest": args.newest, "stop": stop, "on_frame": reporter}
+            summary = follow(args.inputs, args.output, **live, **common, **options)
+    elif len(measurement := load(args.inputs, exclude=outputs, **options)) == 1:
+        return _SOME_FRAMES_FAILED * _solve_one(args, measurement, files)
+    elif args.plot is not None:
+        raise ValueError(f"--plot draws one frame, and there are {len(measurement)}; name one")
+    else:
+        with _Reporter(len(measurement)) as reporter:
+            cluster = _chosen(args, ("workers", "scheduler"))
+            summary = reconstruct_stack(
+                measurement, args.output, on_frame=reporter, **cluster, **common
+            )
+    print(summary)
+    return _SOME_FRAMES_FAILED * bool(summary.failed)

@@ -10,7 +10,7 @@ from typing import Any
 
 from tqdm import tqdm
 
-from fastecpr._api._result import Callback, Progress
+from fastecpr._api._progress import Callback, Progress
 
 
 def solver_arguments(args: Namespace) -> dict[str, Any]:
@@ -32,12 +32,3 @@ def progress_bar() -> Iterator[Callback | None]:
             bar.update(progress.iteration - bar.n)
 
         yield show
-
-
-def say(message: str) -> None:
-    """On standard error, above any progress bar."""
-    tqdm.write(f"fastecpr: {message}", sys.stderr)
-
-
-def warn(message: str) -> None:
-    say(f"warning: {message}")

@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 
 from fastecpr._base._bounds import as_bounds, levels, rescaled
+from fastecpr._base._findings import Finding
 from fastecpr._data._center import split, to_corner
-from fastecpr._data._contrast import wrong_power
-from fastecpr._data._gaps import find_gaps, find_padding, find_saturated
-from fastecpr._data._outliers import find_spikes
-from fastecpr._physics._interface import Operator
+from fastecpr._data._checks import Centred, checks_of, has_center, measured_count
+from fastecpr._data._gaps import find_gaps, find_saturated, unmarked_gaps
+from fastecpr._physics._model import Model
 from fastecpr._physics._spectrum import Place, frequencies
 
 # Images are solved at this RMS, so that a denoiser made for 0..1 sees what it expects.
@@ -42,6 +42,8 @@ class Raw:
     saturation: Tensor | None = None
     beamstop: float | None = None
     finds_outliers: bool = True
+    # Whether the pattern may be binned and cropped.
+    may_reduce: bool = True
     # Those that a solve has shown.
     outliers: Tensor | None = None
     # The user's units over the solver's, if they are not to follow from the readings.
@@ -58,7 +60,7 @@ class Cleaned:
     # The user's units over the solver's, or 0 for an all-zero frame.
     scale: float
     missing: int
-    notes: list[str]
+    notes: list[Finding]
     # The pixel of the user's y that is now at the corner, and the way from it to zero frequency.
     center: tuple[int, int] = (0, 0)
     offset: Place = (0, 0)
@@ -70,10 +72,11 @@ class Cleaned:
     signed: Tensor | None = None
 
 
-def _require_enough(y: Tensor, operator: Operator, name: str, has_gaps: bool) -> None:
+def _require_enough(y: Tensor, operator: Model, name: str, has_gaps: bool) -> None:
     if has_gaps and not (y >= 0).flatten(1).any(1).all():
         raise ValueError(f"nothing is valid in {name}; {_POLARITY}")
-    count, unknowns = operator.independent_counts(y, has_gaps)
+    own = checks_of(operator).independent_counts(y, has_gaps)
+    count, unknowns = own or (measured_count(y, has_gaps), operator.parts * operator.free_pixels)
     if count <= unknowns:
         raise ValueError(
             f"too few measurements: {name} has {count} independent ones for {unknowns} pixels; "
@@ -81,7 +84,7 @@ def _require_enough(y: Tensor, operator: Operator, name: str, has_gaps: bool) ->
         )
 
 
-def _without_gaps(raw: Raw, operator: Operator) -> tuple[Tensor, Tensor | None, Tensor | None, int]:
+def _without_gaps(raw: Raw, operator: Model) -> tuple[Tensor, Tensor | None, Tensor | None, int]:
     """The readings, 0 in the gaps; which are valid, and saturated; and the gaps not marked."""
     valid = raw.valid
     y = raw.readings if valid is None else torch.where(valid, raw.readings, 0)
@@ -92,7 +95,7 @@ def _without_gaps(raw: Raw, operator: Operator) -> tuple[Tensor, Tensor | None, 
         return y, valid, None, 0
     saturated = None
     at_ceiling = gaps & (y > 0) & y.isfinite()
-    if operator.has_center and at_ceiling.any():
+    if has_center(operator) and at_ceiling.any():
         saturated = find_saturated(y if valid is None else torch.where(valid, y, -1), at_ceiling)
     blank = gaps if saturated is None else gaps & ~saturated
     unmarked = int(gaps.sum()) if raw.saturation is None else int((gaps & ~above).sum())
@@ -104,40 +107,32 @@ def _without_gaps(raw: Raw, operator: Operator) -> tuple[Tensor, Tensor | None, 
     )
 
 
-def _hot_pixels(raw: Raw, y: Tensor, valid: Tensor | None, operator: Operator) -> Tensor | None:
+def _hot_pixels(raw: Raw, y: Tensor, valid: Tensor | None, operator: Model) -> Tensor | None:
     found = raw.outliers
-    # Only such a pattern is sure to be smooth.
-    sides = zip(operator.shape, operator.measurement_shape, strict=False)
-    if raw.finds_outliers and operator.oversampled and all(2 * n <= full for n, full in sides):
-        spikes = find_spikes(y, None if valid is None else ~valid)
-        found = spikes if found is None else found | spikes
-    elif raw.finds_outliers and (faults := operator.find_faults(y)) is not None:
+    if raw.finds_outliers and (faults := checks_of(operator).find_faults(y, valid)) is not None:
         faults = faults if valid is None else faults & valid
         found = faults if found is None else found | faults
     return found if found is not None and found.any() else None
 
 
-def _centred(raw: Raw, y: Tensor, operator: Operator) -> tuple[Tensor, tuple[int, int], Place]:
+def _centred(raw: Raw, y: Tensor, operator: Centred) -> tuple[Tensor, tuple[int, int], Place]:
     """The pattern at the corner, the pixel that has come there, and the offset that is left."""
     place = raw.center or operator.find_center(y)
     pixel, offset = split(place, y.shape[-2:])
     patterns = y.view(-1, *y.shape[-2:])
     for part in patterns.split(max(_AT_ONCE // patterns[0].numel(), 16)) if any(pixel) else ():
         part.copy_(to_corner(part, pixel))
-    if operator.oversampled:
-        y = torch.where(find_padding(y), -1, y)
-    if raw.center is None:
-        offset = operator.find_offset(y, offset)
+    y, offset = operator.at_center(y, offset, finds_offset=raw.center is None)
     if raw.beamstop is not None:
         down, across = (frequencies(n, y) - by for n, by in zip(y.shape[-2:], offset, strict=True))
         y.masked_fill_(torch.hypot(down[:, None], across) <= raw.beamstop, -1)
     return y, pixel, offset
 
 
-def clean(raw: Raw, operator: Operator) -> Cleaned:
+def clean(raw: Raw, operator: Model) -> Cleaned:
     """Find the frame's gaps, faults and centre, and choose the solver's units for it."""
     y, valid, saturated, unmarked = _without_gaps(raw, operator)
-    notes = [f"{unmarked} dead or saturated pixels are treated as missing"] if unmarked else []
+    notes = [unmarked_gaps(unmarked)] if unmarked else []
     low, high = (float(extreme) for extreme in y.aminmax())
     peak = max(high, -low)
     # One that is not the user's own array may be overwritten.
@@ -160,16 +155,16 @@ def clean(raw: Raw, operator: Operator) -> Cleaned:
     if saturated is not None:
         y = torch.where(saturated & (y > 0), as_bounds(levels(y)), y)
 
-    pixel, offset = (0, 0), (0.0, 0.0)
-    if operator.has_center and (scale or raw.center):
+    pixel, offset, uncentred = (0, 0), (0.0, 0.0), y
+    if isinstance(operator, Centred) and operator.has_center and (scale or raw.center):
         y, pixel, offset = _centred(raw, y, operator)
-    whole = valid is None and not any(pixel) and not operator.oversampled and raw.beamstop is None
+    whole = valid is None and y is uncentred and not any(pixel) and raw.beamstop is None
     missing = 0 if whole else int((y < 0).count_nonzero())
     _require_enough(y, operator, raw.name, missing > 0)
     if scale:
-        notes += wrong_power(y, operator) + operator.doubts_about_readings(y, offset)
+        notes += checks_of(operator).doubts_about_readings(y, offset)
     elif valid is not None and raw.readings.nan_to_num().gt(0).sum() > count:
-        notes.append(f"every valid reading is zero; {_POLARITY}")
+        notes.append(Finding("mask-inverted", "doubt", "every valid reading is zero", _POLARITY))
     if scale and raw.scale:
         y = rescaled(y, scale / raw.scale)
         scale = raw.scale
@@ -187,7 +182,7 @@ def clean(raw: Raw, operator: Operator) -> Cleaned:
     )
 
 
-def clean_signed(raw: Raw, operator: Operator) -> Cleaned:
+def clean_signed(raw: Raw, operator: Model) -> Cleaned:
     """As `clean`, for readings of z itself. Any value may be one, and any number may do."""
     readings = raw.readings
     marked = torch.ones_like(readings, dtype=torch.bool) if raw.valid is None else raw.valid
@@ -195,7 +190,7 @@ def clean_signed(raw: Raw, operator: Operator) -> Cleaned:
     if not (count := int(measured.sum())):
         raise ValueError(f"nothing is valid in {raw.name}; {_POLARITY}")
     gaps = int(marked.sum()) - count
-    notes = [f"{gaps} readings that are not finite are treated as missing"] if gaps else []
+    notes = [unmarked_gaps(gaps, "readings that are not finite")] if gaps else []
     signed = torch.where(measured, readings, 0).to(torch.complex128)
     energy = float(signed.abs().square().sum()) * signed[0].numel() / count
     # With fewer readings than pixels, a reading is taken to be as large as a pixel.

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from torch import Tensor
 
+from fastecpr._base._findings import Finding
 from fastecpr._noise._estimation import from_counts
-from fastecpr._physics._interface import Operator
 from fastecpr._physics._spectrum import neighbour_correlation
 
 _WINDOW = 8
@@ -15,11 +15,11 @@ _INTENSITY_BELOW = 0.58
 _ROOT_ABOVE = 0.9
 
 
-def wrong_power(y: Tensor, operator: Operator) -> list[str]:
-    """A warning, if one frame (channels, *measurement_shape) does not look like amplitudes."""
-    if (sample := operator.speckle_sample(y)) is None:
-        return []
-    pattern, least_windows = sample
+def wrong_power(y: Tensor, pattern: Tensor, least_windows: int) -> list[Finding]:
+    """A doubt, if a `pattern` of speckle from the frame `y` does not look like amplitudes.
+
+    It takes `least_windows` windows of 8x8 readings to show the contrast.
+    """
     if min(pattern.shape) < 4 * _WINDOW:
         return []
     windows = pattern.unfold(0, _WINDOW, _WINDOW).unfold(1, _WINDOW, _WINDOW).flatten(0, 1)
@@ -30,12 +30,24 @@ def wrong_power(y: Tensor, operator: Operator) -> list[str]:
     windows = windows / windows.mean((1, 2), keepdim=True)
     evenness = float(1 / windows.square().mean((1, 2)).median())
     if evenness < _INTENSITY_BELOW:
-        return ["these look like intensities; if so, pass their square root (or give --intensity)"]
+        return [
+            Finding(
+                "intensities",
+                "doubt",
+                "these look like intensities",
+                "if so, pass their square root (or give --intensity)",
+            )
+        ]
     # A small object's speckle is wider than a window, and so is even for another reason.
     even = _ROOT_ABOVE < evenness < 0.97 and neighbour_correlation(windows - 1) < 0.6
     # So is a background of a few photons.
     if even and not from_counts(y):
         return [
-            "these look like square roots of amplitudes; if so, do not treat them as intensities"
+            Finding(
+                "roots",
+                "doubt",
+                "these look like square roots of amplitudes",
+                "if so, do not treat them as intensities",
+            )
         ]
     return []

@@ -11,15 +11,11 @@ from torch import Tensor
 from fastecpr._base._arrays import modulus
 from fastecpr._base._bounds import as_bounds, is_bound, levels
 from fastecpr._data._cleaning import Cleaned
-from fastecpr._data._reduction import Reduction, plan_reduction
+from fastecpr._data._reduction import Reduction
 from fastecpr._noise._estimation import Noise
-from fastecpr._physics._domain import from_planes, to_planes, with_phase_of
-from fastecpr._physics._interface import Operator
-from fastecpr._physics._outline import outline
-from fastecpr._physics._spectrum import Place, blur, ramp
-
-_MORE_ROOM = 1.3
-_ABOVE_GHOSTS = 5
+from fastecpr._physics._domain import from_planes
+from fastecpr._physics._model import Model
+from fastecpr._physics._spectrum import Place
 
 
 class StrayLight(NamedTuple):
@@ -35,7 +31,7 @@ class Frame:
 
     source: Cleaned
     # The operator that the user gave, and how it was made smaller, if it was.
-    stated: Operator
+    stated: Model
     reduction: Reduction | None
     y: Tensor  # (channels, *operator.measurement_shape) float32; negative where missing
     noise: Noise | None = None
@@ -45,7 +41,9 @@ class Frame:
     # If known, the iteration weighs each reading by it, which beats subtracting it as `y` does.
     stray: StrayLight | None = None
     # The operator's copy that holds what it has found for this frame.
-    fitted: Operator | None = None
+    fitted: Model | None = None
+    # Whether it takes a course of its own, and so cannot share an engine with other frames.
+    alone: bool = False
 
     @property
     def has_stray_light(self) -> bool:
@@ -53,12 +51,12 @@ class Frame:
         return binned or self.source.background is not None
 
     @property
-    def operator(self) -> Operator:
+    def operator(self) -> Model:
         """The one that is solved."""
         return self.reduction.operator if self.reduction else self.stated
 
     @property
-    def model(self) -> Operator:
+    def model(self) -> Model:
         """That one, with what was found for this frame."""
         return self.fitted or self.operator
 
@@ -84,10 +82,8 @@ class Frame:
         if self.reduction:
             # Smaller pixels ring beyond the object.
             stated = stated * self.enlarged_support(image.any(0))
-        if not stated.is_complex():
-            stated = stated.clamp(min=0)
-        elif not self.stated.sets_global_phase:
-            stated = with_phase_of(stated)
+        is_complex = stated.is_complex()
+        stated = self.stated.with_global_phase(stated) if is_complex else stated.clamp(min=0)
         # The user's units may be beyond the range of float32.
         precision = torch.promote_types(stated.dtype, self.source.raw.readings.real.dtype)
         return stated.to(precision) * self.stated.image_unit(self.source.scale)
@@ -99,21 +95,6 @@ class Frame:
         ideal = modulus(self.operator.predict(image, self.offset))
         errors = self.stray.readings - (ideal.square() + self.stray.intensity).sqrt()
         return torch.where(self.stray.readings >= 0, (ideal + errors).abs(), self.y)
-
-    def support_around(self, image: Tensor, noise_sd: float) -> Tensor:
-        """A close one, which also takes in whatever the readings still put outside the image."""
-        operator = self.operator
-        z = operator.predict(image, self.offset)
-        y = self.ideal_readings(image)
-        fitted = operator.adjoint(torch.where(y >= 0, y * z.sgn(), z))
-        fitted = fitted * ramp(self.offset, operator.shape, y.shape[-2:], y).conj()
-        planes = to_planes(fitted) if operator.domain == "complex" else fitted.real
-        own = outline(image, room=0, noise_sd=noise_sd)
-        # An inexact model leaves ghosts all around the object, which a lost part must outshine.
-        ghosts = float(planes[:, ~own].square().sum(0).mean().sqrt().nan_to_num())
-        return own | (
-            blur(planes.square().sum(0).sqrt(), 0.7) > _ABOVE_GHOSTS * max(ghosts, noise_sd)
-        )
 
     def predicted(self, image: Tensor, offset: Place | None = None) -> Tensor:
         """The object's intensity on the stated detector."""
@@ -158,40 +139,24 @@ def given_image(frame: Frame, image: Tensor) -> Frame:
     return replace(frame, y=y, stray=stray)
 
 
+class Prepared:
+    """An experiment that works on each frame's readings before they are solved."""
+
+    def prepare(self, frame: Frame) -> Frame:
+        """From one whose `y` is still its source's, background and all."""
+        raise NotImplementedError
+
+    def likely_operator(self) -> Model | None:
+        """The one to set up for before any frame is seen, if `prepare` chooses another."""
+        return None
+
+
 def first_frame(
-    source: Cleaned,
-    operator: Operator,
-    noise: Noise | None,
-    init: Tensor | None,
-    device: torch.device,
-    may_reduce: bool,
+    source: Cleaned, operator: Model, noise: Noise | None, init: Tensor | None, device: torch.device
 ) -> Frame:
     """The frame for a first solve. `init` is of the stated shape."""
     tensors = {k: v.to(device) for k, v in vars(source).items() if isinstance(v, Tensor)}
     source = replace(source, **tensors)  # type: ignore[arg-type]
-    reduction = plan_reduction(source.y, operator) if may_reduce and operator.oversampled else None
-    support = None
-    if init is not None and reduction:
-        if operator.finds_support:
-            reduction = reduction.around(outline(init))
-        init = reduction.shrink(init)
-    if init is not None and operator.finds_support:
-        support = outline(init)
-    y = source.y if operator.adds_background else without_image(source, reduction)
-    if reduction:
-        return Frame(source, operator, reduction, y, noise, init, support)
-    background = source.background
-    if background is None and source.raw.background is not None:
-        background = y.new_zeros(()).expand_as(y)
-    fitted, y, noise_sd, init = operator.prepare(y, init, background)
-    if noise is None and noise_sd is not None:
-        noise = Noise("gaussian", noise_sd**2)
-    own = None if fitted is operator else fitted
-    return Frame(source, operator, None, y, noise, init, support, fitted=own)
-
-
-def with_more_room(frame: Frame, noise: Noise | None, may_reduce: bool) -> Frame:
-    """The frame for a new search, in case the object is larger than it seemed."""
-    source = frame.source
-    reduction = plan_reduction(source.y, frame.stated, _MORE_ROOM) if may_reduce else None
-    return Frame(source, frame.stated, reduction, without_image(source, reduction), noise)
+    if isinstance(operator, Prepared):
+        return operator.prepare(Frame(source, operator, None, source.y, noise, init))
+    return Frame(source, operator, None, without_image(source, None), noise, init)

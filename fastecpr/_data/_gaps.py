@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from fastecpr._base._arrays import Array
-from fastecpr._physics._spectrum import opposite
+from fastecpr._base._findings import Finding
 
 # This many equal maxima, and more than the next value has, are a detector's ceiling.
 _LEAST_PLATEAU = 6
@@ -67,10 +67,6 @@ def find_saturated(y: Tensor, at_ceiling: Tensor) -> Tensor:
     return saturated
 
 
-def find_padding(y: Tensor) -> Tensor:
-    """Whole rows or columns of zeros whose opposites are lit were never measured."""
-    blank = torch.zeros_like(y, dtype=torch.bool)
-    for axis in (-2, -1):
-        lit_opposite = (opposite(y) > 0).sum(axis, keepdim=True) > y.shape[axis] / 2
-        blank |= (y <= 0).all(axis, keepdim=True) & lit_opposite
-    return blank & (y == 0)
+def unmarked_gaps(count: int, what: str = "dead or saturated pixels") -> Finding:
+    """For gaps that were found, and that no mask marks."""
+    return Finding("unmarked-gaps", "mended", f"{count} {what} are treated as missing")

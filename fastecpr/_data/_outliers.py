@@ -4,6 +4,9 @@ from __future__ import annotations
 
 import torch
 from torch import Tensor
+from torch.nn import functional
+
+from fastecpr._noise._estimation import pixel_noise
 
 _REACH = 2
 # A spike is this many times the sixth brightest of its 24 neighbours. No object within half the
@@ -25,6 +28,9 @@ _OF_RMS = 0.02
 # More than this share of outliers is a wrong model, and not a faulty detector.
 _MOST = 0.02
 _PASSES = 5
+# A lone pixel is this many times further from its neighbours than they are from each other, and
+# this many noise SDs.
+_LONE, _LONE_SDS = 4.0, 8.0
 
 
 def _around(values: Tensor, chosen: Tensor) -> Tensor:
@@ -88,3 +94,16 @@ def find_outliers(y: Tensor, predicted: Tensor, noise_sd: float, on_a_detector: 
         nearby = _around(torch.where(measured, errors.abs(), torch.nan), outliers).nanmedian(1)
         outliers[outliers.clone()] = errors[outliers] > OUTLIER_SDS * _MEDIAN_TO_SD * nearby.values
     return outliers if outliers.sum() <= _MOST * count else torch.zeros_like(outliers)
+
+
+def find_lone_pixels(y: Tensor) -> Tensor:
+    """Single pixels far above or below all of their neighbours. No fringe is so narrow."""
+    around = functional.pad(y, (1, 1, 1, 1), mode="reflect")
+    up, down = around[..., :-2, 1:-1], around[..., 2:, 1:-1]
+    left, right = around[..., 1:-1, :-2], around[..., 1:-1, 2:]
+    high = torch.maximum(torch.maximum(up, down), torch.maximum(left, right))
+    low = torch.minimum(torch.minimum(up, down), torch.minimum(left, right))
+    bar = (
+        (high - low).mul_(_LONE).clamp_(min=max(_LONE_SDS * pixel_noise(y), 0.3 * float(y.mean())))
+    )
+    return torch.maximum(y - high, low - y) > bar

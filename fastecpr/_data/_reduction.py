@@ -10,31 +10,16 @@ from torch import Tensor
 from torch.nn import functional
 
 from fastecpr._base._bounds import as_bounds, is_bound, levels
-from fastecpr._data._extent import object_extent, signal_reach
-from fastecpr._physics._interface import Operator
-from fastecpr._physics._spectrum import Place, frequencies, quick_side, resampled
-
-# Bins leave this many to a speckle, where they blur the finest fringes by a tenth.
-_OVERSAMPLING = 4
-# Beyond this side the time counts for more.
-_LARGE = 384
-_OVERSAMPLING_IF_LARGE = 3
-# Less binning or cropping than this gains too little.
-_LEAST_FACTOR = 1.5
-# The room around an object whose extent is only estimated: a factor, and pixels.
-_ROOM = 1.25
-_MARGIN = 6
-_LEAST_SIDE = 24
-# Image sides are multiples of this, so that frames of a stream can share their buffers.
-_STEP = 8
+from fastecpr._physics._model import Model
+from fastecpr._physics._spectrum import Place, frequencies, resampled
 
 
 @dataclass(frozen=True)
 class Reduction:
     """The relation between the operator that was stated and a smaller one that is solved."""
 
-    stated: Operator
-    operator: Operator
+    stated: Model
+    operator: Model
     # The sides that the binned detector would have without cropping.
     period: tuple[int, int]
     # Where the smaller image's top left corner lies in the stated one; centred if None.
@@ -126,39 +111,3 @@ class Reduction:
             used = support.any(1 - axis).nonzero()
             corner.append(min(max(int(used[0] + used[-1] + 1 - side) // 2, 0), most - side))
         return replace(self, origin=(corner[0], corner[1]))
-
-
-def plan_reduction(y: Tensor, operator: Operator, room: float = 1) -> Reduction | None:
-    """For an oversampled pattern at the corner; None if the stated size is about right.
-
-    `room` enlarges the estimate of the object's extent.
-    """
-    finds = operator.finds_support
-    extents = object_extent(y) if finds else operator.shape
-    reaches = signal_reach(y, extents) if finds else (1, 1)
-    axes = []
-    for extent, reach, most, side in zip(
-        extents, reaches, operator.shape, y.shape[-2:], strict=True
-    ):
-        size = min(math.ceil(room * _ROOM * extent + _MARGIN), most) if finds else most
-        period = quick_side(max(_OVERSAMPLING * room * extent, 2.5 * size, 2.5 * _LEAST_SIDE))
-        if period > _LARGE:
-            period = quick_side(max(_OVERSAMPLING_IF_LARGE * room * extent, 2 * size, _LARGE))
-        period = period if period * _LEAST_FACTOR <= side else side
-        kept = quick_side(period * max(reach, 2 * _LEAST_SIDE / size))
-        kept = kept if finds and kept * _LEAST_FACTOR <= period else period
-        if finds:
-            size = max(math.ceil(size * kept / period / _STEP) * _STEP, _LEAST_SIDE)
-            size = min(size, most * kept // period)
-        axes.append((size, kept, period))
-    shape, detector, periods = zip(*axes, strict=True)
-    if (shape, detector) == (operator.shape, operator.measurement_shape):
-        return None
-    return Reduction(operator, operator.resized(shape, detector), periods)
-
-
-def likely_operator(operator: Operator) -> Operator:
-    """The one to set up for before any frame is seen: small, if the object's size is unknown."""
-    if not operator.finds_support or min(operator.shape) <= _LEAST_SIDE:
-        return operator
-    return operator.resized((_LEAST_SIDE, _LEAST_SIDE), (3 * _LEAST_SIDE, 3 * _LEAST_SIDE))

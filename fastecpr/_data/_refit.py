@@ -9,6 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from fastecpr._data._checks import has_center
 from fastecpr._data._cleaning import Cleaned, clean
 from fastecpr._data._frame import Frame
 from fastecpr._data._outliers import find_outliers
@@ -45,7 +46,7 @@ def without_outliers(frame: Frame, intensity: Tensor, noise_sd: float) -> Refit 
     """The frame cleaned anew, if the predicted `intensity` shows more outliers."""
     source, operator = frame.source, frame.stated
     expected = (intensity if source.background is None else intensity + source.background).sqrt()
-    outliers = find_outliers(source.y, expected, noise_sd, operator.has_center)
+    outliers = find_outliers(source.y, expected, noise_sd, has_center(operator))
     if not outliers.any():
         return None
     squares = torch.where(source.y >= 0, source.y - expected, 0).square()

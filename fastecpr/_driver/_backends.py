@@ -11,9 +11,10 @@ import torch
 
 from fastecpr._base._devices import KERNEL_COMPILERS, cuda_obstacle, gpu_obstacle, kernel_obstacle
 from fastecpr._base._errors import BackendError
+from fastecpr._options._settings import KERNELS, RENAMED
 from fastecpr.kernels._interface import Kernels
 
-KERNEL_MODULES = {"numba": "_cpu._steps", "triton": "_gpu._steps", "torch": "_reference"}
+KERNEL_MODULES = {"llvm": "_cpu._steps", "triton": "_gpu._steps", "torch": "_reference"}
 
 
 @dataclass(frozen=True)
@@ -26,7 +27,7 @@ class Backend:
 
 
 def _default_device(kernels: str) -> torch.device:
-    if kernels == "numba" or cuda_obstacle():
+    if kernels == "llvm" or cuda_obstacle():
         return torch.device("cpu")
     gpu = torch.device("cuda", torch.cuda.current_device())
     if kernels == "auto" and (obstacle := gpu_obstacle(gpu) or kernel_obstacle("triton", gpu)):
@@ -38,7 +39,7 @@ def _default_device(kernels: str) -> torch.device:
 
 def _default_kernels(device: torch.device) -> str:
     if device.type == "cpu":
-        return "numba"
+        return "llvm"
     if (obstacle := kernel_obstacle("triton", device)) is None:
         return "triton"
     message = f'the slower, unfused kernels are used: {obstacle}, or pass kernels="torch"'
@@ -48,8 +49,8 @@ def _default_kernels(device: torch.device) -> str:
 
 def choose_backend(device: str | torch.device | None, kernels: str) -> Backend:
     """Resolve the Solver's `device` and `kernels` arguments."""
-    if kernels != "auto" and kernels not in KERNEL_MODULES:
-        raise ValueError(f"unknown kernels {kernels!r}; choose from {['auto', *KERNEL_MODULES]}")
+    if (kernels := RENAMED.get(kernels, kernels)) not in KERNELS:
+        raise ValueError(f"unknown kernels {kernels!r}; choose from {list(KERNELS)}")
     try:
         place = _default_device(kernels) if device is None else torch.device(device)
     except RuntimeError:

@@ -7,24 +7,21 @@ import math
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from fastecpr._base._threads import torch_threads
-from fastecpr._data._frame import Frame, with_more_room
-from fastecpr._data._measurement import Measurement
+from fastecpr._data._frame import Frame
+from fastecpr._data._inputs import Inputs
 from fastecpr._driver._engine import Engine
+from fastecpr._driver._outcome import Outcome
 from fastecpr._driver._pool import EnginePool
-from fastecpr._driver._refinement import refine, tuned
-from fastecpr._driver._solve import solve
+from fastecpr._driver._solve import Calibrating, Session, solve
 from fastecpr._driver._spread import with_spread
 from fastecpr._driver._tally import Tally
-from fastecpr._driver._trust import weigh_evidence
-from fastecpr._driver._verdict import Outcome
-from fastecpr._physics._interface import Operator
-from fastecpr._starts._shrinkwrap import searches_with_denoiser
 
 # How many pixels are solved together: what a CPU core keeps in cache, and what fills a GPU.
 _PIXELS_TOGETHER = {"cpu": 2 * 128 * 128, "cuda": 2048 * 2048}
@@ -67,10 +64,8 @@ def frames_together(pool: EnginePool, channels: int, wanted: int) -> int:
 def _groups(frames: Mapping[int, Frame], most: int) -> list[list[int]]:
     alike: dict[Hashable, list[int]] = defaultdict(list)
     for index, frame in frames.items():
-        # A frame that is off centre has codes of its own, and one that is searched with the
-        # denoiser takes a course of its own.
-        own = any(frame.offset) or searches_with_denoiser(frame.stated)
-        alone = index if own or frame.stated.solved_alone else None
+        # A frame that is off centre has codes of its own.
+        alone = index if frame.alone or any(frame.offset) else None
         sizes = frame.operator.shape, frame.operator.measurement_shape
         alike[sizes, alone, frame.init is None].append(index)
     return [same[at : at + most] for same in alike.values() for at in range(0, len(same), most)]
@@ -81,7 +76,7 @@ class Batch:
     """One call's work."""
 
     pool: EnginePool
-    measurement: Measurement
+    inputs: Inputs
     threads: int
     seed: int
     spread: int
@@ -91,10 +86,10 @@ class Batch:
         """The outcomes of the frames that are not all zero."""
         problem = self.pool.problem
         device = problem.backend.device
-        lit = [index for index, frame in enumerate(self.measurement.cleaned) if frame.scale > 0]
+        lit = [index for index, frame in enumerate(self.inputs.cleaned) if frame.scale > 0]
         # Where a GPU replays whole stages, the many small steps around them stay with the data.
         home = None if problem.is_replayable and self.observer is None else device
-        self._frames = {index: self.measurement.frame(index, home) for index in lit}
+        self._frames = {index: self.inputs.frame(index, home) for index in lit}
         self._latest: dict[int, tuple[Frame, Tensor]] = {}
         # An observer sees the whole batch, and stops the whole batch.
         self._shared_tally = Tally()
@@ -103,7 +98,7 @@ class Batch:
         if self.observer is None and lit:
             workers = min(self.threads, size) if device.type == "cpu" and problem.thread_safe else 1
             size = math.ceil(size / workers)
-            size = min(size, frames_together(self.pool, self.measurement.channels, size))
+            size = min(size, frames_together(self.pool, self.inputs.channels, size))
         self._threads_each = min(self.threads // workers, MOST_THREADS_ON_ONE_IMAGE)
         groups = _groups(self._frames, size)
         if workers == 1:
@@ -128,7 +123,7 @@ class Batch:
 
             tally.watcher = watch
         first = frames[0]
-        sizes = len(frames), self.measurement.channels, self._threads_each
+        sizes = len(frames), self.inputs.channels, self._threads_each
         with (
             self.pool.lend(*sizes, first.operator, any(first.offset)) as engine,
             engine.active(),
@@ -154,57 +149,29 @@ class Batch:
         tally = self._shared_tally if self.observer else Tally()
         tally.calls = 0
         with own_modes(self.pool.problem.backend.device):
-            frames = [
-                tuned(lambda part: self._lend([part], [], Tally()), self._frames[index], self.seed)
-                for index in group
-            ]
+            sessions = [self._session(index, tally) for index in group]
+            frames = [self._calibration.before_solve(each.first, each) for each in sessions]
             with self._lend(frames, group, tally) as engine:
                 outcomes = solve(engine, frames, self.seed, tally)
-            pairs = zip(group, outcomes, strict=True)
-            return {index: self._finish(index, outcome, tally) for index, outcome in pairs}
+            return dict(zip(group, map(self._finish, outcomes, sessions), strict=True))
 
-    def _finish(self, index: int, outcome: Outcome, tally: Tally) -> Outcome:
+    @property
+    def _calibration(self) -> Calibrating:
+        operator = self.pool.problem.operator
+        return operator if isinstance(operator, Calibrating) else Calibrating()
+
+    def _session(self, index: int, tally: Tally) -> Session:
+        def lend(frame: Frame) -> AbstractContextManager[Engine]:
+            return self._lend([frame], [index], tally)
+
+        return Session(self.pool.problem, self._frames[index], self.seed, tally, lend)
+
+    def _finish(self, outcome: Outcome, session: Session) -> Outcome:
         """What each frame does alone."""
-        tally.calls = outcome.denoiser_calls
-        outcome = self._refine_and_weigh(index, outcome, tally)
-        if outcome.failed and outcome.frame.stated.finds_support and not tally.stopped:
-            # By now the detector's flaws are known, which the first search had to bear.
-            given = self._frames[index].noise
-            frame = with_more_room(outcome.frame, given, self.measurement.may_reduce)
-            with self._lend([frame], [index], tally) as engine:
-                (second,) = solve(engine, [frame], self.seed + 1, tally)
-            second = self._refine_and_weigh(index, second, tally)
-            # More room lets any image fit somewhat better.
-            if not second.failed or 2 * second.relative_residual < outcome.relative_residual:
-                outcome = second
-            outcome = replace(outcome, denoiser_calls=tally.calls)
-        if (halves := outcome.frame.model.halves()) and not tally.stopped:
-            outcome = self._compare(index, outcome, halves, tally)
-        if self.spread:
-            with self._lend([outcome.frame], [index], Tally()) as engine:
-                outcome = with_spread(engine, outcome, self.spread, self.seed)
-        return outcome
-
-    def _compare(
-        self, index: int, outcome: Outcome, halves: Sequence[Operator], tally: Tally
-    ) -> Outcome:
-        """Solve each half of the readings anew, to see up to what detail they agree."""
-        images: list[Tensor] = []
-        for half in halves:
-            frame = replace(outcome.frame, fitted=half, init=None)
-            with self._lend([frame], [index], tally) as engine:
-                images.append(solve(engine, [frame], self.seed + len(images), tally)[0].image)
-        fitted, resolution = outcome.frame.model.compared(images, outcome.support)
-        return replace(
-            outcome,
-            frame=replace(outcome.frame, fitted=fitted),
-            consensus=outcome.consensus._replace(resolution=resolution),
-            denoiser_calls=tally.calls,
-        )
-
-    def _refine_and_weigh(self, index: int, outcome: Outcome, tally: Tally) -> Outcome:
-        problem = self.pool.problem
-        # A user's channel says all there is to say of the readings.
-        if problem.channel is None:
-            outcome = refine(lambda f: self._lend([f], [index], tally), outcome, self.seed, tally)
-        return weigh_evidence(outcome, problem.needs_search, self.measurement.noise_is_given)
+        session.tally.calls = outcome.denoiser_calls
+        outcome = self._calibration.after_solve(outcome, session)
+        outcome = replace(outcome, denoiser_calls=session.tally.calls)
+        if not self.spread:
+            return outcome
+        with session.lend(outcome.frame) as engine:
+            return with_spread(engine, outcome, self.spread, self.seed)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Iterator, Sequence
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -17,19 +18,24 @@ from fastecpr._driver._problem import Problem
 from fastecpr._ec._amplitude_readings import AmplitudeReadings
 from fastecpr._ec._channel_readings import ChannelReadings
 from fastecpr._ec._iteration import Iteration
-from fastecpr._ec._readings import Readings
+from fastecpr._ec._readings import Readings, Swept
 from fastecpr._ec._schedule import schedule
-from fastecpr._ec._swept_readings import SweptReadings
 from fastecpr._noise._likelihoods import moment_table
 from fastecpr._options._stage import Stage
 from fastecpr._starts._adjoint import AdjointStart
-from fastecpr._starts._hio_start import HIOStart
 from fastecpr._starts._projections import ProjectionStart
-from fastecpr._starts._shrinkwrap import ShrinkWrapStart, searches_with_denoiser
 from fastecpr._starts._start import Start
-from fastecpr.denoisers._choice import shipped_denoiser
 from fastecpr.denoisers._contract import BoundDenoiser, Denoiser, bind_function
-from fastecpr.kernels._interface import TURN_COUNT, State
+from fastecpr.kernels._interface import State
+from fastecpr.kernels.layout import TURN_COUNT
+
+
+class OwnStart:
+    """An experiment whose amplitudes need another start than alternating projections."""
+
+    def start_for(self, engine: Engine) -> Start:
+        """For an engine that is otherwise ready. Its buffers are made within `engine.active()`."""
+        raise NotImplementedError
 
 
 class Engine:
@@ -39,8 +45,8 @@ class Engine:
         problem.check_channels(channels)
         self.problem = problem
         self.operator = operator = problem.operator
-        self._kernels = problem.backend.kernels
-        self._threads = threads
+        self.kernels = problem.backend.kernels
+        self.threads = threads
         self._exact_posterior = problem.settings.iteration.posterior == "exact"
         device = problem.backend.device
         if device.type == "cpu":
@@ -49,12 +55,12 @@ class Engine:
             require_memory(needed, f"solving an image of {size}", "crop or bin the frames")
         self.recorder = recorder_for(device, captures=not operator.runs_user_code)
         # Another runtime's threads would meet ours on the same cores.
-        is_ours = problem.denoiser.runtime == "numba"
-        self._on_threads = self._kernels.on_threads(threads if is_ours else 1)
+        is_ours = problem.denoiser.runtime == "llvm"
+        self._on_threads = self.kernels.on_threads(threads if is_ours else 1)
         with self.active():
             shape = frames, channels * operator.parts, *operator.solved_shape
             images = torch.empty(shape, dtype=torch.float32, device=device)
-            self.transform = operator.transform(images, self._kernels, problem.use)
+            self.transform = operator.transform(images, self.kernels, problem.use)
             nonnegative = operator.domain == "nonnegative"
             self.state = State.allocate(shape, channels * self.transform.count, device, nonnegative)
             # y as rows like z, for a channel that keeps the phase.
@@ -68,11 +74,11 @@ class Engine:
             self._iterations: dict[Denoiser, tuple[Iteration, Step]] = {}
             for stage in problem.stages:
                 self._prepare(stage)
-            self.start = self._choose_start()
-        self.coarser: Engine | None = None
-        if coarser := problem.coarser:
-            self.coarser = Engine(coarser, frames, channels, threads)
-        if self._exact_posterior and problem.channel is None and not self.transform.swept:
+            if not (has_own := isinstance(operator, OwnStart) and problem.phaseless):
+                self.start = self._usual_start()
+        if has_own:
+            self.start = cast(OwnStart, operator).start_for(self)
+        if self._exact_posterior and problem.channel is None and not problem.is_swept:
             # The commonest table is made now, so that the first frame does not wait for it.
             moment_table("shot", self.transform.repeats)
 
@@ -82,22 +88,14 @@ class Engine:
         with self.recorder.active(), self._on_threads():
             yield
 
-    def _choose_start(self) -> Start:
+    def _usual_start(self) -> Start:
         state = self.state
-        settings = self.problem.settings
         if self._with_phase is not None:
             return AdjointStart(state, self.transform, self._with_phase)
         if self.transform.has_start:
             return Start()
-        if self.operator.oversampled:
-            parts = self.operator, state, self._kernels, self.recorder, settings.hio
-            if not searches_with_denoiser(self.operator):
-                return HIOStart(*parts, self.problem.off_center)
-            # Whatever the user's denoiser is, this search was made for ours.
-            small = shipped_denoiser("small", self.problem.backend.kernels_name == "numba")
-            return ShrinkWrapStart(*parts, self.problem.off_center, small, self._threads)
-        options = settings.projections
-        return ProjectionStart(state, self.transform, self._kernels, self.recorder, options)
+        options = self.problem.settings.projections
+        return ProjectionStart(state, self.transform, self.kernels, self.recorder, options)
 
     def _z2_as_readings(self) -> Tensor:
         z = self.state.z2.view(len(self.state.z2), -1, *self.operator.measurement_shape)
@@ -108,10 +106,10 @@ class Engine:
         solver = self.problem.linear_solver
         if solver is None or self.solver_input is None:
             stream = self.recorder.stream_handle
-            return denoiser.bind(state.noisy, state.sigma, self._threads, stream)
+            return denoiser.bind(state.noisy, state.sigma, self.threads, stream)
         output = torch.zeros_like(state.noisy)
         function = Portable(solver.function, "linear solver")
-        run = bind_function(function, self.solver_input, state.sigma, output, self._threads)
+        run = bind_function(function, self.solver_input, state.sigma, output, self.threads)
         return BoundDenoiser(run, output, capturable=False)
 
     def _prepare(self, stage: Stage) -> None:
@@ -124,7 +122,7 @@ class Engine:
         state.sigma.fill_(1)
         state.scalars.fill_(1)
         laplace = not self._exact_posterior
-        iteration = Iteration(state, self.transform, self._bind(denoiser), self._kernels, laplace)
+        iteration = Iteration(state, self.transform, self._bind(denoiser), self.kernels, laplace)
         self._iterations[denoiser] = iteration, iteration.record(self.recorder)
 
     def load(self, frames: Sequence[Frame]) -> Readings:
@@ -132,11 +130,9 @@ class Engine:
         state = self.state
         self.recorder.call("support", lambda: state.support.copy_(self._support))
         self.transform.load([frame.model for frame in frames])
-        if self.transform.swept:
+        if isinstance(swept := frames[0].model, Swept):
             (frame,) = frames
-            options = self.problem.settings.scan
-            fit = frame.model.swept_fit(frame.y, self._kernels, options, self._threads)
-            return SweptReadings(frame, fit, self.transform, state)
+            return swept.readings(frame, self.transform, state, self.problem.settings, self.threads)
         if self.problem.off_center:
             (frame,) = frames
             self.transform.set_offset(frame.offset)

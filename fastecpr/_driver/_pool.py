@@ -12,7 +12,8 @@ from fastecpr._base._recording import free_retired
 from fastecpr._driver._engine import Engine
 from fastecpr._driver._graphs import plan_generation
 from fastecpr._driver._problem import Problem
-from fastecpr._physics._interface import Operator
+from fastecpr._physics._identity import fingerprint
+from fastecpr._physics._model import Model
 
 # Engines inherited through a fork. Their worker threads do not exist in the child, so using one
 # would hang, and so would freeing one.
@@ -56,7 +57,7 @@ class EnginePool:
         frames: int,
         channels: int,
         threads: int,
-        operator: Operator | None = None,
+        operator: Model | None = None,
         off_center: bool = False,
     ) -> Iterator[Engine]:
         """An engine that no other thread holds, built if none is idle.
@@ -65,7 +66,7 @@ class EnginePool:
         """
         own = operator is None or operator is self.problem.operator
         operator = self.problem.operator if operator is None else operator
-        key = frames, channels, threads, None if own else operator.fingerprint(), off_center
+        key = frames, channels, threads, None if own else fingerprint(operator), off_center
         self._leave_parent()
         if (plans := plan_generation(self.problem.backend.device)) != self._plans:
             self._plans = plans

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
+from fastecpr._data._checks import checks_of
 from fastecpr._driver._backends import Backend
+from fastecpr._ec._readings import Swept
 from fastecpr._options._settings import Settings
 from fastecpr._options._stage import Stage
-from fastecpr._physics._interface import Operator
-from fastecpr._physics._transforms import Use
+from fastecpr._physics._model import Model, Use
 from fastecpr.channels import Channel
 from fastecpr.denoisers import LinearSolver
 from fastecpr.denoisers._contract import Denoiser
@@ -20,12 +21,14 @@ _BYTES_A_PIXEL, _BYTES_A_READING = 250, 60
 
 @dataclass(frozen=True)
 class Problem:
-    operator: Operator
+    operator: Model
     settings: Settings
     denoiser: Denoiser
     backend: Backend
     channel: Channel | None = None
     linear_solver: LinearSolver | None = None
+    # Whether there are many false solutions, as for OSF's amplitudes.
+    needs_search: bool = False
     # Whether zero frequency lies between pixels.
     off_center: bool = False
 
@@ -34,23 +37,10 @@ class Problem:
         return self.channel is None or self.channel.phaseless
 
     @property
-    def needs_search(self) -> bool:
-        """Whether there are many false solutions, as for OSF's amplitudes."""
-        return self.operator.oversampled and self.phaseless
-
-    @property
     def stages(self) -> tuple[Stage, ...]:
         if self.linear_solver or not self.phaseless:
             return self.settings.stages.general
         return self.operator.stages(self.settings)
-
-    @property
-    def coarser(self) -> Problem | None:
-        """The one to search first, if a later stage refines. A user's parts may need one size."""
-        refines = any(stage.restarts for stage in self.stages[1:])
-        ours = self.denoiser.is_shipped and self.channel is None and not self.off_center
-        operator = self.operator.coarser() if refines and ours else None
-        return None if operator is None else replace(self, operator=operator)
 
     @property
     def use(self) -> Use:
@@ -61,6 +51,10 @@ class Problem:
         )
 
     @property
+    def is_swept(self) -> bool:
+        return isinstance(self.operator, Swept)
+
+    @property
     def is_on_gpu(self) -> bool:
         return self.backend.device.type == "cuda"
 
@@ -68,8 +62,7 @@ class Problem:
     def is_replayable(self) -> bool:
         """Whether whole stages run without the host, so that a GPU can replay them."""
         fixed = all(s.fixed_beta is not None and not s.estimates_noise for s in self.stages)
-        operator = self.operator
-        plain = not (self.channel or operator.runs_user_code or operator.solved_alone)
+        plain = not (self.channel or self.operator.runs_user_code or self.is_swept)
         ours = self.denoiser.is_shipped and self.denoiser.runtime == "torch"
         exact = self.settings.iteration.posterior == "exact"
         return self.is_on_gpu and fixed and plain and ours and exact and not self.needs_search
@@ -84,7 +77,7 @@ class Problem:
     def bytes_for_a_frame(self, channels: int) -> int:
         """A scan's readings are left out, since the iteration holds none of them."""
         operator = self.operator
-        readings = 0 if operator.solved_alone else channels * math.prod(operator.measurement_shape)
+        readings = 0 if self.is_swept else channels * math.prod(operator.measurement_shape)
         return _BYTES_A_PIXEL * math.prod(operator.solved_shape) + _BYTES_A_READING * readings
 
     def check_channels(self, channels: int) -> None:
@@ -107,12 +100,8 @@ class Problem:
                 f"channel must be one of fastecpr.channels, or like them, not {self.channel!r}; "
                 "for colour, give channel_axis"
             )
-        if (self.channel or self.linear_solver) and not self.operator.takes_user_parts:
-            raise ValueError(
-                f"{type(self.operator).__name__} takes plain amplitudes; leave out the channel or "
-                "LinearSolver"
-            )
-        self.operator.check_problem(phaseless=self.phaseless, orthogonal=not self.linear_solver)
+        parts = bool(self.channel or self.linear_solver)
+        checks_of(self.operator).check_problem(phaseless=self.phaseless, has_user_parts=parts)
         if self.linear_solver and any(stage.estimates_noise for stage in self.stages):
             raise ValueError(
                 "em_iterations, sigma_rule and beta_above examine a denoiser's input; leave them "

@@ -15,21 +15,15 @@ from fastecpr._base._recording import Made
 from fastecpr._data._frame import Frame
 from fastecpr._driver._engine import Engine
 from fastecpr._driver._tally import Tally
-from fastecpr._ec._readings import noise_floor
 from fastecpr._ec._schedule import first_sigma_gain
 from fastecpr._ec._variances import VarianceEstimator
-from fastecpr._noise._likelihoods import MERGE_POWERS
 from fastecpr._options._stage import Restart, Stage
-from fastecpr._physics._local_misfit import LocalMisfit
-from fastecpr.kernels import _interface as at
+from fastecpr.kernels import layout
 
 # Residuals as shares of an all-zero image's. A run has diverged if it ends far worse than it
 # started and above the first of these, or above the second in any case.
 _DIVERGED = 0.25, 0.9
 _EXACT = 1e-4
-# A residual above this share is mostly the model's error, or heavy noise. A wrong image in a loose
-# support can then fit better than the right one.
-INEXACT = 0.05
 _PILOTS = 3
 _PILOT_ITERATIONS = 3
 
@@ -149,25 +143,6 @@ class Runner:
             noise_sd = noise_sd + restart.noise_to_peak * image.abs().flatten(1).amax(1)
         self.engine.iteration_for(stage)[0].restart(image, noise_sd)
 
-    def can_be_ranked(self, run: Run, frame: int) -> bool:
-        """Whether its residual says how it compares with runs from other starts."""
-        inexact = run.residual[frame] > INEXACT * self.power[frame].sqrt()
-        return not (self.engine.operator.finds_support and inexact)
-
-    def noise_floor(self, frame: int, repeats: int) -> Tensor:
-        """The largest residual that the noise explains, in the mean of so many readings."""
-        noise = self.readings.noises[frame]
-        return noise_floor(
-            self.power.new_tensor(noise.variance / repeats).sqrt(), self.power[frame]
-        )
-
-    def local_misfit(self, frame: int) -> LocalMisfit | None:
-        """The operator's, for a frame's readings."""
-        power = MERGE_POWERS[self.readings.noises[frame].model]
-        return self.engine.operator.local_misfit(
-            self.frames[frame].y, power, self.frames[frame].offset
-        )
-
     def _contrast(self, image: Tensor) -> Tensor:
         """The SD of each image within its support, or less if little of it shows in the data.
 
@@ -207,10 +182,10 @@ class Runner:
                 stage, image, start_residual if is_known else self.readings.residual(image)
             )
         gain = first_sigma_gain(stage, self.engine.transform.noise_share)
-        state.sigma.copy_(gain * state.scalars[:, at.V2].sqrt())
+        state.sigma.copy_(gain * state.scalars[:, layout.V2].sqrt())
         most = stage.limits.max_error
         limits = [torch.inf if noise.model == "shot" else most for noise in self.readings.noises]
-        state.scalars[:, at.MAX_V1] = constants(limits, self.power).square() * self.power
+        state.scalars[:, layout.MAX_V1] = constants(limits, self.power).square() * self.power
         state.average.zero_()
         iterate = self._stepper(stage)
         for index, controls in enumerate(self.engine.controls_for(stage, self._turns)):

@@ -3,14 +3,67 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, replace
+from typing import cast
+
+import torch
+from torch import Tensor
 
 from fastecpr._data._frame import Frame
-from fastecpr._driver._courses import from_init, from_scratch
 from fastecpr._driver._engine import Engine
+from fastecpr._driver._outcome import Outcome, judge
+from fastecpr._driver._problem import Problem
 from fastecpr._driver._runner import Run, Runner
 from fastecpr._driver._tally import Tally
-from fastecpr._driver._verdict import Outcome, judge
+from fastecpr._options._stage import Stage
+
+
+class Searched:
+    """An experiment whose amplitudes have false solutions, which one run does not rule out."""
+
+    def search(self, runner: Runner) -> list[Run]:
+        """The runs of a solve that has no `init`."""
+        raise NotImplementedError
+
+
+def split_at_restarts(stages: Sequence[Stage]) -> list[list[Stage]]:
+    runs: list[list[Stage]] = []
+    for stage in stages:
+        if stage.restarts:
+            runs.append([])
+        runs[-1].append(stage)
+    return runs
+
+
+def for_a_moved_image(stages: Sequence[Stage]) -> list[Stage]:
+    """A drift, or a change of the model, shows only faintly in OSF's readings, so takes longer."""
+    return [stage.replace(iterations=2 * stage.iterations) for stage in stages]
+
+
+def _from_scratch(runner: Runner) -> list[Run]:
+    problem = runner.engine.problem
+    if problem.needs_search:
+        return cast(Searched, problem.operator).search(runner)
+    runner.tally.plan(problem.stages)
+    return [runner.iterate(runner.start(), problem.stages)]
+
+
+def _from_init(runner: Runner) -> list[Run]:
+    """Only the stages from the last restart on: the earlier ones search for the image."""
+    engine = runner.engine
+    state = engine.state
+    init = torch.stack([frame.init for frame in runner.frames if frame.init is not None])
+    engine.recorder.upload(state.image, init)
+    *searches, last = split_at_restarts(engine.problem.stages)
+    if searches and engine.problem.needs_search:
+        last = for_a_moved_image(last)
+    runner.tally.plan(last)
+    for support, frame in zip(engine.state.support, runner.frames, strict=True):
+        if frame.support is not None:
+            support.copy_(frame.support)
+    start = runner.call("init", lambda: runner.readings.begin(state.image) * state.support[:, None])
+    return [runner.iterate(start, last)]
 
 
 def solve(engine: Engine, frames: Sequence[Frame], seed: int, tally: Tally) -> list[Outcome]:
@@ -21,18 +74,12 @@ def solve(engine: Engine, frames: Sequence[Frame], seed: int, tally: Tally) -> l
         return judge(runner, start_and_iterate(runner))
 
     if frames[0].init is None:
-        return attempt(from_scratch)
-    warm = attempt(from_init)
+        return attempt(_from_scratch)
+    warm = attempt(_from_init)
     if tally.stopped or all(outcome.converged for outcome in warm):
         return warm
     # The scene may have changed, and a stale start must not give a stale image.
-    return list(map(_better, warm, attempt(from_scratch)))
-
-
-def resume(engine: Engine, frame: Frame, seed: int, tally: Tally) -> Outcome:
-    """Go on from the frame's `init`, which is its own image under a model that has changed."""
-    runner = Runner(engine, [frame], seed, tally)
-    return judge(runner, from_init(runner))[0]
+    return list(map(_better, warm, attempt(_from_scratch)))
 
 
 def _better(warm: Outcome, cold: Outcome) -> Outcome:
@@ -40,3 +87,46 @@ def _better(warm: Outcome, cold: Outcome) -> Outcome:
         return warm
     keep_warm = not warm.diverged and (cold.diverged or warm.residual < cold.residual)
     return replace(warm, denoiser_calls=cold.denoiser_calls) if keep_warm else cold
+
+
+@dataclass(frozen=True)
+class Session:
+    """The further solves that an experiment may ask for, while it works on one frame."""
+
+    problem: Problem
+    # The frame as it was first prepared.
+    first: Frame
+    seed: int
+    tally: Tally
+    # Gives an engine for that frame alone.
+    lend: Callable[[Frame], AbstractContextManager[Engine]]
+
+    def solve(self, frame: Frame, reseed: int = 0) -> Outcome:
+        with self.lend(frame) as engine:
+            return solve(engine, [frame], self.seed + reseed, self.tally)[0]
+
+    def resume(self, frame: Frame) -> Outcome:
+        """Go on from the frame's `init`, which is its own image under a model that has changed."""
+        with self.lend(frame) as engine:
+            runner = Runner(engine, [frame], self.seed, self.tally)
+            return judge(runner, _from_init(runner))[0]
+
+    def trial(self, frame: Frame) -> tuple[Tensor, float]:
+        """The image and the residual after the first stage alone."""
+        with self.lend(frame) as engine:
+            runner = Runner(engine, [frame], self.seed, Tally())
+            run = runner.iterate(runner.start(), engine.problem.stages[:1])
+            image, residual = runner.beside_frames([run.image[0], run.residual[0]])
+        return image, float(residual)
+
+
+class Calibrating:
+    """An experiment that corrects its own model by further solves."""
+
+    def before_solve(self, frame: Frame, session: Session) -> Frame:
+        """The frame, with whatever is found by trials."""
+        return frame
+
+    def after_solve(self, outcome: Outcome, session: Session) -> Outcome:
+        """The outcome once the model has settled, with what the experiment makes of it."""
+        return outcome

@@ -9,10 +9,10 @@ import torch
 
 from fastecpr._data._frame import Frame
 from fastecpr._driver._engine import Engine
+from fastecpr._driver._outcome import Outcome
 from fastecpr._driver._problem import Problem
 from fastecpr._driver._solve import solve
 from fastecpr._driver._tally import Tally
-from fastecpr._driver._verdict import Outcome
 from fastecpr._noise._drawing import add_noise, sample
 
 

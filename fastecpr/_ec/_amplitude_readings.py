@@ -10,15 +10,15 @@ from torch import Tensor
 
 from fastecpr._base._arrays import constants, mean_where_measured, modulus
 from fastecpr._base._recording import Recorder
+from fastecpr._data._checks import checks_of
 from fastecpr._data._frame import Frame
 from fastecpr._ec._readings import Readings, mean_power, noise_floor
 from fastecpr._noise import _estimation
 from fastecpr._noise._estimation import Noise
 from fastecpr._noise._likelihoods import MERGE_POWERS, moment_table
 from fastecpr._noise._speckle import from_speckle
-from fastecpr._physics._transforms import Transform
-from fastecpr.kernels import _interface as at
-from fastecpr.kernels import _reference
+from fastecpr._physics._model import Transform
+from fastecpr.kernels import _reference, layout
 from fastecpr.kernels._interface import State
 
 # Noise fitted to the residual explains any residual, so the readings must also be predictable.
@@ -31,7 +31,7 @@ _LIGHT_NOISE = 0.2
 
 def _shown_by_repeats(frame: Frame) -> Noise | None:
     # Off centre, two readings differ by more than their noise.
-    repeated = None if any(frame.source.offset) else frame.operator.repeated(frame.y)
+    repeated = None if any(frame.source.offset) else checks_of(frame.operator).repeated(frame.y)
     fitted = None if repeated is None else _estimation.from_repeats(frame.y, repeated)
     return fitted and _estimation.prefer_counts(frame.source.y, fitted)
 
@@ -69,7 +69,7 @@ class AmplitudeReadings(Readings):
             self.noises.append(noise)
             self._repeats.append(1 if index in self._unsettled else repeats)
             if index in self._unsettled:
-                state.scalars[index, at.FLOOR_NOISE].fill_(math.inf)
+                state.scalars[index, layout.FLOOR_NOISE].fill_(math.inf)
             else:
                 self._set(index, noise)
 
@@ -86,16 +86,16 @@ class AmplitudeReadings(Readings):
         """Give the object its expected share of each reading, as in EM for Poisson counts."""
         state = self._state
         power = modulus(_reference.extrinsic_z1(z, state)).square_()
-        own = (power / (power + self._stray + at.TINY)).sqrt_().mul_(self._with_stray)
+        own = (power / (power + self._stray + layout.TINY)).sqrt_().mul_(self._with_stray)
         torch.where(self._with_stray >= 0, own, state.y, out=state.y)
 
     def _set(self, index: int, noise: Noise) -> None:
         self.noises[index] = noise
         repeats = self._repeats[index]
         scalars = self._state.scalars[index]
-        scalars[at.NOISE :: at.FLOOR_NOISE - at.NOISE].fill_(noise.variance / repeats)
+        scalars[layout.NOISE :: layout.FLOOR_NOISE - layout.NOISE].fill_(noise.variance / repeats)
         if not self._exact_posterior:
-            scalars[at.NOISE] *= self._weak_signal_share(index)
+            scalars[layout.NOISE] *= self._weak_signal_share(index)
         elif self._table_names[index] != (name := (noise.model, repeats)):
             self._recorder.upload(self._state.tables[index], moment_table(*name))
             self._table_names[index] = name
@@ -163,7 +163,9 @@ class AmplitudeReadings(Readings):
         )
         y, predicted, scalars = self._recorder.download(parts)
         for index in sorted(self._unsettled - self._light):
-            fitted = _estimation.from_prediction(y[index], predicted[index], scalars[index, at.V1])
+            fitted = _estimation.from_prediction(
+                y[index], predicted[index], scalars[index, layout.V1]
+            )
             shown = from_speckle(self._frames[index].y, fitted)
             self._adopt(index, shown or fitted)
             if shown:
@@ -179,7 +181,7 @@ class AmplitudeReadings(Readings):
     def at_noise_floor(self, image: Tensor, residuals: Tensor) -> Tensor:
         y = self._state.y
         reached = residuals <= noise_floor(
-            self._state.scalars[:, at.FLOOR_NOISE].sqrt(), self.power
+            self._state.scalars[:, layout.FLOOR_NOISE].sqrt(), self.power
         )
         if any(counted := [noise.model == "poisson" for noise in self.noises]):
             predicted = modulus(self._transform.forward(image)).square()

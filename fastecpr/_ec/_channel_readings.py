@@ -13,10 +13,9 @@ from fastecpr._base._portable import Portable
 from fastecpr._data._frame import Frame
 from fastecpr._ec._readings import Readings, mean_power, noise_floor
 from fastecpr._noise._estimation import Noise
-from fastecpr._physics._transforms import Transform
+from fastecpr._physics._model import Transform
 from fastecpr.channels import Channel
-from fastecpr.kernels import _interface as at
-from fastecpr.kernels import _reference
+from fastecpr.kernels import _reference, layout
 from fastecpr.kernels._interface import State
 
 
@@ -37,7 +36,7 @@ class ChannelReadings(Readings):
     ) -> None:
         """`with_phase` is a buffer like z1, for the readings of a channel that keeps the phase."""
         super().__init__(transform, state)
-        state.scalars[:, at.FLOOR_NOISE] = math.inf
+        state.scalars[:, layout.FLOOR_NOISE] = math.inf
         self._channel = channel
         self._posterior = Portable(channel.posterior, "channel")
         self.channel_step = self._measure
@@ -68,7 +67,7 @@ class ChannelReadings(Readings):
         ]
         spread = self._distance(torch.stack(drawn).to(self._y), z)
         self._noises = [Noise("channel", variance) for variance in spread.square().tolist()]
-        self._state.scalars[:, at.NOISE] = spread.square()
+        self._state.scalars[:, layout.NOISE] = spread.square()
         return spread
 
     def residual(self, image: Tensor) -> Tensor:

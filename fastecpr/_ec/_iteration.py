@@ -8,9 +8,9 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from fastecpr._base._recording import Recorder, Step
-from fastecpr._physics._transforms import Transform
+from fastecpr._physics._model import Transform
 from fastecpr.denoisers._contract import BoundDenoiser
-from fastecpr.kernels import _interface as at
+from fastecpr.kernels import layout
 from fastecpr.kernels._interface import Kernels, State
 
 # The paper's zeta: the start's own error adds to the noise laid over it.
@@ -71,16 +71,17 @@ class Iteration:
         betas = self.betas(z) if self.betas else None
         for index in range(len(z)):
             if betas is not None:
-                self.state.controls[at.BETA] = betas[index]
+                self.state.controls[layout.BETA] = betas[index]
             yield z[index : index + 1], self.state.frame(index)
 
     def predict(self) -> Tensor:
         """z^2 for the present z2, with no effect on the iteration's course."""
-        average = self.state.average.clone()
+        kept = [(each, each.clone()) for each in (self.state.average, *self.transform.memory)]
         self._before_denoiser()
         self.denoiser.run()
         z = self._predicted().clone()
-        self.state.average.copy_(average)
+        for buffer, before in kept:
+            buffer.copy_(before)
         return z
 
     def record(self, recorder: Recorder) -> Step:
@@ -101,12 +102,12 @@ class Iteration:
     def restart(self, image: Tensor, noise_sd: Tensor) -> None:
         """z2 = A image + noise, whose SD in the denoiser's input is `noise_sd`."""
         state = self.state
-        variance = (noise_sd.square() / self.transform.noise_share).clamp(min=at.MIN_VARIANCE)
+        variance = (noise_sd.square() / self.transform.noise_share).clamp(min=layout.MIN_VARIANCE)
         state.z1.copy_(self.transform.forward(image))
-        for stale in (state.z2, state.correction, state.controls, state.scalars[:, at.STEP]):
+        for stale in (state.z2, state.correction, state.controls, state.scalars[:, layout.STEP]):
             stale.zero_()
-        state.scalars[:, at.INJECTED] = variance.sqrt()
-        state.scalars[:, at.V1] = state.scalars[:, at.V2] = _START_INFLATION * variance
-        state.scalars[:, at.RETUNED] = 1
+        state.scalars[:, layout.INJECTED] = variance.sqrt()
+        state.scalars[:, layout.V1] = state.scalars[:, layout.V2] = _START_INFLATION * variance
+        state.scalars[:, layout.RETUNED] = 1
         self.kernels.perturb(state)
         state.random[:, 1] += 1

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 
 import torch
 from torch import Tensor
@@ -10,8 +10,10 @@ from torch import Tensor
 from fastecpr._base._arrays import mean_where_measured
 from fastecpr._data._frame import Frame
 from fastecpr._noise._estimation import Noise
-from fastecpr._physics._transforms import Transform
-from fastecpr.kernels._interface import TINY, State
+from fastecpr._options._settings import Settings
+from fastecpr._physics._model import Model, Transform
+from fastecpr.kernels._interface import State
+from fastecpr.kernels.layout import TINY
 
 # The residual that counts as the noise floor: a multiple of the noise SD, plus a share of y's RMS.
 _FLOOR_MARGIN = 1.15
@@ -91,3 +93,20 @@ class Readings:
     ) -> tuple[Frame, Tensor, Tensor]:
         """The frame with what was found, its image without ambiguities, and its support."""
         return frame, image, support
+
+
+class Swept:
+    """An experiment with so many readings that the iteration holds none, and sweeps over them."""
+
+    # If not, its shapes are not set, and `sized_for` takes them from y.
+    is_sized = True
+
+    def sized_for(self, y_shape: Sequence[int]) -> Model:
+        """A copy for readings of this shape."""
+        raise NotImplementedError
+
+    def readings(
+        self, frame: Frame, transform: Transform, state: State, settings: Settings, threads: int
+    ) -> Readings:
+        """One frame's, as a channel on the image itself."""
+        raise NotImplementedError

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from fastecpr._options._stage import Ramp, Stage, ramp_ends
-from fastecpr.kernels import _interface as at
+from fastecpr.kernels import layout
 
 # The most that mu1 times the step may be, where strong readings get their own beta.
 _MOST_DAMPED_STEP = 1.6
@@ -29,28 +29,28 @@ def first_sigma_gain(stage: Stage, noise_share: float) -> float:
 def schedule(stage: Stage, noise_share: float, self_ensemble: bool, first_turn: int) -> Tensor:
     """(iterations, CONTROL_COUNT), on the CPU; shared, so not to be written to."""
     count = stage.iterations
-    rows = torch.zeros(count, at.CONTROL_COUNT, dtype=torch.float32, device="cpu")
+    rows = torch.zeros(count, layout.CONTROL_COUNT, dtype=torch.float32, device="cpu")
     if stage.fixed_beta is not None:
-        rows[:, at.BETA] = _values(stage.fixed_beta, count)
-    rows[:, at.MU1] = stage.messages.mu1
+        rows[:, layout.BETA] = _values(stage.fixed_beta, count)
+    rows[:, layout.MU1] = stage.messages.mu1
     if stage.restarts:
         # There is no earlier z1 to damp towards.
-        rows[0, at.MU1] = 1
-    rows[:, at.MU2] = _values(stage.messages.mu2, count)
+        rows[0, layout.MU1] = 1
+    rows[:, layout.MU2] = _values(stage.messages.mu2, count)
     if stage.messages.kind == "stochastic":
-        rows[:, at.INJECTION] = stage.messages.injection
+        rows[:, layout.INJECTION] = stage.messages.injection
     else:
-        rows[:, at.KEEP] = 1 - rows[:, at.MU2]
+        rows[:, layout.KEEP] = 1 - rows[:, layout.MU2]
     gains = _values(stage.denoiser.sigma_scale, count) * math.sqrt(noise_share)
-    rows[:, at.NEXT_SIGMA_GAIN] = torch.cat([gains[1:], gains[-1:]])
-    rows[:, at.MAX_STEP] = step = min(stage.limits.max_step, 1 / at.MIN_INFORMATION)
-    rows[:, at.ADAPTIVE_STEP] = stage.limits.adaptive_step
+    rows[:, layout.NEXT_SIGMA_GAIN] = torch.cat([gains[1:], gains[-1:]])
+    rows[:, layout.MAX_STEP] = step = min(stage.limits.max_step, 1 / layout.MIN_INFORMATION)
+    rows[:, layout.ADAPTIVE_STEP] = stage.limits.adaptive_step
     if stage.variances.strong_reading_snr:
         # Strong readings oscillate without bound if mu1 step > 2, and drift off if beta step > 1.
-        rows[:, at.MAX_STEP] = step = min(step, _MOST_DAMPED_STEP / stage.messages.mu1)
-        rows[:, at.BETA].clamp_(max=1 / step)
-        rows[:, at.STRONG_SNR] = stage.variances.strong_reading_snr
-    rows[-stage.averaged :, at.WEIGHT] = 1 / min(stage.averaged, count)
+        rows[:, layout.MAX_STEP] = step = min(step, _MOST_DAMPED_STEP / stage.messages.mu1)
+        rows[:, layout.BETA].clamp_(max=1 / step)
+        rows[:, layout.STRONG_SNR] = stage.variances.strong_reading_snr
+    rows[-stage.averaged :, layout.WEIGHT] = 1 / min(stage.averaged, count)
     if self_ensemble:
-        rows[:, at.TURN] = (first_turn + torch.arange(count, device="cpu")) % at.TURN_COUNT
+        rows[:, layout.TURN] = (first_turn + torch.arange(count, device="cpu")) % layout.TURN_COUNT
     return rows

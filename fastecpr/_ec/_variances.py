@@ -12,7 +12,7 @@ from fastecpr._base._portable import Portable
 from fastecpr._ec._iteration import Iteration
 from fastecpr._options._stage import Stage
 from fastecpr.denoisers._bank import grey_levels
-from fastecpr.kernels import _interface as at
+from fastecpr.kernels import layout
 
 _EM_ROUNDS = 10
 EM_PROBES = 10
@@ -61,15 +61,15 @@ class VarianceEstimator:
             v2 = v2 if outside is None else outside + self._range_share * v2
             # Only the first estimate enters the damping's memory, or the annealing would collapse.
             if index:
-                state.scalars[:, at.RETUNED] = v2 / state.scalars[:, at.V2]
+                state.scalars[:, layout.RETUNED] = v2 / state.scalars[:, layout.V2]
             else:
-                state.scalars[:, at.V2] = v2
+                state.scalars[:, layout.V2] = v2
             calls += 1 + EM_PROBES
         if stage.variances.beta == "monte-carlo":
             self._probed = self._probe()
             calls += 1
         self._iteration()
-        state.scalars[:, at.RETUNED] = 1
+        state.scalars[:, layout.RETUNED] = 1
         return calls
 
     def _noise_outside_range(self) -> Tensor:
@@ -81,10 +81,10 @@ class VarianceEstimator:
         return (2 * rest.real.square() if self._transform.real else rest.abs().square()).mean(1)
 
     def _input_variance(self, outside: Tensor | None) -> Tensor:
-        v2 = self._state.scalars[:, at.V2]
+        v2 = self._state.scalars[:, layout.V2]
         if outside is not None:
             v2 = (v2 - outside).abs() / self._range_share
-        return (self._transform.noise_share * v2).clamp(min=at.MIN_VARIANCE)
+        return (self._transform.noise_share * v2).clamp(min=layout.MIN_VARIANCE)
 
     def _probe(self) -> tuple[Tensor, Tensor]:
         """A small vector of random signs, and z^2 with that added to z2."""
@@ -92,7 +92,7 @@ class VarianceEstimator:
         kept = state.z2.clone()
         bits = torch.randint(2, (kept.shape[1], 2), generator=self._generator, device="cpu")
         signs = torch.view_as_complex(2 * bits.to(state.sigma) - 1)
-        size = _PROBE_SIZE * (state.scalars[:, at.V2, None] / 2).sqrt()
+        size = _PROBE_SIZE * (state.scalars[:, layout.V2, None] / 2).sqrt()
         probe = size * (signs.real if self._transform.real else signs)
         state.z2.add_(probe)
         moved = self._iteration.predict()
@@ -112,7 +112,7 @@ class VarianceEstimator:
         divergence = (slopes.mean(0) / self._range_share).clamp(0, 1)
         for _ in range(_EM_ROUNDS):
             variance = removed + variance * divergence
-        return variance.clamp(min=at.MIN_VARIANCE)
+        return variance.clamp(min=layout.MIN_VARIANCE)
 
     def _predicted_share(self) -> Tensor:
         """The error variance that the user's predictor expects, over the input's."""
@@ -136,7 +136,7 @@ class VarianceEstimator:
             return self._divergence(*self._probed, z).clamp(*_BETA_RANGE)
         if callable(stage.variances.beta):
             return self._predicted_share().clamp(*_BETA_RANGE)
-        betas = state.controls[at.BETA].repeat(len(z))
+        betas = state.controls[layout.BETA].repeat(len(z))
         levels = grey_levels(state.noisy, state.sigma)
         for level, beta in sorted(stage.variances.beta_above):
             betas = torch.where(levels > level, beta, betas)

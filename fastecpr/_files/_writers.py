@@ -1,11 +1,14 @@
-"""Images to files, a frame at a time."""
+"""Images to files, a frame at a time, and back from those that keep their figures."""
 
 from __future__ import annotations
 
+import contextlib
+import dataclasses
+import hashlib
 import json
 import math
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -15,80 +18,139 @@ import numpy as np
 import tifffile
 from PIL import Image
 
+from fastecpr._base._arrays import to_tensor
 from fastecpr._base._output import check_writable, replacing
+from fastecpr._base._phase import unwrapped_phase
 from fastecpr._files._hdf5 import CXI_DATA
 from fastecpr._files._stored import Values
 
 _SUFFIXES = (".npy", ".tif", ".tiff", ".png", ".h5", ".hdf5", ".cxi")
 _HDF5_VERSION = 1
+_IMAGE, _PROCESS = "entry_1/image_1", "entry_1/image_1/process_1"
 _CXI_VERSION = 160
+_MOST_LISTED = 16
+# The entries of `process_1` that are not for each frame, and the image group's attributes.
+_PROVENANCE = ("program", "version", "arguments", "options", "settings", "inputs", "from_file")
+_ATTRIBUTES = ("channel_axis", "white")
 
 # One frame's `image` and `support`, and its figures, by name.
 Record = Mapping[str, Values]
 
 
-@dataclass(frozen=True)
-class Output:
-    """Where the images go, and how they are laid out: (*stack, H, W), with colour last."""
+@dataclass(frozen=True, kw_only=True)
+class Origin:
+    """What an output keeps of where its images came from."""
 
-    path: Path
-    overwrite: bool
-    stack: tuple[int, ...]
-    channels: int | None
-    # The value that is white in a PNG; by default the image's maximum.
-    white: float | None
-    # What HDF5 and CXI files keep, to repeat the run.
-    provenance: Mapping[str, Any]
     # Height and width, in metres.
     pixel_size: tuple[float, float] | None = None
+    # Where colour is in a result's images. In a file it is last.
+    channel_axis: int | None = None
+    # The value that is white in a PNG; by default the image's maximum.
+    white: float | None = None
+    # What HDF5 and CXI files keep, to repeat the run.
+    provenance: Mapping[str, Any] = field(default_factory=dict)
+
+    def as_text(self) -> dict[str, str]:
+        """The provenance, in which all that is not text becomes JSON."""
+        return {
+            name: value if isinstance(value, str) else json.dumps(value, indent=1, default=plain)
+            for name, value in self.provenance.items()
+        }
+
+
+def plain(value: Any) -> Any:
+    """For JSON. A large array is known by its shape and its digest."""
+    if dataclasses.is_dataclass(value) and not isinstance(value, type):
+        return {each.name: getattr(value, each.name) for each in dataclasses.fields(value)}
+    if not hasattr(value, "shape"):
+        return str(value)
+    values = to_tensor(value, "an option").cpu().numpy()
+    digest = hashlib.sha256(values.tobytes()).hexdigest()[:16]
+    return values.tolist() if values.size <= _MOST_LISTED else f"array {values.shape} {digest}"
+
+
+@dataclass(frozen=True)
+class Output:
+    """Where images go. It is checked at once, so as to fail before a solve and not after it."""
+
+    path: Path
+    overwrite: bool = False
+    # Further files, for the images' modulus and their unwrapped phase.
+    modulus: Path | None = None
+    phase: Path | None = None
 
     def __post_init__(self) -> None:
-        one_picture = math.prod(self.stack) == 1 and self.channels in (None, 3)
-        if self.path.suffix.lower() == ".png" and not one_picture:
+        for path in self.paths:
+            if path.suffix.lower() not in _SUFFIXES:
+                raise ValueError(f"{path} must end in one of {', '.join(_SUFFIXES)}")
+            check_writable(path, self.overwrite)
+        if len({path.resolve() for path in self.paths}) < len(self.paths):
+            raise ValueError("two outputs name the same file; choose two names")
+
+    @classmethod
+    def of(cls, path: Any, overwrite: bool, modulus: Any, phase: Any) -> Output:
+        """From a user's names."""
+        return cls(Path(path), overwrite, modulus and Path(modulus), phase and Path(phase))
+
+    @property
+    def paths(self) -> list[Path]:
+        return list(filter(None, (self.path, self.modulus, self.phase)))
+
+    def check_holds(self, stack: Sequence[int], channels: int | None) -> None:
+        """Refuse a format that cannot hold such images."""
+        one_picture = math.prod(stack) == 1 and channels in (None, 3)
+        if not one_picture and any(path.suffix.lower() == ".png" for path in self.paths):
             raise ValueError("a PNG holds one gray or RGB image; write .npy, .tif or .h5")
 
+    def write(
+        self, stack: tuple[int, ...], origin: Origin, records: Callable[[], Iterable[Record]]
+    ) -> None:
+        """The images (*stack, H, W), with colour last, after their modulus and their phase."""
+        for path, part in ((self.modulus, np.abs), (self.phase, unwrapped_phase)):
+            if path is not None:
+                parts = ({"image": part(record["image"])} for record in records())
+                _write_images(path, self.overwrite, stack, origin, parts)
+        _write_images(self.path, self.overwrite, stack, origin, records())
 
-def check_image_path(path: Path, overwrite: bool) -> None:
-    """Fail before the solve, and not after it."""
-    if path.suffix.lower() not in _SUFFIXES:
-        raise ValueError(f"{path} must end in one of {', '.join(_SUFFIXES)}")
-    check_writable(path, overwrite)
 
-
-def _write_hdf5(path: Path, output: Output, records: Iterable[Record]) -> None:
+def _write_hdf5(
+    path: Path, stack: tuple[int, ...], origin: Origin, records: Iterable[Record]
+) -> None:
     """In CXI's layout, which any reader of HDF5 can also use."""
     with h5py.File(path, "w") as file:
         file["cxi_version"] = _CXI_VERSION
         file.attrs["fastecpr_format_version"] = _HDF5_VERSION
-        group = file.create_group("entry_1/image_1")
+        group = file.create_group(_IMAGE)
         group["data_space"], group["data_type"] = "real", "amplitude"
-        if output.pixel_size is not None:
-            group["pixel_size"] = output.pixel_size
+        if origin.pixel_size is not None:
+            group["pixel_size"] = origin.pixel_size
         file[CXI_DATA] = h5py.SoftLink(f"{group.name}/data")
-        process = group.create_group("process_1")
-        for name, value in output.provenance.items():
-            process[name] = value if isinstance(value, str) else json.dumps(value, indent=1)
+        process = file.create_group(_PROCESS)
+        process.update(origin.as_text())
+        kept = {name: value for name, value in vars(origin).items() if name in _ATTRIBUTES}
+        group.attrs.update({name: value for name, value in kept.items() if value is not None})
         datasets = {}
-        for place, record in zip(np.ndindex(output.stack), records, strict=True):
+        for place, record in zip(np.ndindex(stack), records, strict=True):
             for name, values in record.items():
                 text = values.dtype.kind == "U"
                 if name not in datasets:
                     home, key = (group, "data") if name == "image" else (process, name)
                     dtype = h5py.string_dtype() if text else values.dtype
-                    datasets[name] = home.create_dataset(key, output.stack + values.shape, dtype)
+                    datasets[name] = home.create_dataset(key, stack + values.shape, dtype)
                 datasets[name][place] = str(values) if text else values
-        _label_axes(file, output)
+        _label_axes(file, stack)
 
 
-def _label_axes(file: h5py.File, output: Output) -> None:
+def _label_axes(file: h5py.File, counts: tuple[int, ...]) -> None:
     """As CXI and as NeXus name them, so that a viewer opens the images at once."""
     entry, shown, data = file["entry_1"], file["entry_1/data_1"], file[CXI_DATA]
-    stack = [f"stack_{axis}" for axis in range(len(output.stack))]
+    channels = data.shape[len(counts) + 2 :]
+    stack = [f"stack_{axis}" for axis in range(len(counts))]
     stack = ["experiment_identifier"] if len(stack) == 1 else stack
-    for name, count in zip(stack, output.stack, strict=True):
+    for name, count in zip(stack, counts, strict=True):
         shown[name] = entry["image_1"].create_dataset(name, data=np.arange(count))
-    data.attrs["axes"] = ":".join([*stack, "y", "x", *["channel"] * bool(output.channels)])
-    data.attrs["interpretation"] = "rgba-image" if output.channels == 3 else "image"
+    data.attrs["axes"] = ":".join([*stack, "y", "x", *["channel"] * len(channels)])
+    data.attrs["interpretation"] = "rgba-image" if channels == (3,) else "image"
     file.attrs["default"] = "entry_1"
     entry.attrs.update(NX_class="NXentry", default="data_1")
     axes = [*stack, *["."] * (data.ndim - len(stack))]
@@ -119,23 +181,26 @@ def _tiff_scale(pixel_size: tuple[float, float] | None) -> dict[str, Any]:
     }
 
 
-def write_images(output: Output, records: Iterable[Record]) -> None:
+def _write_images(
+    path: Path, overwrite: bool, stack: tuple[int, ...], origin: Origin, records: Iterable[Record]
+) -> None:
     """All formats but PNG keep the image's units, as float32 or complex64."""
-    suffix = output.path.suffix.lower()
+    suffix = path.suffix.lower()
     records = iter(records)
     first = next(records)
     records = chain([first], records)
-    shape = output.stack + first["image"].shape
+    shape = stack + first["image"].shape
+    channels = first["image"].shape[2:]
     images = (record["image"] for record in records)
     kind = np.dtype("<c8" if np.iscomplexobj(first["image"]) else "<f4")
-    with replacing(output.path, output.overwrite) as partial:
+    with replacing(path, overwrite) as partial:
         if suffix == ".npy":
             with partial.open("wb") as file:
                 header = {"descr": kind.str, "fortran_order": False, "shape": shape}
                 np.lib.format.write_array_header_1_0(file, header)
                 file.writelines(image.astype(kind).tobytes() for image in images)
         elif suffix == ".png":
-            levels = _picture(first["image"], output.white)
+            levels = _picture(first["image"], origin.white)
             Image.fromarray((255 * levels).round().astype(np.uint8)).save(partial)
         elif suffix in (".tif", ".tiff"):
             tifffile.imwrite(
@@ -143,10 +208,37 @@ def write_images(output: Output, records: Iterable[Record]) -> None:
                 images,
                 shape=shape,
                 dtype=kind,
-                photometric="rgb" if output.channels == 3 else "minisblack",
-                planarconfig="contig" if output.channels else None,
+                photometric="rgb" if channels == (3,) else "minisblack",
+                planarconfig="contig" if channels else None,
                 bigtiff=math.prod(shape) * kind.itemsize > 4e9,
-                **_tiff_scale(output.pixel_size),
+                **_tiff_scale(origin.pixel_size),
             )
         else:
-            _write_hdf5(partial, output, records)
+            _write_hdf5(partial, stack, origin, records)
+
+
+def read_output(path: Path) -> tuple[dict[str, Values], Origin]:
+    """All the records of one of our HDF5 or CXI files, stacked."""
+    if not path.is_file():
+        raise FileNotFoundError(f"there is no file {path}; check the path")
+    with h5py.File(path) if h5py.is_hdf5(path) else contextlib.nullcontext() as file:
+        version = file.attrs.get("fastecpr_format_version") if file else None
+        if file is None or version is None or f"{_PROCESS}/residual" not in file:
+            raise ValueError(
+                f"{path} is not a result that fastecpr saved as .h5 or .cxi; for the array in any "
+                "file, use fastecpr.read"
+            )
+        if version > _HDF5_VERSION:
+            raise ValueError(f"{path} has format version {version}; upgrade fastecpr to read it")
+        group = file[_IMAGE]
+        arrays = {
+            name: np.asarray(each.asstr()[()], str) if each.dtype.kind == "O" else each[...]
+            for name, each in [("image", group["data"]), *file[_PROCESS].items()]
+        }
+        known = {name: group.attrs[name].item() for name in _ATTRIBUTES if name in group.attrs}
+        if arrays["image"].ndim > arrays["residual"].ndim + 2:
+            known.setdefault("channel_axis", -1)
+        if "pixel_size" in group:
+            known["pixel_size"] = tuple(group["pixel_size"][()].tolist())
+    provenance = {name: str(arrays.pop(name)) for name in _PROVENANCE if name in arrays}
+    return arrays, Origin(**known, provenance=provenance)

@@ -11,11 +11,13 @@ from torch import Tensor
 from torch.nn import functional
 
 from fastecpr._noise._likelihoods import NoiseModel, posterior
-from fastecpr.kernels._interface import MIN_VARIANCE
+from fastecpr.kernels.layout import MIN_VARIANCE
 
 # Enough to fix the noise SD to about 2%.
 _SAMPLE = 2048
 _LEAST_PAIRS = 64
+# The finest detail is sampled at about this many places a side.
+_NOISE_SAMPLE = 128
 _WEAK_SAMPLE, _WEAK_SDS = 640, 1.5
 # The likelihood is probed at this ratio of variances either side of the guess.
 _PROBE_RATIO = 1.5
@@ -156,3 +158,17 @@ def shot_variance_share(y: Tensor, variance: float) -> Tensor:
     shares: Tensor = 4 * (drawn - amplitude).square().mean(1)
     rms = drawn.square().mean(1).sqrt() * 2 * math.sqrt(variance)
     return shares.to(y)[torch.bucketize(y, rms[:-1].to(y))]
+
+
+def pixel_noise(y: Tensor) -> float:
+    """The SD of the noise that differs from pixel to pixel, by the finest diagonal detail."""
+    down, across = (2 * max(side // (2 * _NOISE_SAMPLE), 1) for side in y.shape[-2:])
+    corners = [
+        y[..., i:, j:][..., : y.shape[-2] - 1 : down, : y.shape[-1] - 1 : across]
+        for i in (0, 1)
+        for j in (0, 1)
+    ]
+    first, second, third, last = corners
+    whole = torch.stack(corners).amin(0) >= 0
+    detail = torch.where(whole, (first - second - third + last).abs(), math.nan)
+    return float(detail.nanmedian().nan_to_num()) / (2 * 0.6745)

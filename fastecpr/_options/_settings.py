@@ -8,7 +8,10 @@ from typing import Any, Literal
 from fastecpr._options._groups import Group, Grouped, with_flat_names
 from fastecpr._options._stage import Damping, Denoising, Limits, Restart, Stage, Variances
 
-RUNTIMES = ("auto", "numba", "onnxruntime", "tensorrt", "torch")
+KERNELS = ("auto", "llvm", "triton", "torch")
+RUNTIMES = ("auto", "llvm", "onnxruntime", "tensorrt", "torch")
+# The names that back ends had in earlier releases.
+RENAMED = {"numba": "llvm"}
 
 GENERAL_STAGE = Stage(
     iterations=40,

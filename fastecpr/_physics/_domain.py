@@ -8,11 +8,17 @@ import torch
 from torch import Tensor
 
 from fastecpr._base._arrays import Array, to_real, to_tensor
+from fastecpr._base._findings import Finding
 
 Domain = Literal["nonnegative", "complex"]
 
-NOT_REAL = "the model of a real, non-negative object does not fit"
 TRY_COMPLEX = 'try domain="complex" (--domain complex)'
+
+
+def not_real(sign: str, otherwise: str = "", remedy: str = TRY_COMPLEX) -> Finding:
+    """For a `sign` that the object has a phase, which may `otherwise` have another cause."""
+    evidence = f"{sign}, so the model of a real, non-negative object does not fit{otherwise}"
+    return Finding("not-real", "doubt", evidence, remedy)
 
 
 def checked_domain(domain: object) -> Domain:
@@ -55,3 +61,8 @@ def with_phase_of(image: Tensor, target: Tensor | None = None) -> Tensor:
     """
     overlap = (image * (image.abs() if target is None else target.conj())).sum()
     return image * torch.exp(-1j * overlap.angle())
+
+
+def domain_repr(domain: Domain) -> str:
+    """The argument as an operator's `repr` shows it."""
+    return ', domain="complex"' * (domain == "complex")

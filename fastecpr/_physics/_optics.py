@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from fastecpr._base._constants import HC
-from fastecpr._physics._interface import checked_lengths
+from fastecpr._physics._operator import checked_lengths
 
 # Beyond these, in metres, a length was given in another unit.
 _LONGEST = {"wavelength": 0.05, "pixel_size": 0.05, "distances": 1e3}

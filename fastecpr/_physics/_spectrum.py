@@ -15,6 +15,8 @@ from fastecpr._base._bounds import rescaled
 Place = tuple[float, float]
 
 _AXES = (-2, -1)
+# Transfer functions and ring correlations have this many shells, up to half a cycle a pixel.
+SHELLS = 32
 
 
 def frequencies(side: int, like: Tensor) -> Tensor:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from fastecpr._physics._transforms import Transform
+from fastecpr._physics._model import Transform
 from fastecpr._starts._start import Start
 from fastecpr.kernels._interface import State
 

@@ -11,9 +11,9 @@ from torch import Tensor
 from fastecpr._base._arrays import mean_where_measured, modulus, where_frames
 from fastecpr._base._recording import Recorder, weakly
 from fastecpr._options._settings import Projections
-from fastecpr._physics._transforms import Transform
+from fastecpr._physics._model import Transform
 from fastecpr._starts._start import Start
-from fastecpr.kernels import _interface as at
+from fastecpr.kernels import layout
 from fastecpr.kernels._interface import Kernels, State
 
 _PROJECTIONS_PER_CHECK = 4
@@ -69,10 +69,10 @@ class ProjectionStart(Start):
     def step(self) -> None:
         """x = Re A^H (y * phase(A x)), from a little further on, and made feasible."""
         state = self._state
-        ahead = torch.lerp(self._previous, state.image, 1 + self._acceleration)
+        extrapolated = torch.lerp(self._previous, state.image, 1 + self._acceleration)
         self._previous.copy_(state.image)
-        self._transform.project(ahead, state.y, state.controls, state.noisy)
-        self._kernels.accept(ahead.lerp_(state.noisy, 1 + self._acceleration), state)
+        self._transform.project(extrapolated, state.y, state.controls, state.noisy)
+        self._kernels.accept(extrapolated.lerp_(state.noisy, 1 + self._acceleration), state)
 
     def __call__(self, generator: torch.Generator) -> Tensor:
         state = self._state
@@ -97,7 +97,7 @@ class ProjectionStart(Start):
         rms = torch.linalg.vector_norm(state.y, dim=1) / math.sqrt(state.y.shape[1])
         torch.mul(rms, _FAR, out=self._far)
         # Infinite where the noise is not known.
-        torch.mul(state.scalars[:, at.FLOOR_NOISE].sqrt(), _ABOVE_NOISE, out=self._plateau)
+        torch.mul(state.scalars[:, layout.FLOOR_NOISE].sqrt(), _ABOVE_NOISE, out=self._plateau)
         torch.mul(self._plateau.minimum(self._far), self._plateau.isfinite(), out=self._enough)
 
     def _from_rest(self) -> None:
@@ -178,6 +178,9 @@ class ProjectionStart(Start):
         weights = torch.where(state.y >= 0, power / (power + 0.5), 0.5)
         for _ in range(_POWER_ITERATIONS):
             z = self._transform.forward(image).mul_(weights)
+            # Or else whatever A does not measure would be kept, and outgrow the rest.
+            for buffer in self._transform.memory:
+                buffer.zero_()
             self._transform.adjoint(z, state.controls, state.noisy)
             image = state.noisy * state.support[:, None]
             image /= _rms(image) + 1e-30

@@ -14,7 +14,7 @@ from torch import Tensor
 from fastecpr._base._devices import kernel_obstacle
 from fastecpr._base._errors import BackendError
 from fastecpr._base._portable import Portable
-from fastecpr._options._settings import RUNTIMES
+from fastecpr._options._settings import RENAMED, RUNTIMES
 from fastecpr._options._stage import Stage
 from fastecpr.denoisers import _models, _onnx_runtime
 from fastecpr.denoisers._bank import Bank, grey_levels
@@ -81,9 +81,9 @@ class _Model:
             run = bind_function(network.to(noisy.device), noisy, sigma, output, threads)
             return BoundDenoiser(run, output, capturable=True)
         # Imported here, so that a GPU's user does not wait for LLVM.
-        from fastecpr.denoisers import _numba_runtime
+        from fastecpr.denoisers import _llvm_runtime
 
-        run = _numba_runtime.bind(network, noisy, sigma, output, threads)
+        run = _llvm_runtime.bind(network, noisy, sigma, output, threads)
         return BoundDenoiser(run, output, capturable=False)
 
 
@@ -126,9 +126,9 @@ class _Bank:
 
 def _checked_runtime(runtime: str, device: torch.device) -> str:
     obstacle = None
-    if runtime == "numba":
+    if runtime == "llvm":
         on_gpu = 'it runs only on the CPU; choose runtime="torch"'
-        obstacle = kernel_obstacle("numba", device) if device.type == "cpu" else on_gpu
+        obstacle = kernel_obstacle("llvm", device) if device.type == "cpu" else on_gpu
     elif runtime != "torch":
         obstacle = _onnx_runtime.obstacle(runtime == "tensorrt", device)
     if obstacle:
@@ -136,14 +136,14 @@ def _checked_runtime(runtime: str, device: torch.device) -> str:
     return runtime
 
 
-def shipped_denoiser(size: str, on_numba: bool) -> Denoiser:
+def shipped_denoiser(size: str, is_compiled: bool) -> Denoiser:
     """One of our networks, on the compiled CPU convolutions or else on PyTorch."""
-    return _Model(size, "numba" if on_numba else "torch")
+    return _Model(size, "llvm" if is_compiled else "torch")
 
 
 def choose_denoiser(denoiser: DenoiserLike, runtime: str, device: torch.device) -> Denoiser:
     """Resolve the Solver's `denoiser` and `runtime` arguments."""
-    if runtime not in RUNTIMES:
+    if (runtime := RENAMED.get(runtime, runtime)) not in RUNTIMES:
         raise ValueError(f"unknown runtime {runtime!r}; choose from {list(RUNTIMES)}")
     if isinstance(denoiser, str | os.PathLike) and Path(denoiser).is_dir():
         denoiser = Bank.from_folder(denoiser)
@@ -161,7 +161,7 @@ def choose_denoiser(denoiser: DenoiserLike, runtime: str, device: torch.device) 
         return _Function(from_skimage(denoiser) if is_from_skimage(denoiser) else denoiser)
 
     # On a GPU only PyTorch can share one graph with the rest of the iteration.
-    best = "torch" if device.type == "cuda" else "numba"
+    best = "torch" if device.type == "cuda" else "llvm"
     source: bytes | DnCNN | str = "medium"
     if isinstance(denoiser, str | os.PathLike):
         if Path(denoiser).suffix.lower() in _models.CHECKPOINT_SUFFIXES:

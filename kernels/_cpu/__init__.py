@@ -1,1 +1,1 @@
-"""The kernel set for CPUs. Users know it as "numba", whose llvmlite compiles it."""
+"""The kernel set for CPUs. Users know it as "llvm", after its compiler."""

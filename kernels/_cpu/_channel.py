@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from .. import _interface as at
+from .. import layout
 from .._table import EDGE, GAP_STEPS, GAPS, KNEE, LEVELS, REACH, SHARES
 from ._jit import (
     Complex,
@@ -37,29 +37,31 @@ _SUMMED = 1 << 13
 
 
 def block_count(count: Value) -> Value:
-    return (count + (at.BLOCK - 1)) // at.BLOCK
+    return (count + (layout.BLOCK - 1)) // layout.BLOCK
 
 
 def _damp(raw: Value, old: Value, mu: Value) -> Value:
     root = mu * sqrt(raw) + (1 - mu) * sqrt(old)
-    return maximum(root * root, at.MIN_VARIANCE)
+    return maximum(root * root, layout.MIN_VARIANCE)
 
 
 def _damped_v1(scalars: Floats, controls: Floats) -> Value:
-    beta = controls[at.BETA]
-    raw = minimum(scalars[at.V2] * scalars[at.RETUNED] * beta / (1 - beta), scalars[at.MAX_V1])
-    return _damp(raw, scalars[at.V1], controls[at.MU1])
+    beta = controls[layout.BETA]
+    raw = minimum(
+        scalars[layout.V2] * scalars[layout.RETUNED] * beta / (1 - beta), scalars[layout.MAX_V1]
+    )
+    return _damp(raw, scalars[layout.V1], controls[layout.MU1])
 
 
 def reading(y: Value, modulus: Value) -> Value:
     """A lower bound becomes a reading if the modulus breaks it."""
-    bound = -at.BOUND - y
+    bound = -layout.BOUND - y
     return select(bound > modulus, bound, y)
 
 
 def _moduli(z: Complex) -> tuple[Value, Value]:
     """|z| and its inverse."""
-    square = z.power() + at.TINY
+    square = z.power() + layout.TINY
     inverse = inverse_sqrt(square)
     return square * inverse, inverse
 
@@ -104,23 +106,25 @@ def measure(
     *,
     laplace: bool,
 ) -> None:
-    beta, mu, strong_snr = (controls[place] for place in (at.BETA, at.MU1, at.STRONG_SNR))
-    rise = select(strong_snr > 0, 1 / controls[at.MAX_STEP] - beta, 0)
+    beta, mu, strong_snr = (
+        controls[place] for place in (layout.BETA, layout.MU1, layout.STRONG_SNR)
+    )
+    rise = select(strong_snr > 0, 1 / controls[layout.MAX_STEP] - beta, 0)
     blocks = block_count(count)
     for frame in loop(frames):
-        row = scalars + frame * at.SCALAR_COUNT
+        row = scalars + frame * layout.SCALAR_COUNT
         v1 = _damped_v1(row, controls)
-        total = v1 + 2 * row[at.NOISE]
+        total = v1 + 2 * row[layout.NOISE]
         share = v1 / total
         spread = sqrt(total)
         per_spread = 1 / spread
-        knee = select(strong_snr > 0, strong_snr * sqrt(row[at.NOISE]) + at.TINY, 1)
+        knee = select(strong_snr > 0, strong_snr * sqrt(row[layout.NOISE]) + layout.TINY, 1)
         if not laplace:
             table = _table_for(tables + frame * (SHARES * _PLANE), share)
         for block in loop(*own.bounds(blocks)):
             information, terms, energy = sums = [Variable(splat(0.0)) for _ in range(_PARTIALS)]
-            first = frame * count + block * at.BLOCK
-            for lanes in vectors(minimum(first + at.BLOCK, (frame + 1) * count), first):
+            first = frame * count + block * layout.BLOCK
+            for lanes in vectors(minimum(first + layout.BLOCK, (frame + 1) * count), first):
                 given, before = y[lanes], z2[lanes]
                 strength = maximum(given, 0)
                 gain = mu * (strength + knee) / ((1 - beta) * (strength + knee) - rise * strength)
@@ -162,16 +166,16 @@ def update_variances(
             for column, each in enumerate(sums):
                 each.value += partials[block * _PARTIALS + column]
         total, count, energy = (each.value for each in sums)
-        row = scalars + frame * at.SCALAR_COUNT
+        row = scalars + frame * layout.SCALAR_COUNT
         v1 = _damped_v1(row, controls)
-        least = v1 / (v1 + 2 * row[at.NOISE]) / controls[at.MAX_STEP]
-        mean = maximum(total, controls[at.ADAPTIVE_STEP] * energy / v1) / maximum(count, 1)
-        information = clamp(maximum(mean, least), at.MIN_INFORMATION, at.MAX_INFORMATION)
+        least = v1 / (v1 + 2 * row[layout.NOISE]) / controls[layout.MAX_STEP]
+        mean = maximum(total, controls[layout.ADAPTIVE_STEP] * energy / v1) / maximum(count, 1)
+        information = clamp(maximum(mean, least), layout.MIN_INFORMATION, layout.MAX_INFORMATION)
         raw = v1 * (1 - information) / information
-        v2 = _damp(raw, row[at.V2], controls[at.MU2])
-        row[at.V1], row[at.V2], row[at.STEP] = v1, v2, 1 / information
-        row[at.INJECTED] = controls[at.INJECTION] * sqrt(maximum(v2 - raw, 0))
-        sigma[frame] = controls[at.NEXT_SIGMA_GAIN] * sqrt(v2)
+        v2 = _damp(raw, row[layout.V2], controls[layout.MU2])
+        row[layout.V1], row[layout.V2], row[layout.STEP] = v1, v2, 1 / information
+        row[layout.INJECTED] = controls[layout.INJECTION] * sqrt(maximum(v2 - raw, 0))
+        sigma[frame] = controls[layout.NEXT_SIGMA_GAIN] * sqrt(v2)
         random[2 * frame + 1] += 1
 
 
@@ -187,14 +191,14 @@ def perturb(
     frames: Value,
     count: Value,
 ) -> None:
-    keep = controls[at.KEEP]
+    keep = controls[layout.KEEP]
     stop, start = own.bounds(block_count(count))
     for frame in loop(frames):
-        row = scalars + frame * at.SCALAR_COUNT
-        step, injected = row[at.STEP], row[at.INJECTED]
+        row = scalars + frame * layout.SCALAR_COUNT
+        step, injected = row[layout.STEP], row[layout.INJECTED]
         key, counter = (random[2 * frame + column].to("i32") for column in range(2))
         stream = hash32(hash32(key) + counter)
-        for lanes in vectors(minimum(stop * at.BLOCK, count), start * at.BLOCK):
+        for lanes in vectors(minimum(stop * layout.BLOCK, count), start * layout.BLOCK):
             place = lanes + frame * count
             damped = z2[place] * keep + (z1[place] + correction[place] * step) * (1 - keep)
             z2[place] = damped
@@ -204,7 +208,7 @@ def perturb(
 
 def modulus_gain(z: Complex, y: Value) -> Value:
     """What gives z the modulus y."""
-    gain = select(y >= 0, y, -at.BOUND - y) * _moduli(z)[1]
+    gain = select(y >= 0, y, -layout.BOUND - y) * _moduli(z)[1]
     # A bound only ever raises the modulus, and a gap is a bound below 0.
     return select((y >= 0) | (gain > 1), gain, 1)
 

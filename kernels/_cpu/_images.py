@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from .. import _interface as at
+from .. import layout
 from ._jit import (
     Bytes,
     Complex,
@@ -109,11 +109,11 @@ def _copy_turned(
 ) -> None:
     """One plane, mirrored and then transposed; or that undone."""
     height, width = size
-    transposed = ((turn & at.TRANSPOSE) > 0) & height.equals(width)
+    transposed = ((turn & layout.TRANSPOSE) > 0) & height.equals(width)
     down, across = stride, stride * 0 + 1
     if back:
         down, across = select(transposed, across, down), select(transposed, down, across)
-    flips = [(turn & bit) > 0 for bit in (at.FLIP_ROWS, at.FLIP_COLUMNS)]
+    flips = [(turn & bit) > 0 for bit in (layout.FLIP_ROWS, layout.FLIP_COLUMNS)]
     source += select(flips[0], (height - 1) * down, 0) + select(flips[1], (width - 1) * across, 0)
     down, across = select(flips[0], -down, down), select(flips[1], -across, across)
     if not back:
@@ -139,7 +139,7 @@ def crop(
     rows: Value,
     columns: Value,
 ) -> None:
-    turn = controls[at.TURN].to("i64")
+    turn = controls[layout.TURN].to("i64")
     for plane in loop(planes):
         source, target = field + plane * rows * columns, out + plane * height * width
         _copy_turned(source, columns, target, (height, width), turn, back=False)
@@ -162,7 +162,7 @@ def accept(
     height: Value,
     width: Value,
 ) -> None:
-    turn, weight = controls[at.TURN].to("i64"), controls[at.WEIGHT]
+    turn, weight = controls[layout.TURN].to("i64"), controls[layout.WEIGHT]
     area = height * width
     for index in loop(frames * planes):
         pixels, mean = image + index * area, average + index * area
@@ -183,8 +183,8 @@ def feed_back(
     """HIO's update. The pointers are to the support, the controls, the field and the average."""
     support, controls, field, average = pointers
     feasible = support[lanes].differs(0) & (projected > floor)
-    field[lanes] = select(feasible, projected, field[lanes] - controls[at.BETA] * projected)
-    with when((weight := controls[at.WEIGHT]).differs(0)):
+    field[lanes] = select(feasible, projected, field[lanes] - controls[layout.BETA] * projected)
+    with when((weight := controls[layout.WEIGHT]).differs(0)):
         average[lanes] += weight * select(feasible, projected, 0)
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
-from .. import _interface as at
+from .. import layout
 from ._channel import block_count, reading
 from ._jit import (
     Complexes,
@@ -73,14 +73,16 @@ def correct(
     modes: Value,
     size: Value,
 ) -> None:
-    floor, reach, stray, knee = (levels[i] for i in (at.FLOOR, at.REACH, at.STRAY, at.KNEE))
+    floor, reach, stray, knee = (
+        levels[i] for i in (layout.FLOOR, layout.REACH, layout.STRAY, layout.KNEE)
+    )
     blocks = block_count(size)
     for index in loop(count):
         fields, readings = z + index * modes * size, y + frames[index] * size
         for block in loop(blocks):
-            totals = [Variable(splat(0.0)) for _ in range(at.SUM_COUNT)]
-            for lanes in vectors(minimum((block + 1) * at.BLOCK, size), block * at.BLOCK):
-                light = Variable(background[lanes] + (stray + at.TINY))
+            totals = [Variable(splat(0.0)) for _ in range(layout.SUM_COUNT)]
+            for lanes in vectors(minimum((block + 1) * layout.BLOCK, size), block * layout.BLOCK):
+                light = Variable(background[lanes] + (stray + layout.TINY))
                 for mode in loop(modes):
                     light.value += fields[lanes + mode * size].power()
                 intensity = light.value
@@ -95,13 +97,15 @@ def correct(
                 for mode in loop(modes):
                     fields[lanes + mode * size] *= gain
                 terms = {
-                    at.MISFIT: error * error,
-                    at.SCATTER: share * excess * excess,
-                    at.SCATTER_WEIGHT: share * intensity,
-                    at.STRAY_PULL: gain,
-                    at.STRAY_STIFFNESS: faint,
+                    layout.MISFIT: error * error,
+                    layout.SCATTER: share * excess * excess,
+                    layout.SCATTER_WEIGHT: share * intensity,
+                    layout.STRAY_PULL: gain,
+                    layout.STRAY_STIFFNESS: faint,
                 }
                 for column, term in terms.items():
                     totals[column].value += lanes.only(term)
             for column, total in enumerate(totals):
-                sums[(frames[index] * blocks + block) * at.SUM_COUNT + column] = total.value.sum()
+                sums[(frames[index] * blocks + block) * layout.SUM_COUNT + column] = (
+                    total.value.sum()
+                )

@@ -9,30 +9,41 @@ from __future__ import annotations
 import triton
 import triton.language as tl
 
-from .. import _interface as at
-from .. import _table
+from .. import _table, layout
 
 # A program can read a global only if it is a constexpr.
-BLOCK = tl.constexpr(at.BLOCK)
-V1, V2, NOISE, STEP, INJECTED = map(tl.constexpr, (at.V1, at.V2, at.NOISE, at.STEP, at.INJECTED))
-BETA, MU1, MU2, INJECTION = map(tl.constexpr, (at.BETA, at.MU1, at.MU2, at.INJECTION))
-KEEP, WEIGHT, TURN = map(tl.constexpr, (at.KEEP, at.WEIGHT, at.TURN))
-NEXT_SIGMA_GAIN = tl.constexpr(at.NEXT_SIGMA_GAIN)
-MAX_STEP = tl.constexpr(at.MAX_STEP)
-STRONG_SNR, ADAPTIVE_STEP, MAX_V1 = map(tl.constexpr, (at.STRONG_SNR, at.ADAPTIVE_STEP, at.MAX_V1))
-RETUNED = tl.constexpr(at.RETUNED)
-SCALAR_COUNT = tl.constexpr(at.SCALAR_COUNT)
-FLIP_ROWS = tl.constexpr(at.FLIP_ROWS)
-FLIP_COLUMNS = tl.constexpr(at.FLIP_COLUMNS)
-TRANSPOSE = tl.constexpr(at.TRANSPOSE)
-MIN_INFORMATION, MAX_INFORMATION = map(tl.constexpr, (at.MIN_INFORMATION, at.MAX_INFORMATION))
-MIN_VARIANCE = tl.constexpr(at.MIN_VARIANCE)
-TINY = tl.constexpr(at.TINY)
-BOUND = tl.constexpr(at.BOUND)
-FLOOR, SCAN_REACH, STRAY, SCAN_KNEE = map(tl.constexpr, (at.FLOOR, at.REACH, at.STRAY, at.KNEE))
-MISFIT, SCATTER, SCATTER_WEIGHT = map(tl.constexpr, (at.MISFIT, at.SCATTER, at.SCATTER_WEIGHT))
-STRAY_PULL, STRAY_STIFFNESS = map(tl.constexpr, (at.STRAY_PULL, at.STRAY_STIFFNESS))
-SUM_COUNT = tl.constexpr(at.SUM_COUNT)
+BLOCK = tl.constexpr(layout.BLOCK)
+V1, V2, NOISE, STEP, INJECTED = map(
+    tl.constexpr, (layout.V1, layout.V2, layout.NOISE, layout.STEP, layout.INJECTED)
+)
+BETA, MU1, MU2, INJECTION = map(
+    tl.constexpr, (layout.BETA, layout.MU1, layout.MU2, layout.INJECTION)
+)
+KEEP, WEIGHT, TURN = map(tl.constexpr, (layout.KEEP, layout.WEIGHT, layout.TURN))
+NEXT_SIGMA_GAIN = tl.constexpr(layout.NEXT_SIGMA_GAIN)
+MAX_STEP = tl.constexpr(layout.MAX_STEP)
+STRONG_SNR, ADAPTIVE_STEP, MAX_V1 = map(
+    tl.constexpr, (layout.STRONG_SNR, layout.ADAPTIVE_STEP, layout.MAX_V1)
+)
+RETUNED = tl.constexpr(layout.RETUNED)
+SCALAR_COUNT = tl.constexpr(layout.SCALAR_COUNT)
+FLIP_ROWS = tl.constexpr(layout.FLIP_ROWS)
+FLIP_COLUMNS = tl.constexpr(layout.FLIP_COLUMNS)
+TRANSPOSE = tl.constexpr(layout.TRANSPOSE)
+MIN_INFORMATION, MAX_INFORMATION = map(
+    tl.constexpr, (layout.MIN_INFORMATION, layout.MAX_INFORMATION)
+)
+MIN_VARIANCE = tl.constexpr(layout.MIN_VARIANCE)
+TINY = tl.constexpr(layout.TINY)
+BOUND = tl.constexpr(layout.BOUND)
+FLOOR, SCAN_REACH, STRAY, SCAN_KNEE = map(
+    tl.constexpr, (layout.FLOOR, layout.REACH, layout.STRAY, layout.KNEE)
+)
+MISFIT, SCATTER, SCATTER_WEIGHT = map(
+    tl.constexpr, (layout.MISFIT, layout.SCATTER, layout.SCATTER_WEIGHT)
+)
+STRAY_PULL, STRAY_STIFFNESS = map(tl.constexpr, (layout.STRAY_PULL, layout.STRAY_STIFFNESS))
+SUM_COUNT = tl.constexpr(layout.SUM_COUNT)
 SHARES, LEVELS, GAPS = map(tl.constexpr, (_table.SHARES, _table.LEVELS, _table.GAPS))
 KNEE = tl.constexpr(_table.KNEE)
 REACH = tl.constexpr(_table.REACH)

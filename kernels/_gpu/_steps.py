@@ -7,10 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._interface import BLOCK, State
+from .._interface import State
 from .._reference import fused_fourier as fused_fourier
 from .._reference import misfit as misfit
 from .._reference import on_threads as on_threads
+from ..layout import BLOCK
 from . import _programs as programs
 
 

@@ -238,7 +238,7 @@ def test_threads_can_share_a_solver(cdp_solver, cdp_y):
 
 def test_a_later_release_s_pickle_is_refused(cdp_solver):
     with pytest.raises(ValueError, match="later fastecpr"):
-        Solver.__new__(Solver).__setstate__(cdp_solver.__getstate__() | {"version": 3})
+        Solver.__new__(Solver).__setstate__(cdp_solver.__getstate__() | {"version": 99})
 
 
 def test_a_solver_pickles(cdp_solver, cdp_y):

@@ -17,7 +17,7 @@ from commands import CODED, CODED_FLAGS, coded_frames, figures, run
 from support import photograph, psnr
 
 from fastecpr import OSF, DataWarning, Solver, read, simulate
-from fastecpr._cli import _arrivals
+from fastecpr._runs import _arrivals
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="uses signals and leases")
 

@@ -11,10 +11,10 @@ from support import photograph, psnr
 
 from fastecpr import CDP, Solver, read
 from fastecpr._base import _memory
-from fastecpr._cli._corrections import Corrections
-from fastecpr._cli._frames import RawFrame
+from fastecpr._files._corrections import Corrections
 from fastecpr._files._facts import Facts
-from fastecpr._files._journal import Journal
+from fastecpr._files._frames import RawFrame
+from fastecpr._runs._journal import Journal
 
 OSF_FLAGS = "--intensity --shape 24 24 --preset fast --device cpu --threads 1"
 IMAGE = "entry_1/image_1"
@@ -56,7 +56,7 @@ def test_negative_counts_are_repaired_and_marks_are_not():
     y, valid, _, notes = corrected(true.astype(np.int16))
     np.testing.assert_array_equal(valid, true != -9999)
     np.testing.assert_allclose(y[valid], true[valid], rtol=2e-4)
-    assert "3 counts had wrapped" in notes[1]
+    assert any("3 counts had wrapped" in note.evidence for note in notes)
 
 
 @pytest.mark.parametrize("kind", [np.uint16, np.int16])

@@ -20,7 +20,7 @@ from support import photograph, psnr
 from fastecpr import CDP, Solver, __version__, read, simulate
 from fastecpr._base import _kept
 from fastecpr._cli import main
-from fastecpr._files._journal import Journal
+from fastecpr._runs._journal import Journal
 
 OPERATOR = CDP.random((32, 32))
 FLAGS = "--codes ../codes.npy --alpha 10 --preset fast --device cpu"

@@ -12,10 +12,10 @@ from support import brief, photograph, psnr
 
 from benchmarks.quality.objects import isolated_object, object_psnr, record
 from fastecpr import CDP, OSF, DataWarning, Detector, Solver, simulate
-from fastecpr._data._extent import object_extent
-from fastecpr._data._measurement import Measurement
+from fastecpr._data._inputs import Inputs
 from fastecpr._data._reduction import Reduction
-from fastecpr._physics._evidence import hidden_error
+from fastecpr._experiments._osf._evidence import hidden_error
+from fastecpr._experiments._osf._extent import object_extent
 
 PICTURES = [transform.resize(data.camera(), (24, 24))]
 OBJECT = isolated_object(0, "solid", 24, False, PICTURES)
@@ -28,7 +28,7 @@ def solver():
 
 
 def cleaned(y, operator, **known):
-    return Measurement(y, operator, None, **known).cleaned[0]
+    return Inputs(y, operator, None, **known).cleaned[0]
 
 
 def pattern(image, beam, detector=DETECTOR):
@@ -175,9 +175,9 @@ def test_a_large_odd_detector_costs_what_its_object_needs():
     detector = 601, 750
     operator = OSF((300, 375), detector, "auto", pixel_size=2e-9)
     y = np.sqrt(record(OBJECT, detector, 1e7, ("off centre",), 0)[0])
-    solved = Measurement(y, operator, None).frame(0, torch.device("cpu")).operator
+    solved = Inputs(y, operator, None).frame(0, torch.device("cpu")).operator
     assert math.prod(solved.measurement_shape) < math.prod(detector) / 16
-    whole = Measurement(y, operator, None, detector=Detector(reduce=False))
+    whole = Inputs(y, operator, None, detector=Detector(reduce=False))
     assert whole.frame(0, torch.device("cpu")).operator is operator
     solver = Solver(operator, preset="fast")
     # Rounding decides which seeds stall on this frame.
@@ -198,9 +198,7 @@ def test_cropping_keeps_the_stated_pixel_size():
     )
     operator = OSF((128, 128), support="auto")
     y = simulate(300 * blobs, operator, alpha=1, poisson=True)
-    assert (
-        Measurement(y, operator, None).frame(0, torch.device("cpu")).reduction.pixel_ratio[0] > 1.5
-    )
+    assert Inputs(y, operator, None).frame(0, torch.device("cpu")).reduction.pixel_ratio[0] > 1.5
     assert object_psnr(Solver(operator, preset="fast")(y).image, blobs) > 35
 
 

@@ -8,14 +8,14 @@ from support import brief, photograph, psnr
 
 from fastecpr import CDP, OSF, DataWarning, Solver, simulate
 from fastecpr._cli import main
-from fastecpr._data._measurement import Measurement
+from fastecpr._data._inputs import Inputs
 from fastecpr.export._scenes import scene
 
 lenient = pytest.mark.filterwarnings("ignore::fastecpr.DivergenceWarning")
 
 
 def cleaned(y, operator, **known):
-    return Measurement(y, operator, None, **known).cleaned[0]
+    return Inputs(y, operator, None, **known).cleaned[0]
 
 
 @given(
@@ -77,7 +77,7 @@ def test_sound_data_raises_no_alarm(truth, operator, noise):
 )
 def test_the_wrong_power_is_reported(truth, operator, power, message):
     (note,) = cleaned(simulate(truth, operator, alpha=3) ** power, operator).notes
-    assert message in note
+    assert message in note.evidence
 
 
 @pytest.mark.parametrize(
@@ -113,7 +113,7 @@ def test_an_inverted_mask_is_named(cdp_solver, cdp_y):
 def test_an_object_that_is_not_real_and_non_negative_is_reported(truth, cdp, cdp_solver):
     complex_object, osf = truth * np.exp(2j * truth.T / 255), OSF((64, 64))
     for image in (complex_object, truth - truth.mean()):
-        assert "does not fit" in cleaned(abs(osf.forward(image)), osf).notes[0]
+        assert "does not fit" in cleaned(abs(osf.forward(image)), osf).notes[0].evidence
     with pytest.warns(DataWarning, match="does not fit"):
         cdp_solver(abs(cdp.forward(complex_object)))
 

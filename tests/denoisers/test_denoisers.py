@@ -62,7 +62,7 @@ def run(denoiser, image, sigma, runtime="auto"):
     return bound.output
 
 
-@pytest.mark.parametrize("runtime", ["numba", "onnxruntime", "torch"])
+@pytest.mark.parametrize("runtime", ["llvm", "onnxruntime", "torch"])
 @pytest.mark.parametrize("bias", [False, True])
 def test_a_checkpoint_with_its_batch_norm_folded_on_each_runtime(tmp_path, rng, runtime, bias):
     network = checkpoint(path := tmp_path / "net.pt", bias)

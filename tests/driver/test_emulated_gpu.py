@@ -24,9 +24,9 @@ from benchmarks.quality._specimens import holograms
 from benchmarks.quality.objects import isolated_object, record
 from fastecpr import CDP, OSF, BackendError, Detector, NearField, Ptychography, Solver, simulate
 from fastecpr._base import _devices, _kept, _recording
-from fastecpr._cli import _stack
 from fastecpr._driver import _graphs, _refinement
-from fastecpr._starts import _shrinkwrap
+from fastecpr._experiments._osf import _shrinkwrap
+from fastecpr._runs import _stack
 from fastecpr.channels import Poisson
 
 pytestmark = needs_triton
@@ -147,8 +147,8 @@ def test_emulated_osf(gpu, monkeypatch, kind):
         y = np.sqrt(record(truth, (40, 40), 1e7, ("off centre", "hot pixels"), 0)[0])
         operator = OSF((20, 20), support="auto", domain="complex")
     elif kind == "half size":
-        monkeypatch.setattr("fastecpr._physics._osf._COARSEST", 8)
-        monkeypatch.setattr("fastecpr._physics._sharpening._likeliest", lambda *_: 3)
+        monkeypatch.setattr("fastecpr._experiments._osf._coarse_search._COARSEST", 8)
+        monkeypatch.setattr("fastecpr._experiments._osf._sharpening._likeliest", lambda *_: 3)
     elif kind == "paper":
         paper = fastecpr.PRESETS["paper"]
         stages = [paper.osf_stages[0].replace(iterations=3, em_iterations=1)]

@@ -10,8 +10,8 @@ from support import photograph, psnr
 
 from fastecpr import OSF, PRESETS, Solver, simulate
 from fastecpr._driver._runner import Runner
-from fastecpr._physics import _osf
-from fastecpr._physics._sharpening import sharpened
+from fastecpr._experiments._osf import _coarse_search, _search
+from fastecpr._experiments._osf._sharpening import sharpened
 from fastecpr._physics._spectrum import central_readings
 
 
@@ -59,7 +59,9 @@ def test_a_dim_edge_costs_nothing(osf_solver):
 def test_a_move_that_is_wrong_is_not_kept(osf_solver, truth, monkeypatch):
     y = simulate(truth, osf_solver.operator, alpha=4)
     plain = osf_solver(y, alpha=4)
-    monkeypatch.setattr(_osf, "sharpened", lambda x: x.new_tensor(moved(x[0].numpy(), 0.4))[None])
+    monkeypatch.setattr(
+        _search, "sharpened", lambda x: x.new_tensor(moved(x[0].numpy(), 0.4))[None]
+    )
     tempted = osf_solver(y, alpha=4)
     assert tempted.denoiser_calls > plain.denoiser_calls
     assert psnr(tempted.image, truth, True) > psnr(plain.image, truth, True) - 0.2
@@ -82,7 +84,7 @@ def searched(monkeypatch):
         shapes.append(tuple(start.shape[-2:]))
         return iterate(runner, start, *rest)
 
-    monkeypatch.setattr(_osf, "_COARSEST", 16)
+    monkeypatch.setattr(_coarse_search, "_COARSEST", 16)
     monkeypatch.setattr(Runner, "iterate", noting)
     return shapes
 

@@ -9,8 +9,8 @@ from scipy import ndimage
 
 from benchmarks.quality.objects import isolated_object, object_psnr, record
 from fastecpr import OSF, PRESETS, DataWarning, Solver
-from fastecpr._physics._evidence import SHELLS, consensus
-from fastecpr._physics._spectrum import radii
+from fastecpr._experiments._osf._evidence import consensus
+from fastecpr._physics._spectrum import SHELLS, radii
 
 DETECTOR = 96, 96
 

@@ -9,7 +9,7 @@ import fastecpr
 from fastecpr import CDP, OSF, PRESETS, LinearOperator, Solver, Stage, simulate
 from fastecpr.channels import Amplitude, Gaussian, Poisson, Quantised, Rician
 from fastecpr.denoisers import LinearSolver
-from fastecpr.kernels import _interface as at
+from fastecpr.kernels import layout
 
 SHAPE = 40, 32
 TRUTH = photograph(*SHAPE)
@@ -47,7 +47,6 @@ def test_a_users_operator_does_as_well_as_the_built_in_one(alpha):
         (lambda x: x - x.mean(), lambda z: z - z.mean(), "mixes the leading axes"),
         (lambda x: x.roll(1, -1), lambda z: z.roll(1, -1), "conjugate transpose"),
         (torch.fft.fft2, torch.fft.ifft2, "conjugate transpose"),
-        (lambda x: 2 * x, lambda z: 2 * z, r"A\^H A is not I.*LinearSolver"),
     ],
 )
 def test_the_check_names_what_is_wrong_and_the_solver_runs_it(forward, adjoint, message):
@@ -58,6 +57,10 @@ def test_the_check_names_what_is_wrong_and_the_solver_runs_it(forward, adjoint, 
 def test_the_check_passes_sound_operators():
     for operator in (CODED, OSF(SHAPE), IDENTITY, flattened(CODED)):
         assert operator.check() is None
+    doubled = LinearOperator(SHAPE, lambda x: 2 * x, lambda z: 2 * z)
+    doubled.check(orthogonal=False)
+    with pytest.raises(ValueError, match=r"A\^H A is not I"):
+        doubled.check()
     with pytest.raises(ValueError, match="leading axes"):
         LinearOperator(SHAPE, torch.flatten, torch.flatten)
 
@@ -186,7 +189,7 @@ def test_only_the_first_em_estimate_enters_the_dampings_memory():
 
     solver = Solver(operator, preset=preset, denoiser=timid, threads=1)
     with solver._engines.lend(1, 1, 1) as engine:
-        v2 = engine.state.scalars[0, at.V2]
+        v2 = engine.state.scalars[0, layout.V2]
     sds = []
     solver(
         simulate(truth, operator, alpha=4), alpha=4, callback=lambda _: sds.append(float(v2) ** 0.5)

@@ -1,5 +1,6 @@
 import logging
 import pickle
+from pathlib import Path
 
 import numpy as np
 import onnx
@@ -13,9 +14,9 @@ from support import photograph, psnr
 from fastecpr import Solver, export
 from fastecpr.denoisers import _models, _onnx_runtime
 from fastecpr.denoisers._network import PolarNet, UNet
-from fastecpr.export import train
-from fastecpr.export._training._inheritance import grow, start_polar
+from fastecpr.export import train, train_all
 from fastecpr.export._onnx import _runner
+from fastecpr.export._training._inheritance import grow, start_polar
 
 
 @pytest.fixture(scope="module")
@@ -171,10 +172,12 @@ def test_weights_are_read_as_onnx_reads_them(name):
         np.testing.assert_array_equal(weight, onnx.numpy_helper.to_array(stored[key]))
 
 
-@pytest.mark.parametrize("kind", ["", "--stalls"])
-def test_training_resumes_exactly_and_exports(tmp_path, kind):
+@pytest.mark.parametrize("kind", ["", "--stalls --grow start.onnx", "--teacher start.onnx"])
+def test_training_resumes_exactly_and_exports(tmp_path, monkeypatch, kind):
+    monkeypatch.chdir(tmp_path)
+    Path("start.onnx").write_bytes(_models.read_shipped("gray-small"))
     Image.fromarray(photograph(96).astype(np.uint8)).save(tmp_path / "photograph.png")
-    small = f"--widths 4 4 4 --depths 1 0 0 0 0 --steps 4 --scenes 3 {kind}"
+    small = f"--widths 16 32 48 --depths 1 1 1 1 1 --steps 4 --scenes 3 {kind}"
 
     def run(name, *more):
         with torch.random.fork_rng():
@@ -190,3 +193,24 @@ def test_training_resumes_exactly_and_exports(tmp_path, kind):
 
     exported = export.to_onnx(tmp_path / "whole.pt", tmp_path / "whole.onnx").path.read_bytes()
     torch.testing.assert_close(_models.network_from_onnx(exported).state_dict(), whole["network"])
+
+
+def test_one_command_makes_what_a_network_needs_first_and_skips_what_is_made(tmp_path):
+    Image.fromarray(photograph(96).astype(np.uint8)).save(tmp_path / "photograph.png")
+    tiny = "--widths 16 16 16 --depths 0 0 0 0 0 --steps 1 --scenes 1"
+    recipes = {"made": "--no-such-flag", "second": f"{tiny} --teacher made.onnx"}
+    (tmp_path / "made.onnx").write_bytes(_models.read_shipped("gray-small"))
+    train_all.make(["second"], tmp_path, tmp_path, recipes)
+    assert _models.network_from_onnx((tmp_path / "second.onnx").read_bytes()).widths == (16, 16, 16)
+    for name in ("made", "second"):
+        (tmp_path / f"{name}.onnx").unlink()
+    with pytest.raises(SystemExit, match="training made stopped"):
+        train_all.make(["second"], tmp_path, tmp_path, recipes)
+
+
+def test_every_shipped_network_has_a_recipe_that_needs_only_other_recipes():
+    assert set(_models.SHIPPED) <= train_all.RECIPES.keys()
+    for flags in train_all.RECIPES.values():
+        given = train._parse(["photographs", "-o", "a.pt", *flags.split()])
+        needed = filter(None, (given.grow, given.gray, given.pilot, given.teacher))
+        assert {path.stem for path in needed} <= train_all.RECIPES.keys()

@@ -19,7 +19,7 @@ from scipy.io import savemat
 
 import fastecpr
 from fastecpr._files._reader import Reader
-from fastecpr._files._writers import Output, write_images
+from fastecpr._files._writers import Origin, Output
 
 STACK = np.random.default_rng(0).integers(0, 30000, (4, 22, 22)).astype(np.int16)
 
@@ -245,5 +245,5 @@ def test_what_we_write_we_can_read(tmp_path, rng, suffix, stack, channels):
     inner = (5, 7, channels) if channels else (5, 7)
     images, path = rng.random(stack + inner, np.float32), tmp_path / f"out.{suffix}"
     records = ({"image": image, "notes": np.array("µ")} for image in images.reshape(-1, *inner))
-    write_images(Output(path, False, stack, channels, None, {"version": "1"}), records)
+    Output(path).write(stack, Origin(provenance={"version": "1"}), lambda: records)
     np.testing.assert_array_equal(fastecpr.read(path), images)

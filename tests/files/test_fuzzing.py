@@ -10,9 +10,9 @@ import numpy as np
 import pytest
 
 from fastecpr._files._hdf5 import open_hdf5
-from fastecpr._files._journal import Journal
 from fastecpr._files._stored import FileError
 from fastecpr._files._text import read_table
+from fastecpr._runs._journal import Journal
 
 pytestmark = [pytest.mark.usefixtures("in_a_new_folder"), pytest.mark.filterwarnings("error")]
 

@@ -5,8 +5,7 @@ import dataclasses
 import torch
 from support import CPU, buffers, copy_state, random_state
 
-from fastecpr.kernels import _interface as at
-from fastecpr.kernels import _reference
+from fastecpr.kernels import _reference, layout
 
 
 def _same(actual, expected, name=""):
@@ -95,7 +94,7 @@ def update_variances(kernels, state, move):
 
 
 def perturb_without_noise(kernels, state, move):
-    state.scalars[:, at.INJECTED] = 0
+    state.scalars[:, layout.INJECTED] = 0
     kernels.perturb(state)
 
 
@@ -137,10 +136,10 @@ def correct(kernels, state, move):
     *_, z = _scan(state, move)
     size = z[0, 0].numel()
     y = _normal(6, size).abs() * 2
-    y[:, 1::5], y[:, 2::7] = -1, -at.BOUND - 1.5
+    y[:, 1::5], y[:, 2::7] = -1, -layout.BOUND - 1.5
     frames = move(torch.tensor([4, 0, 5, 2], dtype=torch.int32))
     levels = move(torch.tensor([0.1, 0.5, 0.05, 1.0]))
-    sums = move(torch.zeros(6, -(-size // at.BLOCK), at.SUM_COUNT))
+    sums = move(torch.zeros(6, -(-size // layout.BLOCK), layout.SUM_COUNT))
     kernels.correct(z, move(y), frames, move(_normal(size).square() / 9), levels, sums)
     return [z, sums.sum(1) / size]
 
@@ -192,7 +191,7 @@ def check_noise(kernels, device=CPU):
     state.correction.zero_()
 
     def draw():
-        state.scalars[:, at.INJECTED] = state.scalars.new_tensor([1, 3])
+        state.scalars[:, layout.INJECTED] = state.scalars.new_tensor([1, 3])
         kernels.perturb(state)
         return state.z2.cpu().clone()
 

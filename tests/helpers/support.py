@@ -9,8 +9,8 @@ from skimage import data, transform
 
 import fastecpr
 from fastecpr._noise._likelihoods import moment_table
-from fastecpr._physics._transforms import Use
-from fastecpr.kernels import _interface as at
+from fastecpr._physics._model import Use
+from fastecpr.kernels import layout
 from fastecpr.kernels._interface import State
 
 CPU = torch.device("cpu")
@@ -50,28 +50,28 @@ def random_state(
         tensor.normal_(generator=generator)
     state.y.copy_((state.z1 + 0.5 * state.z2).abs())
     state.y[torch.rand(state.y.shape, generator=generator) < 0.2] = -1
-    state.y[:, 5::11] = -at.BOUND - 1
+    state.y[:, 5::11] = -layout.BOUND - 1
     state.scalars.uniform_(0.05, 0.5, generator=generator)
     # The first frame's v1 is free, and the others' are capped.
-    state.scalars[:, at.RETUNED], state.scalars[0, at.RETUNED] = 0.7, 1
-    state.scalars[:, at.MAX_V1], state.scalars[0, at.MAX_V1] = 0.01, math.inf
+    state.scalars[:, layout.RETUNED], state.scalars[0, layout.RETUNED] = 0.7, 1
+    state.scalars[:, layout.MAX_V1], state.scalars[0, layout.MAX_V1] = 0.01, math.inf
     state.partials.uniform_(0.2, 1, generator=generator)[..., 1] += 2
     state.support.bernoulli_(0.8, generator=generator)
     state.random.random_(1 << 30, generator=generator)
     for frame in range(frames):
         state.tables[frame] = moment_table(*(("shot", 1), ("poisson", 2))[frame % 2])
     controls = {
-        at.BETA: 0.2,
-        at.MU1: 0.6,
-        at.MU2: 0.3,
-        at.INJECTION: 0.9,
-        at.NEXT_SIGMA_GAIN: 0.7,
-        at.KEEP: keep,
-        at.MAX_STEP: 2.5,
-        at.WEIGHT: 0.25,
-        at.TURN: turn,
-        at.STRONG_SNR: stir,
-        at.ADAPTIVE_STEP: seed % 2 == 0,
+        layout.BETA: 0.2,
+        layout.MU1: 0.6,
+        layout.MU2: 0.3,
+        layout.INJECTION: 0.9,
+        layout.NEXT_SIGMA_GAIN: 0.7,
+        layout.KEEP: keep,
+        layout.MAX_STEP: 2.5,
+        layout.WEIGHT: 0.25,
+        layout.TURN: turn,
+        layout.STRONG_SNR: stir,
+        layout.ADAPTIVE_STEP: seed % 2 == 0,
     }
     for place, value in controls.items():
         state.controls[place] = value

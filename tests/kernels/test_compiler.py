@@ -5,6 +5,7 @@ import subprocess
 import sys
 
 import numpy as np
+import platformdirs
 import pytest
 import torch
 from hypothesis import given
@@ -58,7 +59,7 @@ def test_a_tensor_that_it_would_misread_is_refused(wrong):
     "damage", [lambda old: old[:-1], lambda old: old[:-1] + b"?", lambda old: b""]
 )
 def test_a_damaged_file_is_not_loaded(tmp_path, monkeypatch, damage):
-    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
+    monkeypatch.setenv("FASTECPR_CACHE_DIR", str(tmp_path))
     _cache.store("key", b"code")
     assert (_cache.load("key"), _cache.load("another")) == (b"code", None)
     (file,) = (tmp_path / "fastecpr").iterdir()
@@ -67,17 +68,26 @@ def test_a_damaged_file_is_not_loaded(tmp_path, monkeypatch, damage):
 
 
 def test_a_file_of_other_source_is_not_loaded(tmp_path, monkeypatch):
-    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
+    monkeypatch.setenv("FASTECPR_CACHE_DIR", str(tmp_path))
     _cache.store("key", b"code")
     monkeypatch.setattr(_cache, "_source", lambda: b"a later release")
     assert _cache.load("key") is None
 
 
-def test_a_folder_that_takes_nothing_is_passed_over(tmp_path, monkeypatch):
+def test_the_cache_is_in_the_users_folder_unless_either_variable_names_one(tmp_path, monkeypatch):
+    monkeypatch.delenv("FASTECPR_CACHE_DIR", raising=False)
+    monkeypatch.delenv("NUMBA_CACHE_DIR", raising=False)
+    assert _cache._folder() == platformdirs.user_cache_path("fastecpr")
+    for name in ("NUMBA_CACHE_DIR", "FASTECPR_CACHE_DIR"):
+        monkeypatch.setenv(name, str(tmp_path / name))
+        assert _cache._folder() == tmp_path / name / "fastecpr"
+
+
+def test_a_folder_that_takes_nothing_is_no_error(tmp_path, monkeypatch):
     (tmp_path / "file").touch()
-    monkeypatch.setattr(_cache, "_folders", lambda: [tmp_path / "file" / "a", tmp_path / "b"])
+    monkeypatch.setenv("FASTECPR_CACHE_DIR", str(tmp_path / "file"))
     _cache.store("key", b"code")
-    assert _cache.load("key") == b"code"
+    assert _cache.load("key") is None
 
 
 def test_the_command_says_once_that_it_compiles_and_only_with_an_empty_cache(tmp_path, cdp, cdp_y):
@@ -85,7 +95,7 @@ def test_the_command_says_once_that_it_compiles_and_only_with_an_empty_cache(tmp
     np.save(tmp_path / "y.npy", cdp_y)
     command = [sys.executable, "-m", "fastecpr", "reconstruct", "y.npy", "--codes", "codes.npy"]
     command += ["--preset", "fast", "--alpha", "10", "-o"]
-    options = {"cwd": tmp_path, "env": os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}}
+    options = {"cwd": tmp_path, "env": os.environ | {"FASTECPR_CACHE_DIR": str(tmp_path)}}
     said = [
         subprocess.run([*command, name], capture_output=True, check=True, **options).stderr
         for name in ("cold.npy", "warm.npy")

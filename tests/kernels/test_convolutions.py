@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from torch.nn import functional
 
-from fastecpr.denoisers import _models, _numba_runtime
+from fastecpr.denoisers import _llvm_runtime, _models
 from fastecpr.kernels._convolutions._plan import Plan, Workspace
 
 sides = st.integers(1, 23)
@@ -45,7 +45,7 @@ def test_a_layer_of_any_size(height, width, inputs, outputs, frames, packed):
 
 def denoised(network, image, sigma, threads):
     output = torch.empty_like(image)
-    _numba_runtime.bind(network, image, sigma, output, threads)()
+    _llvm_runtime.bind(network, image, sigma, output, threads)()
     return output
 
 
@@ -78,5 +78,5 @@ from fastecpr.kernels._cpu._jit import WIDE
 assert not WIDE
 runpy.run_path({__file__!r})["test_each_shipped_network_on_any_number_of_threads"]("gray", 37, 50)
 """
-    older = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx2,+fma"}
+    older = {"FASTECPR_CPU_NAME": "haswell", "FASTECPR_CPU_FEATURES": "+avx2,+fma"}
     subprocess.run([sys.executable, "-c", code], env=os.environ | older, check=True)

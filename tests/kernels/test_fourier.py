@@ -6,7 +6,7 @@ import torch
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
-from fastecpr.kernels import _interface as at
+from fastecpr.kernels import layout
 from fastecpr.kernels._cpu._steps import fused_fourier, on_threads
 
 # Each set of odd radices is compiled apart, so most grids are of powers of two.
@@ -37,11 +37,11 @@ def assert_close(actual, expected):
 def readings(shape):
     """With gaps, and lower bounds."""
     y = normal(shape)
-    return torch.where(y > -1, y.abs() + 0.1, torch.where(y > -1.5, -1, y - at.BOUND))
+    return torch.where(y > -1, y.abs() + 0.1, torch.where(y > -1.5, -1, y - layout.BOUND))
 
 
 def with_modulus(z, y):
-    bounded = np.maximum(abs(z), -at.BOUND - y)
+    bounded = np.maximum(abs(z), -layout.BOUND - y)
     return z / abs(z) * np.where(y >= 0, y, bounded)
 
 
@@ -97,8 +97,8 @@ def test_complex_starts_share_their_readings():
 def hio(threads, iterations):
     field, y = normal((2, 3, 64, 32)), readings((2, 64, 17))
     support = (normal((2, 3, 64, 32)).roll(5, 3) > -0.5).to(torch.uint8)
-    controls = torch.zeros(at.CONTROL_COUNT)
-    controls[at.BETA], controls[at.WEIGHT] = 0.9, 0.25
+    controls = torch.zeros(layout.CONTROL_COUNT)
+    controls[layout.BETA], controls[layout.WEIGHT] = 0.9, 0.25
     given = exact(field), exact(y)[:, None], support.numpy() > 0
     with on_threads(threads)():
         average = torch.zeros_like(field)

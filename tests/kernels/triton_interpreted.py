@@ -11,8 +11,7 @@ from triton_harness import TapeRecorder
 
 from fastecpr import CDP, OSF, PRESETS, Solver, simulate
 from fastecpr._driver import _engine
-from fastecpr.kernels import _interface as at
-from fastecpr.kernels import _reference
+from fastecpr.kernels import _reference, layout
 from fastecpr.kernels._gpu import _programs as _triton_programs
 from fastecpr.kernels._gpu import _steps as _triton
 
@@ -40,7 +39,7 @@ def _quicker_interpreter(monkeypatch):
     "sizes",
     [
         {"frames": 3, "channels": 3, "height": 30, "width": 37, "count": 2500, "turn": 7},
-        {"frames": 1, "height": 32, "width": 32, "count": at.BLOCK, "keep": 0.4, "turn": 5},
+        {"frames": 1, "height": 32, "width": 32, "count": layout.BLOCK, "keep": 0.4, "turn": 5},
         {"height": 1, "width": 1, "count": 1},
     ],
 )
@@ -55,7 +54,7 @@ def test_triton_kernel_turns(step, turn):
 
 
 def test_triton_kernel_sums_more_partials_than_a_block():
-    count = at.BLOCK * (at.BLOCK + 3)
+    count = layout.BLOCK * (layout.BLOCK + 3)
     kernel_checks.check_step(_triton, kernel_checks.update_variances, count=count)
 
 

@@ -10,8 +10,8 @@ from support import CPU
 
 from fastecpr._noise._likelihoods import MERGE_POWERS, log_likelihood, moment_table, posterior
 from fastecpr._physics._spectrum import merge_pair
-from fastecpr.kernels import _interface as at
-from fastecpr.kernels._cpu import _steps as _numba
+from fastecpr.kernels import layout
+from fastecpr.kernels._cpu import _steps as _llvm
 from fastecpr.kernels._interface import State
 
 MODELS = ["shot", "poisson", "gaussian"]
@@ -21,11 +21,11 @@ def kernel_moments(y, z1, v1, v, table=None):
     """The posterior mean and variance of one measurement, and whether it enters the mean."""
     state = State.allocate((1, 1, 1, 1), 1, CPU)
     state.y[:], state.z1[:] = y, z1
-    state.scalars[0, at.V1], state.scalars[0, at.NOISE] = v1, v
+    state.scalars[0, layout.V1], state.scalars[0, layout.NOISE] = v1, v
     if table is not None:
         state.tables[0] = table
     # With mu1 = 0 the kernel keeps z1 and v1 as they are.
-    _numba.measure(state.z2.clone(), state, table is None)
+    _llvm.measure(state.z2.clone(), state, table is None)
     information, counted = state.partials[0, 0, :2].tolist()
     return z1 + complex(state.correction), v1 * (1 - information), bool(counted)
 

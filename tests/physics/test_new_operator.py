@@ -5,9 +5,11 @@ import pytest
 import torch
 from support import photograph, psnr
 
-from fastecpr import Solver, simulate
-from fastecpr._physics._interface import Operator
-from fastecpr._physics._transforms import FarField, IlluminatedTransform
+import fastecpr
+from fastecpr import Operator, Solver, simulate
+from fastecpr._physics._model import Estimating, Model
+from fastecpr._physics._propagators import FarField
+from fastecpr._physics._transforms import IlluminatedTransform
 from fastecpr.kernels._cpu import _steps
 
 
@@ -31,7 +33,7 @@ class Diffusers(Operator):
         return settings.stages.cdp
 
 
-class FusedDiffusers(Diffusers):
+class FusedDiffusers(Diffusers, Model):
     def transform(self, images, kernels, use):
         detector = FarField(self.measurement_shape[1:])
         return IlluminatedTransform(self, self.screens, detector, images, kernels)
@@ -43,7 +45,7 @@ class FusedDiffusers(Diffusers):
 def test_a_new_operator_runs_on_the_compiled_kernels(monkeypatch, kind, fused):
     operator, truth, called = kind(48), photograph(48), set()
     operator.check()
-    solver = Solver(operator, preset="fast", device="cpu", kernels="numba")
+    solver = Solver(operator, preset="fast", device="cpu", kernels="llvm")
 
     def watch(name):
         step = getattr(_steps, name)
@@ -58,3 +60,24 @@ def test_a_new_operator_runs_on_the_compiled_kernels(monkeypatch, kind, fused):
     assert result.converged
     assert result.noise_std == pytest.approx(7.5, rel=0.1)
     assert psnr(result.image, truth) > max(30, psnr(result.start, truth) + 3)
+
+
+class WithScreens(FusedDiffusers, Estimating):
+    def estimates(self, scale=0):
+        return {"screen": self.screens[0].numpy()}
+
+    def with_estimates(self, estimates):
+        return self
+
+    def in_words(self, estimates):
+        return f"a screen of {estimates['screen'].size} pixels"
+
+
+def test_a_new_experiments_estimates_reach_the_result_its_file_and_its_page(tmp_path):
+    operator = WithScreens(32)
+    result = Solver(operator, preset="fast")(simulate(photograph(32), operator, alpha=5))
+    assert "a screen of 1024 pixels" in repr(result)
+    result.save(tmp_path / "image.h5")
+    for each in (result, fastecpr.load_result(tmp_path / "image.h5")):
+        np.testing.assert_array_equal(each.screen, operator.screens[0])
+        assert "screen's modulus" in [axes.get_title() for axes in each.plot().axes]

@@ -6,8 +6,8 @@ from hypothesis import strategies as st
 from support import transform_of
 
 import fastecpr
-from fastecpr.kernels import _interface as at
-from fastecpr.kernels._cpu import _steps as _numba
+from fastecpr.kernels import layout
+from fastecpr.kernels._cpu import _steps as _llvm
 
 sides = st.integers(1, 12)
 
@@ -46,13 +46,13 @@ def test_forward_is_the_documented_formula(operator):
 def test_the_solvers_transform_is_the_same_operator(operator):
     image = torch.rand(2, 3, *operator.shape, generator=torch.Generator().manual_seed(0))
     coded = isinstance(operator, fastecpr.CDP)
-    transform = transform_of(operator, image, _numba)
+    transform = transform_of(operator, image, _llvm)
     expected = operator.forward(image)
     z = transform.forward(image)
     kept = expected if coded else expected[..., : expected.shape[-1] // 2 + 1]
     torch.testing.assert_close(z, kept.flatten(1))
     back = torch.zeros_like(image)
-    transform.adjoint(z, torch.zeros(at.CONTROL_COUNT), back)
+    transform.adjoint(z, torch.zeros(layout.CONTROL_COUNT), back)
     torch.testing.assert_close(back, image)
 
 
@@ -60,12 +60,12 @@ def test_the_solvers_transform_is_the_same_operator(operator):
 def test_noise_share_is_the_variance_that_the_denoiser_sees(coded):
     image = torch.zeros(1, 1, 96, 96)
     if coded:
-        transform = transform_of(fastecpr.CDP.random((96, 96)), image, _numba)
+        transform = transform_of(fastecpr.CDP.random((96, 96)), image, _llvm)
     else:
-        transform = transform_of(fastecpr.OSF((96, 96)), image, _numba)
+        transform = transform_of(fastecpr.OSF((96, 96)), image, _llvm)
     generator = torch.Generator().manual_seed(0)
     noise = torch.randn(1, transform.count, dtype=torch.complex64, generator=generator)
-    transform.adjoint(noise, torch.zeros(at.CONTROL_COUNT), image)
+    transform.adjoint(noise, torch.zeros(layout.CONTROL_COUNT), image)
     assert float(image.var()) == pytest.approx(transform.noise_share, rel=0.05)
 
 

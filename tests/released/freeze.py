@@ -15,7 +15,7 @@ from skimage import data, transform
 import fastecpr
 from fastecpr import channels, denoisers, export, options
 from fastecpr._cli import main
-from fastecpr._files._journal import Journal
+from fastecpr._runs._journal import Journal
 from fastecpr.denoisers._network import PolarNet, UNet
 
 _QUICK = "--preset fast --threads 1"

@@ -1,4 +1,4 @@
-"""Vector code for the CPU, written in Python and compiled by LLVM through Numba's llvmlite.
+"""Vector code for the CPU, written in Python and compiled by LLVM through llvmlite.
 
 A kernel's function runs once, when it is compiled. Its arithmetic on `Value`s writes LLVM
 instructions, so a Python loop is unrolled, and `loop` and `when` stand for `for` and `if`. Numba's

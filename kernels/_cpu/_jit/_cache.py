@@ -16,10 +16,11 @@ _KERNELS = Path(__file__).parents[2]
 _HEADER = b"fastecpr kernel, version 1\n"
 
 
-def _folders() -> list[Path]:
-    if chosen := os.environ.get("NUMBA_CACHE_DIR"):
-        return [Path(chosen, "fastecpr")]
-    return [_KERNELS / "__pycache__", platformdirs.user_cache_path("fastecpr")]
+def _folder() -> Path:
+    """NUMBA_CACHE_DIR is the variable's earlier name. The temporary folder is never used, since
+    another user could put code there."""
+    chosen = os.environ.get("FASTECPR_CACHE_DIR") or os.environ.get("NUMBA_CACHE_DIR")
+    return Path(chosen, "fastecpr") if chosen else platformdirs.user_cache_path("fastecpr")
 
 
 @functools.cache
@@ -38,24 +39,20 @@ def _file_name(key: str) -> str:
 
 def load(key: str) -> bytes | None:
     """The object code that was stored for `key` by this very source."""
-    for folder in _folders() if _source() else ():
-        with contextlib.suppress(OSError):
-            stored = (folder / _file_name(key)).read_bytes()
-            if stored == _content(code := stored[len(_content(b"")) :]):
-                return code
+    with contextlib.suppress(OSError):
+        stored = (_folder() / _file_name(key)).read_bytes()
+        if _source() and stored == _content(code := stored[len(_content(b"")) :]):
+            return code
     return None
 
 
 def store(key: str, code: bytes) -> None:
-    """In the first folder that takes it. Any number of processes may do so at once."""
-    for folder in _folders():
-        partial = folder / f"{uuid.uuid4().hex}.partial"
+    """If the folder takes it. Any number of processes may do so at once."""
+    partial = _folder() / f"{uuid.uuid4().hex}.partial"
+    with contextlib.suppress(OSError):
         try:
-            folder.mkdir(parents=True, exist_ok=True)
+            partial.parent.mkdir(parents=True, exist_ok=True)
             partial.write_bytes(_content(code))
-            partial.replace(folder / _file_name(key))
-        except OSError:
-            with contextlib.suppress(OSError):
-                partial.unlink()
-        else:
-            return
+            partial.replace(partial.with_name(_file_name(key)))
+        finally:
+            partial.unlink(missing_ok=True)

@@ -17,12 +17,15 @@ from llvmlite import binding as llvm
 from . import _cache, _text
 from ._flow import define, parameter_types, variant_name
 
-# Numba's variables, which choose another CPU's instructions.
-_CPU = os.environ.get("NUMBA_CPU_NAME") or llvm.get_host_cpu_name()
-_FEATURES = os.environ.get(
-    "NUMBA_CPU_FEATURES",
-    "" if "NUMBA_CPU_NAME" in os.environ else llvm.get_host_cpu_features().flatten(),
-)
+
+def _chosen(name: str) -> str | None:
+    """These variables choose another CPU's instructions. NUMBA_ is their earlier prefix."""
+    return os.environ.get(f"FASTECPR_CPU_{name}", os.environ.get(f"NUMBA_CPU_{name}"))
+
+
+_CPU = _chosen("NAME") or llvm.get_host_cpu_name()
+_OWN_FEATURES = "" if _chosen("NAME") else llvm.get_host_cpu_features().flatten()
+_FEATURES = _OWN_FEATURES if _chosen("FEATURES") is None else str(_chosen("FEATURES"))
 # Whether a vector is one register, of which there are then 32.
 WIDE = "+avx512f" in _FEATURES
 

@@ -1,0 +1,182 @@
+"""Files to a `Measurement`."""
+
+from __future__ import annotations
+
+import difflib
+import logging
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fastecpr._base._errors import warn
+from fastecpr._data._center import resolve
+from fastecpr._experiments._loaders import LOADERS
+from fastecpr._files._archive import Description, read_description
+from fastecpr._files._axes import StackAxis
+from fastecpr._files._corrections import Corrections
+from fastecpr._files._facts import KINDS
+from fastecpr._files._frames import Frames, Layout
+from fastecpr._files._measurement import Measurement, Setup
+from fastecpr._files._setting import FAR_FIELD_OPTIONS, NEAR_FIELD_OPTIONS, Setting, numbers_or_word
+from fastecpr._files._sources import Options, Sources, array, is_name, mean_array
+from fastecpr._files._stored import Values
+from fastecpr._options._detector import Detector
+from fastecpr._physics._model import Model
+
+_log = logging.getLogger("fastecpr")
+# The options for every experiment. Each loader names its own.
+_COMMON = (
+    *("dataset", "stack_axis", "channel_axis", "ignore", "arguments", "domain", "phases"),
+    *("intensity", "valid", "bad", "dark", "saturation", "alpha", "noise_std"),
+    *("center", "beamstop", "background", "keep_hot_pixels", "full_size", "separate_frames"),
+    *FAR_FIELD_OPTIONS,
+    *NEAR_FIELD_OPTIONS,
+)
+OPTIONS = (*_COMMON, *dict.fromkeys(name for loader in LOADERS for name in loader.options))
+_EXCLUSIVE = (
+    ("valid", "bad"),
+    ("positions", "separate_frames"),
+    ("focus_distance", "magnification"),
+)
+
+
+def given_options(options: Options) -> dict[str, Any]:
+    """Checked, and without those that were left at None or False."""
+    options = dict(options)
+    if options.pop("amplitude", False):
+        options["intensity"] = False
+    if unknown := sorted(options.keys() - set(OPTIONS)):
+        near = difflib.get_close_matches(unknown[0], OPTIONS, 1)
+        remedy = f"did you mean {near[0]}?" if near else "the solver's go to reconstruct"
+        raise TypeError(f"load has no option {unknown[0]!r}; {remedy}")
+    given = {
+        name: value
+        for name, value in options.items()
+        if value is not None and (value is not False or name in ("intensity", "phases"))
+    }
+    for first, second in _EXCLUSIVE:
+        if first in given and second in given:
+            raise ValueError(f"give {first} or {second}, not both")
+    return given
+
+
+def _alike(first: Description, other: Description | None) -> bool:
+    """A file that is not one of ours fails later, as one frame."""
+    pairs = zip(vars(first).values(), vars(other or first).values(), strict=True)
+    return all(np.array_equal(*pair) for pair in pairs)
+
+
+def describe(paths: Sequence[Path], options: Options) -> tuple[Description, Layout]:
+    """What a file from `simulate` says, unless an option says otherwise; and where frames are."""
+    ours = read_description(paths[0])
+    if ours and any(not _alike(ours, read_description(path)) for path in paths[1:]):
+        raise ValueError("these measurement files differ in operator or noise; solve each alone")
+    known = ours or Description()
+    if options.keys() & {"alpha", "noise_std"}:
+        known = replace(known, alpha=options.get("alpha"), noise_std=options.get("noise_std"))
+    given = {name: options.get(name) for name in ("shape", "channel_axis")}
+    given["codes"] = array(options.get("codes"), paths[0])
+    known = replace(known, **{name: value for name, value in given.items() if value is not None})
+    detector = None if known.shape is None else tuple(2 * side for side in known.shape)
+    detector = detector if known.codes is None else known.codes.shape[-2:]
+    if not set(ignored := tuple(np.ravel(options.get("ignore", ())))) <= KINDS.keys():
+        raise ValueError(f"ignore takes some of {list(KINDS)}, not {options['ignore']!r}")
+    return known, Layout(
+        dataset=options.get("dataset", "y" if ours else None),
+        axes=2 if known.codes is None else 3,
+        channel_axis=known.channel_axis,
+        stack_axis=StackAxis(0 if ours else options.get("stack_axis"), detector),
+        ignored=ignored,
+    )
+
+
+def _background(source: Any, first: Path) -> Values | float | None:
+    try:
+        return float(source) if is_name(source) else source
+    except (ValueError, TypeError):
+        return array(source, first)
+
+
+def _valid(options: Options, first: Path) -> Values | None:
+    if (bad := array(options.get("bad"), first)) is not None:
+        return np.logical_not(bad)
+    valid = array(options.get("valid"), first)
+    if valid is not None and len(np.unique(valid[valid != 0])) > 1:
+        raise ValueError("--valid must hold 0 and one other value; for a map of faults, give --bad")
+    return None if valid is None else valid.astype(bool)
+
+
+def _operator(setting: Setting) -> Model:
+    chosen = next(loader for loader in LOADERS if loader.claims(setting))
+    for other in LOADERS:
+        if flags := setting.flags(name for name in other.options if name not in chosen.options):
+            raise ValueError(f"{flags[0]} is for {other.kind}, which need {other.needs}")
+    operator = chosen.build(setting)
+    is_complex, domain = operator.domain == "complex", setting.options.get("domain")
+    if is_complex and (domain == "nonnegative" or setting.corrections.colour):
+        raise ValueError(
+            f"{chosen.kind} give one complex image; leave out --domain and --channel-axis"
+        )
+    return operator
+
+
+def set_up(frames: Frames, known: Description, options: Options) -> Setup:
+    """It also logs what the first file says."""
+    first, colour = frames.paths[0], known.channel_axis is not None
+    corrections = Corrections(
+        colour=colour,
+        valid=_valid(options, first),
+        dark=mean_array(options.get("dark"), first, frames.shape),
+        intensity=options.get("intensity"),
+        saturation=options.get("saturation"),
+    )
+    setting = Setting(options, known, frames, corrections)
+    resolve(center := numbers_or_word(options.get("center")), setting.detector[-2:])
+    if facts := frames.facts.in_words():
+        _log.info("%s gives %s", first, ", ".join(facts))
+    for note in frames.facts.notes:
+        warn(f"{first}: {note}")
+    return Setup(
+        operator=_operator(setting),
+        channels=frames.shape[-1] if colour else None,
+        corrections=corrections,
+        detector=Detector(
+            background=_background(options.get("background"), first),
+            hot_pixels="keep_hot_pixels" not in options,
+            beamstop=options.get("beamstop"),
+            reduce="full_size" not in options,
+        ),
+        center=center,
+        known=known,
+    )
+
+
+def frames_in_a_shot(setup: Setup, frames: Frames) -> int:
+    """One, or one for each distance or position."""
+    readings = math.prod(setup.operator.measurement_shape) * (setup.channels or 1)
+    return readings // math.prod(frames.shape)
+
+
+def load(inputs: Any, *, exclude: Iterable[Any] = (), **options: Any) -> Measurement:
+    """Open files of readings, with the masks, dark frames, geometry and positions that they hold.
+
+    Args:
+        inputs: a file, a folder or a glob, or a list of them.
+        exclude: files among them that are not frames, such as an earlier output.
+        options: the flags of `fastecpr reconstruct` that describe the data, as keywords:
+            `intensity=True` for `--intensity`, `focus_distance=3.65e-3` for `--focus-distance`.
+            Where a flag names an array, a keyword may also be the array itself.
+            docs/command-line.md lists them. Each comes before what the file says.
+    """
+    given = given_options(options)
+    sources = Sources(inputs, given, exclude)
+    paths = sources.paths()
+    known, layout = describe(paths, given)
+    frames = Frames(paths, layout)
+    setup = set_up(frames, known, given)
+    frames.take_together(frames_in_a_shot(setup, frames), "distances or positions")
+    return Measurement(setup, frames, sources.names, given)

@@ -1,0 +1,132 @@
+"""A result's fields as plain arrays, which is how batches, Dask and files hold them."""
+
+from __future__ import annotations
+
+import json
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from fastecpr._base._arrays import Array
+from fastecpr._base._findings import Finding
+from fastecpr._files._stored import Values
+from fastecpr._files._writers import Record
+from fastecpr._physics._domain import to_planes
+from fastecpr._physics._model import Estimating, Model
+from fastecpr._physics._spectrum import SHELLS
+
+
+class Column(NamedTuple):
+    """How one frame's value of a field is stored, and what a frame with no image has."""
+
+    dtype: Any
+    blank: Any
+
+
+# The fields that may have a colour axis, and those that are numbers or words.
+IMAGES = {"image", "start", "spread"}
+FIGURES: Mapping[str, Column] = {
+    **dict.fromkeys(("residual", "noise_std", "background"), Column(float, 0.0)),
+    **dict.fromkeys(("denoiser_calls", "missing", "hot_pixels", "saturated"), Column(int, 0)),
+    **dict.fromkeys(
+        ("converged", "diverged", "stalled", "failed", "undetermined"), Column(bool, False)
+    ),
+    **dict.fromkeys(("agreement", "resolution"), Column(float, math.nan)),
+    "noise_model": Column("U8", ""),
+    "center": Column(int, (0, 0)),
+    "beam_center": Column(float, (0.0, 0.0)),
+    "prtf": Column(float, (math.nan,) * SHELLS),
+}
+BLANK = Finding("blank", "doubt", "the frame is blank, so its image is all zero")
+# The code for a frame that could not be read or solved.
+ERROR = "error"
+
+
+def padded(array: Array, shape: Sequence[int]) -> Array:
+    """A NumPy array, with zeros after it along each axis to make up the shape."""
+    if array.shape == tuple(shape):
+        return array
+    return np.pad(array, [(0, new - old) for new, old in zip(shape, array.shape, strict=True)])
+
+
+def stacked(arrays: Sequence[Array]) -> Array:
+    """NumPy arrays as one, with zeros where their first axes differ in length."""
+    shape = max(each.shape for each in arrays)
+    return np.stack([padded(each, shape) for each in arrays])
+
+
+def by_frame(diagnoses: Sequence[tuple[Finding, ...]], stack: tuple[int, ...]) -> Any:
+    """One frame's tuple, or an array of them."""
+    return np.fromiter(diagnoses, object, len(diagnoses)).reshape(stack)[()]
+
+
+def diagnosis_as_arrays(diagnosis: Any, stack: tuple[int, ...]) -> dict[str, Values]:
+    """As JSON, and in the plainer forms that earlier releases wrote too."""
+    each = (
+        list(diagnosis.flat)
+        if isinstance(diagnosis, np.ndarray)
+        else [diagnosis] * math.prod(stack)
+    )
+    columns: dict[str, list[Any]] = {
+        "diagnosis": [json.dumps([finding._asdict() for finding in own]) for own in each],
+        "notes": ["\n".join(str(f) for f in own if f.code != ERROR) for own in each],
+        "error": ["".join(f.evidence for f in own if f.code == ERROR) for own in each],
+        "blank": [BLANK in own for own in each],
+    }
+    return {name: np.reshape(values, stack) for name, values in columns.items()}
+
+
+def take_diagnosis(arrays: dict[str, Values]) -> Any:
+    """The reverse. It removes those arrays."""
+
+    def findings(text: str, notes: str, error: str, is_blank: bool) -> tuple[Finding, ...]:
+        if text:
+            return tuple(Finding(**entry) for entry in json.loads(text))
+        # Earlier releases kept only the words.
+        worded = [
+            BLANK if n == str(BLANK) else Finding("note", "doubt", n) for n in notes.splitlines()
+        ]
+        return (*worded, *[Finding(ERROR, "failure", error)] * bool(error))
+
+    columns = [
+        arrays.pop(name).ravel().tolist() for name in ("diagnosis", "notes", "error", "blank")
+    ]
+    return by_frame(list(map(findings, *columns)), arrays["residual"].shape)
+
+
+def blanks(stack: tuple[int, ...] = ()) -> dict[str, Values]:
+    """The figures and the diagnosis of frames that have no image."""
+    figures = {
+        name: np.full(stack + np.shape(blank), blank, dtype)
+        for name, (dtype, blank) in FIGURES.items()
+    }
+    return figures | diagnosis_as_arrays((), stack) | {"diagnosis": np.full(stack, "")}
+
+
+def completed(stored: Record) -> dict[str, Values]:
+    """With the figures that an earlier release did not store."""
+    implied = {
+        "failed": stored["diverged"] | (stored["error"] != ""),
+        "beam_center": stored["center"].astype(float),
+    }
+    return {**blanks(stored["diverged"].shape), **implied, **stored}
+
+
+def records_in(arrays: Record) -> Iterator[Record]:
+    """Those of each frame of a batch."""
+    for place in np.ndindex(arrays["residual"].shape):
+        yield {name: np.asarray(values[place]) for name, values in arrays.items()}
+
+
+def predicted(operator: Model, image: Values, figures: Mapping[str, Any]) -> Values:
+    """The amplitudes that an image and the mean background give, laid out as the detector's."""
+    pixel = np.asarray(figures["center"])
+    down, across = (figures["beam_center"] - pixel).tolist()
+    planes = to_planes(torch.from_numpy(image)[None])
+    fitted = operator.with_estimates(figures) if isinstance(operator, Estimating) else operator
+    z = fitted.predict(planes, (down, across))[0] * operator.gain
+    amplitudes: Values = np.sqrt(z.abs().numpy() ** 2 + figures["background"])
+    return np.roll(amplitudes, tuple(pixel.tolist()), (-2, -1))

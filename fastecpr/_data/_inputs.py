@@ -1,0 +1,223 @@
+"""A user's batch of measurements in the solver's layout, and images back in theirs."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from fastecpr._base._arrays import Array, to_mask, to_real, to_tensor
+from fastecpr._data import _center
+from fastecpr._data._checks import has_center
+from fastecpr._data._cleaning import Raw, clean, clean_signed
+from fastecpr._data._frame import Frame, first_frame
+from fastecpr._data._gaps import type_ceiling
+from fastecpr._noise._estimation import Noise, from_alpha
+from fastecpr._options._detector import Detector
+from fastecpr._physics._domain import to_image, to_planes
+from fastecpr._physics._model import Model
+from fastecpr.channels import Channel
+
+# Noise of this many times the solver's unit would itself have made the readings larger.
+_MOST_NOISE = 1e3
+
+
+def _signed_readings(y: Array, operator: Model) -> Tensor:
+    readings = to_tensor(y, "y")
+    if readings.is_complex() == operator.keeps_real:
+        kind = "real" if operator.keeps_real else "complex"
+        raise TypeError(
+            f"this channel keeps the phase of A x, which is {kind}, so y must be {kind}"
+        )
+    return readings if readings.is_complex() else to_real(readings, "y")
+
+
+class Inputs:
+    """A checked batch."""
+
+    def __init__(
+        self,
+        y: Array,
+        operator: Model,
+        channel_axis: int | None,
+        channel: Channel | None = None,
+        *,
+        alpha: Array | None = None,
+        noise_std: Array | None = None,
+        valid: Array | None = None,
+        init: Array | None = None,
+        center: _center.Center = None,
+        data_range: float | None = None,
+        detector: Detector | None = None,
+    ) -> None:
+        self.operator = operator
+        self._channel_axis = channel_axis
+        signed = channel is not None and not channel.phaseless
+        readings = _signed_readings(y, operator) if signed else to_real(y, "y")
+        if readings.numel() == 0:
+            raise ValueError(f"y is empty, with shape {tuple(readings.shape)}; pass a frame")
+        self._user_shape = readings.shape
+        self._y = self._arrange(readings, "y", operator.measurement_shape)
+        self.batch_shape = self._y.shape[: -1 - len(operator.measurement_shape)]
+        self.channels = self._y.shape[len(self.batch_shape)]
+        self._valid = None if valid is None else self._arrange_mask(to_mask(valid, "valid"))
+        self._init = None if init is None else self._arrange_init(init)
+        if alpha is not None and noise_std is not None:
+            raise ValueError("give alpha or noise_std, not both; with neither, noise is estimated")
+        given = {"alpha": alpha, "noise_std": noise_std}
+        self._noise_levels = {k: self._levels(v, k) for k, v in given.items() if v is not None}
+        if channel is not None and self._noise_levels:
+            raise ValueError("the Solver's channel sets the noise; leave out alpha and noise_std")
+        if data_range is not None and not 0 < data_range < math.inf:
+            raise ValueError(f"data_range must be positive and finite, not {data_range!r}")
+        if detector is not None and not isinstance(detector, Detector):
+            raise TypeError(f"detector must be a fastecpr.Detector, not {detector!r}")
+        flaws = detector or Detector()
+        if signed or not has_center(operator):
+            if center is not None:
+                raise ValueError("only far-field amplitudes have a center; leave it out")
+            if flaws.beamstop is not None:
+                raise ValueError("only far-field amplitudes have a beamstop; give valid")
+        if channel is not None and flaws.background is not None:
+            raise ValueError("the Solver's channel says what a reading is; leave out background")
+        self._common = Raw(
+            readings,
+            "y",
+            ceiling=type_ceiling(y),
+            center=_center.resolve(center, operator.measurement_shape[-2:]),
+            background=self._detector_map(flaws.background, "background"),
+            saturation=self._detector_map(flaws.saturation, "saturation"),
+            beamstop=flaws.beamstop,
+            # A user's channel describes the readings as they are.
+            finds_outliers=flaws.hot_pixels and channel is None,
+            may_reduce=flaws.reduce and channel is None,
+            scale=data_range and data_range * operator.gain,
+        )
+        cleaner = clean_signed if signed else clean
+        self.cleaned = [cleaner(self._raw(index), operator) for index in range(len(self))]
+
+    def _raw(self, index: int) -> Raw:
+        return replace(
+            self._common,
+            readings=self._pick(self._y, index),
+            name=f"frame {index} of y" if self.batch_shape else "y",
+            valid=None if self._valid is None else self._pick(self._valid, index),
+        )
+
+    def _detector_map(self, given: Array | None, name: str) -> Tensor | None:
+        if given is None:
+            return None
+        values = to_real(given, name).to(self._y.device)
+        shape = self.operator.measurement_shape
+        if values.shape not in ((), shape, shape[-2:]):
+            raise ValueError(
+                f"{name} has shape {tuple(values.shape)}; give one number, or an array of the "
+                f"detector's shape, {shape[-2:]}"
+            )
+        usable = values > 0 if name == "saturation" else (values >= 0) & values.isfinite()
+        if not usable.all():
+            rule = "positive" if name == "saturation" else "finite and not negative"
+            raise ValueError(f"{name} must be {rule}; leave it out to have it found")
+        return values
+
+    def __len__(self) -> int:
+        return math.prod(self.batch_shape)
+
+    def first_pattern(self) -> Tensor:
+        """A copy of the first plane of y, NaN where it is not valid."""
+        first = (0,) * (self._y.ndim - 2)
+        pattern = self._y[first].abs()
+        return pattern if self._valid is None else pattern.where(self._valid[first], math.nan)
+
+    def _arrange(self, array: Tensor, name: str, shape: tuple[int, ...]) -> Tensor:
+        """As (*batch, channels, *shape)."""
+        axis = self._channel_axis
+        given = tuple(array.shape)
+        if axis is None and given[-len(shape) :] == shape:
+            return array.unsqueeze(-1 - len(shape))
+        if axis is not None and array.ndim > len(shape) and -array.ndim <= axis < array.ndim:
+            array = array.movedim(axis, -1 - len(shape))
+            if array.shape[-len(shape) :] == shape:
+                return array
+        colour = "; for colour, give channel_axis" if axis is None else f" and a colour axis {axis}"
+        raise ValueError(
+            f"{name} has shape {given}, but {self.operator!r} needs (..., "
+            f"{', '.join(map(str, shape))}){colour}"
+        )
+
+    def _arrange_mask(self, valid: Tensor) -> Tensor:
+        shape = self.operator.measurement_shape
+        if valid.shape in (shape, shape[-2:]):
+            return valid.to(self._y.device).expand_as(self._y)
+        try:
+            expanded = valid.to(self._y.device).expand(self._user_shape)
+        except RuntimeError:
+            raise ValueError(
+                f"valid has shape {tuple(valid.shape)}; give it that of the detector, "
+                f"{shape[-2:]}, or that of y, {tuple(self._user_shape)}"
+            ) from None
+        return self._arrange(expanded, "valid", shape)
+
+    def _arrange_init(self, init: Array) -> Tensor:
+        init = to_image(init, "init", self.operator.domain)
+        images = self._arrange(init, "init", self.operator.shape)
+        if images.shape[:-3] not in ((), self.batch_shape) or images.shape[-3] != self.channels:
+            raise ValueError(f"init has shape {tuple(init.shape)}; give it that of the result")
+        if not images.isfinite().all():
+            raise ValueError("init holds NaN or infinity; replace them, or leave init out")
+        return images.expand(*self.batch_shape, *images.shape[-3:])
+
+    def _levels(self, level: Array, name: str) -> list[float]:
+        values = to_real(level, name).double()
+        if values.shape not in ((), self.batch_shape):
+            raise ValueError(
+                f"{name} has shape {tuple(values.shape)}; give one number, or one for each frame, "
+                f"{tuple(self.batch_shape)}"
+            )
+        if not (values.isfinite() & (values >= 0)).all():
+            raise ValueError(f"{name} must be finite and not negative; leave it out to estimate it")
+        return values.expand(self.batch_shape).flatten().tolist()
+
+    def _pick(self, array: Tensor, index: int) -> Tensor:
+        place: list[int] = []
+        for size in reversed(self.batch_shape):
+            index, within = divmod(index, size)
+            place.insert(0, within)
+        return array[tuple(place)]
+
+    def frame(self, index: int, device: torch.device | None) -> Frame:
+        """One of the flattened batch, which must not be all zero; by default where y is."""
+        cleaned = self.cleaned[index]
+        device = device or cleaned.y.device
+        noise = init = None
+        for name, levels in self._noise_levels.items():
+            if (level := levels[index] / cleaned.scale) > _MOST_NOISE:
+                raise ValueError(f"{name} {levels[index]:g} dwarfs y; give it in the units of y")
+            noise = from_alpha(cleaned.y, level) if name == "alpha" else Noise("gaussian", level**2)
+        if self._init is not None:
+            init = to_planes(self._pick(self._init, index)).double()
+            init = init / self.operator.image_unit(cleaned.scale)
+            init = (init if self._init.is_complex() else init.clamp_(min=0)).to(
+                device, torch.float32
+            )
+        return first_frame(cleaned, self.operator, noise, init, device)
+
+    def restore(self, images: Mapping[int, Tensor], is_complex: bool) -> Tensor:
+        """Images (channels, H, W) by frame, in the type and layout of y. The rest are zero."""
+        kind = self._y.real.dtype
+        shape = len(self), self.channels, *self.operator.shape
+        stack = self._y.new_zeros(shape, dtype=kind.to_complex() if is_complex else kind)
+        for index, image in images.items():
+            stack[index] = image
+        stack = stack.view(*self.batch_shape, *stack.shape[1:])
+        if self._channel_axis is None:
+            return stack.squeeze(-3)
+        return stack.movedim(-3, colour_axis(self._channel_axis, stack.ndim)).contiguous()
+
+
+def colour_axis(channel_axis: int, axes: int) -> int:
+    """Where colour is in images with so many axes. y may have more, as CDP's does."""
+    return min(max(channel_axis, -axes), axes - 1)

@@ -1,0 +1,1 @@
+"""Coded diffraction patterns."""

@@ -1,0 +1,125 @@
+"""What holograms show before any solve: their light, their faults, their noise and their shifts."""
+
+from __future__ import annotations
+
+import functools
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from fastecpr._physics._optics import Optics
+from fastecpr._physics._propagators import transfer_functions
+
+# The light is a polynomial of this degree in the log, fitted to so many blocks a side.
+_DEGREE = 4
+_BLOCKS = 16
+_SAMPLES_IN_BLOCK = 12
+# Blocks further from the fit than each of these in turn, in the log of the amplitude, are object.
+_TOLERANCES = (0.5, 0.25, 0.12, 0.08, 0.06, 0.06)
+# The fit is believed if this share of the blocks lie this close to it, and few are far brighter.
+_BARE_SHARE, _BARE = 0.5, 0.02
+_MOST_BRIGHTER = 0.06
+
+
+class Light(NamedTuple):
+    """The amplitude that falls on the object."""
+
+    # (planes, H, W), near 1; None if it is taken to be even.
+    shape: Tensor | None
+    # Of each plane, once that is divided out.
+    levels: Tensor
+
+
+def _powers(count: int) -> Tensor:
+    places = (torch.arange(count, dtype=torch.float32, device="cpu") + 0.5) * (2 / count) - 1
+    return places[:, None] ** torch.arange(_DEGREE + 1, device="cpu")
+
+
+@functools.cache
+def _terms() -> tuple[Tensor, Tensor]:
+    """Which products of powers are used, and their values in each block."""
+    orders = torch.arange(_DEGREE + 1, device="cpu")
+    used = orders[:, None] + orders <= _DEGREE
+    powers = _powers(_BLOCKS).double()
+    return used, torch.einsum("ri,cj->rcij", powers, powers)[:, :, used].flatten(0, 1)
+
+
+def _block_medians(y: Tensor) -> Tensor:
+    """(planes, blocks), on the CPU; NaN where nothing was measured."""
+    count = _BLOCKS * _SAMPLES_IN_BLOCK
+    rows, columns = (torch.arange(count, device=y.device) * side // count for side in y.shape[-2:])
+    some = y[:, rows][:, :, columns].view(len(y), _BLOCKS, -1, _BLOCKS, _SAMPLES_IN_BLOCK)
+    blocks = some.transpose(2, 3).flatten(3).flatten(1, 2)
+    return torch.where(blocks > 0, blocks, math.nan).nanmedian(-1).values.cpu()
+
+
+def find_light(y: Tensor, is_flat: bool) -> Light:
+    """From holograms (planes, H, W) in which much of the field is bare; else it counts as even."""
+    medians = _block_medians(y)
+    known = medians.isfinite()
+    logs = medians.log().nan_to_num().double()
+    used, terms = _terms()
+    terms = terms[:, :1] if is_flat else terms
+    ridge = 1e-3 * torch.eye(terms.shape[1], dtype=terms.dtype, device="cpu")
+    ridge[0, 0] = 1e-9
+    weights = known.double()
+    for tolerance in _TOLERANCES:
+        weighted = terms.T * weights[:, None]
+        fit = torch.linalg.solve(weighted @ terms + ridge, weighted @ logs[..., None])[..., 0]
+        errors = logs - fit @ terms.T
+        # An object darkens its blocks, so the bright ones are the last to go.
+        reach = torch.where(errors > 0, 2 * tolerance, tolerance)
+        weights = (1 - (errors / reach).square()).clamp(min=0).square() * known
+    bare = ((errors.abs() < _BARE) & known).sum() > _BARE_SHARE * known.sum()
+    if not bare or ((errors > 3 * _BARE) & known).sum() > _MOST_BRIGHTER * known.sum():
+        return Light(None, medians.nanquantile(0.95, 1).nan_to_num(1).to(y))
+    middle = (fit @ terms.T).mean(1)
+    if is_flat:
+        return Light(None, middle.exp().to(y))
+    fit[:, 0] -= middle
+    coefficients = fit.new_zeros(len(y), *used.shape)
+    coefficients[:, used] = fit
+    rows, columns = (_powers(side).to(y) for side in y.shape[-2:])
+    return Light((rows @ coefficients.to(y) @ columns.T).exp_(), middle.exp().to(y))
+
+
+def contrasts(y: Tensor) -> Tensor:
+    """Each plane's intensity over its mean, less 1; 0 where nothing was measured."""
+    measured = y >= 0
+    intensity = y.clamp(min=0).square_()
+    mean = intensity.sum((-2, -1), keepdim=True) / measured.sum((-2, -1), keepdim=True)
+    return intensity.div_(mean).sub_(1).mul_(measured)
+
+
+def tapered_spectra(y: Tensor) -> Tensor:
+    """Those of the contrasts, faded towards the detector's edges."""
+    down, across = (
+        ((torch.arange(side, device=y.device) + 0.5) / side - 0.5)
+        .abs()
+        .mul(-10)
+        .add(5)
+        .clamp(max=1)
+        for side in y.shape[-2:]
+    )
+    spectra: Tensor = torch.fft.fft2(contrasts(y) * (down[:, None] * across).to(y))
+    return spectra
+
+
+def find_shifts(y: Tensor, optics: Optics) -> Tensor:
+    """How far each plane lies from the first, (planes, 2) in pixels.
+
+    The fringes differ from plane to plane, so each is first brought to focus.
+    """
+    # Imported here to keep it out of the start-up time of solves that do not need it.
+    from skimage.registration import phase_cross_correlation
+
+    focused = tapered_spectra(y).cpu() * transfer_functions(optics, y.shape[-2:]).conj()
+    # Half-way to white: fine detail places the peak, and coarse detail makes it stand out.
+    first, *others = (focused / (focused.abs().sqrt() + 1e-12)).numpy()
+    options = {"space": "fourier", "normalization": None, "upsample_factor": 20}
+    found = [phase_cross_correlation(other, first, **options)[0].tolist() for other in others]
+    shifts = torch.tensor([[0.0, 0.0], *found], dtype=torch.float64, device="cpu")
+    # Holograms with nothing in common correlate anywhere.
+    return shifts * (shifts.abs().amax(1, keepdim=True) < min(y.shape[-2:]) / 4)

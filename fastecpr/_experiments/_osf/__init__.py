@@ -1,0 +1,1 @@
+"""An oversampled far-field pattern."""

@@ -1,0 +1,110 @@
+"""The oversampled Fourier transform as a map, on which its start and its search build."""
+
+from __future__ import annotations
+
+import math
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from fastecpr._physics._domain import from_planes, to_planes
+from fastecpr._physics._model import Model, Transform, Use
+from fastecpr._physics._propagators import FarField
+from fastecpr._physics._registration import align_finely, align_real
+from fastecpr._physics._spectrum import merge_opposites, real_rows
+from fastecpr._physics._transforms import IlluminatedTransform, PlainTransform
+from fastecpr.kernels._interface import Kernels
+
+
+class Oversampled(Model):
+    """`OSF` adds the constructor, and the protocols by which it is solved."""
+
+    detector_shape: tuple[int, int]
+    # Whether the solve is to find the support.
+    finds_support: bool
+
+    def apply(self, image: Tensor) -> Tensor:
+        z: Tensor = torch.fft.fft2(image, s=self.detector_shape, norm="ortho")
+        return z
+
+    def apply_adjoint(self, z: Tensor) -> Tensor:
+        field: Tensor = torch.fft.ifft2(z, norm="ortho")
+        return field[..., : self.shape[0], : self.shape[1]]
+
+    def transform(self, images: Tensor, kernels: Kernels, use: Use) -> Transform:
+        if self.domain == "complex" or use.off_center:
+            flat = torch.ones(1, *self.shape, dtype=torch.complex128, device="cpu")
+            return IlluminatedTransform(self, flat, FarField(self.detector_shape), images, kernels)
+        if use.may_merge:
+            return HalfSpectrumTransform(self, images, kernels)
+        return PlainTransform(self, kernels, real=False)
+
+    def align(self, image: Tensor, target: Tensor) -> Tensor:
+        if self.domain != "complex" and not self.finds_support:
+            return align_real(image, target)
+        # Only a support that is given ties the image to the grid.
+        moved, aim = (from_planes(planes, self.domain) for planes in (image, target))
+        return to_planes(align_finely(moved, aim, whole_pixels=not self.finds_support))
+
+    @property
+    def fills_its_frame(self) -> bool:
+        """Whether the image is real and has no outline, as a photograph."""
+        return self.domain != "complex" and not self.finds_support and self.support_mask is None
+
+    @property
+    def stalls_hio(self) -> bool:
+        """Whether its start must search with the denoiser."""
+        return self.finds_support or self.domain == "complex"
+
+    def resized(self, shape: tuple[int, int], detector: tuple[int, int]) -> Self:
+        """The same kind of operator for another image and detector."""
+        sizes = {"shape": shape, "detector_shape": detector, "measurement_shape": detector}
+        return self._with(**sizes, pixel_size=None)
+
+
+class HalfSpectrumTransform(Transform):
+    """OSF of a real image, on half of the spectrum.
+
+    A real image has |z(-k)| = |z(k)|, so the two readings are merged into one with half the noise
+    variance. That halves the work, and a gap on one side of the detector is filled from the other.
+    """
+
+    noise_share = 1.0
+    repeats = 2
+
+    def __init__(self, operator: Model, image: Tensor, kernels: Kernels) -> None:
+        self.kernels = kernels
+        self._height = operator.shape[0]
+        self._detector = rows, columns = operator.measurement_shape
+        self._spectrum_shape = (*image.shape[:2], rows, columns // 2 + 1)
+        self.count = math.prod(self._spectrum_shape[2:])
+        self._fused = kernels.fused_fourier(self._detector)
+        # The image, with the padding that PyTorch's FFT needs.
+        self._field = image.new_zeros(
+            image.shape if self._fused else (*image.shape[:2], rows, columns)
+        )
+        self._corner = self._field[..., : operator.shape[0], : operator.shape[1]]
+        self._z = image.new_empty(
+            len(image), image.shape[1] * self.count * bool(self._fused), dtype=torch.complex64
+        )
+
+    def forward(self, image: Tensor) -> Tensor:
+        if self._fused:
+            self._fused.forward(image.contiguous(), None, self._z)
+            return self._z
+        self._corner.copy_(image)
+        z: Tensor = torch.fft.rfft2(self._field, norm="ortho")
+        return z.contiguous().flatten(1)
+
+    def adjoint(self, z: Tensor, controls: Tensor, out: Tensor) -> None:
+        if self._fused:
+            self._fused.adjoint(z, None, field := self._field)
+        else:
+            rows = torch.fft.ifft(z.view(self._spectrum_shape), dim=-2, norm="ortho")
+            field = real_rows(rows[..., : self._height, :], self._detector[1]).contiguous()
+        self.kernels.crop(field, controls, out)
+
+    def as_row(self, y: Tensor, merge_power: int) -> tuple[Tensor, int]:
+        merged, paired = merge_opposites(y, merge_power)
+        return merged.flatten(), 1 + bool(2 * paired.sum() >= (merged >= 0).sum())

@@ -1,0 +1,174 @@
+"""The oversampled Fourier transform."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from fastecpr._base._arrays import Array
+from fastecpr._base._bounds import levels
+from fastecpr._base._findings import Finding
+from fastecpr._data._checks import Centred, Checked, measured_count
+from fastecpr._data._contrast import wrong_power
+from fastecpr._data._frame import Frame, Prepared
+from fastecpr._data._outliers import find_spikes
+from fastecpr._driver._engine import Engine, OwnStart
+from fastecpr._driver._outcome import Outcome
+from fastecpr._driver._runner import Run, Runner
+from fastecpr._driver._solve import Calibrating, Searched, Session
+from fastecpr._experiments._osf._coarse_search import coarser_engine
+from fastecpr._experiments._osf._hio_start import HIOStart
+from fastecpr._experiments._osf._model import Oversampled
+from fastecpr._experiments._osf._search import Search
+from fastecpr._experiments._osf._settling import settled
+from fastecpr._experiments._osf._shrinkwrap import ShrinkWrapStart
+from fastecpr._experiments._osf._sizing import reduced, smallest_operator
+from fastecpr._experiments._osf._symmetry import (
+    center_of_symmetry,
+    find_padding,
+    offset_of_symmetry,
+    signs_of_phase,
+)
+from fastecpr._options._settings import Settings
+from fastecpr._options._stage import Stage
+from fastecpr._physics._domain import (
+    Domain,
+    checked_domain,
+    domain_repr,
+)
+from fastecpr._physics._model import Model
+from fastecpr._physics._operator import checked_lengths, checked_size, checked_support
+from fastecpr._physics._spectrum import (
+    Place,
+    opposite,
+)
+from fastecpr._starts._start import Start
+
+# Where the start has searched with the denoiser, a stage that searches again would undo that. It
+# keeps these shares of its restart noise and of its iterations.
+_GENTLE_NOISE = 0.15
+_GENTLE_ITERATIONS = 0.4
+
+
+class OSF(Oversampled, Centred, Checked, Prepared, OwnStart, Searched, Calibrating):
+    """Oversampled Fourier: A x = fft2(x, s=detector_shape, norm="ortho").
+
+    Zero frequency is at the corner of the detector, as `numpy.fft` has it.
+
+    Args:
+        shape: the image's height and width.
+        detector_shape: those of y; twice `shape` by default.
+        support: booleans of `shape`, true where the object may be, or "auto" to find an isolated
+            object's outline from the data by shrink-wrap. By default the object may fill the image.
+        domain: "nonnegative" for a real image, or "complex".
+        pixel_size: the image's, in metres, as one length or a height and a width. It is the
+            wavelength times the detector's distance, over the detector's side.
+    """
+
+    def __init__(
+        self,
+        shape: Sequence[int],
+        detector_shape: Sequence[int] | None = None,
+        support: Array | Literal["auto"] | None = None,
+        *,
+        domain: Domain = "nonnegative",
+        pixel_size: float | Sequence[float] | None = None,
+    ) -> None:
+        self.domain = checked_domain(domain)
+        self.pixel_size = None if pixel_size is None else checked_lengths(pixel_size, "pixel_size")
+        self.shape = height, width = checked_size(shape, "shape")
+        detector = (2 * height, 2 * width) if detector_shape is None else detector_shape
+        self.detector_shape = self.measurement_shape = checked_size(detector, "detector_shape")
+        if height > self.detector_shape[0] or width > self.detector_shape[1]:
+            raise ValueError(
+                f"the image {self.shape} does not fit in the detector {self.detector_shape}; "
+                "make it smaller, usually half the detector each way"
+            )
+        self.finds_support = isinstance(support, str)
+        if isinstance(support, str):
+            if support != "auto":
+                raise ValueError(f'support must be an array of booleans or "auto", not {support!r}')
+        elif support is not None:
+            self.support_mask = checked_support(support, self.shape)
+        if not self.finds_support and math.prod(self.detector_shape) <= 2 * self.free_pixels:
+            raise ValueError(
+                f"too few measurements: a {self.detector_shape} detector cannot determine "
+                f"{self.free_pixels} pixels, which take more than twice as many; "
+                "give a smaller shape or a support"
+            )
+
+    def __repr__(self) -> str:
+        return f"OSF({self.shape}, detector_shape={self.detector_shape}{domain_repr(self.domain)})"
+
+    def stages(self, settings: Settings) -> tuple[Stage, ...]:
+        stages = settings.stages.osf
+        if not self.stalls_hio:
+            return stages
+        # The search network has not met isolated objects, nor such a start.
+        return tuple(
+            stage.gentler(noise=_GENTLE_NOISE, iterations=_GENTLE_ITERATIONS).replace(
+                network="small" if stage.denoiser.network == "search" else stage.denoiser.network
+            )
+            for stage in stages
+        )
+
+    def find_center(self, y: Tensor) -> Place:
+        # Saturated readings are as symmetric as any.
+        place = center_of_symmetry(torch.where(y == -1, y, levels(y)))
+        if self.domain != "complex":
+            return place
+        # A complex object's own tilt moves its pattern, and no detector has the beam at its corner.
+        sides = zip(place, self.detector_shape, strict=True)
+        return (0, 0) if all(min(at, side - at) < side / 16 for at, side in sides) else place
+
+    def repeated(self, y: Tensor) -> Tensor | None:
+        return None if self.domain == "complex" else opposite(y)
+
+    def at_center(self, y: Tensor, offset: Place, finds_offset: bool) -> tuple[Tensor, Place]:
+        y = torch.where(find_padding(y), -1, y)
+        if finds_offset:
+            offset = (0, 0) if self.domain == "complex" else offset_of_symmetry(y, offset)
+        return y, offset
+
+    def check_problem(self, *, phaseless: bool, has_user_parts: bool) -> None:
+        if self.finds_support and not phaseless:
+            raise ValueError('support="auto" works only on amplitudes; give the support, or none')
+
+    def find_faults(self, y: Tensor, valid: Tensor | None) -> Tensor | None:
+        sides = zip(self.shape, self.detector_shape, strict=True)
+        is_smooth = all(2 * side <= full for side, full in sides)
+        return find_spikes(y, None if valid is None else ~valid) if is_smooth else None
+
+    def independent_counts(self, y: Tensor, has_gaps: bool) -> tuple[int, int]:
+        real = self.domain != "complex"
+        count = measured_count(torch.maximum(y, opposite(y)) if has_gaps and real else y, has_gaps)
+        # An object that is still to be outlined may be far smaller than the image.
+        unknowns = self.parts * self.free_pixels // (4 if self.finds_support else 1)
+        return (count + real) // (1 + real), unknowns
+
+    def doubts_about_readings(self, y: Tensor, offset: Place) -> list[Finding]:
+        # The image's edges throw streaks along the axes, which are not speckle.
+        doubts = wrong_power(y, y[0, 4:-4, 4:-4], 36)
+        return doubts if self.domain == "complex" else doubts + signs_of_phase(y, offset)
+
+    def prepare(self, frame: Frame) -> Frame:
+        return reduced(self, frame)
+
+    def likely_operator(self) -> Model | None:
+        return smallest_operator(self)
+
+    def start_for(self, engine: Engine) -> Start:
+        with engine.active():
+            start = (ShrinkWrapStart if self.stalls_hio else HIOStart)(self, engine)
+        start.coarser = coarser_engine(self, engine)
+        return start
+
+    def search(self, runner: Runner) -> list[Run]:
+        return Search(self, runner).runs()
+
+    def after_solve(self, outcome: Outcome, session: Session) -> Outcome:
+        return settled(self, outcome, session)

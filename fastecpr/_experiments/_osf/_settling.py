@@ -1,0 +1,61 @@
+"""After a search: refit the detector and the support, and search again if that fails."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from fastecpr._data._frame import Frame
+from fastecpr._driver._outcome import Outcome
+from fastecpr._driver._refinement import refine_detector
+from fastecpr._driver._solve import Session
+from fastecpr._experiments._osf._model import Oversampled
+from fastecpr._experiments._osf._outline import outline
+from fastecpr._experiments._osf._search import INEXACT
+from fastecpr._experiments._osf._sizing import reduced
+from fastecpr._experiments._osf._trust import weigh_evidence
+from fastecpr._physics._domain import to_planes
+from fastecpr._physics._spectrum import blur, ramp
+
+_MORE_ROOM = 1.3
+_ABOVE_GHOSTS = 5
+
+
+def _support_around(frame: Frame, before: Outcome) -> Tensor:
+    """A close one, which also takes in whatever the readings still put outside the image."""
+    operator, image, noise_sd = frame.operator, before.image, before.residual
+    z = operator.predict(image, frame.offset)
+    y = frame.ideal_readings(image)
+    fitted = operator.adjoint(torch.where(y >= 0, y * z.sgn(), z))
+    fitted = fitted * ramp(frame.offset, operator.shape, y.shape[-2:], y).conj()
+    planes = to_planes(fitted) if operator.domain == "complex" else fitted.real
+    own = outline(image, room=0, noise_sd=noise_sd)
+    # An inexact model leaves ghosts all around the object, which a lost part must outshine.
+    ghosts = float(planes[:, ~own].square().sum(0).mean().sqrt().nan_to_num())
+    lost = blur(planes.square().sum(0).sqrt(), 0.7) > _ABOVE_GHOSTS * max(ghosts, noise_sd)
+    # Only a fit near its noise can show a part that was lost.
+    return own | lost if before.relative_residual < INEXACT else (own | lost) & before.support
+
+
+def settled(operator: Oversampled, outcome: Outcome, session: Session) -> Outcome:
+    """The outcome under the best model of the detector, with its verdict."""
+    finds_support, given_noise = operator.finds_support, session.first.noise
+
+    def weighed(outcome: Outcome) -> Outcome:
+        around = _support_around if finds_support else None
+        outcome = refine_detector(outcome, session, always_looks=True, outline=around)
+        if outcome.diverged or not session.problem.needs_search:
+            return outcome
+        return weigh_evidence(outcome, finds_support, given_noise is not None)
+
+    first = weighed(outcome)
+    if not (first.failed and finds_support) or session.tally.stopped:
+        return first
+    # The object may be larger than it seemed. And by now the detector's flaws are known.
+    frame = reduced(operator, replace(first.frame, noise=given_noise, init=None), _MORE_ROOM)
+    second = weighed(session.solve(frame, reseed=1))
+    # More room lets any image fit somewhat better.
+    is_better = not second.failed or 2 * second.relative_residual < first.relative_residual
+    return second if is_better else first

@@ -1,0 +1,78 @@
+"""Choose the size at which a pattern is solved."""
+
+from __future__ import annotations
+
+import math
+
+from torch import Tensor
+
+from fastecpr._data._frame import Frame, without_image
+from fastecpr._data._reduction import Reduction
+from fastecpr._experiments._osf._extent import object_extent, signal_reach
+from fastecpr._experiments._osf._model import Oversampled
+from fastecpr._experiments._osf._outline import outline
+from fastecpr._physics._spectrum import quick_side
+
+# Bins leave this many to a speckle, where they blur the finest fringes by a tenth.
+_OVERSAMPLING = 4
+# Beyond this side the time counts for more.
+_LARGE = 384
+_OVERSAMPLING_IF_LARGE = 3
+# Less binning or cropping than this gains too little.
+_LEAST_FACTOR = 1.5
+# The room around an object whose extent is only estimated: a factor, and pixels.
+_ROOM = 1.25
+_MARGIN = 6
+_LEAST_SIDE = 24
+# Image sides are multiples of this, so that frames of a stream can share their buffers.
+_STEP = 8
+
+
+def plan_reduction(y: Tensor, operator: Oversampled, room: float = 1) -> Reduction | None:
+    """For an oversampled pattern at the corner; None if the stated size is about right.
+
+    `room` enlarges the estimate of the object's extent.
+    """
+    finds = operator.finds_support
+    extents = object_extent(y) if finds else operator.shape
+    reaches = signal_reach(y, extents) if finds else (1, 1)
+    axes = []
+    for extent, reach, most, side in zip(
+        extents, reaches, operator.shape, y.shape[-2:], strict=True
+    ):
+        size = min(math.ceil(room * _ROOM * extent + _MARGIN), most) if finds else most
+        period = quick_side(max(_OVERSAMPLING * room * extent, 2.5 * size, 2.5 * _LEAST_SIDE))
+        if period > _LARGE:
+            period = quick_side(max(_OVERSAMPLING_IF_LARGE * room * extent, 2 * size, _LARGE))
+        period = period if period * _LEAST_FACTOR <= side else side
+        kept = quick_side(period * max(reach, 2 * _LEAST_SIDE / size))
+        kept = kept if finds and kept * _LEAST_FACTOR <= period else period
+        if finds:
+            size = max(math.ceil(size * kept / period / _STEP) * _STEP, _LEAST_SIDE)
+            size = min(size, most * kept // period)
+        axes.append((size, kept, period))
+    shape, detector, periods = zip(*axes, strict=True)
+    if (shape, detector) == (operator.shape, operator.measurement_shape):
+        return None
+    return Reduction(operator, operator.resized(shape, detector), periods)
+
+
+def reduced(operator: Oversampled, frame: Frame, room: float = 1) -> Frame:
+    """The frame at the size that its object needs."""
+    source, init = frame.source, frame.init
+    reduction = plan_reduction(source.y, operator, room) if source.raw.may_reduce else None
+    if init is not None and reduction:
+        reduction = reduction.around(outline(init)) if operator.finds_support else reduction
+        init = reduction.shrink(init)
+    support = outline(init) if init is not None and operator.finds_support else None
+    y = without_image(source, reduction)
+    return Frame(
+        source, operator, reduction, y, frame.noise, init, support, alone=operator.stalls_hio
+    )
+
+
+def smallest_operator(operator: Oversampled) -> Oversampled | None:
+    """The one to set up for before any frame is seen, if the object's size is unknown."""
+    if not operator.finds_support or min(operator.shape) <= _LEAST_SIDE:
+        return None
+    return operator.resized((_LEAST_SIDE, _LEAST_SIDE), (3 * _LEAST_SIDE, 3 * _LEAST_SIDE))

@@ -1,0 +1,96 @@
+"""The last word on a frame, from its fit and from the agreement of independent runs."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import torch
+
+from fastecpr._base._findings import Finding
+from fastecpr._driver._outcome import Outcome
+from fastecpr._ec._readings import mean_power, noise_floor
+from fastecpr._experiments._osf._evidence import Consensus, consensus, hidden_error
+from fastecpr._experiments._osf._local_misfit import LocalMisfit
+from fastecpr._physics._domain import TRY_COMPLEX, from_planes
+
+# A region of the spectrum whose misfit is this many times the noise floor marks a stall.
+_STALL = 1.4
+# Where the model is the limit, a region may also misfit by this many times the usual share.
+_MODEL_STALL = 2.5
+# A fit that is above the noise floor counts if the runs agree this well, and differ by no more than
+# this multiple of its relative residual, and if that is at most the last of these.
+_AGREED = 0.6
+_DISAGREEMENT_TO_RESIDUAL = 3.5
+_MOST_MODEL_ERROR = 0.3
+# Even at the noise floor, a support that was found needs this much agreement.
+_LEAST_AGREEMENT = 0.55
+# A residual of less than this share of that RMS leaves no doubt.
+_EXACT = 2e-3
+# A support has collapsed if it spans less than this share of the room that the pattern calls for.
+_COLLAPSED = 0.25
+# An image is undetermined if the gaps leave an error of this share of its energy.
+_UNDETERMINED = 0.01
+_HIDDEN_CENTER = Finding(
+    "undetermined",
+    "doubt",
+    "the gaps around the beam hide so much that the image's slow variations are undetermined",
+    "trust only its edges, or add a shorter exposure without a beamstop",
+)
+
+
+def _consensus(outcome: Outcome) -> Consensus:
+    frame, rivals = outcome.frame, outcome.rivals
+    if rivals is None or len(rivals.images) < 2:
+        return Consensus()
+    images = from_planes(rivals.images.nan_to_num(0, 0, 0), frame.stated.domain)
+    spectra = torch.fft.fft2(images, s=rivals.detector)
+    periods = frame.reduction.period if frame.reduction else frame.stated.measurement_shape
+    # Shells are round in metres, and counted in the longer side of a pixel.
+    pixel = frame.stated.pixel_size or (1, 1)
+    found = consensus(
+        spectra, frame.y, [n * p / max(pixel) for n, p in zip(periods, pixel, strict=True)]
+    )
+    return found._replace(resolution=found.resolution * max(pixel))
+
+
+def _failure(outcome: Outcome) -> Finding:
+    """For a support that was to be found."""
+    remedy = "check the mask and the centre, and that the object is isolated and oversampled"
+    remedy += f", or {TRY_COMPLEX}" * (outcome.frame.stated.domain != "complex")
+    if all(outcome.support.any(axis).float().mean() < _COLLAPSED for axis in (0, 1)):
+        return Finding("support-collapsed", "failure", "the support collapsed", remedy)
+    return Finding("no-fit", "failure", "no image was found that fits", remedy)
+
+
+def _stalled(outcome: Outcome, model_error: float) -> bool:
+    frame = outcome.frame
+    y = frame.ideal_readings(outcome.image)
+    misfit = LocalMisfit(frame.operator, y, outcome.noise, frame.offset)
+    noise_sd = outcome.residual if model_error else (outcome.noise.variance / misfit.repeats) ** 0.5
+    floor = noise_floor(y.new_tensor(noise_sd), mean_power(y.flatten()))
+    return not misfit.worst(outcome.image, _MODEL_STALL * model_error) <= _STALL * floor
+
+
+def weigh_evidence(outcome: Outcome, finds_support: bool, noise_is_given: bool) -> Outcome:
+    """With all of its flags. So far `converged` says only that it reached the noise floor."""
+    frame, share, found = outcome.frame, outcome.relative_residual, _consensus(outcome)
+    needed = max(_AGREED, 1 - _DISAGREEMENT_TO_RESIDUAL * share)
+    agreed = found.agreement >= needed and share <= _MOST_MODEL_ERROR
+    at_floor = outcome.converged
+    if finds_support and share > _EXACT:
+        # Noise that was fitted to the residual explains any residual.
+        at_floor &= not outcome.noise_is_fitted and not found.agreement < _LEAST_AGREEMENT
+    converged = at_floor or (agreed and (finds_support or not noise_is_given))
+    model_limited = converged and not (at_floor and not outcome.noise_is_fitted)
+    is_real = frame.stated.domain != "complex"
+    error = hidden_error(frame.y, outcome.support, is_real, outcome.residual)
+    figures = found._asdict() | {
+        "stalled": _stalled(outcome, share if model_limited else 0),
+        "undetermined": error > _UNDETERMINED * float(outcome.image.square().sum()),
+    }
+    failed = not converged and (finds_support or outcome.is_far_off)
+    findings = [_HIDDEN_CENTER] * figures["undetermined"]
+    findings += [_failure(outcome)] * (failed and finds_support)
+    return replace(outcome, converged=converged, failed=failed, figures=figures).with_findings(
+        findings
+    )

@@ -1,0 +1,154 @@
+"""From frames as they are stored to amplitudes. A flag comes before what the file says."""
+
+from __future__ import annotations
+
+from collections import Counter
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from fastecpr._base._arrays import to_real
+from fastecpr._base._findings import Finding
+from fastecpr._data._gaps import find_gaps, type_ceiling
+from fastecpr._files import _wraps
+from fastecpr._files._facts import Facts
+from fastecpr._files._frames import RawFrame, Shot
+from fastecpr._files._stored import Values
+
+# A mask that leaves less than this share of the pixels was probably meant the other way round.
+_LEAST_VALID = 0.25
+
+_MENDED = {
+    "unmarked-gaps": "dead or saturated pixels are treated as missing",
+    "wrapped-counts": "counts had wrapped around their integer type, and are repaired",
+    "blank-frames": "blank frames are left out",
+}
+
+
+class Amplitudes(NamedTuple):
+    """Those of one shot, and what is doubtful about them."""
+
+    y: Values
+    valid: Values
+    # The readings that are only lower bounds, and infinity elsewhere.
+    ceilings: Values | float
+    notes: list[Finding]
+
+
+def _fitted(array: Values, frame: Values, colour: bool, name: str) -> Values:
+    """A detector's map, for every pattern and channel of a frame."""
+    shape = frame.shape[:-1] if colour else frame.shape
+    if array.shape not in ((), frame.shape, shape, shape[-2:]):
+        raise ValueError(f"{name} has shape {array.shape}; give it the detector's, {shape[-2:]}")
+    return array[..., None] if colour and array.shape != frame.shape else array
+
+
+@dataclass(frozen=True, kw_only=True)
+class Corrections:
+    """What the flags say of the pixels."""
+
+    colour: bool
+    valid: Values | None
+    dark: Values | None
+    intensity: bool | None
+    saturation: float | None
+
+    def is_intensity(self, facts: Facts) -> bool:
+        return bool(facts.intensity if self.intensity is None else self.intensity)
+
+    def _marked(self, raw: RawFrame) -> Values:
+        """The pixels that no mask and no dummy value rules out."""
+        values, facts = raw.values, raw.facts
+        valid = np.ones(values.shape, bool)
+        if self.valid is not None:
+            valid &= _fitted(self.valid, values, self.colour, "the mask")
+        if facts.valid is not None:
+            own = _fitted(facts.valid, values, self.colour, "the file's mask")
+            # A flag that names the file's mask says how it is meant.
+            if self.valid is None or not (valid != own).all():
+                if own.mean() < _LEAST_VALID:
+                    raise ValueError(
+                        f"by its format's standard, the file's mask marks {1 - own.mean():.0%} of "
+                        "the pixels as bad; if 1 means valid in it, name it with --valid, or give "
+                        "--ignore mask"
+                    )
+                valid &= own
+        if facts.dummy is not None:
+            valid &= ~(np.abs(values - np.float64(facts.dummy[0])) <= facts.dummy[1])
+        return valid if facts.least is None else valid & ~(values < facts.least)
+
+    def as_amplitudes(self, readings: Values, facts: Facts) -> Values:
+        """Less the dark frame, times the gain, and the root of that for intensities."""
+        dark = facts.dark if self.dark is None else self.dark
+        for values, name, combine in (
+            (facts.offset, "the offset", np.add),
+            (dark, "the dark frame", np.subtract),
+            (facts.gain, "the gain", np.multiply),
+        ):
+            if values is not None:
+                fitted = _fitted(values, readings, self.colour, name)
+                readings = combine(readings, fitted.astype(readings.dtype))
+        # The sign is kept, so that data that is largely negative is still refused.
+        is_intensity = self.is_intensity(facts)
+        return np.sign(readings) * np.sqrt(np.abs(readings)) if is_intensity else readings
+
+    def _one(self, raw: RawFrame, counts: Counter[str]) -> tuple[Values, Values, Values]:
+        """The amplitudes, which are good, and which are at a ceiling."""
+        readings = to_real(raw.values, "y").numpy()
+        valid = self._marked(raw)
+        marked = int(valid.sum())
+        saturation = raw.facts.saturation if self.saturation is None else self.saturation
+        negative = _wraps.negative_counts(np.where(valid, raw.values, 0))
+        # Gaps are known by their exact values, so they are found before any arithmetic.
+        known = torch.from_numpy(np.where(valid, readings, 0))
+        seeks_plateau = self.saturation is None and negative is None
+        found = find_gaps(known, type_ceiling(raw.values), seeks_plateau)
+        gaps = np.zeros_like(valid) if found is None else found.numpy()
+        if negative is not None:
+            wrapped, marks = negative
+            readings = readings + wrapped * np.float32(_wraps.period(raw.values))
+            gaps = gaps | marks
+            counts["wrapped-counts"] += int(wrapped.sum())
+        if saturation is not None:
+            above = valid & (readings >= saturation)
+            gaps = gaps | above
+        # The solver tells saturated pixels from faulty ones, and takes those as lower bounds.
+        at_ceiling = gaps & (readings > 0) & np.isfinite(readings) & (not self.colour)
+        valid &= at_ceiling | ~gaps
+        with np.errstate(invalid="ignore", over="ignore"):
+            readings = self.as_amplitudes(readings, raw.facts)
+        valid &= np.isfinite(readings)
+        readings = np.where(valid, readings, 0)
+        # Nudged, so that the solver does not take a reading that has become -1 or -2 for a gap.
+        readings = np.where(readings < 0, readings * 1.0001, readings)
+        at_ceiling &= readings > 0
+        counts["unmarked-gaps"] += marked - int((valid & ~at_ceiling).sum())
+        return readings, valid, at_ceiling
+
+    def _for_part(self, number: int, shot: Shot) -> Corrections:
+        """A mask or a dark frame may have a plane for each of a shot's frames."""
+        valid, dark = (
+            each[number] if each is not None and each.shape[:-2] == (len(shot),) else each
+            for each in (self.valid, self.dark)
+        )
+        return replace(self, valid=valid, dark=dark)
+
+    def __call__(self, shot: Shot) -> Amplitudes:
+        counts: Counter[str] = Counter()
+        if len(shot) == 1:
+            y, valid, at_ceiling = self._one(shot[0], counts)
+        else:
+            y = np.empty((len(shot), *shot[0].values.shape), np.float32)
+            valid, at_ceiling = np.zeros((2, *y.shape), bool)
+            for n, raw in enumerate(shot):
+                y[n], valid[n], ceiling = self._for_part(n, shot)._one(raw, counts)
+                if ceiling.any():
+                    at_ceiling[n] = ceiling
+            if (lit := y.any((1, 2))).any():
+                valid[~lit] = False
+                counts["blank-frames"] = int((~lit).sum())
+        ceilings = np.where(at_ceiling, y, np.inf) if at_ceiling.any() else np.inf
+        notes = [Finding(code, "mended", f"{n} {_MENDED[code]}") for code, n in counts.items() if n]
+        return Amplitudes(y, valid, ceilings, notes)

@@ -1,0 +1,209 @@
+"""Files as one stack of frames, read as they are needed."""
+
+from __future__ import annotations
+
+import copy
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from fastecpr._base._memory import require_memory
+from fastecpr._files._axes import StackAxis
+from fastecpr._files._facts import Facts
+from fastecpr._files._reader import Reader
+from fastecpr._files._stored import Place, Values, check_size
+
+_MOST_FRAMES = 10**7
+# What it takes to correct and to check a frame, before any solve.
+_BYTES_A_READING = 40
+
+
+@dataclass(frozen=True)
+class RawFrame:
+    """A frame as it is stored, but with colour last, and what its file says of it."""
+
+    values: Values
+    facts: Facts
+
+
+# The frames that give one image: one, or a hologram for each distance, or a whole scan.
+Shot = Sequence[RawFrame]
+
+
+@dataclass(frozen=True)
+class Layout:
+    """How frames lie in a file."""
+
+    dataset: str | None
+    # How many one channel of a frame has.
+    axes: int
+    channel_axis: int | None
+    stack_axis: StackAxis
+    # The kinds of facts that are not to be used.
+    ignored: tuple[str, ...]
+
+
+class FrameFile(Reader):
+    """An open file: the shape of its `stack`, and that of a `frame` with colour last."""
+
+    def __init__(self, path: Path, layout: Layout) -> None:
+        # A colour frame has three axes of its own.
+        is_plain = layout.channel_axis is None or layout.stack_axis.given is not None
+        super().__init__(path, layout.dataset, *[layout.stack_axis] * is_plain)
+        self._ignored = layout.ignored
+        axis = layout.channel_axis
+        # Counted from the end, so that it holds for a frame as for its stack.
+        self._colour_axis = axis if axis is None or axis < 0 else axis - len(self.shape)
+        try:
+            self.stack, self.frame = self._split(layout)
+        except BaseException:
+            self.close()
+            raise
+
+    def _split(self, layout: Layout) -> tuple[tuple[int, ...], tuple[int, ...]]:
+        shape, axis = self.shape, self._colour_axis
+        axes = layout.axes + (axis is not None)
+        told = f"{self.path} has shape {shape}"
+        if len(shape) < axes:
+            raise ValueError(f"{told}, but a frame has {axes} axes")
+        if axis is None and len(shape) > axes and shape[-1] == 3:
+            raise ValueError(
+                f"{told}; for colour, give --channel-axis -1, and for three frames --stack-axis -1"
+            )
+        if axis is not None and not -axes <= axis < 0:
+            raise ValueError(f"{told}, with no axis {layout.channel_axis} for colour in a frame")
+        stack = shape[:-axes]
+        frame = list(shape[-axes:])
+        check_size(self.path, frame)
+        if math.prod(stack) > _MOST_FRAMES:
+            raise ValueError(
+                f"{told}, over the limit of {_MOST_FRAMES:,} frames; it may be damaged"
+            )
+        what = f"a frame of {' x '.join(map(str, frame))} in {self.path}"
+        require_memory(_BYTES_A_READING * math.prod(frame), what, "crop or bin it")
+        if axis is not None:
+            frame.append(frame.pop(axis))
+        return stack, tuple(frame)
+
+    def facts(self, place: Place = ()) -> Facts:
+        return super().facts(place).without(self._ignored)
+
+    def raw(self, place: Place) -> RawFrame:
+        values = self.read(place)
+        axis = self._colour_axis
+        values = values if axis is None else np.moveaxis(values, axis, -1)
+        # They are the whole file's, and a frame need not carry them to a worker.
+        return RawFrame(values, replace(self.facts(place), translations=None))
+
+
+class Frames:
+    """A file that cannot be opened counts as one frame, which fails when it is read."""
+
+    def __init__(self, paths: Sequence[Path], layout: Layout) -> None:
+        self.paths = paths
+        self._layout = layout
+        self._stacks: list[tuple[int, ...]] = []
+        self._errors: list[Exception] = []
+        self._together, self._first = 1, 0
+        shapes: list[tuple[int, ...]] = []
+        geometries = set()
+        translations = []
+        for path in paths:
+            try:
+                with FrameFile(path, layout) as file:
+                    stack, facts = file.stack, file.facts((0,) * len(file.stack))
+            except (ValueError, OSError) as error:
+                self._errors.append(error)
+                self._stacks.append(())
+                continue
+            if not shapes:
+                self.facts = facts
+            self._stacks.append(stack)
+            shapes.append(file.frame)
+            geometries.add((facts.wavelength, facts.distance, facts.pixel_size))
+            if facts.translations is not None:
+                translations.append(facts.translations)
+        if not shapes:
+            raise self._errors[0]
+        if len(geometries) > 1:
+            notes = (*self.facts.notes, "the files differ in their geometry, so it is not used")
+            self.facts = replace(self.facts.without(["geometry"]), notes=notes)
+        # Those of each file that has any.
+        self.translations: list[Values] = translations
+        # Of one frame, with colour last. The commonest, so that one stray file does not decide.
+        self.shape = max(dict.fromkeys(shapes), key=shapes.count)
+        self.count = sum(map(math.prod, self._stacks))
+        self.stack = self._stacks[0] if len(paths) == 1 else (self.count,)
+
+    def take_together(self, size: int, what: str) -> None:
+        """From now on, so many frames in a row make one shot, and `count` is that of the shots."""
+        if size == 1:
+            return
+        if self._errors:
+            raise self._errors[0]
+        if self.count % size:
+            raise ValueError(f"there are {self.count} frames for {size} {what}; give one for each")
+        needed = 3 * np.float32().itemsize * size * math.prod(self.shape)
+        require_memory(needed, f"a set of {size} frames", "crop or bin them")
+        self._together = size
+        self.count //= size
+        is_last_axis = self.stack[-1] == size
+        self.stack = self.stack[:-1] if is_last_axis else (self.count,) * (self.count > 1)
+
+    def only(self, number: int) -> Frames:
+        """One of the shots."""
+        one = copy.copy(self)
+        one._first, one.count, one.stack = self._first + number * self._together, 1, ()
+        return one
+
+    def _each(self) -> Iterator[tuple[str, RawFrame | Exception]]:
+        to_skip = self._first
+        for path, stack in zip(self.paths, self._stacks, strict=True):
+            file = None
+            places = itertools.islice(np.ndindex(stack), to_skip, None)
+            to_skip = max(to_skip - math.prod(stack), 0)
+            try:
+                for place in places:
+                    content: RawFrame | Exception
+                    try:
+                        file = file or FrameFile(path, self._layout)
+                        require_shape(file.frame, self.shape)
+                        content = file.raw(place)
+                    except (ValueError, OSError) as error:
+                        content = error
+                    yield f"{path}{list(place) or ''}", content
+            finally:
+                if file:
+                    file.close()
+
+    def __iter__(self) -> Iterator[tuple[str, Shot | Exception]]:
+        """The name and the content of each shot, or why it has none."""
+        each = itertools.islice(self._each(), self.count * self._together)
+        while parts := list(itertools.islice(each, self._together)):
+            yield as_shot(parts)
+
+
+def require_shape(shape: tuple[int, ...], usual: tuple[int, ...]) -> None:
+    if shape != usual:
+        raise ValueError(f"its shape is {shape}, and that of the other frames {usual}")
+
+
+def as_shot(parts: Sequence[tuple[str, RawFrame | Exception]]) -> tuple[str, Shot | Exception]:
+    """Named frames as one shot, under the name of the first; or the first that failed."""
+    frames = []
+    for name, content in parts:
+        if isinstance(content, Exception):
+            return parts[0][0], content if len(parts) == 1 else ValueError(f"{name}: {content}")
+        frames.append(content)
+    return parts[0][0], frames
+
+
+def readable(shot: Shot | Exception) -> Shot:
+    """The shot, or else why it could not be read is raised."""
+    if isinstance(shot, Exception):
+        raise shot
+    return shot

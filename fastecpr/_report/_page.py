@@ -1,0 +1,133 @@
+"""One page on one shot: a frame and its fit, the image, and what else the solve has found."""
+
+from __future__ import annotations
+
+import textwrap
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from fastecpr._base._phase import unwrapped_phase
+from fastecpr._files._stored import Values
+from fastecpr._files._writers import Record
+
+_UNITS = {"nm": 1e-9, "µm": 1e-6, "mm": 1e-3}
+
+
+class Patterns(NamedTuple):
+    """One frame's amplitudes, NaN in its gaps, and those that the image predicts."""
+
+    measured: Values
+    fit: Values
+    # The pixel of zero frequency. Patterns that have one are drawn on a log scale.
+    center: Values | None
+
+
+def _draw_patterns(pair: Any, patterns: Patterns | None) -> None:
+    if patterns is None:
+        pair[0].text(0.5, 0.5, "the readings are not kept with a saved result", ha="center")
+        for axes in pair:
+            axes.set_axis_off()
+        return
+    measured, fit, pixel = patterns
+    shown = [measured**2, fit**2]
+    low, high = np.nanquantile(shown[0], [0.001, 0.999])
+    if pixel is not None:
+        detector = np.array(measured.shape)
+        # A pattern at the corner is shown with its beam in the middle.
+        shift = detector // 2 * (np.minimum(pixel, detector - pixel) < detector / 16).all()
+        lit = shown[0][shown[0] > 0]
+        floor = np.quantile(lit, 0.02) if lit.size else 1
+        low, high = np.log10([floor, max(np.nanmax(shown[0]), 4 * floor)])
+        shown = [np.log10(np.roll(each, shift, (0, 1)).clip(floor)) for each in shown]
+    for axes, title, values in zip(pair, ("measured", "fit"), shown, strict=True):
+        axes.figure.colorbar(axes.imshow(values, vmin=low, vmax=high), shrink=0.8)
+        axes.set_title(f"{title}: {'log10 of ' * (pixel is not None)}intensity")
+
+
+def _stretched(values: Values, inside: Values) -> tuple[Values, dict[str, Any]]:
+    low, high = np.quantile(values[inside], [0.002, 0.998])
+    return np.where(inside, values, np.nan), {"cmap": "gray", "vmin": low, "vmax": high}
+
+
+def _panels(image: Values, support: Values) -> dict[str, Any]:
+    modulus = np.abs(image)
+    # A sample that is seen in transmission has no dark ground.
+    if np.iscomplexobj(image) and (support.all() or image[~support].any()):
+        return {
+            "modulus": _stretched(modulus, support),
+            "unwrapped phase": _stretched(unwrapped_phase(image), support),
+        }
+    phase = np.where(modulus > 0.05 * modulus.max(), np.angle(image), np.nan)
+    return {
+        "modulus": (modulus, {"cmap": "gray"}),
+        "phase": (phase, {"cmap": "twilight_shifted", "vmin": -np.pi, "vmax": np.pi}),
+        "support": (support, {"cmap": "gray", "vmin": 0, "vmax": 1}),
+    }
+
+
+def _close_up(support: Values) -> tuple[slice, ...]:
+    spans = [np.flatnonzero(support.any(1 - axis)) for axis in range(2)]
+    return tuple(
+        slice(max(int(s[0]) - 4 - len(s) // 10, 0), s[-1] + 5 + len(s) // 10) for s in spans
+    )
+
+
+def _draw_curve(axes: Any, record: Record, pixel: float, resolution: float, unit: str) -> None:
+    name, curve = "transfer function", record["prtf"]
+    if "frc" in record:
+        name, curve = "ring correlation", record["frc"]
+    elif np.isnan(curve).all():
+        axes.text(0.5, 0.5, "no independent runs to compare", ha="center")
+        axes.set_axis_off()
+        return
+    else:
+        axes.axhline(1 / np.e, color="gray", linestyle=":")
+    axes.plot((np.arange(len(curve)) + 0.5) / (2 * len(curve) * pixel), curve)
+    title = f"{name}: resolution {resolution:.3g} {unit}"
+    axes.set(title=title, xlabel=f"cycles / {unit}", xlim=(0, 0.5 / pixel), ylim=(0, 1.05))
+    axes.locator_params("x", nbins=5)
+
+
+def draw_page(
+    record: Record, pixel_size: Sequence[float] | None, patterns: Patterns | None
+) -> Figure:
+    """Of a colour image, the first channel is drawn."""
+    image = np.atleast_3d(record["image"])[..., 0]
+    unit, length = "px", 1.0
+    if pixel_size is not None:
+        field = max(pixel_size) * max(image.shape)
+        unit, length = next((pair for pair in _UNITS.items() if field < 5e3 * pair[1]), ("m", 1.0))
+    pixel = np.divide(pixel_size or (1, 1), length)
+
+    support = record["support"] if record["support"].any() else ~record["support"]
+    box = _close_up(support)
+    panels = _panels(image[box], support[box])
+    # Any other complex field that the solve has found, such as a probe's modes.
+    for name, values in record.items():
+        if name not in ("image", "start") and values.ndim > 1 and np.iscomplexobj(values):
+            modes = values.reshape(-1, *values.shape[-2:])
+            title = f"{name}'s modulus" + f": {len(modes)} modes" * (len(modes) > 1)
+            panels[title] = np.linalg.norm(modes, axis=0), {"cmap": "magma"}
+    figure = Figure(figsize=(4.7 * len(panels), 8.6), layout="constrained")
+    top, bottom = figure.subplots(2, len(panels))
+    _draw_patterns(top[:2], patterns)
+    for axes in top[2:]:
+        _draw_curve(axes, record, pixel.max(), float(record["resolution"]) / length, unit)
+    for axes, (title, (values, style)) in zip(bottom, panels.items(), strict=True):
+        extent = 0, values.shape[1] * pixel[1], values.shape[0] * pixel[0], 0
+        shown = axes.imshow(values, extent=extent, **style)
+        axes.set(title=title, xlabel=unit)
+        if title != "support":
+            figure.colorbar(shown, shrink=0.8)
+    flags = [name for name in ("converged", "failed", "stalled", "undetermined") if record[name]]
+    agreement = f", agreement {record['agreement']:.2f}" * bool(np.isfinite(record["agreement"]))
+    figure.suptitle(
+        f"{', '.join(flags) or 'not converged'}; residual {record['residual']:.3g}{agreement}"
+    )
+    if notes := str(record["notes"]).splitlines():
+        lines = (textwrap.fill(note, 60 * len(panels)) for note in notes)
+        figure.supxlabel("\n".join(lines), fontsize="medium", parse_math=False)
+    return figure

@@ -1,0 +1,1 @@
+"""Long runs: stacks that resume, and files that are still being written."""

@@ -1,0 +1,189 @@
+"""Solve frames as a detector writes them."""
+
+from __future__ import annotations
+
+import contextlib
+import logging
+import math
+import os
+import threading
+import time
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from fastecpr._api._load import describe, frames_in_a_shot, given_options, set_up
+from fastecpr._api._result import Result
+from fastecpr._api._stream import WarmStarts
+from fastecpr._base._errors import warn
+from fastecpr._ec._readings import Swept
+from fastecpr._files._archive import Description
+from fastecpr._files._axes import StackAxis
+from fastecpr._files._frames import Frames, Layout, RawFrame, as_shot, require_shape
+from fastecpr._files._measurement import Measurement
+from fastecpr._files._sources import Options, Sources, natural_order
+from fastecpr._files._writers import Output
+from fastecpr._runs._arrivals import Arrival, Arrivals
+from fastecpr._runs._run import SOLVER_DEFAULTS, Request, StackRun, Summary
+
+_log = logging.getLogger("fastecpr")
+_POLL_SECONDS = 0.004
+# It says that it is behind at so many frames, and then at each doubling.
+_BEHIND = 8
+
+
+def _described(path: Path, names: Sequence[str], options: Options) -> tuple[Description, Layout]:
+    known, layout = describe([path], options)
+    if path in map(Path, names) and "stack_axis" not in options:
+        # One file grows along its first axis, whatever its shape is just now.
+        layout = replace(layout, stack_axis=StackAxis(0))
+    return known, layout
+
+
+class _LiveRun(StackRun):
+    """Set up from the first file that is whole."""
+
+    def __init__(
+        self, first: Path, names: list[str], options: Options, request: Request, newest: bool
+    ) -> None:
+        known, self.layout = _described(first, names, options)
+        frames = Frames([first], self.layout)
+        setup = set_up(frames, known, options)
+        self._shape, self._together = frames.shape, frames_in_a_shot(setup, frames)
+        if (is_scan := isinstance(setup.operator, Swept)) or (self._together > 1 and newest):
+            raise ValueError(
+                "a scan needs all of its frames, and so does a set of distances; leave out "
+                + ("--follow" if is_scan else "--newest")
+            )
+        super().__init__(Measurement(setup, frames, names, options), request, is_live=True)
+        self._shots = self.job.shots()
+        self._warm = WarmStarts(self.job.solver()._problem.stages)
+        self._parts: list[tuple[str, RawFrame | Exception]] = []
+        journal = self.journal
+        # For each source: its number in the journal, and the digest of what was solved.
+        self._done: dict[str, tuple[int, str]] = {}
+        self._next = max(journal.numbers(), default=-1) + 1
+        for number in journal.numbers():
+            if (stored := journal.find(number)) is not None:
+                content = "" if stored["error"] else str(stored["digest"])
+                self._done[str(stored["source"])] = number, content
+
+    def take(self, arrival: Arrival) -> None:
+        path, place, content = arrival
+        try:
+            if isinstance(content, RawFrame):
+                require_shape(content.values.shape, self._shape)
+        except ValueError as error:
+            content = error
+        self._parts.append((f"{path}[{place}]", content))
+        if len(self._parts) < self._together:
+            return
+        (name, shot), self._parts = as_shot(self._parts), []
+        number, before = self._done.get(name, (self._next, ""))
+        if (now := self.digest(shot)) == before != "":
+            return
+        if before:
+            warn(f"{name} has changed, so it is solved again")
+        record = self._shots.attempt(shot, init=self._warm.init)
+        self.keep(number, name, now, record)
+        self._warm.learn(record["image"], bool(record["converged"]), int(record["denoiser_calls"]))
+        self._done[name] = number, now
+        self._next = max(self._next, number + 1)
+
+    def finish(self) -> Summary:
+        if self._parts:
+            warn(f"the last {len(self._parts)} frames make no whole set of distances")
+        if not self._done:
+            raise ValueError("no whole set of frames arrived")
+        numbers = [self._done[name][0] for name in sorted(self._done, key=natural_order)]
+        return self.write(numbers, (len(numbers),))
+
+
+def _until_the_end(
+    arrivals: Arrivals, idle: float | None, newest: bool, stop: threading.Event
+) -> Iterator[Arrival]:
+    behind = _BEHIND
+    while not stop.is_set():
+        arrivals.look()
+        for arrival in arrivals.ready():
+            yield arrival
+            if stop.is_set():
+                return
+            if arrivals.backlog >= behind and not newest:
+                warn(
+                    f"falling behind, with {arrivals.backlog} frames waiting; none is dropped, "
+                    "unless you give --newest"
+                )
+                behind = 2 * arrivals.backlog
+        is_idle = idle is not None and time.monotonic() > arrivals.active_at + idle
+        if is_idle and not arrivals.is_settling and not arrivals.look(at_all_files=True):
+            return
+        time.sleep(_POLL_SECONDS)
+
+
+def follow(
+    inputs: Any,
+    output: str | os.PathLike[str],
+    *,
+    idle: float | None = None,
+    newest: bool = False,
+    stop: threading.Event | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    save_modulus: str | os.PathLike[str] | None = None,
+    save_phase: str | os.PathLike[str] | None = None,
+    on_frame: Callable[[Result], object] | None = None,
+    seed: int = 0,
+    **options: Any,
+) -> Summary:
+    """Solve the frames of a growing folder, or of an HDF5 file in SWMR mode, as they are written.
+
+    The other arguments are those of `reconstruct_stack`.
+
+    Args:
+        inputs: as for `load`.
+        idle: end after so many seconds without a new frame.
+        newest: drop frames, to keep up.
+        stop: end once this is set, from another thread or from `on_frame`.
+        options: those of `load`, and those that `reconstruct_stack` passes to its `Solver`.
+    """
+    solver = {name: options.pop(name) for name in SOLVER_DEFAULTS if name in options}
+    request = Request(
+        Output.of(output, overwrite, save_modulus, save_phase), resume, on_frame, seed, solver
+    )
+    given, stop = given_options(options), stop or threading.Event()
+    sources = Sources(inputs, given, request.output.paths)
+    if idle is not None and not 0 <= idle < math.inf:
+        raise ValueError("--idle must be a number of seconds")
+    request.output.check_holds((2,), None)
+    for name in sources.names:
+        if not Path(name).parent.is_dir() and not {*"*?["} & {*name}:
+            raise FileNotFoundError(f"there is no folder {Path(name).parent}; check the path")
+    run: _LiveRun | None = None
+
+    def layout_of(path: Path) -> Layout:
+        return run.layout if run else _described(path, sources.names, given)[1]
+
+    arrivals = Arrivals(sources, newest, layout_of)
+    with contextlib.ExitStack() as contexts:
+        _log.info("following %s; Ctrl-C ends the run", " ".join(sources.names))
+        for arrival in _until_the_end(arrivals, idle, newest, stop):
+            if run is None:
+                run = _LiveRun(arrival.path, sources.names, given, request, newest)
+                contexts.enter_context(run)
+            run.take(arrival)
+        unread = list(arrivals.unread())
+        if run is None:
+            reason = f": {unread[0].path}: {unread[0].content}" if unread else ""
+            raise ValueError(f"no frame arrived{reason}")
+        for arrival in () if stop.is_set() else unread:
+            run.take(arrival)
+        if arrivals.dropped:
+            warn(f"{arrivals.dropped} frames were dropped, to keep up with the newest")
+        summary = run.finish()
+    if stop.is_set() and (waiting := arrivals.backlog or len(unread)):
+        warn(f"{waiting} frames were still waiting; add --resume --overwrite to solve them too")
+    else:
+        run.journal.remove(request.output.path)
+    return summary

@@ -1,0 +1,154 @@
+"""What a stack and a live run share: the job, the journal and the output."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import hashlib
+import logging
+import uuid
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fastecpr._api._assembly import blank_estimates
+from fastecpr._api._provenance import origin_of
+from fastecpr._api._records import completed, padded
+from fastecpr._api._result import Result, from_arrays
+from fastecpr._api._shots import Shots
+from fastecpr._api._solver import Solver
+from fastecpr._base._kept import kept
+from fastecpr._files._frames import Shot
+from fastecpr._files._measurement import Measurement, Setup
+from fastecpr._files._writers import Output, Record
+from fastecpr._options._presets import resolve_preset
+from fastecpr._runs._identity import identities, setting_digest
+from fastecpr._runs._journal import Journal
+
+_log = logging.getLogger("fastecpr")
+# The keywords that a run passes on to its Solver, and their defaults.
+SOLVER_DEFAULTS: Mapping[str, Any] = {
+    **dict.fromkeys(("denoiser", "device", "threads")),
+    **dict.fromkeys(("kernels", "runtime"), "auto"),
+    "preset": "accurate",
+}
+
+
+class Summary(NamedTuple):
+    """How many frames a run wrote to `path`, and how many of them have each flag."""
+
+    path: Path
+    frames: int
+    converged: int
+    failed: int
+    diverged: int
+    stalled: int
+    undetermined: int
+    blank: int
+
+    def __str__(self) -> str:
+        others = [f", {count} {name}" for name, count in list(self._asdict().items())[4:] if count]
+        counts = f"{self.frames} frames, {self.converged} at the noise floor, {self.failed} failed"
+        return f"{self.path}: {counts}{''.join(others)}"
+
+
+@dataclass(frozen=True)
+class Job:
+    """How every shot is solved. It pickles, so any process can do any shot."""
+
+    setup: Setup
+    solver_arguments: Mapping[str, Any]
+    seed: int
+    key: str = field(default_factory=lambda: uuid.uuid4().hex)
+
+    def solver(self) -> Solver:
+        """Built once in each process."""
+        arguments = {**self.solver_arguments, "channel_axis": -1 if self.setup.channels else None}
+        return kept(self.key, functools.partial(Solver, self.setup.operator, **arguments))
+
+    def shots(self) -> Shots:
+        solver = self.solver()
+        return Shots(self.setup, solver._solve, solver.settings, seed=self.seed)
+
+
+@dataclass(frozen=True)
+class Request:
+    """What a user asks of a run, beside the files that it is to solve."""
+
+    output: Output
+    resume: bool
+    on_frame: Callable[[Result], object] | None
+    seed: int
+    solver_arguments: Mapping[str, Any]
+
+
+class StackRun(contextlib.AbstractContextManager["StackRun"]):
+    """Keeps each finished frame in a journal. As a context, it says where if the run breaks off."""
+
+    def __init__(self, measurement: Measurement, request: Request, is_live: bool) -> None:
+        if unknown := sorted(request.solver_arguments.keys() - SOLVER_DEFAULTS.keys()):
+            raise TypeError(
+                f"a run has no option {unknown[0]!r}; its Solver takes {list(SOLVER_DEFAULTS)}"
+            )
+        setup, output = measurement._setup, request.output
+        # Two frames stand for any number.
+        output.check_holds((2,) if is_live else measurement.stack, setup.channels)
+        self._request = request
+        self.job = Job(setup, {**SOLVER_DEFAULTS, **request.solver_arguments}, request.seed)
+        arguments = {**self.job.solver_arguments, "seed": request.seed}
+        self._origin = origin_of(
+            setup.operator, arguments | {"channel_axis": setup.channels and -1}, measurement
+        )
+        if is_live:
+            self._origin = replace(
+                self._origin, provenance={**self._origin.provenance, "inputs": measurement._names}
+            )
+        self._estimates = blank_estimates(setup.operator, resolve_preset(arguments["preset"]))
+        self._setting = setting_digest(setup.operator, arguments["denoiser"])
+        run = identities(measurement, arguments, is_live)
+        self.journal = Journal(output.path, run, request.resume, output.overwrite)
+
+    def __exit__(self, kind: object, *_: object) -> None:
+        if kind is not None:
+            _log.info("finished frames are kept in %s; add --resume to go on", self.journal.folder)
+
+    def digest(self, shot: Shot | Exception) -> str:
+        """Equal for equal content in the same setting; empty for a shot that could not be read."""
+        if isinstance(shot, Exception):
+            return ""
+        total = hashlib.sha256(self._setting)
+        for frame in shot:
+            for values in (frame.values, *frame.facts.arrays()):
+                total.update(values.tobytes())
+        return total.hexdigest()
+
+    def keep(self, number: int, source: str, digest: str, record: Record) -> None:
+        """With the name and the digest of what it was made from."""
+        record = {**record, "source": np.asarray(source)}
+        self.journal.save(number, {**record, "digest": np.asarray(digest)})
+        if self._request.on_frame is not None:
+            place = {"kept_in": np.asarray(str(self.journal.path(number)))}
+            result = from_arrays({**record, **place}, self._origin)
+            self._request.on_frame(replace(result, index=number))
+
+    def write(self, numbers: Sequence[int], stack: tuple[int, ...]) -> Summary:
+        """These frames of the journal, to the output."""
+        tally = Counter[str]()
+
+        def records() -> Iterator[Record]:
+            tally.clear()
+            for number in numbers:
+                record = {"source": np.asarray(""), **completed(self.journal.load(number))}
+                record.pop("digest", None)
+                tally.update(name for name in Summary._fields[2:] if record[name])
+                yield record | {
+                    name: padded(record[name], x.shape) for name, x in self._estimates.items()
+                }
+
+        self._request.output.write(stack, self._origin, records)
+        counts = (tally[name] for name in Summary._fields[2:])
+        return Summary(self._request.output.path, len(numbers), *counts)
