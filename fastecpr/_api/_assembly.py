@@ -23,13 +23,6 @@ from fastecpr._files._writers import Origin
 from fastecpr._options._settings import Settings
 from fastecpr._physics._model import Estimating, Model
 
-_DIVERGED = Finding(
-    "diverged",
-    "failure",
-    "the iteration diverged, so the image is only its start",
-    "check the operator, center and noise level, and any denoiser or settings of yours",
-)
-
 
 def _restored(inputs: Inputs, images: Mapping[int, tuple[Frame, Tensor]]) -> Tensor:
     by_frame = {index: frame.in_user_units(image) for index, (frame, image) in images.items()}
@@ -66,6 +59,7 @@ def _figures(frame: Cleaned, outcome: Outcome | None) -> dict[str, Any]:
         known["center"] = split(known["beam_center"], frame.y.shape[-2:])[0]
     if outcome is None:
         return known | {"noise_model": "gaussian", "converged": True}
+    found = outcome.score
     return (
         known
         | dict(outcome.figures)
@@ -74,7 +68,9 @@ def _figures(frame: Cleaned, outcome: Outcome | None) -> dict[str, Any]:
             "residual": outcome.residual * frame.scale,
             "noise_std": outcome.noise.variance**0.5 * frame.scale,
             "noise_model": outcome.noise.model,
+            "failed": outcome.failed,
         }
+        | ({"explained": found.explained, "explained_error": found.error} if found else {})
     )
 
 
@@ -83,12 +79,14 @@ def _diagnosis(cleaned: Cleaned, outcome: Outcome | None) -> tuple[Finding, ...]
         return tuple(cleaned.notes)
     source = outcome.frame.source
     hot = Finding(
-        "hot-pixels", "mended", f"{source.hot_pixels} hot pixels or cosmic rays are left out"
+        "hot-pixels",
+        "mended",
+        f"{source.hot_pixels} hot pixels or cosmic rays are left out"
+        + ", over all frames" * (source.y.ndim > 3),
     )
     return (
         *source.notes,
         *[hot] * bool(source.hot_pixels),
-        *[_DIVERGED] * outcome.diverged,
         *outcome.findings,
     )
 
@@ -136,11 +134,17 @@ def assemble(
         found[index] = estimates_of(outcome.frame.model, outcome.frame.source.scale)
     estimates = {name: stacked([each[name] for each in found]) for name in found[0]}
     diagnoses = [_diagnosis(frame, outcomes.get(i)) for i, frame in enumerate(inputs.cleaned)]
+    plain = None
+    if not shape and outcomes and (plain_image := (only := outcomes[0]).plain_image):
+
+        def plain() -> Tensor:
+            return only.frame.in_user_units(plain_image())[0]
+
     values = dict(
         **{name: each.reshape(shape + each.shape[1:])[()] for name, each in estimates.items()},
         diagnosis=by_frame(diagnoses, shape),
         _origin=origin,
-        _evidence=Evidence(operator, inputs.first_pattern()),
+        _evidence=Evidence(operator, inputs.first_pattern(), plain),
         image=like(image, y),
         start=like(images("start"), y),
         support=like(support.view(*shape, *operator.shape), y),

@@ -34,7 +34,9 @@ FIGURES: Mapping[str, Column] = {
     **dict.fromkeys(
         ("converged", "diverged", "stalled", "failed", "undetermined"), Column(bool, False)
     ),
-    **dict.fromkeys(("agreement", "resolution"), Column(float, math.nan)),
+    **dict.fromkeys(
+        ("agreement", "resolution", "explained", "explained_error"), Column(float, math.nan)
+    ),
     "noise_model": Column("U8", ""),
     "center": Column(int, (0, 0)),
     "beam_center": Column(float, (0.0, 0.0)),

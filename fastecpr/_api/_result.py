@@ -6,7 +6,7 @@ import dataclasses
 import io
 import math
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -40,6 +40,8 @@ class Evidence(NamedTuple):
 
     operator: Model
     pattern: Tensor
+    # Makes an image that owes nothing to the prior, where the start is not one.
+    plain: Callable[[], Tensor] | None
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -66,8 +68,7 @@ class Result(Versioned):
         saturated: how many of them were used as lower bounds.
         converged: whether the fit reached the noise floor; or, for an OSF pattern that no model
             fits so well, whether independent runs agree on it. If not, distrust the image.
-        failed: whether the image is not to be used: the iteration diverged, the support collapsed,
-            or the fit is far from the readings.
+        failed: whether the image is not to be used. `diagnosis` says why.
         diverged: whether the iteration blew up, in which case the image is only its start.
         stalled: for OSF, whether some region of the spectrum fits worse than the noise explains,
             as under stripes or a patch of the twin image. More runs, or another seed, may mend it.
@@ -89,6 +90,9 @@ class Result(Versioned):
         frc: if asked for, the Fourier ring correlation between the images from the odd and the
             even frames, in the shells of `prtf`. `resolution` is where it falls to half a bit.
         index: the frame's place in a stream or a stack.
+        explained: how much of the signal in some withheld readings the image predicted: 0 is as
+            well as no object at all, and 1 as well as the noise allows. NaN if none were withheld.
+        explained_error: its standard error.
         diagnosis: a `Finding` for each thing that was found, mended or doubted. For a batch, an
             array of such tuples.
         extras: further arrays by name, which can be read as attributes too.
@@ -123,6 +127,8 @@ class Result(Versioned):
     positions: Any = None
     frc: Any = None
     index: int | None = None
+    explained: Any = math.nan
+    explained_error: Any = math.nan
     diagnosis: Any = ()
     extras: Mapping[str, Any] | None = None
     _origin: Origin = field(default=Origin(), compare=False)
@@ -174,7 +180,9 @@ class Result(Versioned):
             raise ValueError(f"the page shows one frame, and there are {count}; solve one alone")
         (record,), patterns = records_in(to_arrays(self)), None
         if self._evidence is not None:
-            operator, measured = self._evidence
+            operator, measured, plain = self._evidence
+            if plain is not None:
+                record = {**record, "start": plain().numpy(force=True)}
             image = np.ascontiguousarray(np.atleast_3d(record["image"])[..., 0])
             fit = predicted(operator, image, record).reshape(-1, *measured.shape)[0]
             center = record["center"] if has_center(operator) else None
@@ -261,6 +269,8 @@ def in_words(result: Result) -> str:
         words.append(f"zero frequency at ({row:.5g}, {column:.5g})")
     if isinstance(operator, Estimating):
         words.append(operator.in_words(vars(result) | dict(result.extras or {})))
+    if math.isfinite(result.explained):
+        words.append(f"explains {result.explained:.0%} of withheld readings")
     if math.isfinite(result.agreement):
         words.append(f"agreement {result.agreement:.2f}")
     if not math.isnan(result.resolution):

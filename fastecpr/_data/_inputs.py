@@ -123,6 +123,10 @@ class Inputs:
             raise ValueError(f"{name} must be {rule}; leave it out to have it found")
         return values
 
+    @property
+    def noise_is_given(self) -> bool:
+        return bool(self._noise_levels)
+
     def __len__(self) -> int:
         return math.prod(self.batch_shape)
 

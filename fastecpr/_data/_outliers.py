@@ -96,13 +96,19 @@ def find_outliers(y: Tensor, predicted: Tensor, noise_sd: float, on_a_detector: 
     return outliers if outliers.sum() <= _MOST * count else torch.zeros_like(outliers)
 
 
-def find_lone_pixels(y: Tensor) -> Tensor:
-    """Single pixels far above or below all of their neighbours. No fringe is so narrow."""
+def neighbours_range(y: Tensor) -> tuple[Tensor, Tensor]:
+    """The least and the greatest of each pixel's four neighbours."""
     around = functional.pad(y, (1, 1, 1, 1), mode="reflect")
     up, down = around[..., :-2, 1:-1], around[..., 2:, 1:-1]
     left, right = around[..., 1:-1, :-2], around[..., 1:-1, 2:]
     high = torch.maximum(torch.maximum(up, down), torch.maximum(left, right))
     low = torch.minimum(torch.minimum(up, down), torch.minimum(left, right))
+    return low, high
+
+
+def find_lone_pixels(y: Tensor) -> Tensor:
+    """Single pixels far above or below all of their neighbours. No fringe is so narrow."""
+    low, high = neighbours_range(y)
     bar = (
         (high - low).mul_(_LONE).clamp_(min=max(_LONE_SDS * pixel_noise(y), 0.3 * float(y.mean())))
     )

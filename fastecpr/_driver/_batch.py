@@ -22,6 +22,7 @@ from fastecpr._driver._pool import EnginePool
 from fastecpr._driver._solve import Calibrating, Session, solve
 from fastecpr._driver._spread import with_spread
 from fastecpr._driver._tally import Tally
+from fastecpr._driver._verdict import with_verdict
 
 # How many pixels are solved together: what a CPU core keeps in cache, and what fills a GPU.
 _PIXELS_TOGETHER = {"cpu": 2 * 128 * 128, "cuda": 2048 * 2048}
@@ -171,6 +172,7 @@ class Batch:
         session.tally.calls = outcome.denoiser_calls
         outcome = self._calibration.after_solve(outcome, session)
         outcome = replace(outcome, denoiser_calls=session.tally.calls)
+        outcome = with_verdict(outcome, self.inputs.noise_is_given)
         if not self.spread:
             return outcome
         with session.lend(outcome.frame) as engine:

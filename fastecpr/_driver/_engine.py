@@ -20,6 +20,7 @@ from fastecpr._ec._channel_readings import ChannelReadings
 from fastecpr._ec._iteration import Iteration
 from fastecpr._ec._readings import Readings, Swept
 from fastecpr._ec._schedule import schedule
+from fastecpr._ec._withheld import Withheld
 from fastecpr._noise._likelihoods import moment_table
 from fastecpr._options._stage import Stage
 from fastecpr._starts._adjoint import AdjointStart
@@ -74,6 +75,9 @@ class Engine:
             self._iterations: dict[Denoiser, tuple[Iteration, Step]] = {}
             for stage in problem.stages:
                 self._prepare(stage)
+            # A channel that keeps the phase poses a linear problem, which has no false fits.
+            holds_rows = problem.phaseless and not problem.is_swept
+            self._withheld = Withheld(operator, self.transform, self.state) if holds_rows else None
             if not (has_own := isinstance(operator, OwnStart) and problem.phaseless):
                 self.start = self._usual_start()
         if has_own:
@@ -138,9 +142,17 @@ class Engine:
             self.transform.set_offset(frame.offset)
             self.start.offset = frame.offset
         if (channel := self.problem.channel) is not None:
-            return ChannelReadings(frames, channel, self.transform, state, self._with_phase)
+            return ChannelReadings(
+                frames, channel, self.transform, state, self._with_phase, self._withheld
+            )
         return AmplitudeReadings(
-            frames, self.transform, state, self._exact_posterior, self.recorder, self._table_names
+            frames,
+            self.transform,
+            state,
+            self._exact_posterior,
+            self.recorder,
+            self._table_names,
+            self._withheld,
         )
 
     def iteration_for(self, stage: Stage) -> tuple[Iteration, Step]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -15,8 +15,10 @@ from fastecpr._base._findings import Finding
 from fastecpr._data._frame import Frame
 from fastecpr._driver._runner import Rivals, Run, Runner
 from fastecpr._noise._estimation import Noise
+from fastecpr._noise._score import Score, score
 
-_FAILED_SDS, _FAILED_SHARE = 2, 0.15
+# Where no readings were withheld, a fit is far off at this many noise SDs and this share of y.
+_FAR_SDS, _FAR_SHARE = 2, 0.15
 
 
 @dataclass(frozen=True)
@@ -39,7 +41,9 @@ class Outcome:
     converged: bool
     diverged: bool
     rivals: Rivals | None = None
-    failed: bool = False
+    # Of the withheld readings, from the last solve that withheld any.
+    score: Score | None = None
+    plain_image: Callable[[], Tensor] | None = None
     # The result's figures that only some experiments have, by name.
     figures: Mapping[str, Any] = field(default_factory=dict)
     findings: tuple[Finding, ...] = ()
@@ -51,9 +55,16 @@ class Outcome:
         return self.residual / self.rms
 
     @property
-    def is_far_off(self) -> bool:
-        """Whether the residual is large beside both the noise and the readings."""
-        return self.residual > max(_FAILED_SDS * self.noise.variance**0.5, _FAILED_SHARE * self.rms)
+    def failed(self) -> bool:
+        return any(finding.kind == "failure" for finding in self.findings)
+
+    @property
+    def predicts(self) -> bool:
+        """Whether the withheld readings bear the image out, or else a fit that is not far off."""
+        if self.score is not None:
+            return self.score.passes
+        most = max(_FAR_SDS * self.noise.variance**0.5, _FAR_SHARE * self.rms)
+        return not self.diverged and (self.converged or self.residual <= most)
 
     def with_findings(self, findings: Iterable[Finding]) -> Outcome:
         """A copy that has these too."""
@@ -78,6 +89,11 @@ def judge(runner: Runner, runs: Sequence[Run]) -> list[Outcome]:
         frame, image, support = runner.readings.finished(
             runner.frames[index], (starts[0] if lost else run.image)[index], run.support[index]
         )
+        noise, is_judged = runner.readings.noises[index], runner.checks and not lost
+        sample = runner.readings.sample(frame, index, run.prediction[index]) if is_judged else None
+        found = sample and score(sample, noise)
+        if sample and found and not found.passes:
+            found = score(*runner.readings.second_look(frame, index, sample))
         outcomes.append(
             Outcome(
                 frame=frame,
@@ -89,16 +105,15 @@ def judge(runner: Runner, runs: Sequence[Run]) -> list[Outcome]:
                 support=support,
                 residual=float(residuals[index]),
                 rms=float(power[index]) ** 0.5,
-                noise=runner.readings.noises[index],
+                noise=noise,
+                score=found,
+                plain_image=runner.readings.plain_image,
                 denoiser_calls=runner.tally.calls,
-                converged=bool(run.at_noise_floor[index]),
+                converged=bool(run.at_noise_floor[index]) and (found is None or found.passes),
                 diverged=lost,
             )
         )
-    return [
-        replace(o, failed=not o.converged and (o.diverged or o.is_far_off or o.noise_is_fitted))
-        for o in outcomes
-    ]
+    return outcomes
 
 
 def _without_bias(runner: Runner, run: Run) -> Run:

@@ -81,10 +81,10 @@ def refine_detector(
             continue
         if before.noise.model == "poisson":
             frame = replace(frame, noise=before.noise)
-        frame = replace(given_image(frame, before.image), init=before.image)
+        frame = given_image(frame, before.image)
         if outline is not None:
             frame = replace(frame, support=outline(frame, before))
-        outcome = replace(session.resume(frame), start=before.start, rivals=before.rivals)
+        outcome = session.resume(frame, before)
         unsettled = outcome.residual < _STILL_FALLING * before.residual
         if gain < _SETTLED and not unsettled:
             break

@@ -24,6 +24,8 @@ from fastecpr.kernels import layout
 # started and above the first of these, or above the second in any case.
 _DIVERGED = 0.25, 0.9
 _EXACT = 1e-4
+# Withheld readings rejoin for this share of the iterations, as far as the last stage has them.
+_REJOINED_SHARE = 0.25
 _PILOTS = 3
 _PILOT_ITERATIONS = 3
 
@@ -39,6 +41,8 @@ class Run(NamedTuple):
     at_noise_floor: Tensor
     # The most by which a reading exceeds its prediction.
     excess: Tensor
+    # Of the withheld readings; see `Readings.prediction`.
+    prediction: Tensor
 
 
 class Rivals(NamedTuple):
@@ -58,7 +62,12 @@ def _pilots(first: Stage) -> list[Stage]:
 class Runner:
     """Loads the frames into the engine. They all draw the same random numbers."""
 
-    def __init__(self, engine: Engine, frames: Sequence[Frame], seed: int, tally: Tally) -> None:
+    def __init__(
+        self, engine: Engine, frames: Sequence[Frame], seed: int, tally: Tally, checks: bool = False
+    ) -> None:
+        """If it `checks`, each run withholds some readings until its last iterations."""
+        self.checks = checks
+        self._is_withholding = False
         self.engine = engine
         self.frames = frames
         self.tally = tally
@@ -97,8 +106,15 @@ class Runner:
             [each.clone() for each in tensors] if self.engine.problem.is_on_gpu else list(tensors)
         )
 
+    def withhold(self) -> None:
+        """At the beginning of a run."""
+        if self.checks and not self._is_withholding:
+            self._is_withholding = True
+            self.call("withhold", self.readings.withhold)
+
     def start(self) -> Tensor:
         """Images from the readings alone, which differ from call to call if the start is random."""
+        self.withhold()
         if self.engine.transform.has_start:
             return self.call("start", lambda: self.readings.begin(None))
         start = self.engine.start
@@ -107,12 +123,20 @@ class Runner:
             self.rivals = [Rivals(each, start.rivals_detector) for each in start.rivals]
         return images
 
-    def iterate(self, start: Tensor, stages: Sequence[Stage], image: Tensor | None = None) -> Run:
-        """From `start`, or from an `image` that came of it."""
+    def iterate(
+        self,
+        start: Tensor,
+        stages: Sequence[Stage],
+        image: Tensor | None = None,
+        is_last: bool = True,
+    ) -> Run:
+        """From `start`, or from an `image` that came of it. More stages follow unless `is_last`."""
         self._has_run = True
         start_residual = self.call("residual", self.readings.start_residual, start)
         is_searched = self.engine.problem.needs_search
         self.readings.fit_to_start(start, start_residual, start is self._start and not is_searched)
+        last = stages[-1]
+        rejoined = max(last.averaged + 1, int(_REJOINED_SHARE * sum(s.iterations for s in stages)))
         if self.readings.need_pilots and not is_searched:
             pilots = _pilots(stages[0])
             self.tally.plan(pilots)
@@ -122,15 +146,20 @@ class Runner:
             if index:
                 self.readings.fit_to_prediction()
             is_start = image is start
-            run = functools.partial(self._run_stage, stage, is_start)
+            rejoin_at = None
+            if self._is_withholding and is_last and index == len(stages) - 1:
+                rejoin_at, self._is_withholding = max(stage.iterations - rejoined, 0), False
+            run = functools.partial(self._run_stage, stage, is_start, rejoin_at)
             before = self._turns, self.tally.done, self.tally.calls
-            image = self.call((stage, self._turns, is_start), run, image, start_residual)
+            image = self.call((stage, self._turns, is_start, rejoin_at), run, image, start_residual)
             if self._replays:
                 # A replay counts nothing by itself.
                 self._turns, self.tally.done, self.tally.calls = (
                     count + stage.iterations for count in before
                 )
             if self.tally.stopped:
+                # An image that was cut short is not judged.
+                self.checks = False
                 break
         return self.call(("verdict", *stages), self._assess, start, start_residual, image)
 
@@ -173,9 +202,16 @@ class Runner:
         return once
 
     def _run_stage(
-        self, stage: Stage, is_start: bool, image: Tensor, start_residual: Tensor
+        self,
+        stage: Stage,
+        is_start: bool,
+        rejoin_at: int | None,
+        image: Tensor,
+        start_residual: Tensor,
     ) -> Tensor:
         state = self._state
+        if rejoin_at == 0:
+            self.readings.rejoin(image)
         if stage.restarts:
             is_known = is_start or not stage.restart.noise_to_residual
             self._restart(
@@ -189,6 +225,8 @@ class Runner:
         state.average.zero_()
         iterate = self._stepper(stage)
         for index, controls in enumerate(self.engine.controls_for(stage, self._turns)):
+            if index and index == rejoin_at:
+                self.readings.rejoin(state.image)
             state.controls.copy_(controls)
             self.tally.count(iterate(index), state.image)
             self._turns += 1
@@ -209,4 +247,12 @@ class Runner:
         # Written so that a residual that is not a number fails too.
         sound = at_floor | (residual < most)
         residual = torch.where(sound, residual, torch.inf)
-        return Run(start, image, self._state.support > 0, residual, at_floor, excess)
+        return Run(
+            start,
+            image,
+            self._state.support > 0,
+            residual,
+            at_floor,
+            excess,
+            self.readings.prediction(),
+        )

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
-from typing import cast
+from typing import TypeVar, cast
 
 import torch
 from torch import Tensor
@@ -17,6 +17,8 @@ from fastecpr._driver._problem import Problem
 from fastecpr._driver._runner import Run, Runner
 from fastecpr._driver._tally import Tally
 from fastecpr._options._stage import Stage
+
+Key = TypeVar("Key")
 
 
 class Searched:
@@ -59,6 +61,7 @@ def _from_init(runner: Runner) -> list[Run]:
     if searches and engine.problem.needs_search:
         last = for_a_moved_image(last)
     runner.tally.plan(last)
+    runner.withhold()
     for support, frame in zip(engine.state.support, runner.frames, strict=True):
         if frame.support is not None:
             support.copy_(frame.support)
@@ -66,11 +69,13 @@ def _from_init(runner: Runner) -> list[Run]:
     return [runner.iterate(start, last)]
 
 
-def solve(engine: Engine, frames: Sequence[Frame], seed: int, tally: Tally) -> list[Outcome]:
+def solve(
+    engine: Engine, frames: Sequence[Frame], seed: int, tally: Tally, checks: bool = True
+) -> list[Outcome]:
     """Solve as many frames as the engine holds."""
 
     def attempt(start_and_iterate: Callable[[Runner], list[Run]]) -> list[Outcome]:
-        runner = Runner(engine, frames, seed, tally)
+        runner = Runner(engine, frames, seed, tally, checks)
         return judge(runner, start_and_iterate(runner))
 
     if frames[0].init is None:
@@ -101,15 +106,35 @@ class Session:
     # Gives an engine for that frame alone.
     lend: Callable[[Frame], AbstractContextManager[Engine]]
 
-    def solve(self, frame: Frame, reseed: int = 0) -> Outcome:
+    def solve(self, frame: Frame, reseed: int = 0, checks: bool = True) -> Outcome:
         with self.lend(frame) as engine:
-            return solve(engine, [frame], self.seed + reseed, self.tally)[0]
+            return solve(engine, [frame], self.seed + reseed, self.tally, checks)[0]
 
-    def resume(self, frame: Frame) -> Outcome:
-        """Go on from the frame's `init`, which is its own image under a model that has changed."""
+    def resume(self, frame: Frame, before: Outcome) -> Outcome:
+        """Go on from an outcome, under a model that has changed.
+
+        Its image has seen all the readings, so none could judge it now, and its score stands.
+        """
+        frame = replace(frame, init=before.image)
         with self.lend(frame) as engine:
             runner = Runner(engine, [frame], self.seed, self.tally)
-            return judge(runner, _from_init(runner))[0]
+            (outcome,) = judge(runner, _from_init(runner))
+        outcome = replace(outcome, start=before.start, rivals=before.rivals, score=before.score)
+        return replace(outcome, converged=outcome.converged and outcome.predicts)
+
+    def choose(self, hypotheses: Mapping[Key, Frame]) -> Key:
+        """The first, unless another predicts the withheld readings clearly better.
+
+        The frames hold the same readings under different models, and should be small. Their solves
+        are not shown to a callback, nor counted.
+        """
+        scores = {}
+        for key, frame in hypotheses.items():
+            with self.lend(frame) as engine:
+                scores[key] = solve(engine, [frame], self.seed, Tally())[0].score
+        first, usual = next(iter(scores.items()))
+        better = {k: s.correlation for k, s in scores.items() if s and usual and s.beats(usual)}
+        return max(better, key=better.__getitem__, default=first)
 
     def trial(self, frame: Frame) -> tuple[Tensor, float]:
         """The image and the residual after the first stage alone."""

@@ -41,7 +41,9 @@ def with_spread(engine: Engine, outcome: Outcome, runs: int, seed: int) -> Outco
     tally = Tally()
     squares = torch.zeros_like(frame.enlarged(outcome.image))
     for run_seed in np.random.default_rng(seed).integers(1 << 62, size=runs).tolist():
-        image = solve(engine, [_remeasure(problem, outcome, run_seed)], run_seed, tally)[0].image
+        image = solve(
+            engine, [_remeasure(problem, outcome, run_seed)], run_seed, tally, checks=False
+        )[0].image
         if problem.phaseless:
             image = problem.operator.align(image, outcome.image)
         squares += frame.enlarged(image - outcome.image).square()

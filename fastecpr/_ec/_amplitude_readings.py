@@ -8,11 +8,12 @@ from collections.abc import Hashable, Sequence
 import torch
 from torch import Tensor
 
-from fastecpr._base._arrays import constants, mean_where_measured, modulus
+from fastecpr._base._arrays import mean_where_measured, modulus
 from fastecpr._base._recording import Recorder
 from fastecpr._data._checks import checks_of
 from fastecpr._data._frame import Frame
 from fastecpr._ec._readings import Readings, mean_power, noise_floor
+from fastecpr._ec._withheld import Withheld
 from fastecpr._noise import _estimation
 from fastecpr._noise._estimation import Noise
 from fastecpr._noise._likelihoods import MERGE_POWERS, moment_table
@@ -21,10 +22,6 @@ from fastecpr._physics._model import Transform
 from fastecpr.kernels import _reference, layout
 from fastecpr.kernels._interface import State
 
-# Noise fitted to the residual explains any residual, so the readings must also be predictable.
-_MOST_UNEXPLAINED = 0.8
-# Far below a photon a reading even a black image has a small residual, so photons are counted too.
-_LEAST_PHOTON_SHARE = 0.5
 # Below this share of the RMS of y, the noise leaves the start's fit nearly linear.
 _LIGHT_NOISE = 0.2
 
@@ -47,9 +44,10 @@ class AmplitudeReadings(Readings):
         exact_posterior: bool,
         recorder: Recorder,
         table_names: list[object],
+        withheld: Withheld | None,
     ) -> None:
         """`table_names` say which table the state holds for each frame, and are kept so."""
-        super().__init__(transform, state)
+        super().__init__(transform, state, withheld)
         self._recorder = recorder
         self._table_names = table_names
         self._frames = frames
@@ -179,19 +177,5 @@ class AmplitudeReadings(Readings):
                 self._unsettled.remove(index)
 
     def at_noise_floor(self, image: Tensor, residuals: Tensor) -> Tensor:
-        y = self._state.y
-        reached = residuals <= noise_floor(
-            self._state.scalars[:, layout.FLOOR_NOISE].sqrt(), self.power
-        )
-        if any(counted := [noise.model == "poisson" for noise in self.noises]):
-            predicted = modulus(self._transform.forward(image)).square()
-            lit = mean_where_measured(predicted - _LEAST_PHOTON_SHARE * y.square(), y) > 0
-            reached &= lit | ~constants(counted, lit)
-        if self._unsettled:
-            error = mean_where_measured((modulus(self._state.z1) - y).square(), y)
-            predictable = error < _MOST_UNEXPLAINED * (
-                self.power - mean_where_measured(y, y).square()
-            )
-            fitted = constants([i in self._unsettled for i in range(len(y))], reached)
-            reached &= predictable | ~fitted
-        return reached
+        noise_sd = self._state.scalars[:, layout.FLOOR_NOISE].sqrt()
+        return residuals <= noise_floor(noise_sd, self.power)

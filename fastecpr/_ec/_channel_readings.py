@@ -12,6 +12,7 @@ from fastecpr._base._arrays import mean_where_measured
 from fastecpr._base._portable import Portable
 from fastecpr._data._frame import Frame
 from fastecpr._ec._readings import Readings, mean_power, noise_floor
+from fastecpr._ec._withheld import Withheld
 from fastecpr._noise._estimation import Noise
 from fastecpr._physics._model import Transform
 from fastecpr.channels import Channel
@@ -33,9 +34,10 @@ class ChannelReadings(Readings):
         transform: Transform,
         state: State,
         with_phase: Tensor | None,
+        withheld: Withheld | None,
     ) -> None:
         """`with_phase` is a buffer like z1, for the readings of a channel that keeps the phase."""
-        super().__init__(transform, state)
+        super().__init__(transform, state, withheld)
         state.scalars[:, layout.FLOOR_NOISE] = math.inf
         self._channel = channel
         self._posterior = Portable(channel.posterior, "channel")

@@ -9,7 +9,9 @@ from torch import Tensor
 
 from fastecpr._base._arrays import mean_where_measured
 from fastecpr._data._frame import Frame
-from fastecpr._noise._estimation import Noise
+from fastecpr._ec._withheld import Withheld
+from fastecpr._noise._estimation import Noise, prefer_counts
+from fastecpr._noise._score import Sample
 from fastecpr._options._settings import Settings
 from fastecpr._physics._model import Model, Transform
 from fastecpr.kernels._interface import State
@@ -36,10 +38,13 @@ class Readings:
     # In place of the kernels' `measure`, and before it; see `Iteration`.
     channel_step: Callable[[Tensor, State, int], None] | None = None
     share_out: Callable[[Tensor], None] | None = None
+    # Gives an image that owes nothing to the prior, where the start is not one.
+    plain_image: Callable[[], Tensor] | None = None
     # Each frame's `mean_power`.
     power: Tensor
 
-    def __init__(self, transform: Transform, state: State) -> None:
+    def __init__(self, transform: Transform, state: State, withheld: Withheld | None) -> None:
+        self._withheld = withheld
         self._transform = transform
         self._state = state
         self._noises: list[Noise] = []
@@ -87,6 +92,31 @@ class Readings:
     def at_noise_floor(self, image: Tensor, residuals: Tensor) -> Tensor:
         """Whether each frame's residual is no more than its noise explains."""
         raise NotImplementedError
+
+    def withhold(self) -> None:
+        """Hide some readings from the start and from the iteration."""
+        if self._withheld:
+            self._withheld.withhold()
+
+    def rejoin(self, image: Tensor) -> None:
+        """Predict those from `image`, and show them again."""
+        if self._withheld:
+            self._withheld.rejoin(image)
+
+    def prediction(self) -> Tensor:
+        """A copy of those readings and their prediction, (frames, rows, readings)."""
+        if self._withheld is None:
+            return self.power.new_zeros(len(self.power), 2, 0)
+        return torch.stack([self._withheld.readings, self._withheld.predicted], 1)
+
+    def sample(self, frame: Frame, index: int, prediction: Tensor) -> Sample | None:
+        """From one frame's part of a `prediction`."""
+        return self._withheld and self._withheld.sample(frame.y, self.noises[index], *prediction)
+
+    def second_look(self, frame: Frame, index: int, sample: Sample) -> tuple[Sample, Noise]:
+        """With a closer look at the noise, for a frame that would otherwise fail."""
+        # Few photons are far from any Gaussian noise.
+        return sample, prefer_counts(frame.source.y, self.noises[index])
 
     def finished(
         self, frame: Frame, image: Tensor, support: Tensor

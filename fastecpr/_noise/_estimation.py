@@ -171,4 +171,7 @@ def pixel_noise(y: Tensor) -> float:
     first, second, third, last = corners
     whole = torch.stack(corners).amin(0) >= 0
     detail = torch.where(whole, (first - second - third + last).abs(), math.nan)
-    return float(detail.nanmedian().nan_to_num()) / (2 * 0.6745)
+    median, rms = detail.nanmedian() / 0.6745, detail.square().nanmean().sqrt()
+    # Far below a photon a reading, most of the details are zero.
+    is_starved = median == 0 and (first == 0).float().mean() > 0.5
+    return float((rms if is_starved else median).nan_to_num()) / 2

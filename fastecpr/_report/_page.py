@@ -61,11 +61,24 @@ def _panels(image: Values, support: Values) -> dict[str, Any]:
             "unwrapped phase": _stretched(unwrapped_phase(image), support),
         }
     phase = np.where(modulus > 0.05 * modulus.max(), np.angle(image), np.nan)
-    return {
-        "modulus": (modulus, {"cmap": "gray"}),
-        "phase": (phase, {"cmap": "twilight_shifted", "vmin": -np.pi, "vmax": np.pi}),
-        "support": (support, {"cmap": "gray", "vmin": 0, "vmax": 1}),
-    }
+    panels = {"modulus": (modulus, {"cmap": "gray", "vmin": 0, "vmax": modulus.max()})}
+    if np.iscomplexobj(image):
+        panels["phase"] = phase, {"cmap": "twilight_shifted", "vmin": -np.pi, "vmax": np.pi}
+    return panels | {"support": (support, {"cmap": "gray", "vmin": 0, "vmax": 1})}
+
+
+def _with_plain(panels: dict[str, Any], plain: Values, support: Values) -> dict[str, Any]:
+    """With the estimate that owes nothing to the prior beside the image, and drawn alike."""
+    title = "unwrapped phase" if "unwrapped phase" in panels else "modulus"
+    values = np.abs(plain)
+    if title != "modulus":
+        values = np.where(support, unwrapped_phase(plain), np.nan)
+        values += np.nanmedian(panels[title][0] - values)
+    ordered = list(panels.items())
+    ordered.insert(
+        list(panels).index(title) + 1, (f"{title}, without the prior", (values, panels[title][1]))
+    )
+    return dict(ordered)
 
 
 def _close_up(support: Values) -> tuple[slice, ...]:
@@ -105,6 +118,8 @@ def draw_page(
     support = record["support"] if record["support"].any() else ~record["support"]
     box = _close_up(support)
     panels = _panels(image[box], support[box])
+    if "start" in record and (plain := np.atleast_3d(record["start"])[..., 0][box]).any():
+        panels = _with_plain(panels, plain, support[box])
     # Any other complex field that the solve has found, such as a probe's modes.
     for name, values in record.items():
         if name not in ("image", "start") and values.ndim > 1 and np.iscomplexobj(values):
@@ -114,8 +129,10 @@ def draw_page(
     figure = Figure(figsize=(4.7 * len(panels), 8.6), layout="constrained")
     top, bottom = figure.subplots(2, len(panels))
     _draw_patterns(top[:2], patterns)
-    for axes in top[2:]:
+    for axes in top[2:3]:
         _draw_curve(axes, record, pixel.max(), float(record["resolution"]) / length, unit)
+    for axes in top[3:]:
+        axes.set_axis_off()
     for axes, (title, (values, style)) in zip(bottom, panels.items(), strict=True):
         extent = 0, values.shape[1] * pixel[1], values.shape[0] * pixel[0], 0
         shown = axes.imshow(values, extent=extent, **style)
@@ -123,9 +140,11 @@ def draw_page(
         if title != "support":
             figure.colorbar(shown, shrink=0.8)
     flags = [name for name in ("converged", "failed", "stalled", "undetermined") if record[name]]
-    agreement = f", agreement {record['agreement']:.2f}" * bool(np.isfinite(record["agreement"]))
+    more = f", agreement {record['agreement']:.2f}" * bool(np.isfinite(record["agreement"]))
+    if np.isfinite(record["explained"]):
+        more += f", explains {record['explained']:.0%} of withheld readings"
     figure.suptitle(
-        f"{', '.join(flags) or 'not converged'}; residual {record['residual']:.3g}{agreement}"
+        f"{', '.join(flags) or 'not converged'}; residual {record['residual']:.3g}{more}"
     )
     if notes := str(record["notes"]).splitlines():
         lines = (textwrap.fill(note, 60 * len(panels)) for note in notes)

@@ -94,7 +94,7 @@ class ProjectionStart(Start):
         state = self._state
         state.controls.zero_()
         state.image.copy_(state.support[:, None] / 2)
-        rms = torch.linalg.vector_norm(state.y, dim=1) / math.sqrt(state.y.shape[1])
+        rms = torch.linalg.vector_norm(state.y.clamp(min=0), dim=1) / math.sqrt(state.y.shape[1])
         torch.mul(rms, _FAR, out=self._far)
         # Infinite where the noise is not known.
         torch.mul(state.scalars[:, layout.FLOOR_NOISE].sqrt(), _ABOVE_NOISE, out=self._plateau)

@@ -100,12 +100,17 @@ def _ring_scores(spectrum: Tensor, optics: Optics, candidates: Tensor) -> Tensor
     return torch.tensor(scores, device="cpu")
 
 
-def _likeness(field: Tensor) -> float:
+def likeness(field: Tensor) -> float:
     """1 if the slopes of the modulus and of the phase are in one ratio everywhere."""
     slopes = torch.stack([field.diff(dim=0)[:, 1:], field.diff(dim=1)[1:]])
     between = torch.stack([(field[1:] + field[:-1])[:, 1:], (field[:, 1:] + field[:, :-1])[1:]])
     relative = slopes * between.sgn().conj()
     return float(relative.square().sum().abs() / (modulus(relative).square().sum() + 1e-30))
+
+
+def merit(field: Tensor, residual: float) -> float:
+    """Of a short solve: the higher, the nearer its distance is to the true one."""
+    return likeness(field) / residual if 0 < residual < math.inf else 0
 
 
 def _best(score: Callable[[float], float], low: float, high: float) -> float:
@@ -139,8 +144,7 @@ class Search:
 
         @functools.cache
         def score(reach: float) -> float:
-            field, residual = attempt(reach)
-            return _likeness(field) / residual if 0 < residual < math.inf else 0
+            return merit(*attempt(reach))
 
         best = max([by_rings, *np.geomspace(low, high, steps + 1).tolist()], key=score)
         for halvings in range(1, _HALVINGS + 1):

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import functools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, cast
 
@@ -20,7 +19,9 @@ from fastecpr._data._frame import Frame, Prepared, without_image
 from fastecpr._data._outliers import find_lone_pixels
 from fastecpr._driver._outcome import Outcome
 from fastecpr._driver._solve import Calibrating, Session
-from fastecpr._experiments._holograms import _calibration, _focus
+from fastecpr._driver._verdict import failure
+from fastecpr._ec._withheld import Withholding, pieces
+from fastecpr._experiments._holograms import _calibration, _distance, _focus
 from fastecpr._experiments._holograms._material import Material, Sample
 from fastecpr._experiments._holograms._model import Holograms, extended
 from fastecpr._experiments._holograms._transform import NearFieldTransform
@@ -30,7 +31,7 @@ from fastecpr._options._stage import Stage
 from fastecpr._physics._domain import from_planes
 from fastecpr._physics._model import Estimating, Transform, Use
 from fastecpr._physics._operator import checked_size
-from fastecpr._physics._optics import optics_of
+from fastecpr._physics._optics import Optics, optics_of
 from fastecpr._physics._spectrum import Place
 from fastecpr.kernels._interface import Kernels
 
@@ -42,9 +43,13 @@ _STALE = 0.8
 _DIMMEST_FLAT = 0.1
 # The focus is sought in a part of the hologram, whose side is within these.
 _FOCUS_SIDES = 160, 512
+# The side of a withheld block, in widths of the first Fresnel zone.
+_BLOCK = 0.5
+# The least Fresnel number that the hologram network was trained on.
+_LEAST_TRAINED = 0.005
 
 
-class NearField(Holograms, Checked, Prepared, Calibrating, Estimating):
+class NearField(Holograms, Checked, Prepared, Withholding, Calibrating, Estimating):
     """In-line holograms: A x is the field x, propagated to one or several distances.
 
     A distance z multiplies the spectrum by exp(2 pi i z (sqrt(1 / wavelength^2 - f^2) -
@@ -68,6 +73,9 @@ class NearField(Holograms, Checked, Prepared, Calibrating, Estimating):
         delta_beta: that of a sample of one material. It is negative where the material delays the
             light, as glass does.
     """
+
+    # Fringes go on through a withheld block, so even an image with its twin predicts much of it.
+    least_explained = 0.8
 
     def __init__(
         self,
@@ -188,26 +196,34 @@ class NearField(Holograms, Checked, Prepared, Calibrating, Estimating):
         noise = frame.noise or Noise("gaussian", noise_sd**2)
         return replace(frame, y=holograms.view(y.shape), noise=noise, init=init, fitted=found)
 
+    def _trials(self, frame: Frame, session: Session) -> Callable[[Tensor, Optics], _focus.Attempt]:
+        """Short solves of the busiest part of a hologram, at distances up to that of some optics."""
+
+        def for_hologram(hologram: Tensor, furthest: Optics) -> _focus.Attempt:
+            side = min(max(_FOCUS_SIDES[0], math.ceil(2 * furthest.reach(0))), _FOCUS_SIDES[1])
+            part = _focus.busiest(hologram, side)
+            least = (2 / min(part.shape)) ** 2 * 1.01
+            small = NearField(part.shape, fresnel_numbers=max(min(furthest.fresnel_numbers), least))
+
+            def attempt(reach: float) -> tuple[Tensor, float]:
+                fitted = small._with(optics=self.optics.at([1 / reach]))
+                own = replace(frame, stated=small, fitted=fitted, y=part[None], init=None)
+                image, residual = session.trial(own)
+                return from_planes(small.cropped(image), self.domain)[0], residual
+
+            return attempt
+
+        return for_hologram
+
     def before_solve(self, frame: Frame, session: Session) -> Frame:
         """Search for each plane's focus, if that was asked for."""
         if (search := self._search) is None:
             return frame
-        side = min(max(_FOCUS_SIDES[0], math.ceil(2 * self._furthest.reach(0))), _FOCUS_SIDES[1])
-        furthest = min(self._furthest.fresnel_numbers)
-        shape = [min(side, full) for full in self.shape]
-        small = NearField(shape, fresnel_numbers=max(furthest, (2 / min(shape)) ** 2 * 1.01))
-
-        def attempt(part: Tensor, reach: float) -> tuple[Tensor, float]:
-            fitted = small._with(optics=self.optics.at([1 / reach]))
-            image, residual = session.trial(
-                replace(frame, stated=small, fitted=fitted, y=part[None], init=None)
-            )
-            return from_planes(small.cropped(image), self.domain)[0], residual
-
-        numbers = []
-        for plane, hologram in enumerate(frame.y.view(-1, *self.shape)):
-            attempt_here = functools.partial(attempt, _focus.busiest(hologram, side))
-            numbers.append(search.best(plane, hologram, self.optics, attempt_here))
+        trials = self._trials(frame, session)
+        numbers = [
+            search.best(plane, hologram, self.optics, trials(hologram, self._furthest))
+            for plane, hologram in enumerate(frame.y.view(-1, *self.shape))
+        ]
         found = cast(NearField, frame.model)._with(optics=self.optics.at(numbers))
         return replace(frame, fitted=found._registered(frame.y))
 
@@ -220,9 +236,34 @@ class NearField(Holograms, Checked, Prepared, Calibrating, Estimating):
             field, y = from_planes(outcome.image, self.domain)[0], frame.y.view(-1, *self.shape)
             if (optics := self._search.respaced(field, y, found.optics, found.shifts)) is None:
                 break
-            frame = replace(frame, fitted=found._with(optics=optics), init=outcome.image)
-            outcome = replace(session.resume(frame), start=outcome.start)
-        return outcome
+            outcome = session.resume(replace(frame, fitted=found._with(optics=optics)), outcome)
+        if outcome.diverged or session.tally.stopped:
+            return outcome
+        found, light = cast(NearField, outcome.frame.model), outcome.score
+        is_open = self._search is None and (light is None or light.shows_an_object)
+        if is_open and (
+            better := _distance.better_distance(
+                found.optics, outcome, self._trials(outcome.frame, session)
+            )
+        ):
+            return outcome.with_findings([better])
+        return (
+            outcome
+            if outcome.predicts
+            else outcome.with_findings([failure(outcome, self._remedy())])
+        )
+
+    def _remedy(self) -> str:
+        """For an image that does not predict its readings."""
+        if (factor := round((_LEAST_TRAINED / min(self.optics.fresnel_numbers)) ** 0.5)) > 1:
+            return f"the fringes are wider than the prior knows, so bin the hologram by {factor}"
+        return "check the distances and their order, the wavelength and the pixel size"
+
+    def withheld_pieces(self) -> Tensor:
+        """Blocks about as wide as the fringes."""
+        zone = min(self.optics.fresnel_numbers) ** -0.5
+        side = round(min(max(_BLOCK * zone, 2), min(self.shape) / 24 + 1))
+        return pieces(self.measurement_shape, (side, side))
 
     def estimates(self, scale: float = 0) -> Mapping[str, Any]:
         planes = self._plane_axes

@@ -20,6 +20,7 @@ from fastecpr._driver._engine import Engine, OwnStart
 from fastecpr._driver._outcome import Outcome
 from fastecpr._driver._runner import Run, Runner
 from fastecpr._driver._solve import Calibrating, Searched, Session
+from fastecpr._ec._withheld import Withholding, pieces
 from fastecpr._experiments._osf._coarse_search import coarser_engine
 from fastecpr._experiments._osf._hio_start import HIOStart
 from fastecpr._experiments._osf._model import Oversampled
@@ -33,6 +34,7 @@ from fastecpr._experiments._osf._symmetry import (
     offset_of_symmetry,
     signs_of_phase,
 )
+from fastecpr._noise._estimation import Noise
 from fastecpr._options._settings import Settings
 from fastecpr._options._stage import Stage
 from fastecpr._physics._domain import (
@@ -44,7 +46,9 @@ from fastecpr._physics._model import Model
 from fastecpr._physics._operator import checked_lengths, checked_size, checked_support
 from fastecpr._physics._spectrum import (
     Place,
+    blur,
     opposite,
+    radii,
 )
 from fastecpr._starts._start import Start
 
@@ -52,9 +56,13 @@ from fastecpr._starts._start import Start
 # keeps these shares of its restart noise and of its iterations.
 _GENTLE_NOISE = 0.15
 _GENTLE_ITERATIONS = 0.4
+# In speckles: the side of a withheld block, the radius within which none is, and the envelope's SD.
+_BLOCK, _INNER_SPECKLES, _ENVELOPE = 1.0, 3, 2
+# Withheld readings count in full from this many noise SDs, and from this share of the RMS reading.
+_WELL_ABOVE, _FAINT = 5, 0.1
 
 
-class OSF(Oversampled, Centred, Checked, Prepared, OwnStart, Searched, Calibrating):
+class OSF(Oversampled, Centred, Checked, Prepared, OwnStart, Searched, Withholding, Calibrating):
     """Oversampled Fourier: A x = fft2(x, s=detector_shape, norm="ortho").
 
     Zero frequency is at the corner of the detector, as `numpy.fft` has it.
@@ -68,6 +76,9 @@ class OSF(Oversampled, Centred, Checked, Prepared, OwnStart, Searched, Calibrati
         pixel_size: the image's, in metres, as one length or a height and a width. It is the
             wavelength times the detector's distance, over the detector's side.
     """
+
+    # A whole speckle holds something of its own, so even a right image predicts only part of it.
+    least_explained = 0.25
 
     def __init__(
         self,
@@ -160,6 +171,26 @@ class OSF(Oversampled, Centred, Checked, Prepared, OwnStart, Searched, Calibrati
 
     def likely_operator(self) -> Model | None:
         return smallest_operator(self)
+
+    def withheld_pieces(self) -> Tensor:
+        """Blocks of a speckle around an isolated object; a photograph needs all of its speckles."""
+        sides = zip(self.detector_shape, self.shape, strict=True)
+        side = [round(_BLOCK * full / own) if self.finds_support else 1 for full, own in sides]
+        numbers = pieces(self.detector_shape, side)
+        if self.domain != "complex":
+            # A real image repeats each reading, so a block goes with its opposite.
+            numbers[len(numbers) // 2 :] = 0
+            numbers = torch.maximum(numbers, opposite(numbers))
+        # The search is led by the few speckles nearest the beam.
+        return numbers * (radii(numbers) * min(self.shape) > _INNER_SPECKLES)
+
+    def featureless(self, y: Tensor, noise: Noise) -> tuple[Tensor, Tensor]:
+        """The pattern's envelope. Bright regions count no more than those well above the noise."""
+        speckle = [full / own for full, own in zip(self.detector_shape, self.shape, strict=True)]
+        total, share = blur(torch.stack([y.clamp(min=0), (y >= 0).to(y)]), _ENVELOPE, speckle)
+        envelope = (total / share.clamp(min=1e-3)).clamp(min=0)
+        level = _WELL_ABOVE**2 * noise.variance + _FAINT**2 * envelope.square().mean()
+        return envelope, (envelope.square() + level + 1e-30).rsqrt()
 
     def start_for(self, engine: Engine) -> Start:
         with engine.active():

@@ -71,12 +71,14 @@ class Search:
         frame, noise = self._runner.frames[index], self._runner.readings.noises[index]
         return LocalMisfit(self._operator, frame.y, noise, frame.offset).vote(images)
 
-    def _from_a_start(self, search: Sequence[Stage], later: Sequence[Stage] = ()) -> Run:
+    def _from_a_start(
+        self, search: Sequence[Stage], later: Sequence[Stage] = (), is_last: bool = True
+    ) -> Run:
         start = self._runner.start()
         image, needed = from_coarser(self._runner, start, search)
         self._tally.plan(search, -1)
         self._tally.plan(needed)
-        return self._runner.iterate(start, (*needed, *later), image)
+        return self._runner.iterate(start, (*needed, *later), image, is_last)
 
     def _realigned(self, run: Run, last: Sequence[Stage]) -> Run:
         """Go on from each image moved to where it is sharpest, and keep that if it ends better."""
@@ -132,7 +134,7 @@ class Search:
                 noise_to_contrast=restart.noise_to_contrast * (1 + len(runs) % 2)
             )
             first = search[0].replace(restart=noisier)
-            runs.append(self._from_a_start((first, *search[1:])))
+            runs.append(self._from_a_start((first, *search[1:]), is_last=False))
             if self._tally.stopped:
                 return runs[-1]
             # A frame keeps the vote that satisfied it, whatever its neighbours still need.
@@ -151,11 +153,11 @@ class Search:
         state.support.copy_(supports)
         # A frame's random numbers must not depend on how many runs its neighbours took.
         self._runner.rewind()
-        runs = [self._runner.iterate(starts, later[0], images)]
-        for stages in later[1:]:
+        runs = [self._runner.iterate(starts, later[0], images, len(later) == 1)]
+        for count, stages in enumerate(later[1:], 2):
             if self._tally.stopped:
                 break
             for frame, support in enumerate(supports):
                 images[frame] = self._vote(self._ranked(runs, frame)[1], frame) * support
-            runs.append(self._runner.iterate(starts, stages, images))
+            runs.append(self._runner.iterate(starts, stages, images, count == len(later)))
         return runs[-1]

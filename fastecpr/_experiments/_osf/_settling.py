@@ -11,6 +11,7 @@ from fastecpr._data._frame import Frame
 from fastecpr._driver._outcome import Outcome
 from fastecpr._driver._refinement import refine_detector
 from fastecpr._driver._solve import Session
+from fastecpr._driver._verdict import may_be_counts
 from fastecpr._experiments._osf._model import Oversampled
 from fastecpr._experiments._osf._outline import outline
 from fastecpr._experiments._osf._search import INEXACT
@@ -39,6 +40,13 @@ def _support_around(frame: Frame, before: Outcome) -> Tensor:
     return own | lost if before.relative_residual < INEXACT else (own | lost) & before.support
 
 
+def _without_roots(outcome: Outcome) -> Outcome:
+    """Smooth readings look like roots of amplitudes, but no isolated object would fit those."""
+    source = outcome.frame.source
+    notes = [note for note in source.notes if note.code != "roots" or not outcome.converged]
+    return replace(outcome, frame=replace(outcome.frame, source=replace(source, notes=notes)))
+
+
 def settled(operator: Oversampled, outcome: Outcome, session: Session) -> Outcome:
     """The outcome under the best model of the detector, with its verdict."""
     finds_support, given_noise = operator.finds_support, session.first.noise
@@ -51,11 +59,16 @@ def settled(operator: Oversampled, outcome: Outcome, session: Session) -> Outcom
         return weigh_evidence(outcome, finds_support, given_noise is not None)
 
     first = weighed(outcome)
-    if not (first.failed and finds_support) or session.tally.stopped:
+    if not finds_support or session.tally.stopped:
+        return first
+    if first.converged:
+        return _without_roots(first)
+    # Counts that were taken for amplitudes fail again, however much room they get.
+    if may_be_counts(first.frame):
         return first
     # The object may be larger than it seemed. And by now the detector's flaws are known.
     frame = reduced(operator, replace(first.frame, noise=given_noise, init=None), _MORE_ROOM)
     second = weighed(session.solve(frame, reseed=1))
     # More room lets any image fit somewhat better.
-    is_better = not second.failed or 2 * second.relative_residual < first.relative_residual
-    return second if is_better else first
+    is_better = second.converged or 2 * second.relative_residual < first.relative_residual
+    return _without_roots(second) if is_better else first

@@ -8,6 +8,7 @@ import torch
 
 from fastecpr._base._findings import Finding
 from fastecpr._driver._outcome import Outcome
+from fastecpr._driver._verdict import doubt_about_readings, failure
 from fastecpr._ec._readings import mean_power, noise_floor
 from fastecpr._experiments._osf._evidence import Consensus, consensus, hidden_error
 from fastecpr._experiments._osf._local_misfit import LocalMisfit
@@ -22,14 +23,18 @@ _MODEL_STALL = 2.5
 _AGREED = 0.6
 _DISAGREEMENT_TO_RESIDUAL = 3.5
 _MOST_MODEL_ERROR = 0.3
-# Even at the noise floor, a support that was found needs this much agreement.
-_LEAST_AGREEMENT = 0.55
+# Even at the noise floor, a support that was found needs this much agreement. A loose one lets a
+# wrong image predict a blurred pattern, or one whose centre is hidden.
+_LEAST_AGREEMENT = 0.45
 # A residual of less than this share of that RMS leaves no doubt.
 _EXACT = 2e-3
 # A support has collapsed if it spans less than this share of the room that the pattern calls for.
 _COLLAPSED = 0.25
 # An image is undetermined if the gaps leave an error of this share of its energy.
 _UNDETERMINED = 0.01
+_STALLED = Finding(
+    "stalled", "doubt", "part of the pattern fits badly", "look for stripes, and try another --seed"
+)
 _HIDDEN_CENTER = Finding(
     "undetermined",
     "doubt",
@@ -54,12 +59,16 @@ def _consensus(outcome: Outcome) -> Consensus:
 
 
 def _failure(outcome: Outcome) -> Finding:
-    """For a support that was to be found."""
     remedy = "check the mask and the centre, and that the object is isolated and oversampled"
     remedy += f", or {TRY_COMPLEX}" * (outcome.frame.stated.domain != "complex")
+    if not outcome.predicts:
+        return failure(outcome, remedy)
     if all(outcome.support.any(axis).float().mean() < _COLLAPSED for axis in (0, 1)):
         return Finding("support-collapsed", "failure", "the support collapsed", remedy)
-    return Finding("no-fit", "failure", "no image was found that fits", remedy)
+    evidence = "no image was found that fits to the noise and that independent runs agree on"
+    return Finding(
+        "no-agreement", "failure", evidence, doubt_about_readings(outcome.frame) or remedy
+    )
 
 
 def _stalled(outcome: Outcome, model_error: float) -> bool:
@@ -80,7 +89,7 @@ def weigh_evidence(outcome: Outcome, finds_support: bool, noise_is_given: bool) 
     if finds_support and share > _EXACT:
         # Noise that was fitted to the residual explains any residual.
         at_floor &= not outcome.noise_is_fitted and not found.agreement < _LEAST_AGREEMENT
-    converged = at_floor or (agreed and (finds_support or not noise_is_given))
+    converged = at_floor or (agreed and outcome.predicts and (finds_support or not noise_is_given))
     model_limited = converged and not (at_floor and not outcome.noise_is_fitted)
     is_real = frame.stated.domain != "complex"
     error = hidden_error(frame.y, outcome.support, is_real, outcome.residual)
@@ -88,9 +97,11 @@ def weigh_evidence(outcome: Outcome, finds_support: bool, noise_is_given: bool) 
         "stalled": _stalled(outcome, share if model_limited else 0),
         "undetermined": error > _UNDETERMINED * float(outcome.image.square().sum()),
     }
-    failed = not converged and (finds_support or outcome.is_far_off)
+    failed = not outcome.predicts or (finds_support and not converged)
     findings = [_HIDDEN_CENTER] * figures["undetermined"]
-    findings += [_failure(outcome)] * (failed and finds_support)
-    return replace(outcome, converged=converged, failed=failed, figures=figures).with_findings(
-        findings
-    )
+    findings += [_failure(outcome)] if failed else []
+    if converged and figures["stalled"]:
+        is_harmless = model_limited and outcome.score is not None and outcome.score.is_beyond_doubt
+        # Where the model is the limit, some region of a measured pattern always fits worst.
+        findings.append(_STALLED._replace(kind="found", remedy="") if is_harmless else _STALLED)
+    return replace(outcome, converged=converged, figures=figures).with_findings(findings)

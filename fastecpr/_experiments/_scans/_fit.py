@@ -43,7 +43,7 @@ _PROBE_NOISE = 1.0
 _DEFOCUS_STEP = 0.08
 _GUESS_REACH, _BLIND_REACH = 3, 10
 _DEFOCUS_FRAMES = 64
-_SAMPLED_FRAMES = 48
+_PLAIN_SWEEPS = 12
 
 
 class ScanFit:
@@ -56,16 +56,16 @@ class ScanFit:
         self._options = options
         self._sweep = Sweep(operator, y, kernels, options.steps_in_pixel, threads)
         self._corners = operator.positions_in_image()
+        self._frames = operator.frames_in_use
         self._coverage = Coverage(self._sweep.corners, operator.shape)
         self._pattern = operator.mean_pattern.to(y)
-        self._count = sum(int((y[n] >= 0).count_nonzero()) for n in operator.frames_in_use.tolist())
+        self._counts = torch.stack([(frame >= 0).count_nonzero() for frame in y]).cpu()
         self.power = float(self._pattern.mean())
         # The variance of a strong reading, with the model's error so far.
         self.noise = self.power
         # The same without that error: as given or counted, and roughly, from pixel to pixel.
         self.known_noise = math.inf
         self.roughness = pixel_noise(y[:: -(-len(y) // 8)]) ** 2
-        self.variation = _variation(y[:: -(-len(y) // _SAMPLED_FRAMES)])
         self._most_stray = 0.0 if operator.background is not None else _darkest(self._pattern)
         self.stray = self._most_stray
         self._done = 0
@@ -101,7 +101,7 @@ class ScanFit:
         reach = _GUESS_REACH if self._operator.probes is not None else _BLIND_REACH
         widths = [_DEFOCUS_STEP * step for step in range(-reach, reach + 1)]
         scores = self._agreements([_probe.defocused(self._probes[:1], w) for w in widths]).tolist()
-        self._sweep.place(self._corners, self._operator.frames_in_use)
+        self._sweep.place(self._corners, self._frames)
         best = scores.index(max(scores))
         width = widths[best]
         if 0 < best < len(scores) - 1:
@@ -116,7 +116,7 @@ class ScanFit:
 
     def _agreements(self, candidates: list[Tensor]) -> Tensor:
         """For each probe, how well two halves of the middle frames agree on a first image."""
-        frames = self._operator.frames_in_use
+        frames = self._frames
         places = self._corners[frames]
         central = frames[(places - places.mean(0)).norm(dim=1).argsort()[:_DEFOCUS_FRAMES]]
         blank = candidates[0].new_full(self._operator.shape, LEVEL)
@@ -154,7 +154,7 @@ class ScanFit:
     def residual(self, image: Tensor) -> float:
         """The RMS of y - |A image|."""
         sums = self._sweep(image, self._probes, self._levels(), back=False).sums
-        return math.sqrt(abs(float(sums[layout.MISFIT])) / self._count)
+        return math.sqrt(abs(float(sums[layout.MISFIT])) / int(self._counts[self._frames].sum()))
 
     def extrapolated(self, image: Tensor) -> Tensor:
         """The image, carried on in the direction in which it has been moving."""
@@ -194,7 +194,6 @@ class ScanFit:
             probes = _probe.denoised(probes + _PROBE_STEP * change, noise)
             self._probes, self._probe_speed = probes, probes - self._probes
             self._try_modes()
-        if for_probe or for_positions:
             self._relight()
         return correction
 
@@ -220,7 +219,7 @@ class ScanFit:
         away = self._corners - self._operator.positions_in_image()
         moves = (pull - tether * away) / (stiffness + tether + layout.TINY)
         moves = moves.clamp(-_MOST_MOVE, _MOST_MOVE)
-        frames = self._operator.frames_in_use
+        frames = self._frames
         moves[frames] -= moves[frames].mean(0)
         most = (
             torch.tensor(self._operator.shape, device="cpu")
@@ -228,8 +227,29 @@ class ScanFit:
             - 1
         )
         self._corners = (self._corners + moves).clamp(min=1).minimum(most)
+        self.use(frames)
+
+    def use(self, frames: Tensor) -> None:
+        """Sweep over these frames from now on."""
+        self._frames = frames
         self._sweep.place(self._corners, frames)
         self._coverage = Coverage(self._sweep.corners, self._operator.shape)
+        self._relight()
+
+    def predict(self, image: Tensor, frames: Tensor) -> Tensor:
+        """The amplitudes of these frames."""
+        fitted = self._operator.fitted(self._probes, self._corners).of_frames(frames)
+        given = self._operator.background
+        return (fitted.amplitudes(image).square() + (self.stray if given is None else given)).sqrt()
+
+    def without_prior(self) -> Tensor:
+        """The image that plain gradient steps reach from a blank one, with the probe as it is."""
+        image = before = self._probes.new_full(self._operator.shape, LEVEL)
+        for done in range(_PLAIN_SWEEPS):
+            image, before = image + done / (done + 3) * (image - before), image
+            pull = self._sweep(image, self._probes, self._levels()).image
+            image = image + pull / self._light.clamp(min=_WELL_LIT * self.light)
+        return self.finish(image)[1]
 
     def _try_modes(self) -> None:
         """Add those that were asked for; or try one every so often, until one does not help."""
@@ -247,7 +267,7 @@ class ScanFit:
             more = asked - len(probes)
         else:
             # Any mode fits some noise, and the more so the fewer the frames.
-            least = _MODE_HELPS + _FRAMES_WORTH / len(self._operator.frames_in_use)
+            least = _MODE_HELPS + _FRAMES_WORTH / len(self._frames)
             powers = power(probes).sum((1, 2))
             faded = bool(powers[-1] < _WEAKEST_MODE * powers.sum())
             self._seeks_modes = not faded and self.noise < (1 - least) * self._noise_before_mode
@@ -272,14 +292,6 @@ class ScanFit:
             mean.expand_as(image), image, (light / (_RIM * self.light)).clamp(max=1).to(image)
         )
         return operator.fitted(probes / gain, self._corners), image, support
-
-
-def _variation(y: Tensor) -> float:
-    """The variance of the readings from frame to frame, which a blank object leaves unexplained."""
-    measured = y >= 0
-    counts = measured.sum(0)
-    mean = y.clamp(min=0).sum(0) / counts.clamp(min=1)
-    return float(((y - mean) * measured).square().sum() / (counts - 1).clamp(min=0).sum())
 
 
 def _darkest(pattern: Tensor) -> float:

@@ -132,6 +132,14 @@ class ScanModel(Model):
     def with_global_phase(self, image: Tensor) -> Tensor:
         return image
 
+    def of_frames(self, frames: Tensor) -> Self:
+        """The scan of only these frames, over the same image."""
+        shape = len(frames), *self.measurement_shape[1:]
+        numbers = torch.arange(len(frames), device="cpu")
+        return self._with(
+            _positions=self._positions[frames], measurement_shape=shape, frames_in_use=numbers
+        )
+
     def fitted(self, probes: Tensor, corners: Tensor) -> Self:
         """A copy that holds what a solve has found. `probes` are for a unitary propagator."""
         scaled = (probes / math.sqrt(self._propagator_power)).cpu()

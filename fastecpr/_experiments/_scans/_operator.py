@@ -17,9 +17,10 @@ from fastecpr._base._bounds import levels
 from fastecpr._base._findings import Finding
 from fastecpr._data._checks import Centred, Checked, refuse_user_parts
 from fastecpr._data._frame import Frame, Prepared
-from fastecpr._data._outliers import find_lone_pixels
+from fastecpr._data._outliers import find_lone_pixels, neighbours_range
 from fastecpr._driver._outcome import Outcome
 from fastecpr._driver._solve import Calibrating, Session
+from fastecpr._driver._verdict import failure
 from fastecpr._ec._readings import Readings, Swept
 from fastecpr._experiments._scans._fit import ScanFit
 from fastecpr._experiments._scans._model import FRAMES_AT_ONCE, LEVEL, ScanModel
@@ -39,6 +40,11 @@ from fastecpr.kernels._interface import Kernels, State
 # Pixels on each side of the image, beyond the windows, into which the positions may move.
 _SLACK = 4
 _MOST_PIXELS = 1 << 28
+# The scales of the positions that are compared, and on how many frames.
+_SCALES = 1, 0.71, 1.41
+_FRAMES_IN_A_TRIAL = 64
+# A pixel is stuck, or a reading struck, at this many times the amplitude around it.
+_FAULT = 3
 
 
 class Ptychography(ScanModel, Centred, Checked, Prepared, Swept, Calibrating, Estimating):
@@ -180,12 +186,22 @@ class Ptychography(ScanModel, Centred, Checked, Prepared, Swept, Calibrating, Es
         return total / count.clamp(min=1), count > 0
 
     def find_faults(self, y: Tensor, valid: Tensor | None) -> Tensor:
+        """Of the pixels that stand out of the mean pattern, the readings that make them do so."""
         amplitude = self._mean_pattern(y)[0].sqrt()
-        spikes = find_lone_pixels(amplitude[None])[0]
+        lone = find_lone_pixels(amplitude[None])[0]
         if self.has_center:
-            # A wide probe's own peak is a spike.
-            spikes &= amplitude.square() < 0.2 * amplitude.square().sum()
-        return spikes.expand_as(y)
+            # A wide probe's own peak stands alone too.
+            lone &= amplitude.square() < 0.2 * amplitude.square().sum()
+        low, high = (each[0, lone] for each in neighbours_range(amplitude[None]))
+        readings = y[0][:, lone]
+        usual = readings.median(0).values
+        is_stuck = (usual > _FAULT * high) | (_FAULT**2 * amplitude[lone] < low)
+        # At a low dose most readings are zero, and one photon is no outlier.
+        photon = torch.where(y[0, 0] > 0, y[0, 0], math.inf).min().nan_to_num(posinf=0)
+        is_struck = readings > _FAULT * torch.maximum(usual, high).maximum(photon)
+        faults = torch.zeros_like(y, dtype=torch.bool)
+        faults[0][:, lone] = is_stuck | is_struck
+        return faults
 
     def find_center(self, y: Tensor) -> Place:
         """Where the mean pattern lies: as the probe's does, or else about its own middle."""
@@ -229,19 +245,47 @@ class Ptychography(ScanModel, Centred, Checked, Prepared, Swept, Calibrating, Es
         fitted = self._with(mean_pattern=pattern, background=background)
         return replace(frame, fitted=fitted, alone=True)
 
-    def after_solve(self, outcome: Outcome, session: Session) -> Outcome:
-        if not outcome.converged:
+    def _at_scale(self, frame: Frame, factor: float) -> Frame:
+        """A small scan of the middle frames, with steps that are longer by this factor."""
+        apart = (self._positions - self._positions.mean(0)).norm(dim=1)
+        chosen = apart.argsort(stable=True)[:_FRAMES_IN_A_TRIAL]
+        places = self._positions[chosen] * factor
+        middle = (places.amin(0) + places.amax(0)) / 2
+        small = self._with(_positions=places, _middle=middle, refines_positions=False)
+        small.frames_in_use = torch.arange(len(chosen), device="cpu")
+        small._set_window(*self.measurement_shape[1:])
+        return small.prepare(replace(frame, stated=small, y=frame.y[:, chosen], init=None))
+
+    def _faults_of_geometry(self, outcome: Outcome, session: Session) -> list[Finding]:
+        """A wrong scale predicts fairly well, and shows only beside a better one."""
+        found = outcome.score
+        if outcome.diverged or session.tally.stopped:
+            return []
+        # With fitted noise, a weak object under a wrong model would pass for an empty field.
+        if not (found.predicts if found and outcome.noise_is_fitted else outcome.predicts):
             near = "; in the near field, give the distance and any cone beam's focus"
-            remedy = "check the positions' signs, order and unit" + near * self.has_center
-            outcome = outcome.with_findings(
-                [Finding("no-fit", "doubt", "the scan does not fit", remedy)]
-            )
+            return [
+                failure(
+                    outcome, "check the positions' signs, order and unit" + near * self.has_center
+                )
+            ]
+        if found is None or found.is_beyond_doubt:
+            return []
+        best = session.choose({scale: self._at_scale(session.first, scale) for scale in _SCALES})
+        evidence = f"the withheld frames are predicted better with steps {best:g} times as long"
+        remedy = "check the positions' unit, the wavelength, the pixel size and the distance"
+        return [] if best == 1 else [Finding("wrong-scale", "failure", evidence, remedy)]
+
+    def after_solve(self, outcome: Outcome, session: Session) -> Outcome:
+        outcome = outcome.with_findings(self._faults_of_geometry(outcome, session))
         if not self._wants_halves or session.tally.stopped:
             return outcome
         found, images = cast(Ptychography, outcome.frame.model), []
         for first in (0, 1):
             half = found._with(frames_in_use=found.frames_in_use[first::2], refines_positions=False)
-            solved = session.solve(replace(outcome.frame, fitted=half, init=None), reseed=first)
+            solved = session.solve(
+                replace(outcome.frame, fitted=half, init=None), reseed=first, checks=False
+            )
             images.append(from_planes(solved.image, self.domain)[0])
         curve, pixels = ring_correlation(images, outcome.support)
         frame = replace(outcome.frame, fitted=found._with(_frc=curve))

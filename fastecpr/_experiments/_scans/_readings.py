@@ -4,21 +4,31 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from typing import cast
 
+import numpy as np
+import torch
 from torch import Tensor
 
 from fastecpr._data._frame import Frame
 from fastecpr._ec._readings import Readings
 from fastecpr._experiments._scans._fit import ScanFit
+from fastecpr._experiments._scans._model import ScanModel
 from fastecpr._noise._estimation import Noise, from_counts
+from fastecpr._noise._score import Sample
 from fastecpr._physics._domain import from_planes, to_planes
 from fastecpr._physics._model import Model, Transform
 from fastecpr.kernels import _reference, layout
 from fastecpr.kernels._interface import Kernels, State
 
-# A fit has converged if it leaves less than this share of the readings' RMS beyond their noise, and
-# less than the second of what a blank object would: any image fits a weak object's scan that well.
-_MODEL_ERROR, _UNEXPLAINED = 0.12, 0.5
+# A fit has converged if it leaves less than this share of the readings' RMS beyond their noise.
+_MODEL_ERROR = 0.12
+# One frame in so many is withheld, up to the second number; and none of a scan under the third.
+_WITHHELD_ONE_IN, _MOST_WITHHELD, _LEAST_FRAMES = 9, 24, 18
+# The counts' variance is found from so many frames. If it is not Poisson's, their law is known
+# only roughly, and this share of their variance may be noise too. It was set with one measured
+# electron scan in view.
+_SAMPLED_FRAMES, _UNKNOWN_NOISE = 128, 0.25
 # The model's error is alike in many readings, and does not average out as noise does. So it counts
 # this many times, up to this multiple of the noise.
 _COHERENCE, _MOST_RAISED = 3.0, 2.0
@@ -45,7 +55,12 @@ class SweptReadings(Readings):
     """Of one frame. The noise that the iteration assumes includes the model's error so far."""
 
     def __init__(self, frame: Frame, fit: ScanFit, transform: Transform, state: State) -> None:
-        super().__init__(transform, state)
+        super().__init__(transform, state, None)
+        self._y, scan = frame.y[0], cast(ScanModel, frame.model)
+        self._in_use, self._pattern = scan.frames_in_use, scan.mean_pattern
+        self._hidden = _inner_frames(scan.positions_in_image(), self._in_use)
+        self._predicted = self._y[:0]
+        self.plain_image = lambda: to_planes(fit.without_prior()[None])
         self._fit = fit
         self.channel_step = self._measure
         self._known = frame.noise or from_counts(frame.y[0, 0])
@@ -57,6 +72,9 @@ class SweptReadings(Readings):
     @property
     def noises(self) -> list[Noise]:
         return [self._known or Noise("gaussian", self._fit.noise)]
+
+    def is_fitted(self, index: int) -> bool:
+        return self._known is None
 
     def begin(self, init: Tensor | None) -> Tensor:
         """The planes from which a run starts."""
@@ -73,9 +91,39 @@ class SweptReadings(Readings):
     def at_noise_floor(self, image: Tensor, residuals: Tensor) -> Tensor:
         """Whether the fit is as near as the noise and a real instrument allow."""
         noise = self._known.variance if self._known else self._fit.roughness
-        signal = max(self._fit.variation - noise, 0)
-        beyond = min((_MODEL_ERROR * self._rms) ** 2, _UNEXPLAINED * signal)
-        return residuals.square() <= 1.3 * noise + beyond
+        return residuals.square() <= 1.3 * noise + (_MODEL_ERROR * self._rms) ** 2
+
+    def withhold(self) -> None:
+        self._fit.use(self._in_use[~torch.isin(self._in_use, self._hidden)])
+
+    def rejoin(self, image: Tensor) -> None:
+        if len(self._hidden):
+            self._predicted = self._fit.predict(_as_image(image), self._hidden)
+        self._fit.use(self._in_use)
+
+    def prediction(self) -> Tensor:
+        return self._predicted.flatten()[None, None]
+
+    def sample(self, frame: Frame, index: int, prediction: Tensor) -> Sample | None:
+        """Against the mean frame. Each frame is a group, or its quarters are if there are few."""
+        readings = self._y[self._hidden.to(self._y.device)].numpy(force=True)
+        if not readings.size or not prediction.numel():
+            return None
+        frames, rows, _ = np.indices(readings.shape, sparse=True)
+        groups = frames if len(readings) >= 6 else 4 * frames + 4 * rows // rows.size
+        mean = self._pattern.sqrt().numpy(force=True)
+        others = (np.broadcast_to(each, readings.shape).ravel() for each in (mean, groups))
+        return Sample(readings.ravel(), prediction[0].numpy(force=True), *others)
+
+    def second_look(self, frame: Frame, index: int, sample: Sample) -> tuple[Sample, Noise]:
+        """Counts vary more than Poisson's where one particle makes several."""
+        if (noise := self.noises[0]).model != "poisson":
+            return sample, noise
+        counts = self._y[:: -(-len(self._y) // _SAMPLED_FRAMES)].square() / (4 * noise.variance)
+        if (excess := _variance_to_mean(counts[:, (self._y >= 0).all(0)])) < 1 + _UNKNOWN_NOISE:
+            return sample, noise
+        wider = noise._replace(variance=noise.variance * excess)
+        return sample._replace(unknown_noise=_UNKNOWN_NOISE), wider
 
     def _measure(self, z: Tensor, state: State, index: int) -> None:
         """As the kernels' `measure`, with the image for z."""
@@ -109,3 +157,27 @@ class SweptReadings(Readings):
 
 def _as_image(planes: Tensor) -> Tensor:
     return from_planes(planes, "complex")[0, 0]
+
+
+def _inner_frames(corners: Tensor, in_use: Tensor) -> Tensor:
+    """Those to withhold: far apart, and away from the rim, so that others light all of them."""
+    if len(in_use) < _LEAST_FRAMES:
+        return in_use[:0]
+    places = corners[in_use]
+    from_middle = (places - places.mean(0)).norm(dim=1)
+    inner = from_middle.argsort(stable=True)[: len(places) * 3 // 5]
+    chosen, apart = [0], torch.full_like(from_middle[inner], math.inf)
+    while len(chosen) < min(len(places) // _WITHHELD_ONE_IN, _MOST_WITHHELD):
+        apart = apart.minimum((places[inner] - places[inner[chosen[-1]]]).norm(dim=1))
+        chosen.append(int(apart.argmax()))
+    return in_use[inner[chosen]]
+
+
+def _variance_to_mean(counts: Tensor) -> float:
+    """Of counts (frames, pixels) as their mean goes to zero, where the object adds no variance."""
+    means, variances = (each.numpy(force=True) for each in (counts.mean(0), counts.var(0)))
+    dim = (means > 0) & (means < 1)
+    if means[dim].sum() * len(counts) < 1000:
+        return 1.0
+    terms = np.stack([means[dim] ** 0.5, means[dim] ** 1.5], 1)
+    return float(np.linalg.lstsq(terms, variances[dim] / terms[:, 0], rcond=None)[0][0])

@@ -1,0 +1,91 @@
+"""Readings that the iteration does not see until its last steps, so that they can judge it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from fastecpr._base._arrays import modulus
+from fastecpr._noise._estimation import Noise
+from fastecpr._noise._score import Sample
+from fastecpr._physics._model import Model, Transform
+from fastecpr.kernels._interface import State
+
+# The share that is withheld of a small frame, and of a large one; and the count in between.
+_MOST_SHARE, _LEAST_SHARE, _ENOUGH = 1 / 32, 1 / 128, 1024
+_GROUPS = 24
+
+
+def pieces(shape: Sequence[int], side: Sequence[int] = (1, 1)) -> Tensor:
+    """Scattered blocks of `side` on the last axes, each with its group's number from 1; else 0."""
+    sides = [*[1] * len(shape), *side][-len(shape) :]
+    cells = [-(-full // each) for full, each in zip(shape, sides, strict=True)]
+    total = math.prod(cells)
+    count = int(min(max(_ENOUGH, _LEAST_SHARE * total), _MOST_SHARE * total))
+    numbers = torch.zeros(total, device="cpu")
+    chosen = np.random.default_rng(0).choice(total, count, replace=False)
+    numbers[chosen] = (torch.arange(count, device="cpu") % _GROUPS + 1).to(numbers)
+    numbers = numbers.view(cells)
+    for axis, (full, each) in enumerate(zip(shape, sides, strict=True)):
+        numbers = numbers.repeat_interleave(each, axis).narrow(axis, 0, full)
+    return numbers
+
+
+class Withholding:
+    """An experiment in which neighbouring readings could stand in for a withheld one."""
+
+    # The share of the withheld readings' signal that a right image explains at least.
+    least_explained: float
+
+    def withheld_pieces(self) -> Tensor:
+        """As `pieces`, for the measurements."""
+        raise NotImplementedError
+
+    def featureless(self, y: Tensor, noise: Noise) -> tuple[Tensor, Tensor] | None:
+        """The amplitudes of no object, and the readings' weights; by default a constant's, and 1."""
+        return None
+
+
+class Withheld:
+    """The places in an engine's rows that are withheld, and buffers that never move."""
+
+    def __init__(self, operator: Model, transform: Transform, state: State) -> None:
+        self._experiment = operator if isinstance(operator, Withholding) else None
+        self._transform, self._state = transform, state
+        shape = operator.measurement_shape
+        numbers = self._experiment.withheld_pieces() if self._experiment else pieces(shape)
+        channels = state.image.shape[1] // operator.parts
+        row = transform.as_row(numbers.expand(channels, *shape), 1)[0]
+        self._host_places = places = (row > 0).nonzero()[:, 0]
+        self._groups = row[places].long().numpy() - 1
+        self.places = places.to(state.y.device)
+        self.readings, self.predicted = state.y.new_zeros(2, len(state.y), len(places))
+        constant = torch.ones_like(state.image)
+        if operator.support_mask is not None:
+            constant *= operator.support_mask.to(constant)
+        self._constant = modulus(transform.forward(constant)[0, self.places]).cpu().numpy()
+
+    def withhold(self) -> None:
+        torch.index_select(self._state.y, 1, self.places, out=self.readings)
+        self._state.y.index_fill_(1, self.places, -1)
+
+    def rejoin(self, image: Tensor) -> None:
+        """Once they are predicted from `image`."""
+        self.predicted.copy_(modulus(self._transform.forward(image).index_select(1, self.places)))
+        self._state.y.index_copy_(1, self.places, self.readings)
+
+    def sample(self, y: Tensor, noise: Noise, readings: Tensor, predicted: Tensor) -> Sample:
+        """For one frame `y`, from copies of its rows of the two buffers."""
+        arrays = readings.numpy(force=True), predicted.numpy(force=True)
+        sample = Sample(*arrays, self._constant, self._groups)
+        if self._experiment is None:
+            return sample
+        if (own := self._experiment.featureless(y, noise)) is not None:
+            rows = (self._transform.as_row(each, 1)[0].cpu() for each in own)
+            featureless, weights = (row[self._host_places].numpy() for row in rows)
+            sample = sample._replace(featureless=featureless, weights=weights)
+        return sample._replace(least=self._experiment.least_explained)

@@ -1,0 +1,161 @@
+"""How well an image predicts readings that it was not given.
+
+Both the readings and the prediction are taken less what no object at all would give. Their
+correlation is then held against the most that the noise leaves possible. A correlation, unlike an
+error, forgives a wrong gain or contrast, which leaves an image recognisable.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fastecpr._noise._drawing import add_noise
+from fastecpr._noise._estimation import Noise
+
+# These were checked on the generated suite of benchmarks/quality/verdicts.py.
+# An image passes if it explains this share, which is a correlation of 0.7 with the truth.
+_LEAST_EXPLAINED = 0.5
+# It is allowed its standard error, up to the first of these. Above the second it is beyond doubt.
+_MOST_ALLOWED, _BEYOND_DOUBT = 0.1, 0.9
+# A correlation, or a difference of two, counts at this many standard errors.
+SIGNIFICANT = 3.0
+# Readings in which no object stands out are of an empty field if their noise is under this share.
+_LIGHT_NOISE = 0.1
+# Anscombe's 3/8 of a photon, in noise variances. With it, few counts have about an even noise too.
+_ANSCOMBE = 1.5
+_LEAST_READINGS = 12
+_DRAWS = 4096
+
+
+class Sample(NamedTuple):
+    """Withheld amplitudes of one frame, as flat arrays."""
+
+    # Negative where nothing was measured.
+    readings: NDArray[Any]
+    predicted: NDArray[Any]
+    # What there would be with no object, or with a featureless one.
+    featureless: NDArray[Any]
+    # Numbers from 0. Errors are taken to be independent between groups, and not within one.
+    groups: NDArray[Any]
+    weights: NDArray[Any] | float = 1.0
+    # The share of their signal that a right image explains at least.
+    least: float = _LEAST_EXPLAINED
+    # The share of their variance that may be noise beyond its model.
+    unknown_noise: float = 0.0
+
+
+def _standard_error(left_out: NDArray[Any]) -> float:
+    """The jackknife's, from a figure's values with each group left out in turn."""
+    return float(left_out.std() * math.sqrt(len(left_out) - 1))
+
+
+@dataclass(frozen=True)
+class Score:
+    """Of one prediction."""
+
+    correlation: float
+    # The same, with each group left out in turn.
+    left_out: NDArray[Any]
+    # The share of the readings' variance that is not noise, and its standard error.
+    signal: float
+    signal_error: float
+    # The noise's SD over the readings' RMS.
+    noise: float
+    least: float
+
+    @property
+    def explained(self) -> float:
+        """The share of the signal that is predicted: 0 is as with no object, and 1 all of it."""
+        return self._share(self.correlation)
+
+    def _share(self, correlation: float) -> float:
+        # The signal is at least what was predicted; and may be this much, if none stands out.
+        unseen = 0 if self._is_significant else SIGNIFICANT * self.signal_error
+        return max(correlation, 0) ** 2 / max(self.signal, self.correlation**2, unseen, 1e-12)
+
+    @property
+    def _is_significant(self) -> bool:
+        return self.correlation > SIGNIFICANT * _standard_error(self.left_out)
+
+    @property
+    def error(self) -> float:
+        """The standard error of `explained`, from that of the correlation."""
+        middle, error = max(self.correlation, 0), _standard_error(self.left_out)
+        return min(self._share(middle + error) - self._share(middle), 1.0)
+
+    @property
+    def shows_an_object(self) -> bool:
+        """Whether the readings themselves differ from those of no object."""
+        return self.signal > SIGNIFICANT * self.signal_error
+
+    @property
+    def predicts(self) -> bool:
+        """Whether it does far better than no object, and about as well as the noise allows."""
+        allowance = min(self.error, _MOST_ALLOWED)
+        return self._is_significant and self.explained + allowance >= self.least
+
+    @property
+    def passes(self) -> bool:
+        """An empty field has nothing to predict."""
+        return self.predicts or (not self.shows_an_object and self.noise < _LIGHT_NOISE)
+
+    @property
+    def is_beyond_doubt(self) -> bool:
+        """Whether so little is left to explain that no other model need be tried."""
+        return self.explained > _BEYOND_DOUBT
+
+    def beats(self, other: Score) -> bool:
+        """Whether it is clearly the better prediction of the same readings."""
+        error = _standard_error(self.left_out - other.left_out)
+        return self.correlation - other.correlation > SIGNIFICANT * error
+
+
+def score(sample: Sample, noise: Noise) -> Score | None:
+    """None if too few of the readings were measured."""
+    measured = sample.readings >= 0
+    if np.count_nonzero(measured) < _LEAST_READINGS:
+        return None
+    groups = sample.groups[measured]
+    weights = np.broadcast_to(sample.weights, measured.shape)[measured].astype(float)
+    amplitudes = np.nan_to_num(np.stack(sample[:3])[:, measured].astype(float), posinf=0)
+
+    def stabilised(values: NDArray[Any]) -> NDArray[Any]:
+        return np.sqrt(np.square(values) + _ANSCOMBE * noise.variance)
+
+    if noise.model == "poisson":
+        # Counts show their own mean power, which a prediction from very few of them lacks.
+        amplitudes[1] *= np.linalg.norm(amplitudes[0]) / (np.linalg.norm(amplitudes[1]) + 1e-300)
+    # The noise's variance is found by drawing it twice about the prediction.
+    some = np.random.default_rng(0).integers(len(groups), size=_DRAWS)
+    pair = stabilised(
+        add_noise(np.tile(amplitudes[1, some], (2, 1)), noise, np.random.default_rng(0))
+    )
+    variance = float(np.mean(np.square((pair[0] - pair[1]) * weights[some]))) / 2
+
+    rows = stabilised(amplitudes) * weights
+    power = np.mean(rows[0] ** 2) + 1e-300
+    rows -= np.outer(rows @ weights / (weights @ weights), weights)
+    # A featureless pattern that is even, as a hologram's is, has nothing left to take out.
+    rows -= np.outer(rows @ rows[2] / (rows[2] @ rows[2] + 1e-10 * power * len(groups)), rows[2])
+    readings, predicted, _ = rows
+    # A hot pixel may be among them, and must not count for more than the strongest true reading.
+    reach = max(2 * np.abs(predicted).max(), 6 * math.sqrt(variance))
+    readings = readings.clip(-reach, reach)
+
+    terms = readings * predicted, readings**2, predicted**2, None
+    sums = np.stack([np.bincount(groups, term) for term in terms])
+    total = sums.sum(1, keepdims=True)
+    product, squares, predicted_squares, count = np.hstack([total, total - sums[:, sums[3] > 0]])
+    if len(count) < 3:
+        return None
+    correlations = product / np.sqrt(squares * predicted_squares + 1e-300)
+    # Rounding is noise too, or an empty field without any would seem to show an object.
+    signals = 1 - sample.unknown_noise - (variance + 1e-8 * power) * count / (squares + 1e-300)
+    relative = math.sqrt(variance / power)
+    signal = float(signals[0]), _standard_error(signals[1:])
+    return Score(float(correlations[0]), correlations[1:], *signal, relative, sample.least)
