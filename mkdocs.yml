@@ -9,9 +9,10 @@ nav:
   - Python: python.md
   - Command line: command-line.md
   - Detectors: detector.md
+  - The verdict: verdict.md
   - Files: files.md
   - Extending: extending.md
-  - Image quality: results.md
+  - Results: results.md
   - Speed: speed.md
   - Method: method.md
   - The paper: paper.md

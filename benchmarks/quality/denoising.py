@@ -49,6 +49,18 @@ def mean_psnr(denoiser: Denoiser, images: list[Any], sigma: float) -> float:
     return float(np.mean(scores))
 
 
+def score(model: str, images: list[Any], sigma: float) -> float:
+    return mean_psnr(_for_sigma(model)(sigma), images, sigma)
+
+
+def unseen_images(folder: Path, model: str, every: int) -> dict[str, list[Any]]:
+    channels, rng = 3 if model.startswith("colour") else 1, np.random.default_rng(12345)
+    return {
+        "photographs": read_photographs(folder, channels)[::every],
+        "scenes": [scene(rng, 128, channels) for _ in range(24)],
+    }
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="photographs that were not trained on")
@@ -58,13 +70,8 @@ def main() -> None:
     args = parser.parse_args()
     print_table(["network", "images", *(f"SD {sigma:g}" for sigma in args.sigma)])
     for model in args.models:
-        channels, rng = 3 if model.startswith("colour") else 1, np.random.default_rng(12345)
-        sets = {
-            "photographs": read_photographs(args.folder, channels)[:: args.every],
-            "scenes": [scene(rng, 128, channels) for _ in range(24)],
-        }
-        for name, images in sets.items():
-            scores = (mean_psnr(_for_sigma(model)(sigma), images, sigma) for sigma in args.sigma)
+        for name, images in unseen_images(args.folder, model, args.every).items():
+            scores = (score(model, images, sigma) for sigma in args.sigma)
             print_row([Path(model).name, f"{len(images)} {name}", *(f"{s:.2f}" for s in scores)])
 
 

@@ -15,7 +15,7 @@ import fastecpr
 from benchmarks.images import ALPHAS, Case, measure, print_row, print_table, read_images
 
 
-def _trust(case: Case, result: fastecpr.Result) -> list[float]:
+def trust(case: Case, result: fastecpr.Result) -> list[float]:
     """The spread's RMS over the true error's, and their correlation over 4x4 blocks."""
     truth = case.truth
     if isinstance(case.operator, fastecpr.OSF):
@@ -34,7 +34,7 @@ def _solve(
     seconds = time.perf_counter() - began
     scores = *case.score(result.image), case.score(result.start).psnr
     figures = [*scores, result.denoiser_calls, result.converged, seconds]
-    return figures + (_trust(case, result) if args.spread else []), result
+    return figures + (trust(case, result) if args.spread else []), result
 
 
 def _draw(solved: list[tuple[Case, fastecpr.Result]], path: Path) -> None:
@@ -90,7 +90,7 @@ def main() -> None:
         )
         runs = [[_solve(solver, case, seed, args) for case in cases] for seed in range(args.seeds)]
         figures = np.array([[figures for figures, _ in run] for run in runs])
-        psnr, ssim, start, calls, converged, seconds, *trust = np.moveaxis(figures, 2, 0)
+        psnr, ssim, start, calls, converged, seconds, *spread = np.moveaxis(figures, 2, 0)
         print_row(
             [
                 f"{alpha:g}",
@@ -102,7 +102,7 @@ def main() -> None:
                 f"{calls.mean():.0f}",
                 f"{converged.mean():.0%}",
                 f"{1e3 * np.median(seconds):.0f}",
-                *(f"{column.mean():.2f}" for column in trust),
+                *(f"{column.mean():.2f}" for column in spread),
             ]
         )
     if args.picture:

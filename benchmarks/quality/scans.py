@@ -76,7 +76,7 @@ def pty_chi(case: Scan) -> Iterator[tuple[int, float, np.ndarray]]:
     torch.set_default_device(None)
 
 
-def _measured(path: Path, reference: Path, shares: list[float]) -> list[Scan]:
+def measured(path: Path, reference: Path, shares: list[float]) -> list[Scan]:
     """Shares of one half of the photons, so that the reference can be from the other."""
     file = np.load(path)
     half = np.random.default_rng(0).binomial(file["counts"].astype(np.int64), 0.5)
@@ -145,7 +145,7 @@ def main() -> None:
     if args.measured:
         if not args.reference:
             parser.error("a measured scan needs --reference")
-        _compare(_measured(args.measured, args.reference, args.shares), args.output / "scans.png")
+        _compare(measured(args.measured, args.reference, args.shares), args.output / "scans.png")
         return
     _show_prior(args.output / "scan-prior.png")
     if not args.prior_only:

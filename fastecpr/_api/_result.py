@@ -270,7 +270,8 @@ def in_words(result: Result) -> str:
     if isinstance(operator, Estimating):
         words.append(operator.in_words(vars(result) | dict(result.extras or {})))
     if math.isfinite(result.explained):
-        words.append(f"explains {result.explained:.0%} of withheld readings")
+        share = f"{result.explained:.0%} ± {result.explained_error:.0%}"
+        words.append(f"explains {share} of withheld readings")
     if math.isfinite(result.agreement):
         words.append(f"agreement {result.agreement:.2f}")
     if not math.isnan(result.resolution):

@@ -316,5 +316,6 @@ def _warn_of(result: Result) -> None:
     for index, diagnosis in enumerate(result.diagnosis.flat if is_batch else [result.diagnosis]):
         for finding in diagnosis:
             category = DivergenceWarning if finding.code == "diverged" else DataWarning
-            if finding.kind != "found":
+            # `converged` and `stalled` tell a caller of these two.
+            if finding.kind != "found" and finding.code not in ("above-noise", "stalled"):
                 warnings.warn(f"frame {index}: " * is_batch + str(finding), category, stacklevel=3)

@@ -172,7 +172,7 @@ class Batch:
         session.tally.calls = outcome.denoiser_calls
         outcome = self._calibration.after_solve(outcome, session)
         outcome = replace(outcome, denoiser_calls=session.tally.calls)
-        outcome = with_verdict(outcome, self.inputs.noise_is_given)
+        outcome = with_verdict(outcome, self.inputs.noise_is_given, session.tally.stopped)
         if not self.spread:
             return outcome
         with session.lend(outcome.frame) as engine:

@@ -63,6 +63,7 @@ def refine_detector(
     given_noise = outcome.frame.noise
     # Stray light is weighed only once there is an image, and a first support is a loose one.
     unsettled = outcome.frame.has_stray_light or outline is not None
+    is_resumed = False
     for _ in range(_MOST_ROUNDS):
         frame = outcome.frame
         if session.tally.stopped or (_looks_clean(outcome) and not (unsettled or always_looks)):
@@ -77,15 +78,19 @@ def refine_detector(
             outcome = session.solve(
                 replace(frame, y=without_image(source, frame.reduction), stray=None)
             )
-            unsettled = True
+            unsettled, is_resumed = True, False
             continue
         if before.noise.model == "poisson":
             frame = replace(frame, noise=before.noise)
         frame = given_image(frame, before.image)
         if outline is not None:
             frame = replace(frame, support=outline(frame, before))
-        outcome = session.resume(frame, before)
+        outcome, is_resumed = session.resume(frame, before), True
         unsettled = outcome.residual < _STILL_FALLING * before.residual
         if gain < _SETTLED and not unsettled:
             break
+    # Its score is of the model before it was mended. A search is repeated by its own experiment.
+    if is_resumed and not (outcome.predicts or session.tally.stopped or outline):
+        fresh = session.solve(replace(outcome.frame, init=None))
+        outcome = replace(outcome, score=fresh.score, converged=fresh.converged)
     return outcome

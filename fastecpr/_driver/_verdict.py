@@ -55,10 +55,13 @@ def failure(
     return Finding("no-fit", "failure", evidence, doubt_about_readings(outcome.frame) or remedy)
 
 
-def with_verdict(outcome: Outcome, noise_is_given: bool) -> Outcome:
+def with_verdict(outcome: Outcome, noise_is_given: bool, was_stopped: bool) -> Outcome:
     """With the findings that hold for any experiment, where its own have named no failure."""
     if outcome.diverged:
-        outcome = outcome.with_findings([_DIVERGED])
+        remedy = doubt_about_readings(outcome.frame) or _DIVERGED.remedy
+        outcome = outcome.with_findings([_DIVERGED._replace(remedy=remedy)])
+    elif was_stopped and not outcome.failed:
+        return outcome
     elif not (outcome.failed or outcome.predicts):
         outcome = outcome.with_findings([failure(outcome)])
     if outcome.failed:

@@ -178,4 +178,6 @@ class AmplitudeReadings(Readings):
 
     def at_noise_floor(self, image: Tensor, residuals: Tensor) -> Tensor:
         noise_sd = self._state.scalars[:, layout.FLOOR_NOISE].sqrt()
-        return residuals <= noise_floor(noise_sd, self.power)
+        # Far below a photon a reading, even a black image has a residual within the noise.
+        is_lit = image.flatten(1).any(1)
+        return is_lit & (residuals <= noise_floor(noise_sd, self.power))

@@ -46,7 +46,7 @@ class Withholding:
         raise NotImplementedError
 
     def featureless(self, y: Tensor, noise: Noise) -> tuple[Tensor, Tensor] | None:
-        """The amplitudes of no object, and the readings' weights; by default a constant's, and 1."""
+        """The amplitudes of no object, and their weights; by default a constant's, and 1."""
         return None
 
 

@@ -28,7 +28,8 @@ SIGNIFICANT = 3.0
 _LIGHT_NOISE = 0.1
 # Anscombe's 3/8 of a photon, in noise variances. With it, few counts have about an even noise too.
 _ANSCOMBE = 1.5
-_LEAST_READINGS = 12
+# Fewer say too little, so a small problem is judged by its residual.
+_LEAST_READINGS = 48
 _DRAWS = 4096
 
 
@@ -91,7 +92,8 @@ class Score:
     @property
     def shows_an_object(self) -> bool:
         """Whether the readings themselves differ from those of no object."""
-        return self.signal > SIGNIFICANT * self.signal_error
+        # A sparse object has a large standard error, however bright it is.
+        return self.signal > min(SIGNIFICANT * self.signal_error, 0.5)
 
     @property
     def predicts(self) -> bool:
@@ -153,9 +155,10 @@ def score(sample: Sample, noise: Noise) -> Score | None:
     product, squares, predicted_squares, count = np.hstack([total, total - sums[:, sums[3] > 0]])
     if len(count) < 3:
         return None
-    correlations = product / np.sqrt(squares * predicted_squares + 1e-300)
-    # Rounding is noise too, or an empty field without any would seem to show an object.
-    signals = 1 - sample.unknown_noise - (variance + 1e-8 * power) * count / (squares + 1e-300)
-    relative = math.sqrt(variance / power)
+    # Rounding is noise too, or even readings would seem to show an object, and to be predicted.
+    rounding = 1e-8 * power * count
+    correlations = product / np.sqrt((squares + rounding) * (predicted_squares + rounding))
+    signals = 1 - sample.unknown_noise - (variance * count + rounding) / (squares + rounding)
+    relative = math.sqrt(noise.variance / (np.mean(amplitudes[0] ** 2) + 1e-300))
     signal = float(signals[0]), _standard_error(signals[1:])
     return Score(float(correlations[0]), correlations[1:], *signal, relative, sample.least)

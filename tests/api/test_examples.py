@@ -72,3 +72,13 @@ def test_the_tutorials_scan(run):
     made = run("make_scan.py")
     assert main(["reconstruct", "scan.cxi", "--preset", "fast", "-o", "object.cxi"]) == 0
     assert Scan(None, made["positions"], None, made["sample"]).snr(read("object.cxi")) > 13
+
+
+def test_a_pretrained_diffusion_model_beats_the_shipped_prior_on_its_own_kind(run):
+    hub = pytest.importorskip("huggingface_hub")
+    try:
+        hub.hf_hub_download("google/ddpm-cifar10-32", "diffusion_pytorch_model.safetensors")
+    except Exception as error:  # No network, no such model and a full disk each have their own.
+        pytest.skip(f"the model hub cannot be reached ({type(error).__name__})")
+    psnr = run("diffusion_prior.py")["psnr"]
+    assert psnr["diffusion"] > psnr["shipped"] + 0.2

@@ -299,7 +299,7 @@ def state():
 
 before = state()
 operator = fastecpr.CDP.random((16, 16))
-y = fastecpr.simulate(np.ones((2, 16, 16)), operator, alpha=0.1)
+y = fastecpr.simulate(np.ones((2, 16, 16)), operator, alpha=0.01)
 for runtime in ("auto", "torch"):
     fastecpr.reconstruct(y, operator, preset="fast", runtime=runtime)
 assert state() == before

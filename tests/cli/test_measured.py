@@ -4,7 +4,7 @@ import h5py
 import numpy as np
 import pytest
 import tifffile
-from PIL import Image
+from commands import assert_page_shows
 from support import photograph
 
 import fastecpr
@@ -30,7 +30,7 @@ def test_a_complex_object_with_its_page_and_resolution_in_metres(capsys):
         assert image["pixel_size"][()] == pytest.approx([5e-7, 5e-7])
         assert 5e-7 <= image["process_1/resolution"][()] < 1e-6
         assert image["process_1/saturated"][()] == (counts >= 65535).sum() > 0
-    assert Image.open("page.png").width > 1000
+    assert_page_shows("page.png", "image.cxi")
     assert main(f"reconstruct frame.tif {flags} -o other.cxi".split()) == 1
     assert "page.png exists" in capsys.readouterr().err
 

@@ -4,9 +4,9 @@ import h5py
 import numpy as np
 import pytest
 import tifffile
-from commands import figures, run, write_hdf5
-from PIL import Image
+from commands import assert_page_shows, figures, run, write_hdf5
 
+import fastecpr
 from benchmarks.quality._scans import Scan, sample, spiral, zone_plate
 from fastecpr import read
 
@@ -60,7 +60,10 @@ def test_cxi_with_the_default_axes_and_its_outputs(capsys):
     with tifffile.TiffFile("phase.tif") as file, h5py.File("out.cxi") as output:
         assert 0.01 / file.pages[0].resolution[0] == pytest.approx(PIXEL)
         assert output["entry_1/image_1/pixel_size"][()] == pytest.approx([PIXEL] * 2)
-    assert Image.open("page.png").width > 1000
+    assert_page_shows("page.png", "out.cxi")
+    titles = [axes.get_title() for axes in fastecpr.load_result("out.cxi").plot().axes]
+    assert any(title.startswith("ring correlation") for title in titles)
+    assert any(title.startswith("probe's modulus") for title in titles)
 
 
 def test_basis_vectors_turn_the_translations():

@@ -82,7 +82,8 @@ def test_flaws_can_be_given_or_turned_off(rng):
         told = solve(beam, background=np.full(y.shape, 40))
     assert (told.beam_center, told.background) == (pytest.approx(beam), pytest.approx(40))
     assert psnr(told.image, truth) > 37
-    off = solve((24, 24), background=0, hot_pixels=False)
+    with pytest.warns(DataWarning, match="no image was found"):
+        off = solve((24, 24), background=0, hot_pixels=False)
     assert (off.beam_center, off.background, off.hot_pixels) == ((24, 24), 0, 0)
     assert off.failed
 

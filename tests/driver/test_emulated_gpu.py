@@ -157,6 +157,7 @@ def test_emulated_osf(gpu, monkeypatch, kind):
     assert result.residual < 0.5 * np.sqrt(np.mean(y**2))
 
 
+@pytest.mark.filterwarnings("ignore::fastecpr.DataWarning")
 def test_emulated_holograms(gpu):
     for options in ({"focus": "refine", "flat": np.ones((32, 32))}, {"delta_beta": -12}):
         operator = NearField((32, 32), fresnel_numbers=HOLOGRAMS.fresnel_numbers, **options)

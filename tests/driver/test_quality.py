@@ -9,7 +9,9 @@ from scipy import ndimage
 from support import photograph, psnr
 
 import fastecpr
-from fastecpr import CDP, OSF, PRESETS, DivergenceWarning, Solver, simulate
+from fastecpr import CDP, OSF, PRESETS, DataWarning, DivergenceWarning, Solver, simulate
+from fastecpr._experiments._osf._local_misfit import LocalMisfit
+from fastecpr._noise._estimation import Noise
 
 
 def island(side):
@@ -81,11 +83,12 @@ def test_cdp_noise_is_estimated_below_a_photon_a_reading(cdp, cdp_solver):
 
 @pytest.mark.parametrize("preset", ["fast", "accurate"])
 @pytest.mark.parametrize(("count", "photons"), [(2, 1), (4, 0.5), (8, 1), (8, 0.5)])
+@pytest.mark.filterwarnings("ignore:too little light")
 def test_cdp_in_very_low_light_beats_the_best_flat_image(truth, preset, count, photons):
     operator, alpha = CDP.random(truth.shape, count), np.sqrt(np.mean(truth**2) / photons)
     y = simulate(truth, operator, alpha=alpha, poisson=True)
     result = fastecpr.reconstruct(y, operator, preset=preset)
-    assert result.converged
+    assert result.converged or photons < 1
     assert np.linalg.norm(result.image) == pytest.approx(np.linalg.norm(truth), rel=0.1)
     assert psnr(result.image, truth) > psnr(truth.mean(), truth) + 3
 
@@ -187,7 +190,8 @@ def test_wrong_codes_do_not_reach_the_noise_floor(truth, cdp_solver):
 def test_a_wrong_support_does_not_reach_the_noise_floor():
     truth, inside = photograph(32), island(32)[1]
     y = simulate(truth, OSF((32, 32)), alpha=4)
-    assert not Solver(OSF((32, 32), support=inside), preset="fast")(y).converged
+    with pytest.warns(DataWarning, match="no image was found that fits"):
+        assert not Solver(OSF((32, 32), support=inside), preset="fast")(y).converged
 
 
 def test_a_warm_start_saves_the_search_and_a_stale_one_is_dropped(truth, osf_solver):
@@ -220,7 +224,7 @@ def striped(image, row, column):
 def test_a_vote_takes_each_region_from_the_run_that_has_it_right(truth):
     y = torch.tensor(simulate(truth, OSF((64, 64)), alpha=4))[None]
     misfit, runs = (
-        OSF((64, 64)).local_misfit(y, 4),
+        LocalMisfit(OSF((64, 64)), y, Noise("gaussian", 4.0), (0, 0)),
         [striped(truth, 9, 5), striped(truth, 4, 16)],
     )
     voted = misfit.vote([torch.tensor(run)[None] for run in runs])

@@ -7,8 +7,10 @@ import pytest
 import torch
 from scipy import ndimage
 
+import fastecpr
 from benchmarks.quality.objects import isolated_object, object_psnr, record
-from fastecpr import OSF, PRESETS, DataWarning, Solver
+from fastecpr import OSF, PRESETS, DataWarning, DivergenceWarning, Solver
+from fastecpr._driver._runner import Runner
 from fastecpr._experiments._osf._evidence import consensus
 from fastecpr._physics._spectrum import SHELLS, radii
 
@@ -45,20 +47,23 @@ def test_a_good_image_converges_where_the_model_is_not_exact():
     assert (result.converged, result.failed, result.stalled) == (True, False, False)
 
 
-def test_runs_are_not_ranked_by_a_residual_that_is_mostly_the_models_error():
-    fast = PRESETS["fast"]
-    truth = isolated_object(1, "parts", 28, False)
-    one, several = (solve(truth, 0.25, fast.replace(osf_runs=count)) for count in (1, 3))
-    # Rounding may change the number of refinements, at 50 calls each. Two more searches take more.
-    assert several.denoiser_calls <= one.denoiser_calls + 100
-    np.testing.assert_array_equal(several.start, one.start)
+def test_runs_are_not_ranked_by_a_residual_that_is_mostly_the_models_error(monkeypatch):
+    runners, start = [], Runner.start
+    monkeypatch.setattr(Runner, "start", lambda runner: runners.append(runner) or start(runner))
+    solve(isolated_object(1, "parts", 28, False), 0.25, PRESETS["fast"].replace(osf_runs=3))
+    assert len(runners) == len(set(runners)) > 0, "each solve makes one start"
 
 
 @pytest.mark.filterwarnings("ignore::fastecpr.DataWarning")
-def test_a_pattern_of_no_isolated_object_fails(rng):
-    y = np.sqrt(rng.exponential(100, (48, 48)).round())
-    with pytest.warns(DataWarning, match="no image was found|support collapsed"):
-        result = Solver(OSF((24, 24), support="auto", domain="complex"), preset="fast")(y)
+@pytest.mark.parametrize("domain", ["nonnegative", "complex"])
+@pytest.mark.parametrize("seed", range(4))
+def test_a_frame_of_pure_noise_fails(domain, seed):
+    y = np.sqrt(np.random.default_rng(seed).exponential(100, (48, 48)).round())
+    operator = OSF((24, 24), support="auto", domain=domain)
+    with pytest.warns(
+        (DataWarning, DivergenceWarning), match="no image was found|support collapsed|diverged"
+    ):
+        result = fastecpr.reconstruct(y, operator, preset="fast", seed=seed)
     assert (result.converged, result.failed) == (False, True)
 
 

@@ -197,7 +197,7 @@ def test_training_resumes_exactly_and_exports(tmp_path, monkeypatch, kind):
 
 def test_one_command_makes_what_a_network_needs_first_and_skips_what_is_made(tmp_path):
     Image.fromarray(photograph(96).astype(np.uint8)).save(tmp_path / "photograph.png")
-    tiny = "--widths 16 16 16 --depths 0 0 0 0 0 --steps 1 --scenes 1"
+    tiny = "--widths 16 16 16 --depths 0 0 0 0 0 --steps 4 --scenes 1"
     recipes = {"made": "--no-such-flag", "second": f"{tiny} --teacher made.onnx"}
     (tmp_path / "made.onnx").write_bytes(_models.read_shipped("gray-small"))
     train_all.make(["second"], tmp_path, tmp_path, recipes)

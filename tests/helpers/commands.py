@@ -5,8 +5,10 @@ from pathlib import Path
 
 import h5py
 import numpy as np
+from PIL import Image
 from support import photograph
 
+import fastecpr
 from fastecpr import CDP, OSF, simulate
 from fastecpr._cli import main
 
@@ -46,3 +48,17 @@ def write_hdf5(path, fields, attributes=()):
             owner, _, key = name.partition("@")
             (file[owner] if owner in file else file.create_group(owner)).attrs[key] = value
     return Path(path)
+
+
+def assert_page_shows(page, output):
+    """The saved picture's first lower panel is the modulus of the saved image."""
+    result = fastecpr.load_result(output)
+    figure = result.plot()
+    (axes,) = (each for each in figure.axes if each.get_title() == "modulus")
+    shown = np.ma.filled(axes.images[0].get_array(), np.nan)
+    modulus = np.abs(result.image)
+    assert np.isin(modulus[result.support], shown).all()
+    # The readings are on the saved page alone, so their panel must hold more than a line of text.
+    picture = np.asarray(Image.open(page).convert("RGB"), float)
+    corner = picture[: len(picture) // 2, : picture.shape[1] // 4]
+    assert np.mean(np.ptp(corner, axis=2) > 30) > 0.15

@@ -170,6 +170,8 @@ class Placing(TorchFunctionMode):
             target, keywords["device"] = self.gpu.resolved(keywords["device"]), CPU
         if not places and target == CPU:
             return function(*arguments, **keywords)
+        if name == "numpy" and keywords.get("force"):
+            return self.moved("cpu", arguments[0]).numpy(force=True)
         if name in ("numpy", "__array__"):
             raise TypeError("can't convert cuda:0 device type tensor to numpy")
         if name == "tolist":

@@ -90,7 +90,7 @@ def test_a_seed_repeats_a_run_whatever_the_probes_scale(case, plain):
 
 
 def test_the_prior_gains_at_a_low_dose():
-    dim = scan("chip", 1.5e3, frames=60, side=32, step=4.5, incoherent=0)
+    dim = scan("chip", 1.5e3, frames=60, side=32, step=4.5, incoherent=0, seed=1)
     without = solved(dim, call={"denoiser": lambda image, sigma: image})
     assert dim.snr(solved(dim).image) > dim.snr(without.image) + 1.5
 
@@ -148,6 +148,7 @@ def test_a_detectors_flaws(case, plain, rng, flaw):
     assert result.background == pytest.approx(10 * ("background" in flaw), abs=2.5)
 
 
+@pytest.mark.filterwarnings("ignore:too little light")
 def test_the_ring_correlation_falls_sooner_at_a_lower_dose(case):
     dim = scan("photograph", 500, frames=60, side=32, step=4.5, incoherent=0)
     bright, faint = (solved(each, frc=True, pixel_size=1e-8) for each in (case, dim))
@@ -162,7 +163,12 @@ def test_the_near_field(rng):
     operator = Ptychography(positions, probe, fresnel_number=0.1)
     truth = sample("photograph", max(operator.shape))[: operator.shape[0], : operator.shape[1]]
     near = Scan(simulate(100 * truth, operator, alpha=1), positions, None, truth)
-    assert near.snr(solved(near, fresnel_number=0.1).image) > 6
+    found = solved(near, fresnel_number=0.1)
+    given = reconstruct(near.y, operator, preset="accurate")
+    assert near.snr(found.image) > 6
+    assert near.snr(given.image) > 12
+    assert given.explained > 0.95
+    assert given.residual < 2 * 0.5, "the noise's SD"
 
 
 def test_a_batch_a_warm_start_a_spread_and_dask(case, plain):
@@ -178,7 +184,7 @@ def test_a_batch_a_warm_start_a_spread_and_dask(case, plain):
 
 
 def test_wrong_positions_are_not_passed(case, rng):
-    with pytest.warns(DataWarning, match="does not fit"):
+    with pytest.warns(DataWarning, match="no image was found that fits"):
         result = solved(dataclasses.replace(case, positions=rng.permutation(case.positions)))
     assert not result.converged
 

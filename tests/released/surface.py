@@ -12,7 +12,7 @@ MODULES = ["fastecpr"]
 MODULES += [f"fastecpr.{name}" for name in ("channels", "denoisers", "export", "options")]
 # What docs/reference.md lists of the operators. Their other members may change.
 OPERATOR_MEMBERS = {"forward", "adjoint", "check", "random", "codes", "domain", "pixel_size"}
-SUBCLASS_MEMBERS = {"apply", "apply_adjoint", "stages"}
+SUBCLASS_MEMBERS = {"apply", "apply_adjoint", "gram_diagonal", "stages"}
 
 
 def _is_listed(owner, member):

@@ -197,7 +197,7 @@ class NearField(Holograms, Checked, Prepared, Withholding, Calibrating, Estimati
         return replace(frame, y=holograms.view(y.shape), noise=noise, init=init, fitted=found)
 
     def _trials(self, frame: Frame, session: Session) -> Callable[[Tensor, Optics], _focus.Attempt]:
-        """Short solves of the busiest part of a hologram, at distances up to that of some optics."""
+        """Short solves of the busiest part of a hologram, at distances up to `furthest`."""
 
         def for_hologram(hologram: Tensor, furthest: Optics) -> _focus.Attempt:
             side = min(max(_FOCUS_SIDES[0], math.ceil(2 * furthest.reach(0))), _FOCUS_SIDES[1])

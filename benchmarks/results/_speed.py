@@ -1,0 +1,51 @@
+"""The tables of time. Nothing else may run while they are measured."""
+
+import functools
+from pathlib import Path
+
+import numpy as np
+
+import fastecpr
+from benchmarks.results._quality import PRESETS, Rows
+from benchmarks.speed import tracked
+from benchmarks.speed.bench_verdict import check_cost
+from benchmarks.speed.cases import best_seconds, one_pass, solve
+
+
+def _time(seconds: float) -> str:
+    return f"{1e3 * seconds:.0f} ms" if seconds < 0.3 else f"{seconds:.1f} s"
+
+
+def _tracked(kind: str, preset: str):
+    _, operator, y, known = tracked.problem(kind)
+    return functools.partial(fastecpr.Solver(operator, preset=preset), y, **known)
+
+
+def _speed(data: Path) -> Rows:
+    yield ["case", "`fast`", "in passes", "`accurate`", "in passes"]
+    reference = one_pass(128)
+    for name, build in {
+        "CDP": functools.partial(solve, "cdp"),
+        "CDP, noise estimated": functools.partial(solve, "cdp", told=False),
+        "OSF": functools.partial(solve, "osf"),
+        "two holograms": functools.partial(_tracked, "hologram"),
+        "a scan of 80 frames of 40x40": functools.partial(_tracked, "scan"),
+    }.items():
+        row = [name]
+        for preset in PRESETS:
+            run = build(preset)
+            turns = 3 if best_seconds(run, 1) > 1 else 11
+            times = np.array(
+                [(best_seconds(run, 2), best_seconds(reference, 1)) for _ in range(turns)]
+            )
+            row += [_time(np.median(times[:, 0])), f"{np.median(times[:, 0] / times[:, 1]):.2g}"]
+        yield row
+
+
+def _check(data: Path) -> Rows:
+    yield ["time added by the check", "a cold solve", "a warm stream's frame"]
+    for kind in ("cdp", "osf", "hologram", "scan"):
+        yield [kind, *(f"{check_cost(kind, is_warm):.0%}" for is_warm in (False, True))]
+
+
+TABLES = {"speed": _speed, "check": _check}
