@@ -111,7 +111,9 @@ class Readings:
 
     def sample(self, frame: Frame, index: int, prediction: Tensor) -> Sample | None:
         """From one frame's part of a `prediction`."""
-        return self._withheld and self._withheld.sample(frame.y, self.noises[index], *prediction)
+        if self._withheld is None:
+            return None
+        return self._withheld.sample(frame.y, self.noises[index], *prediction)
 
     def second_look(self, frame: Frame, index: int, sample: Sample) -> tuple[Sample, Noise]:
         """With a closer look at the noise, for a frame that would otherwise fail."""

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from fastecpr._base._arrays import modulus
@@ -64,10 +67,15 @@ class Withheld:
         self._groups = row[places].long().numpy() - 1
         self.places = places.to(state.y.device)
         self.readings, self.predicted = state.y.new_zeros(2, len(state.y), len(places))
-        constant = torch.ones_like(state.image)
-        if operator.support_mask is not None:
-            constant *= operator.support_mask.to(constant)
-        self._constant = modulus(transform.forward(constant)[0, self.places]).cpu().numpy()
+        self._support = operator.support_mask
+
+    @functools.cached_property
+    def _constant(self) -> NDArray[Any]:
+        """The amplitudes of a constant image."""
+        image = torch.ones_like(self._state.image)
+        if self._support is not None:
+            image *= self._support.to(image)
+        return modulus(self._transform.forward(image)[0, self.places]).numpy(force=True)
 
     def withhold(self) -> None:
         torch.index_select(self._state.y, 1, self.places, out=self.readings)

@@ -127,7 +127,7 @@ def score(sample: Sample, noise: Noise) -> Score | None:
     amplitudes = np.nan_to_num(np.stack(sample[:3])[:, measured].astype(float), posinf=0)
 
     def stabilised(values: NDArray[Any]) -> NDArray[Any]:
-        return np.sqrt(np.square(values) + _ANSCOMBE * noise.variance)
+        return np.asarray(np.hypot(values, math.sqrt(_ANSCOMBE * noise.variance)))
 
     if noise.model == "poisson":
         # Counts show their own mean power, which a prediction from very few of them lacks.

@@ -86,7 +86,10 @@ def test_triton_steps_are_capturable(
     monkeypatch.setattr(recorder, "record", lambda step: recorder.tapes.append(Tape(step, False)))
     denoiser = choose_denoiser(None, "auto", torch.device("cuda"))
     backend = Backend(meta, "", triton_kernels)
-    _engine.Engine(Problem(operator, PRESETS[preset], denoiser, backend), 2, 1, 1)
+    problem = Problem(
+        operator, PRESETS[preset], denoiser, backend, needs_search=isinstance(operator, OSF)
+    )
+    _engine.Engine(problem, 2, 1, 1)
 
     assert len(recorder.tapes) == steps
     iteration = recorder.tapes[0]

@@ -109,11 +109,12 @@ class SweptReadings(Readings):
         readings = self._y[self._hidden.to(self._y.device)].numpy(force=True)
         if not readings.size or not prediction.numel():
             return None
-        frames, rows, _ = np.indices(readings.shape, sparse=True)
-        groups = frames if len(readings) >= 6 else 4 * frames + 4 * rows // rows.size
-        mean = self._pattern.sqrt().numpy(force=True)
-        others = (np.broadcast_to(each, readings.shape).ravel() for each in (mean, groups))
-        return Sample(readings.ravel(), prediction[0].numpy(force=True), *others)
+        count, height, _ = readings.shape
+        frames, quarters = np.arange(count)[:, None], 4 * np.arange(height) // height
+        by_row = frames if count >= 6 else 4 * frames + quarters
+        groups = np.broadcast_to(by_row[..., None], readings.shape).ravel()
+        mean = np.tile(self._pattern.sqrt().numpy(force=True).ravel(), count)
+        return Sample(readings.ravel(), prediction[0].numpy(force=True), mean, groups)
 
     def second_look(self, frame: Frame, index: int, sample: Sample) -> tuple[Sample, Noise]:
         """Counts vary more than Poisson's where one particle makes several."""
