@@ -29,7 +29,7 @@ _LIGHT_NOISE = 0.1
 # Anscombe's 3/8 of a photon, in noise variances. With it, few counts have about an even noise too.
 _ANSCOMBE = 1.5
 # Fewer say too little, so a small problem is judged by its residual.
-_LEAST_READINGS = 48
+_LEAST_READINGS = 24
 _DRAWS = 4096
 
 

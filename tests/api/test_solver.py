@@ -315,8 +315,8 @@ def test_the_library_is_a_silent_guest(tmp_path):
 WARM_START_UP = """
 import sys, numpy, fastecpr
 operator = fastecpr.CDP.random((16, 16))
-y = fastecpr.simulate(numpy.ones((16, 16)), operator, alpha=0.1)
-assert fastecpr.reconstruct(y, operator, preset="fast", alpha=0.1, device="cpu").converged
+y = fastecpr.simulate(numpy.ones((16, 16)), operator, alpha=0.01)
+assert fastecpr.reconstruct(y, operator, preset="fast", alpha=0.01, device="cpu").converged
 print(*{"onnx", "onnxruntime", "scipy.linalg", "skimage", "triton"} & set(sys.modules))
 """
 

@@ -41,8 +41,8 @@ from fastecpr.kernels._interface import Kernels, State
 _SLACK = 4
 _MOST_PIXELS = 1 << 28
 # The scales of the positions that are compared, and on how many frames.
-_OTHER_SCALES = 0.71, 1.41
-_FRAMES_IN_A_TRIAL = 64
+_SCALES = 1, 0.71, 1.41
+_FRAMES_IN_A_TRIAL = 128
 # A pixel is stuck, or a reading struck, at this many times the amplitude around it.
 _FAULT = 3
 
@@ -271,10 +271,7 @@ class Ptychography(ScanModel, Centred, Checked, Prepared, Swept, Calibrating, Es
             ]
         if found is None or found.is_beyond_doubt:
             return []
-        # Another scale can stand in for a probe's defocus, so the stated one has the refined probe.
-        refined = self._with(probes=cast(Ptychography, outcome.frame.model).probes)
-        rivals = {scale: self._at_scale(session.first, scale) for scale in _OTHER_SCALES}
-        best = session.choose({1.0: refined._at_scale(session.first, 1)} | rivals)
+        best = session.choose({scale: self._at_scale(session.first, scale) for scale in _SCALES})
         evidence = f"the withheld frames are predicted better with steps {best:g} times as long"
         remedy = "check the positions' unit, the wavelength, the pixel size and the distance"
         return [] if best == 1 else [Finding("wrong-scale", "failure", evidence, remedy)]
