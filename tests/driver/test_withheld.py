@@ -141,7 +141,7 @@ def test_scans(photons):
 
     right = solved(case.positions)
     assert [finding for finding in right.diagnosis if finding.kind != "found"] == []
-    assert causes(solved(case.positions[:, ::-1])) == ["no-fit"]
+    assert causes(solved(case.positions[:, ::-1])) in (["wrong-axes"], ["no-fit"])
     if photons > 1e4:
         struck = case.y.copy()
         struck[np.arange(0, 100, 20), 16, np.arange(12, 22, 2)] = 30 * case.y.max()
@@ -151,7 +151,7 @@ def test_scans(photons):
         assert 0.6 < np.ma.corrcoef(ours.ravel(), plain.ravel())[0, 1] < 0.999
 
 
-def test_a_scan_with_steps_of_the_wrong_length_fails():
+def test_a_scan_with_wrong_positions_fails():
     case = scan("photograph", 1, frames=100, side=32, step=3)
     probe = np.exp(-((np.hypot(*(np.indices((32, 32)) - 16)) / 7) ** 4))
     y = counted(simulate(case.truth, Ptychography(case.positions, probe)), 50)
@@ -161,6 +161,9 @@ def test_a_scan_with_steps_of_the_wrong_length_fails():
     )
     assert causes(right) == []
     assert causes(wrong) in (["wrong-scale"], ["no-fit"])
+    # Further probe modes let mirrored positions predict fairly well.
+    mirrored = reconstruct(y, Ptychography(case.positions * (1, -1), probe), preset="accurate")
+    assert causes(mirrored) in (["wrong-axes"], ["no-fit"])
 
 
 def test_a_right_scan_passes_though_each_particle_makes_several_counts():

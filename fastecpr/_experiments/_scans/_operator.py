@@ -40,8 +40,19 @@ from fastecpr.kernels._interface import Kernels, State
 # Pixels on each side of the image, beyond the windows, into which the positions may move.
 _SLACK = 4
 _MOST_PIXELS = 1 << 28
-# The scales of the positions that are compared, and on how many frames.
-_SCALES = 1, 0.71, 1.41
+# Matrices for the positions, to be compared: the stated one, and those that undo a mistake.
+_STATED = (1.0, 0.0), (0.0, 1.0)
+_MISTAKES: dict[tuple[tuple[float, float], ...], tuple[str, str]] = {
+    ((0.71, 0), (0, 0.71)): ("wrong-scale", "steps 0.71 times as long"),
+    ((1.41, 0), (0, 1.41)): ("wrong-scale", "steps 1.41 times as long"),
+    ((-1, 0), (0, 1)): ("wrong-axes", "the other sign for the positions' rows"),
+    ((1, 0), (0, -1)): ("wrong-axes", "the other sign for the positions' columns"),
+    ((0, 1), (1, 0)): ("wrong-axes", "the positions' rows and columns exchanged"),
+}
+_REMEDIES = {
+    "wrong-scale": "check the positions' unit, the wavelength, the pixel size and the distance",
+    "wrong-axes": "check the positions' signs and order, and how the detector is turned",
+}
 _FRAMES_IN_A_TRIAL = 128
 # A pixel is stuck, or a reading struck, at this many times the amplitude around it.
 _FAULT = 3
@@ -245,11 +256,11 @@ class Ptychography(ScanModel, Centred, Checked, Prepared, Swept, Calibrating, Es
         fitted = self._with(mean_pattern=pattern, background=background)
         return replace(frame, fitted=fitted, alone=True)
 
-    def _at_scale(self, frame: Frame, factor: float) -> Frame:
-        """A small scan of the middle frames, with steps that are longer by this factor."""
+    def _remapped(self, frame: Frame, matrix: Sequence[Sequence[float]]) -> Frame:
+        """A small scan of the middle frames, with their positions times this matrix."""
         apart = (self._positions - self._positions.mean(0)).norm(dim=1)
         chosen = apart.argsort(stable=True)[:_FRAMES_IN_A_TRIAL]
-        places = self._positions[chosen] * factor
+        places = self._positions[chosen] @ self._positions.new_tensor(matrix)
         middle = (places.amin(0) + places.amax(0)) / 2
         small = self._with(_positions=places, _middle=middle, refines_positions=False)
         small.frames_in_use = torch.arange(len(chosen), device="cpu")
@@ -257,7 +268,7 @@ class Ptychography(ScanModel, Centred, Checked, Prepared, Swept, Calibrating, Es
         return small.prepare(replace(frame, stated=small, y=frame.y[:, chosen], init=None))
 
     def _faults_of_geometry(self, outcome: Outcome, session: Session) -> list[Finding]:
-        """A wrong scale predicts fairly well, and shows only beside a better one."""
+        """Wrong positions can predict fairly well, and then show only beside better ones."""
         found = outcome.score
         if outcome.diverged or session.tally.stopped:
             return []
@@ -271,10 +282,12 @@ class Ptychography(ScanModel, Centred, Checked, Prepared, Swept, Calibrating, Es
             ]
         if found is None or found.is_beyond_doubt:
             return []
-        best = session.choose({scale: self._at_scale(session.first, scale) for scale in _SCALES})
-        evidence = f"the withheld frames are predicted better with steps {best:g} times as long"
-        remedy = "check the positions' unit, the wavelength, the pixel size and the distance"
-        return [] if best == 1 else [Finding("wrong-scale", "failure", evidence, remedy)]
+        best = session.choose({m: self._remapped(session.first, m) for m in (_STATED, *_MISTAKES)})
+        if best == _STATED:
+            return []
+        code, change = _MISTAKES[best]
+        evidence = f"the withheld frames are predicted better with {change}"
+        return [Finding(code, "failure", evidence, _REMEDIES[code])]
 
     def after_solve(self, outcome: Outcome, session: Session) -> Outcome:
         outcome = outcome.with_findings(self._faults_of_geometry(outcome, session))
