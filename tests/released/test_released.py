@@ -133,7 +133,7 @@ def test_operators_load_whole(stored):
 
 
 @since_the_second
-@pytest.mark.filterwarnings("ignore:.*hot pixels", "ignore:too little light")
+@pytest.mark.filterwarnings("ignore::fastecpr.DataWarning")
 @pytest.mark.parametrize(
     "name", ["cdp", "complex", "osf", "hologram", "material", "scan", "near_scan"]
 )

@@ -29,8 +29,9 @@ def better_distance(
     frame = outcome.frame
     is_predicted = outcome.score is None or outcome.score.is_beyond_doubt
     field = from_planes(frame.enlarged(outcome.image), "complex")[0]
-    # A stream's later frames start from an image whose distance was checked.
-    if is_predicted and (frame.init is not None or likeness(field) > _IN_FOCUS):
+    # Several holograms check each other, and a stream's later frames start from a checked image.
+    is_vouched_for = len(optics.fresnel_numbers) > 1 or frame.init is not None
+    if outcome.predicts if is_vouched_for else is_predicted and likeness(field) > _IN_FOCUS:
         return None
     stated = 1 / optics.fresnel_numbers[0]
     hologram = frame.y.view(-1, *frame.stated.shape)[0]
