@@ -16,6 +16,10 @@ Image = NDArray[np.float64]
 SCENE_SIZE = 160
 
 
+def log_uniform(rng: np.random.Generator, least: float, most: float) -> float:
+    return float(np.exp(rng.uniform(np.log(least), np.log(most))))
+
+
 def gaussian_field(rng: np.random.Generator, size: int, slope: float) -> Image:
     """A unit-variance Gaussian field whose amplitude spectrum falls as 1 / f^slope."""
     frequency = np.hypot(np.fft.fftfreq(size)[:, None], np.fft.rfftfreq(size))
@@ -130,6 +134,26 @@ def beads(rng: np.random.Generator, size: int) -> Image:
         distance = np.hypot(rows - rng.uniform(0, size), columns - rng.uniform(0, size))
         image += np.sqrt(np.maximum((typical * rng.uniform(0.7, 1.2)) ** 2 - distance**2, 0))
     return np.asarray(ndimage.gaussian_filter(image / image.max(), rng.uniform(0.3, 1)))
+
+
+def bodies(rng: np.random.Generator, size: int) -> Image:
+    """The thickness, in 0..1, of rounded worms, fibres or lumps, with ribs or grains."""
+    level = gaussian_field(rng, size, rng.uniform(2.8, 4.5))
+    if rng.random() < 0.6:
+        inside = ndimage.distance_transform_edt(abs(level - rng.normal()) > 0.03) < log_uniform(
+            rng, 1.5, 20
+        )
+        inside &= gaussian_field(rng, size, 4) > rng.uniform(-2, 0.5)
+    else:
+        inside = level > rng.uniform(0, 1.5)
+    inside[0, 0] = False
+    depth = ndimage.distance_transform_edt(inside)
+    depth = depth / (depth.max() + 1e-9)
+    along = np.tensordot(rng.normal(0, 1, 2), np.indices((size, size)), 1)
+    ribs = np.sin(rng.uniform(0.2, 1.2) * along + 4 * gaussian_field(rng, size, 3))
+    grains = gaussian_field(rng, size, rng.uniform(0.5, 1.8))
+    texture = 1 + rng.exponential(0.04) * ribs + rng.exponential(0.06) * grains
+    return np.asarray(np.sqrt(depth * (2 - depth)) * texture.clip(0))
 
 
 def dead_leaves(rng: np.random.Generator, size: int, channels: int) -> Image:

@@ -14,6 +14,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
+from torch import nn
 
 from fastecpr.denoisers import _models
 from fastecpr.denoisers._network import COMPLEX_CHANNELS, Network, PolarNet, UNet
@@ -36,7 +37,7 @@ _RECIPE = (
 )
 
 
-def _loss(network: Network, args: argparse.Namespace) -> _losses.Loss:
+def _loss(network: nn.Module, args: argparse.Namespace) -> _losses.Loss:
     source = args.photographs, args.scenes, args.seed
     if args.holograms:
         return _losses.on_holograms(Replays(network, *source), args.seed)
@@ -105,7 +106,7 @@ def _train(args: argparse.Namespace) -> None:
 
     if done == args.steps:
         return
-    loss_of = _loss(network, args)
+    loss_of = _loss(twin, args)
     losses = []
     started = time.perf_counter()
     for step in range(done, min(args.steps, args.stop_after or args.steps)):

@@ -105,6 +105,13 @@ class Fourier(Protocol):
         Without codes the image may be complex, and a frame's planes all have the same y.
         """
 
+    def filter(self, fields: Tensor, transfers: Tensor, conjugate: bool, out: Tensor) -> None:
+        """out (frames, planes, H, W) = ifft2(fft2(fields) * transfers), with neither FFT scaled.
+
+        All are complex. `fields` may have one plane for all, and `transfers` (frames, planes,
+        *grid) one frame for all. If `conjugate`, the transfers' conjugates are used.
+        """
+
     def hio(
         self,
         y: Tensor,

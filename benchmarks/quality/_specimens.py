@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, signal
 from skimage import data, transform
 
 KINDS = ("beads", "cells", "bars", "slots", "tissue")
@@ -40,12 +41,26 @@ def _spheres(rng: np.random.Generator, side: int, count: int, radius: float) -> 
     return ndimage.gaussian_filter(image, 0.7)
 
 
+def _fibres(rng: np.random.Generator, side: int) -> np.ndarray:
+    """The thickness of a few ribbed cylinders, which run off the edge."""
+    places = np.indices((side, side)) - side / 2
+    image = np.zeros((side, side))
+    for _ in range(3):
+        turn = np.exp(1j * rng.uniform(0, np.pi)) * (places[0] + 1j * places[1])
+        across = (turn.imag - rng.uniform(-0.15, 0.15) * side) / rng.uniform(4, 4 + side / 30)
+        ribs = 1 + 0.15 * np.sin(turn.real * rng.uniform(0.8, 1.4))
+        image += np.sqrt((1 - across**2).clip(0)) * ribs
+    return ndimage.gaussian_filter(image, 0.6)
+
+
 def specimen(kind: str, side: int, seed: int) -> np.ndarray:
     """A complex transmission, which is 1 where there is nothing."""
     rng = np.random.default_rng(seed)
     if kind == "beads":
         thickness = _spheres(rng, side, side**2 // 1200, rng.uniform(2.5, 4.5))
         return np.exp((1j * rng.uniform(1.5, 2.6) - 0.15) * thickness)
+    if kind == "fibres":
+        return np.exp((1j * rng.uniform(0.8, 2) - 0.5) * _fibres(rng, side))
     if kind == "cells":
         bodies = _spheres(rng, side, side**2 // 3000, rng.uniform(8, 13))
         return np.exp((1.2j - 0.08) * bodies * (1 + 0.2 * smooth_noise(rng, side, 1.5)))
@@ -97,6 +112,54 @@ def holograms(
         intensity = ndimage.gaussian_filter(intensity, 0.5 * flaws)
         planes.append(np.sqrt(rng.poisson(photons * intensity[inner]) / photons))
     return Holograms(np.array(planes, np.float32), fresnel_numbers, truth[inner])
+
+
+class Scale(NamedTuple):
+    """A pixel's Fresnel number, the detector's side, and the size of the finest detail."""
+
+    number: float
+    side: int
+    zoom: int = 1
+
+
+SCALES = (
+    Scale(0.5, 160),
+    Scale(0.05, 160),
+    Scale(8e-3, 160),
+    Scale(2e-3, 256),
+    Scale(8e-4, 384, 2),
+    Scale(2e-4, 512, 2),
+    Scale(1e-5, 1024, 16),
+)
+
+
+def at_scale(kind: str, scale: Scale, photons: float, seed: int = 0) -> Holograms:
+    """One hologram with a real instrument's flaws. `photons` fall on the finest detail's area."""
+    rng = np.random.default_rng((seed, 2))
+    number, side = scale.number * scale.zoom**2, scale.side // scale.zoom
+    wide = side + 2 * min(max(round(0.25 / number), 16), side)
+    truth = specimen(kind, wide, seed)
+    mottle = sum(
+        0.01 * (smooth_noise(rng, wide, width) + 1j * smooth_noise(rng, wide, width))
+        for width in (0.8, 2.5)
+    )
+    # The lens passes only the light that moves by less than half of the world.
+    slopes = abs(np.fft.fftfreq(wide)) < number * wide / 2
+    lit = np.fft.ifft2(np.fft.fft2(truth * (1 + mottle)) * np.outer(slopes, slopes))
+    z = propagated(lit, number)
+    inner = (slice(start := (wide - side) // 2 * scale.zoom, start + scale.side),) * 2
+    truth, z = (_enlarged(each, scale.zoom)[inner] for each in (truth, z))
+    intensity = ndimage.gaussian_filter(abs(z) ** 2, 0.5)
+    intensity *= 1 + 0.015 * smooth_noise(rng, scale.side, 1.5 * scale.zoom)
+    photons /= scale.zoom**2
+    y = np.sqrt(rng.poisson(photons * intensity) / photons)
+    return Holograms(y[None].astype(np.float32), (scale.number,), truth)
+
+
+def _enlarged(field: np.ndarray, zoom: int) -> np.ndarray:
+    for axis in range(2 if zoom > 1 else 0):
+        field = signal.resample(field.astype(np.complex64), zoom * field.shape[axis], axis=axis)
+    return field
 
 
 def detail_snr(image: np.ndarray, truth: np.ndarray, blur: float = 12) -> float:

@@ -9,7 +9,14 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from fastecpr.export._scenes import SCENE_SIZE, beads, etched, gaussian_field, silhouette
+from fastecpr.export._scenes import (
+    SCENE_SIZE,
+    beads,
+    etched,
+    gaussian_field,
+    log_uniform,
+    silhouette,
+)
 from fastecpr.export._training._patches import SCALES, Patches, crop
 
 Plane = NDArray[np.float32]
@@ -17,10 +24,6 @@ Plane = NDArray[np.float32]
 _MADE_OBJECT_SHARE = 0.15
 _DARK_GROUND_SHARE = 0.22
 _WRAPPED_SHARE = 0.25
-
-
-def log_uniform(rng: np.random.Generator, least: float, most: float) -> float:
-    return float(np.exp(rng.uniform(np.log(least), np.log(most))))
 
 
 class Fields:

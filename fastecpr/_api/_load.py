@@ -26,11 +26,22 @@ from fastecpr._files._sources import Options, Sources, array, is_name, mean_arra
 from fastecpr._files._stored import Values
 from fastecpr._options._detector import Detector
 from fastecpr._physics._model import Model
+from fastecpr._physics._optics import one_number
 
 _log = logging.getLogger("fastecpr")
 # The options for every experiment. Each loader names its own.
 _COMMON = (
-    *("dataset", "stack_axis", "channel_axis", "ignore", "arguments", "domain", "phases"),
+    *(
+        "dataset",
+        "stack_axis",
+        "channel_axis",
+        "channel",
+        "gamma",
+        "ignore",
+        "arguments",
+        "domain",
+        "phases",
+    ),
     *("intensity", "valid", "bad", "dark", "saturation", "alpha", "noise_std"),
     *("center", "beamstop", "background", "keep_hot_pixels", "full_size", "separate_frames"),
     *FAR_FIELD_OPTIONS,
@@ -85,13 +96,18 @@ def describe(paths: Sequence[Path], options: Options) -> tuple[Description, Layo
     detector = detector if known.codes is None else known.codes.shape[-2:]
     if not set(ignored := tuple(np.ravel(options.get("ignore", ())))) <= KINDS.keys():
         raise ValueError(f"ignore takes some of {list(KINDS)}, not {options['ignore']!r}")
-    return known, Layout(
+    has_one_colour = bool(options.keys() & {*NEAR_FIELD_OPTIONS, "focus"})
+    layout = Layout(
         dataset=options.get("dataset", "y" if ours else None),
         axes=2 if known.codes is None else 3,
         channel_axis=known.channel_axis,
         stack_axis=StackAxis(0 if ours else options.get("stack_axis"), detector),
         ignored=ignored,
+        channel=options.get("channel"),
+        has_one_colour=has_one_colour,
     )
+    is_grey = has_one_colour or "channel" in options
+    return replace(known, channel_axis=None) if is_grey else known, layout
 
 
 def _background(source: Any, first: Path) -> Values | float | None:
@@ -130,9 +146,10 @@ def set_up(frames: Frames, known: Description, options: Options) -> Setup:
     corrections = Corrections(
         colour=colour,
         valid=_valid(options, first),
-        dark=mean_array(options.get("dark"), first, frames.shape),
+        dark=mean_array(options.get("dark"), first, frames.shape, frames.facts.channel),
         intensity=options.get("intensity"),
         saturation=options.get("saturation"),
+        gamma=one_number(options["gamma"], "gamma") if "gamma" in options else None,
     )
     setting = Setting(options, known, frames, corrections)
     resolve(center := numbers_or_word(options.get("center")), setting.detector[-2:])

@@ -92,6 +92,7 @@ def _add_holograms(parser: ArgumentParser) -> None:
     )
     group.add_argument("--sample", choices=("any", "absorbing", "phase"), help="default: any")
     group.add_argument("--delta-beta", type=float, metavar="RATIO", help="for one material")
+    group.add_argument("--medium-index", type=float, metavar="N", help="1.33 for water")
     group.add_argument("--no-register", action="store_true", help="the holograms are not shifted")
 
 
@@ -177,6 +178,12 @@ def _reconstruct(parser: ArgumentParser) -> None:
     data.add_argument("--keep-hot-pixels", action="store_true", help="do not look for outliers")
     data.add_argument("--full-size", action="store_true", help="do not bin or crop the pattern")
     data.add_argument("--channel-axis", type=int, metavar="AXIS", help="where colour is")
+    data.add_argument("--channel", type=int, metavar="N", help="the one colour to use; 0 is red")
+    data.add_argument(
+        "--gamma",
+        type=float,
+        help="the light is the stored value to this power (default: what a hologram's file says)",
+    )
     data.add_argument("--stack-axis", type=int, metavar="AXIS", help="where the frames are")
     data.add_argument(
         "--ignore",

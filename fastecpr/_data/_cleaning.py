@@ -11,7 +11,7 @@ from torch import Tensor
 from fastecpr._base._bounds import as_bounds, levels, rescaled
 from fastecpr._base._findings import Finding
 from fastecpr._data._center import split, to_corner
-from fastecpr._data._checks import Centred, checks_of, has_center, measured_count
+from fastecpr._data._checks import Centred, Checked, checks_of, measured_count
 from fastecpr._data._gaps import find_gaps, find_saturated, unmarked_gaps
 from fastecpr._physics._model import Model
 from fastecpr._physics._spectrum import Place, frequencies
@@ -95,7 +95,7 @@ def _without_gaps(raw: Raw, operator: Model) -> tuple[Tensor, Tensor | None, Ten
         return y, valid, None, 0
     saturated = None
     at_ceiling = gaps & (y > 0) & y.isfinite()
-    if has_center(operator) and at_ceiling.any():
+    if isinstance(operator, Checked) and at_ceiling.any():
         saturated = find_saturated(y if valid is None else torch.where(valid, y, -1), at_ceiling)
     blank = gaps if saturated is None else gaps & ~saturated
     unmarked = int(gaps.sum()) if raw.saturation is None else int((gaps & ~above).sum())

@@ -11,7 +11,7 @@ from torch import Tensor
 from fastecpr._base._arrays import modulus
 from fastecpr._base._bounds import as_bounds, is_bound, levels
 from fastecpr._data._cleaning import Cleaned
-from fastecpr._data._reduction import Reduction
+from fastecpr._data._reduction import Reduction, Resizing
 from fastecpr._noise._estimation import Noise
 from fastecpr._physics._domain import from_planes
 from fastecpr._physics._model import Model
@@ -32,7 +32,7 @@ class Frame:
     source: Cleaned
     # The operator that the user gave, and how it was made smaller, if it was.
     stated: Model
-    reduction: Reduction | None
+    resizing: Resizing | None
     y: Tensor  # (channels, *operator.measurement_shape) float32; negative where missing
     noise: Noise | None = None
     init: Tensor | None = None
@@ -46,6 +46,11 @@ class Frame:
     alone: bool = False
 
     @property
+    def reduction(self) -> Reduction | None:
+        """The resizing, if it is that of a pattern in the far field."""
+        return self.resizing if isinstance(self.resizing, Reduction) else None
+
+    @property
     def has_stray_light(self) -> bool:
         binned = self.reduction is not None and self.reduction.is_binned
         return binned or self.source.background is not None
@@ -53,7 +58,7 @@ class Frame:
     @property
     def operator(self) -> Model:
         """The one that is solved."""
-        return self.reduction.operator if self.reduction else self.stated
+        return self.resizing.operator if self.resizing else self.stated
 
     @property
     def model(self) -> Model:
@@ -68,12 +73,12 @@ class Frame:
 
     def enlarged(self, image: Tensor) -> Tensor:
         """Planes of the stated shape."""
-        return self.reduction.enlarge(image) if self.reduction else self.stated.cropped(image)
+        return self.resizing.enlarge(image) if self.resizing else self.stated.cropped(image)
 
     def enlarged_support(self, support: Tensor) -> Tensor:
         """Booleans of the stated shape."""
-        if self.reduction:
-            return self.reduction.enlarge_support(support)
+        if self.resizing:
+            return self.resizing.enlarge_support(support)
         return self.stated.cropped(support)
 
     def in_user_units(self, image: Tensor) -> Tensor:

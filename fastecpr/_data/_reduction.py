@@ -15,11 +15,25 @@ from fastecpr._physics._spectrum import Place, frequencies, resampled
 
 
 @dataclass(frozen=True)
-class Reduction:
+class Resizing:
     """The relation between the operator that was stated and a smaller one that is solved."""
 
     stated: Model
     operator: Model
+
+    def enlarge(self, planes: Tensor) -> Tensor:
+        """Real planes of the smaller image, in the stated shape and pixel size."""
+        raise NotImplementedError
+
+    def enlarge_support(self, support: Tensor) -> Tensor:
+        """As `enlarge`, for booleans (H, W)."""
+        return support.new_ones(self.stated.shape)
+
+
+@dataclass(frozen=True)
+class Reduction(Resizing):
+    """For a pattern in the far field."""
+
     # The sides that the binned detector would have without cropping.
     period: tuple[int, int]
     # Where the smaller image's top left corner lies in the stated one; centred if None.
@@ -79,7 +93,6 @@ class Reduction:
         return list(self.origin or centred), size
 
     def enlarge(self, planes: Tensor) -> Tensor:
-        """Real planes of the smaller image, in the stated shape and pixel size."""
         (top, left), (height, width) = self._place()
         rows, columns = self.operator.measurement_shape
         grid = functional.pad(planes, (0, columns - planes.shape[-1], 0, rows - planes.shape[-2]))
@@ -89,7 +102,6 @@ class Reduction:
         return stated
 
     def enlarge_support(self, support: Tensor) -> Tensor:
-        """As `enlarge`, for booleans (H, W)."""
         (top, left), (height, width) = self._place()
         fine = functional.interpolate(support[None, None].float(), (height, width), mode="bilinear")
         stated = support.new_zeros(self.stated.shape)

@@ -165,7 +165,8 @@ class Batch:
         def lend(frame: Frame) -> AbstractContextManager[Engine]:
             return self._lend([frame], [index], tally)
 
-        return Session(self.pool.problem, self._frames[index], self.seed, tally, lend)
+        first, is_given = self._frames[index], self.inputs.noise_is_given
+        return Session(self.pool.problem, first, self.seed, tally, lend, is_given)
 
     def _finish(self, outcome: Outcome, session: Session) -> Outcome:
         """What each frame does alone."""

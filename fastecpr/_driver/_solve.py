@@ -105,6 +105,7 @@ class Session:
     tally: Tally
     # Gives an engine for that frame alone.
     lend: Callable[[Frame], AbstractContextManager[Engine]]
+    noise_is_given: bool
 
     def solve(self, frame: Frame, reseed: int = 0, checks: bool = True) -> Outcome:
         with self.lend(frame) as engine:
@@ -136,11 +137,12 @@ class Session:
         better = {k: s.correlation for k, s in scores.items() if s and usual and s.beats(usual)}
         return max(better, key=better.__getitem__, default=first)
 
-    def trial(self, frame: Frame) -> tuple[Tensor, float]:
-        """The image and the residual after the first stage alone."""
+    def trial(self, frame: Frame, iterations: int) -> tuple[Tensor, float]:
+        """The image and the residual after so many iterations of the first stage."""
         with self.lend(frame) as engine:
             runner = Runner(engine, [frame], self.seed, Tally())
-            run = runner.iterate(runner.start(), engine.problem.stages[:1])
+            first = engine.problem.stages[0].replace(iterations=iterations)
+            run = runner.iterate(runner.start(), [first])
             image, residual = runner.beside_frames([run.image[0], run.residual[0]])
         return image, float(residual)
 

@@ -43,7 +43,7 @@ class StackAxis:
                 raise FileError(f"{path} has shape {stored.shape}, with no axis {self.given}")
             return stored.with_first(self.given % len(stored.shape))
         shape = stored.squeezed
-        if len(shape) != 3 or stored.stacks == "first":
+        if len(shape) != 3 or stored.stacks == "first" or stored.has_colour:
             return stored
         order = (2, 0, 1) if stored.stacks == "last" else (0, 2, 1)
         for axis in order:

@@ -19,6 +19,7 @@ from fastecpr._files._stored import Values
 
 # A mask that leaves less than this share of the pixels was probably meant the other way round.
 _LEAST_VALID = 0.25
+_WHITE = 255
 
 _MENDED = {
     "unmarked-gaps": "dead or saturated pixels are treated as missing",
@@ -45,6 +46,11 @@ def _fitted(array: Values, frame: Values, colour: bool, name: str) -> Values:
     return array[..., None] if colour and array.shape != frame.shape else array
 
 
+def _linear(stored: Values, gamma: float) -> Values:
+    """With an 8-bit picture's white left as it is."""
+    return np.asarray(np.sign(stored) * _WHITE * np.abs(stored / _WHITE) ** gamma)
+
+
 @dataclass(frozen=True, kw_only=True)
 class Corrections:
     """What the flags say of the pixels."""
@@ -54,6 +60,7 @@ class Corrections:
     dark: Values | None
     intensity: bool | None
     saturation: float | None
+    gamma: float | None = None
 
     def is_intensity(self, facts: Facts) -> bool:
         return bool(facts.intensity if self.intensity is None else self.intensity)
@@ -80,8 +87,11 @@ class Corrections:
         return valid if facts.least is None else valid & ~(values < facts.least)
 
     def as_amplitudes(self, readings: Values, facts: Facts) -> Values:
-        """Less the dark frame, times the gain, and the root of that for intensities."""
+        """Linear, less the dark frame, times the gain, and the root of that for intensities."""
         dark = facts.dark if self.dark is None else self.dark
+        if (gamma := self.gamma or facts.gamma or 1) != 1:
+            readings = _linear(readings, gamma)
+            dark = dark if dark is None else _linear(dark, gamma)
         for values, name, combine in (
             (facts.offset, "the offset", np.add),
             (dark, "the dark frame", np.subtract),

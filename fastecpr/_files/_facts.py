@@ -30,7 +30,10 @@ class Facts:
 
     intensity: bool | None = None
     valid: Values | None = None
-    # A reading is (stored + offset - dark) * gain.
+    # The colour that was read, of a frame that has several.
+    channel: int | None = None
+    # A reading is (stored^gamma + offset - dark^gamma) * gain.
+    gamma: float | None = None
     offset: Values | None = None
     dark: Values | None = None
     gain: Values | None = None
@@ -72,6 +75,8 @@ class Facts:
         beam = self.beam or (0, 0)
         phrases = {
             "valid": f"a mask of {bad} pixels",
+            "channel": f"the light in channel {self.channel}",
+            "gamma": f"a gamma of {self.gamma or 1:.2g}",
             "dark": "a dark frame",
             "flat": "a flat field",
             "offset": "an offset",

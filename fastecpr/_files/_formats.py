@@ -18,6 +18,7 @@ from fastecpr._base._extras import need
 from fastecpr._files import _headers
 from fastecpr._files._facts import Facts
 from fastecpr._files._hdf5 import open_hdf5
+from fastecpr._files._pictures import gamma_of
 from fastecpr._files._stored import FileError, Index, Stored, Values, check_size, choose
 from fastecpr._files._text import read_table
 
@@ -88,7 +89,13 @@ def _tiff(path: Path, name: str | None, resources: ExitStack) -> Stored:
     if (codec := file.pages.first.compression) not in tifffile.TIFF.DECOMPRESSORS:
         need("imagecodecs", "formats", f"the {getattr(codec, 'name', codec)} codec in {path}")
     stored = _tiff_series(path, file, name)
-    return replace(stored, describe=lambda _: _headers.from_tiff(file), stacks="first")
+    page = file.pages.first
+    return replace(
+        stored,
+        describe=lambda _: _headers.from_tiff(file),
+        stacks="first",
+        has_colour=page.axes.endswith("S") and page.samplesperpixel == stored.shape[-1] <= 4,
+    )
 
 
 def _tiff_series(path: Path, file: Any, name: str | None) -> Stored:
@@ -123,9 +130,11 @@ def _picture(path: Path, *_: object) -> Stored:
         check_size(path, picture.size)
         plain = picture.mode in ("1", "L", "RGB", "F") or picture.mode.startswith("I")
         values = np.asarray(picture if plain else picture.convert("RGB"))
+        facts = Facts(gamma=gamma_of(picture))
     # Many programs save gray pictures as three equal channels.
     gray = values.ndim == 3 and (values == values[..., :1]).all()
-    return Stored.of(values[..., 0] if gray else values)
+    values = values[..., 0] if gray else values
+    return Stored.of(values, describe=lambda _: facts, has_colour=values.ndim == 3)
 
 
 def _matlab(path: Path, name: str | None, resources: ExitStack) -> Stored:

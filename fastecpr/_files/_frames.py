@@ -14,6 +14,7 @@ import numpy as np
 from fastecpr._base._memory import require_memory
 from fastecpr._files._axes import StackAxis
 from fastecpr._files._facts import Facts
+from fastecpr._files._pictures import lit_channel
 from fastecpr._files._reader import Reader
 from fastecpr._files._stored import Place, Values, check_size
 
@@ -45,6 +46,10 @@ class Layout:
     stack_axis: StackAxis
     # The kinds of facts that are not to be used.
     ignored: tuple[str, ...]
+    # The one colour to read.
+    channel: int | None = None
+    # Whether the light has one wavelength, and is seen by an ordinary camera, as a hologram's is.
+    has_one_colour: bool = False
 
 
 class FrameFile(Reader):
@@ -54,15 +59,42 @@ class FrameFile(Reader):
         # A colour frame has three axes of its own.
         is_plain = layout.channel_axis is None or layout.stack_axis.given is not None
         super().__init__(path, layout.dataset, *[layout.stack_axis] * is_plain)
-        self._ignored = layout.ignored
+        self._layout = layout
         axis = layout.channel_axis
         # Counted from the end, so that it holds for a frame as for its stack.
         self._colour_axis = axis if axis is None or axis < 0 else axis - len(self.shape)
         try:
+            self._channel = self._chosen_channel()
             self.stack, self.frame = self._split(layout)
         except BaseException:
             self.close()
             raise
+
+    def _chosen_channel(self) -> int | None:
+        """The one that is read, if the frames are in colour but are not to be solved so."""
+        layout = self._layout
+        wants_one = layout.has_one_colour or layout.channel is not None
+        axis = -1 if self._colour_axis is None else self._colour_axis
+        is_told = layout.channel_axis is not None
+        is_colour = self.stored.has_colour or is_told or layout.channel is not None
+        if not is_colour or (is_told and not wants_one):
+            return None
+        if len(self.shape) < 3 or not -3 <= axis < 0:
+            # A grey picture has one channel left.
+            self._colour_axis = None
+            return None
+        first = np.moveaxis(self.read((0,) * (len(self.shape) - 3)), axis, -1)
+        if (channel := layout.channel) is None:
+            channel = lit_channel(self.path, first, layout.has_one_colour)
+        if channel is None:
+            raise ValueError(
+                f"{self.path} is in colour; give --channel-axis -1 to solve it so, or --channel to "
+                "choose one"
+            )
+        if not 0 <= channel < first.shape[-1]:
+            raise ValueError(f"{self.path} has {first.shape[-1]} channels, so no channel {channel}")
+        self._colour_axis = axis
+        return channel
 
     def _split(self, layout: Layout) -> tuple[tuple[int, ...], tuple[int, ...]]:
         shape, axis = self.shape, self._colour_axis
@@ -86,16 +118,24 @@ class FrameFile(Reader):
         what = f"a frame of {' x '.join(map(str, frame))} in {self.path}"
         require_memory(_BYTES_A_READING * math.prod(frame), what, "crop or bin it")
         if axis is not None:
-            frame.append(frame.pop(axis))
+            colours = frame.pop(axis)
+            frame += [colours] * (self._channel is None)
         return stack, tuple(frame)
 
     def facts(self, place: Place = ()) -> Facts:
-        return super().facts(place).without(self._ignored)
+        facts = replace(super().facts(place).without(self._layout.ignored), channel=self._channel)
+        # A pattern in the far field is saved to be looked at, whatever the file says of its curve.
+        return facts if self._layout.has_one_colour else replace(facts, gamma=None)
 
     def raw(self, place: Place) -> RawFrame:
         values = self.read(place)
         axis = self._colour_axis
         values = values if axis is None else np.moveaxis(values, axis, -1)
+        if self._channel is not None:
+            is_chosen = self._layout.has_one_colour or self._layout.channel is not None
+            if not is_chosen and lit_channel(self.path, values, has_one_colour=False) is None:
+                raise ValueError("it is in colour, and the first frame grey; give --channel")
+            values = values[..., self._channel]
         # They are the whole file's, and a frame need not carry them to a worker.
         return RawFrame(values, replace(self.facts(place), translations=None))
 

@@ -85,17 +85,24 @@ def array(source: Any, input_path: Path) -> Values | None:
     return read(input_path, source)
 
 
-def mean_array(source: Any, input_path: Path, own: Sequence[int]) -> Values | None:
-    """As `array`, or from a folder or a glob, with a stack averaged down to `own` or one frame."""
+def mean_array(
+    source: Any, input_path: Path, own: Sequence[int], channel: int | None = None
+) -> Values | None:
+    """As `array`, or from a folder or a glob, with a stack averaged down to `own` or one frame.
+
+    Of frames in colour, that `channel` is taken.
+    """
     if names_several(source):
         if not (files := [name for name in matches(str(source)) if kind_of(Path(name)) in OPENERS]):
             raise FileNotFoundError(f"there is no file of a known type in {source}; check the path")
-        return mean_frame(_averaged(read(file), own) for file in sorted(files))
+        return mean_frame(_averaged(read(file), own, channel) for file in sorted(files))
     values = array(source, input_path)
-    return None if values is None else _averaged(values, own)
+    return None if values is None else _averaged(values, own, channel)
 
 
-def _averaged(values: Values, own: Sequence[int]) -> Values:
+def _averaged(values: Values, own: Sequence[int], channel: int | None) -> Values:
+    if values.shape[-3:-1] == tuple(own[-2:]) != values.shape[-2:] and values.shape[-1] <= 4:
+        values = values[..., channel or 0]
     if values.ndim > 2 and values.shape != tuple(own):
         # Several exposures at each of the distances, or else several of everything.
         by_plane = values.ndim == 4 and values.shape[1:] != tuple(own) and len(values) == own[0]

@@ -69,6 +69,8 @@ class Stored:
     name: str | None = None
     # Where the format puts a stack's frames: "first", "last" as a rule, or "any".
     stacks: str = "any"
+    # Whether the format says that the last axis is colour, perhaps with opacity after it.
+    has_colour: bool = False
     # Whether a frame has been written, in a format that can be read while it grows.
     is_written: Callable[[Place], bool] = lambda place: True
 
@@ -105,4 +107,6 @@ class Stored:
             return np.moveaxis(values, sum(isinstance(at, slice) for at in rest[:axis]), 0)
 
         shape = self.shape[axis], *self.shape[:axis], *self.shape[axis + 1 :]
-        return replace(self, shape=shape, fetch=fetch, is_written=lambda place: True)
+        return replace(
+            self, shape=shape, fetch=fetch, has_colour=False, is_written=lambda place: True
+        )

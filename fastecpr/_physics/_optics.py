@@ -89,6 +89,11 @@ class Optics:
         """The same with other planes."""
         return replace(self, fresnel_numbers=tuple(map(float, fresnel_numbers)))
 
+    def binned(self, factor: int) -> Optics:
+        """The same with pixels so many times as wide."""
+        pixel = self.pixel_size and (factor * self.pixel_size[0], factor * self.pixel_size[1])
+        return replace(self.at([n * factor**2 for n in self.fresnel_numbers]), pixel_size=pixel)
+
     def reach(self, axis: int) -> float:
         """How many pixels the finest detail's light goes sideways, to the furthest plane."""
         frequency = 0.5 / self.aspect[axis]
@@ -118,6 +123,7 @@ def optics_of(
     distances: Any,
     magnification: float | None,
     fresnel_numbers: Any,
+    medium_index: float = 1.0,
 ) -> Optics:
     """From lengths, or from Fresnel numbers. `pixel_size` is the detector's."""
     if magnification is not None and len(positive_numbers(magnification, "magnification")) > 1:
@@ -130,14 +136,19 @@ def optics_of(
             raise ValueError(f"pixel_size {height:g} is not in metres; 6.5 µm is 6.5e-6")
         pixel = height / scale, width / scale
     if fresnel_numbers is not None:
-        if distances is not None or wavelength is not None or energy is not None:
+        if (
+            distances is not None
+            or wavelength is not None
+            or energy is not None
+            or medium_index != 1
+        ):
             raise ValueError("fresnel_numbers replace the wavelength and distances; give only one")
         return Optics(positive_numbers(fresnel_numbers, "fresnel_numbers"), pixel_size=pixel)
     if pixel is None or distances is None:
         raise ValueError(
             "give wavelength (or energy), pixel_size and distances; or else fresnel_numbers"
         )
-    length = checked_wavelength(wavelength, energy)
+    length = checked_wavelength(wavelength, energy) / one_number(medium_index, "medium_index")
     planes = positive_numbers(distances, "distances")
     if max(planes) > _LONGEST["distances"]:
         raise ValueError(f"the distance {max(planes):g} is not in metres; 12 mm is 12e-3")

@@ -112,3 +112,22 @@ class AngularSpectrum(Propagator):
         summed = spectra if self.fan_out == 1 else spectra.sum(-3, keepdim=True)
         fields: Tensor = torch.fft.ifft2(summed, norm="forward")
         return fields
+
+
+class Filter:
+    """Convolutions of fields (frames, planes, H, W) on a wider grid, on which nothing wraps."""
+
+    def __init__(self, like: Tensor, grid: Sequence[int], kernels: Kernels) -> None:
+        self._fused = kernels.fused_fourier(grid)
+        self._grid = tuple(grid)
+        # Divided by the grid's area, since no FFT is scaled.
+        self.transfers = like.new_zeros(*like.shape[:2], *grid)
+
+    def __call__(self, fields: Tensor, out: Tensor, conjugate: bool = False) -> Tensor:
+        """`fields` may have one plane for all."""
+        if self._fused:
+            self._fused.filter(fields, self.transfers, conjugate, out)
+            return out
+        transfers = self.transfers.conj() if conjugate else self.transfers
+        wide = torch.fft.ifft2(torch.fft.fft2(fields, s=self._grid) * transfers, norm="forward")
+        return out.copy_(wide[..., : out.shape[-2], : out.shape[-1]])

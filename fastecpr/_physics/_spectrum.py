@@ -156,3 +156,10 @@ def quick_side(least: float) -> int:
     """The next even side whose FFT is quick."""
     powers = (factor << power for factor in (4, 5, 6, 7) for power in range(1, 24))
     return min(side for side in powers if side >= least)
+
+
+def fused_side(least: float) -> int:
+    """The next side that the fused FFTs have."""
+    return min(
+        odd << power for odd in (1, 3, 5, 7) for power in range(4, 24) if odd << power >= least
+    )

@@ -102,6 +102,36 @@ def _plain(
 
 
 @shared_kernel
+def _filtered(
+    share: Share,
+    down: Ints,
+    across: Ints,
+    scratch: Floats,
+    scratch_step: Value,
+    fields: Value,
+    height: Value,
+    width: Value,
+    given: Complexes,
+    transfers: Complexes,
+    out: Complexes,
+    fan_out: Value,
+    transfer_count: Value,
+    *,
+    odd: tuple[int, ...],
+    is_conjugate: bool,
+) -> None:
+    """Each given field makes `fan_out` in a row, and the transfers are used in a cycle."""
+    plane = Plane((down, across), scratch + share.part * scratch_step, (height, width), odd)
+    area = height * width
+    for index in loop(*share.bounds(fields)):
+        for lanes, place in plane.rows_forward():
+            set_entry(place, 0, given[lanes + index // fan_out * area])
+        plane.filter_columns(transfers + index % transfer_count * plane.readings, is_conjugate)
+        for lanes, place in plane.rows_backward():
+            out[lanes + index * area] = entry(place, 0)
+
+
+@shared_kernel
 def _hio(
     share: Share,
     down: Ints,
@@ -151,7 +181,7 @@ class _Fused:
         held, size = self._scratches.shape
         if parts > held:
             self._scratches = self._scratches.new_zeros(parts, size)
-        return parts, *self._tables, self._scratches, size, fields, *image.shape[2:]
+        return parts, *self._tables, self._scratches, size, fields, *image.shape[-2:]
 
     def _run(
         self, step: Step, z: Tensor, y: Tensor, image: Tensor, out: Tensor, codes: Sequence[Tensor]
@@ -181,6 +211,12 @@ class _Fused:
 
     def project(self, image: Tensor, codes: Sequence[Tensor], y: Tensor, out: Tensor) -> None:
         self._run("project", self._no_z, y, image, out, codes)
+
+    def filter(self, fields: Tensor, transfers: Tensor, conjugate: bool, out: Tensor) -> None:
+        count = math.prod(out.shape[:-2])
+        sizes = out.numel() // fields.numel(), transfers.numel() // self._area
+        given = *self._common(count, out), fields, transfers, out, *sizes
+        _filtered(*given, odd=self._odd, is_conjugate=conjugate)
 
     def hio(
         self,

@@ -175,5 +175,18 @@ class Plane:
             if step != "forward":
                 transform(strip, self._down.tables, sign=1, odd=self._odd)
 
+    def filter_columns(self, transfer: Complexes, is_conjugate: bool) -> None:
+        """To the spectrum, times `transfer` or its conjugate, and back."""
+        length = self._down.length
+        for lanes in vectors(self._frequencies):
+            strip = self._strip(lanes.start)
+            _clear(strip, self._height * ENTRY, (length + LANES) * ENTRY)
+            transform(strip, self._down.tables, sign=-1, odd=self._odd)
+            for k in loop(length):
+                place, factor = self._down.places[k], transfer[lanes + k * self._frequencies]
+                factor = factor.conjugate() if is_conjugate else factor
+                set_entry(strip, place, entry(strip, place) * factor)
+            transform(strip, self._down.tables, sign=1, odd=self._odd)
+
     def unitary(self) -> Value:
         return inverse_sqrt((self._down.length * self._across.length).to("float"))

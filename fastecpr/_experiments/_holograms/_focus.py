@@ -1,8 +1,6 @@
 """The distance of a hologram, from the hologram itself.
 
-Short solves at several distances are compared. Only at the right one can the prior explain the
-fringes, and only there do absorption and phase rise and fall together. Sharpness would not do,
-since a bead is a lens, and is sharpest at its focus.
+The rings of its spectrum name a few distances, and short solves at those are compared.
 """
 
 from __future__ import annotations
@@ -18,25 +16,20 @@ import torch
 from torch import Tensor
 
 from fastecpr._base._arrays import modulus
-from fastecpr._experiments._holograms._calibration import contrasts, tapered_spectra
-from fastecpr._experiments._holograms._model import middle
+from fastecpr._experiments._holograms._model import Holograms, middle
+from fastecpr._experiments._holograms._rings import STANDS_OUT
+from fastecpr._experiments._holograms._trials import Focusing
 from fastecpr._physics._optics import Optics, positive_numbers
 from fastecpr._physics._propagators import transfer_functions
-
-# The field and the residual of a short solve, at a given 1 / Fresnel number.
-Attempt = Callable[[float], tuple[Tensor, float]]
 
 # How often the solved field may correct the spacing of several holograms.
 ROUNDS = 2
 # "refine" looks this far to either side.
 _REFINE_RATIO = 1.16
-_RINGS = 4096
-_CANDIDATES_PER_RADIAN = 1.0
 # A round looks this far, as a share of the distance, and a move below the second is not made.
 _ROUND_REACH, _SETTLED = 0.06, 0.004
-_MOST_SIDE = 1024
-# The ratio of one trial's distance to the next, and how often it is then halved around the best.
-_COARSE_RATIO, _HALVINGS = 1.12, 3
+# The ratio of one trial's distance to the next: near the best, and where the rings show nothing.
+_FINE_RATIO, _COARSE_RATIO = 1.06, 1.25
 
 
 def checked_range(focus: Any) -> tuple[float, float]:
@@ -68,51 +61,6 @@ def search_for(focus: Any, optics: Optics) -> Search | None:
     return Search(tuple(low), tuple(high))
 
 
-def _ring_scores(spectrum: Tensor, optics: Optics, candidates: Tensor) -> Tensor:
-    """How strongly the power spectrum has the rings of each 1 / Fresnel number (Thon 1966)."""
-    # Imported here to keep it out of the start-up time of solves that do not need it.
-    from scipy.ndimage import gaussian_filter1d
-
-    down, across = (
-        np.fft.fftfreq(side) / length
-        for side, length in zip(spectrum.shape, optics.aspect, strict=True)
-    )
-    squares = (down[:, None] ** 2 + across**2).ravel()
-    path = squares / (1 + np.sqrt((1 - optics.tilt**2 * squares).clip(0)))
-    width = 0.125 / _RINGS
-    ring = np.minimum(path / width, _RINGS).astype(int)
-    power = modulus(spectrum).square().cpu().numpy().ravel()
-    counts, sums = (np.bincount(ring, w, _RINGS + 1)[:-1].astype(float) for w in (None, power))
-    paths = (np.arange(_RINGS) + 0.5) * width
-    # The spectrum's envelope is its mean over about one ring of the nearest candidate.
-    blur = min(0.25 / float(candidates.min()) / width, _RINGS / 4)
-    total, count = (gaussian_filter1d(each, blur, mode="nearest") for each in (sums, counts))
-    envelope = total / count.clip(1e-9) + 1e-30
-    scores = []
-    for candidate in candidates.tolist():
-        turns = 2 * paths * candidate
-        # The first ring is the object's own spectrum as much as the propagator's, and rings that
-        # are closer than the frequencies' spacing are aliases.
-        weights = envelope**0.25 * -np.expm1(-2 * turns**2)
-        weights *= 2 * np.sqrt(2 * paths) * candidate < max(spectrum.shape) / 2
-        wave = weights * (sums / envelope - counts) * np.exp(2j * np.pi * turns)
-        scores.append(abs(wave.sum()) / math.sqrt(weights**2 @ counts + 1e-30))
-    return torch.tensor(scores, device="cpu")
-
-
-def likeness(field: Tensor) -> float:
-    """1 if the slopes of the modulus and of the phase are in one ratio everywhere."""
-    slopes = torch.stack([field.diff(dim=0)[:, 1:], field.diff(dim=1)[1:]])
-    between = torch.stack([(field[1:] + field[:-1])[:, 1:], (field[:, 1:] + field[:, :-1])[1:]])
-    relative = slopes * between.sgn().conj()
-    return float(relative.square().sum().abs() / (modulus(relative).square().sum() + 1e-30))
-
-
-def merit(field: Tensor, residual: float) -> float:
-    """Of a short solve: the higher, the nearer its distance is to the true one."""
-    return likeness(field) / residual if 0 < residual < math.inf else 0
-
-
 def _best(score: Callable[[float], float], low: float, high: float) -> float:
     """On a grid, and then between the best point's neighbours."""
     for _ in range(2):
@@ -132,53 +80,48 @@ class Search:
     def furthest(self, optics: Optics) -> Optics:
         return optics.at([1 / end for end in self.high])
 
-    def best(self, plane: int, y: Tensor, optics: Optics, attempt: Attempt) -> float:
-        """The Fresnel number of one hologram (H, W)."""
+    def best(self, plane: int, focusing: Focusing) -> float:
+        """The Fresnel number of one hologram."""
         low, high = self.low[plane], self.high[plane]
-        part = middle(y[None], [min(side, _MOST_SIDE) for side in y.shape])
-        count = min(max(math.ceil((high - low) * _CANDIDATES_PER_RADIAN * 2), 33), 1500)
-        fine = torch.from_numpy(np.geomspace(low, high, count))
-        # The rings find a focus too sharp for the coarse steps, but a strong object biases them.
-        by_rings = float(fine[_ring_scores(tapered_spectra(part)[0], optics, fine).argmax()])
+        peaks = focusing.rings.peaks(low, high)[:2]
+        named = [reach for reach, score in peaks if score > max(STANDS_OUT, peaks[0][1] / 2)]
         steps = math.ceil(math.log(high / low, _COARSE_RATIO))
+        named = named or [peaks[0][0], *np.geomspace(low, high, steps + 1).tolist()]
+        factor = focusing.factor(max(named))
+        best = max(named, key=lambda reach: focusing.merit(reach, factor))
 
-        @functools.cache
-        def score(reach: float) -> float:
-            return merit(*attempt(reach))
+        # A strong object biases the rings, so the solves have the last word.
+        def merit(step: int) -> float:
+            return focusing.merit(best * _FINE_RATIO**step, focusing.factor(best))
 
-        best = max([by_rings, *np.geomspace(low, high, steps + 1).tolist()], key=score)
-        for halvings in range(1, _HALVINGS + 1):
-            ratio = _COARSE_RATIO ** (0.5**halvings)
-            best = max([best, max(best / ratio, low), min(best * ratio, high)], key=score)
-        return 1 / best
+        step = 0
+        while low <= best * _FINE_RATIO**step <= high:
+            if (higher := max((step, step - 1, step + 1), key=merit)) == step:
+                before, here, after = (merit(step + by) for by in (-1, 0, 1))
+                between = (after - before) / (2 * (2 * here - before - after) + 1e-30)
+                return 1 / min(max(best * _FINE_RATIO ** (step + between), low), high)
+            step = higher
+        return 1 / (low if step < 0 else high)
 
-    def respaced(self, field: Tensor, y: Tensor, optics: Optics, shifts: Tensor) -> Optics | None:
-        """The distances at which a solved field best gives each hologram; None if these will do."""
-        spectrum = torch.fft.fft2(field)
+    def respaced(self, field: Tensor, y: Tensor, model: Holograms) -> list[float] | None:
+        """The Fresnel numbers at which a solved field best gives each hologram; None if it does.
+
+        They are in the stated pixels, and the rest in those of `model`.
+        """
+        spectrum, y = torch.fft.fft2(field), y.view(-1, *model.shape)
 
         def fit(plane: int, reach: float) -> float:
-            transfer = transfer_functions(optics.at([1 / reach]), field.shape, shifts[plane, None])
-            z = middle(torch.fft.ifft2(spectrum * transfer[0].to(spectrum)), y.shape[-2:])
+            optics, shift = model.optics.at([1 / reach]), model.shifts[plane, None]
+            transfer = transfer_functions(optics, field.shape, shift)
+            z = middle(torch.fft.ifft2(spectrum * transfer[0].to(spectrum)), model.shape)
             errors = modulus(z.contiguous()) / len(y) ** 0.5 - y[plane]
             return -float(errors[y[plane] >= 0].square().sum())
 
-        before = 1 / np.array(optics.fresnel_numbers)
+        before = 1 / np.array(model.optics.fresnel_numbers)
         planes = [
             _best(functools.partial(fit, plane), *(here * (1 + _ROUND_REACH * np.array([-1, 1]))))
             for plane, here in enumerate(before)
         ]
-        moved = np.clip(planes, self.low, self.high)
-        return (
-            None if np.abs(moved / before - 1).max() < _SETTLED else optics.at((1 / moved).tolist())
-        )
-
-
-def busiest(y: Tensor, side: int) -> Tensor:
-    """The part of a hologram (H, W), of at most this side, that has the strongest fringes."""
-    height, width = (min(side, full) for full in y.shape)
-    parts = (
-        y[top : top + height, left : left + width]
-        for top in range(0, y.shape[0] - height + 1, max(height // 3, 1))
-        for left in range(0, y.shape[1] - width + 1, max(width // 3, 1))
-    )
-    return max(parts, key=lambda part: float(contrasts(part).square().sum())).contiguous()
+        area = model.factor**2
+        moved = np.clip(np.multiply(planes, area), self.low, self.high)
+        return None if np.abs(moved / (before * area) - 1).max() < _SETTLED else list(1 / moved)

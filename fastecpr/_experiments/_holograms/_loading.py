@@ -18,7 +18,7 @@ def _build(setting: Setting) -> NearField:
     flat: Any = 1
     if str(options.get("flat")) != "1":
         own = len(planes or [0]), *frames.shape
-        flat = mean_array(options.get("flat"), frames.paths[0], own)
+        flat = mean_array(options.get("flat"), frames.paths[0], own, frames.facts.channel)
         flat = frames.facts.flat if flat is None else flat
         flat = flat if flat is None else setting.corrections.as_amplitudes(flat, frames.facts)
     return NearField(
@@ -29,13 +29,14 @@ def _build(setting: Setting) -> NearField:
         register="no_register" not in options,
         sample=options.get("sample", "any"),
         delta_beta=options.get("delta_beta"),
+        medium_index=options.get("medium_index", 1.0),
     )
 
 
 HOLOGRAMS = Loader(
     "holograms",
     "--distance or --fresnel-number",
-    ("flat", "focus", "sample", "delta_beta", "no_register"),
+    ("flat", "focus", "sample", "delta_beta", "medium_index", "no_register"),
     lambda setting: bool(setting.flags((*NEAR_FIELD_OPTIONS, "focus"))),
     _build,
 )

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -13,11 +14,18 @@ from fastecpr._physics._domain import with_phase_of
 from fastecpr._physics._model import Model
 from fastecpr._physics._optics import Optics
 from fastecpr._physics._propagators import transfer_functions
-from fastecpr._physics._spectrum import quick_side
+from fastecpr._physics._spectrum import fused_side, quick_side
 
-# The margins that are solved for take, together, at most this many pixels or this share of a side.
-_MOST_MARGIN, _MOST_MARGIN_SHARE = 64, 0.125
-_LEAST_MARGIN = 16
+# The margins that are solved for take, together, between these many pixels.
+_LEAST_MARGIN, _MOST_MARGIN = 16, 64
+
+
+class Guide(NamedTuple):
+    """What a coarser level has found, on the grid that is solved."""
+
+    # Complex: the field (1, H, W), and what reaches each plane of it and of all around it.
+    field: Tensor
+    z: Tensor
 
 
 def middle(fields: Tensor, shape: Sequence[int]) -> Tensor:
@@ -34,14 +42,6 @@ def extended(fields: Tensor, grid: Sequence[int], fill: Tensor | float | None = 
     return wide
 
 
-def _grid_side(side: int, reach: float) -> int:
-    margins = min(max(reach, _LEAST_MARGIN), max(_MOST_MARGIN, _MOST_MARGIN_SHARE * side))
-    # Imported here to keep it out of the start-up time of solves that do not need it.
-    from scipy.fft import next_fast_len
-
-    return 8 * int(next_fast_len(math.ceil((side + margins) / 8), real=True))
-
-
 class Holograms(Model):
     """`NearField` adds the constructor, and the protocols by which it is solved."""
 
@@ -56,6 +56,48 @@ class Holograms(Model):
     shifts: Tensor
     level: float
     sets_global_phase: bool
+    # The rest are set only in copies, since unfinished stacks know an operator by its attributes.
+    # The width of a pixel, in the stated ones.
+    factor = 1
+    # The model's error, as a share of the fringes' SD. It sets the prior's strength.
+    model_error = 0.25
+    # Whether the sample is taken never to amplify, though that was not stated.
+    absorbs = True
+    # How far the sample is of one material, and which; see `_rings`.
+    leaning = 0j
+    # Whether this level goes on from a coarser one; and, in a frame's own copy, from what.
+    is_guided = False
+    guide: Guide | None = None
+
+    def for_optics(self, optics: Optics) -> Self:
+        """A copy for other distances."""
+        return self._with(optics=optics, _furthest=optics)
+
+    def for_part(self, shape: Sequence[int]) -> Self:
+        """A copy for the first holograms, or a part of them, of this shape."""
+        planes, height, width = shape
+        return self._with(
+            shape=(height, width),
+            measurement_shape=(planes, height, width),
+            _plane_axes=(planes,),
+            gain=planes**0.5,
+            shifts=self.shifts[:planes],
+        )
+
+    def binned(self, factor: int, is_guided: bool = False) -> Self:
+        """A copy for pixels so many times as wide."""
+        if factor == 1 and not is_guided:
+            return self
+        shape = (-(-self.shape[0] // factor), -(-self.shape[1] // factor))
+        return self._with(
+            shape=shape,
+            measurement_shape=(*self._plane_axes, *shape),
+            optics=self.optics.binned(factor),
+            _furthest=self._furthest.binned(factor),
+            shifts=self.shifts / factor,
+            is_guided=is_guided,
+            factor=factor,
+        )
 
     def _transfers(self, like: Tensor) -> Tensor:
         """On a grid so wide that no light comes round to the detector."""
@@ -81,8 +123,21 @@ class Holograms(Model):
     @property
     def solved_shape(self) -> tuple[int, int]:
         """With a margin, since what lies beside the detector casts fringes on it too."""
+        # A guide stands in for most of the margin.
+        most = 0 if self.is_guided else _MOST_MARGIN
+        reaches = [min(self._furthest.reach(axis), most) for axis in (0, 1)]
         height, width = (
-            _grid_side(side, self._furthest.reach(axis)) for axis, side in enumerate(self.shape)
+            8 * math.ceil((side + max(min(reach, side), _LEAST_MARGIN)) / 8)
+            for side, reach in zip(self.shape, reaches, strict=True)
+        )
+        return height, width
+
+    @property
+    def wide_shape(self) -> tuple[int, int]:
+        """That of the FFTs. Light may cross the whole detector, and none comes round onto it."""
+        height, width = (
+            fused_side(max(solved, (solved + side) / 2 + min(self._furthest.reach(axis), side)))
+            for axis, (side, solved) in enumerate(zip(self.shape, self.solved_shape, strict=True))
         )
         return height, width
 

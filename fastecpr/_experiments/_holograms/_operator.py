@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, cast
 
@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fastecpr._base._arrays import Array, mean_where_measured, modulus, to_real
+from fastecpr._base._arrays import Array, mean_where_measured, to_real
 from fastecpr._base._bounds import rescaled
 from fastecpr._base._findings import Finding
 from fastecpr._data._checks import Checked, measured_count, refuse_user_parts
@@ -21,32 +21,32 @@ from fastecpr._driver._outcome import Outcome
 from fastecpr._driver._solve import Calibrating, Session
 from fastecpr._driver._verdict import failure
 from fastecpr._ec._withheld import Withholding, pieces
-from fastecpr._experiments._holograms import _calibration, _distance, _focus
+from fastecpr._experiments._holograms import _calibration, _focus
+from fastecpr._experiments._holograms._carrier import carrier_period
+from fastecpr._experiments._holograms._course import again, first_level, level_of, refined
+from fastecpr._experiments._holograms._distance import better_distance
+from fastecpr._experiments._holograms._levels import (
+    coarsest_factor,
+)
 from fastecpr._experiments._holograms._material import Material, Sample
-from fastecpr._experiments._holograms._model import Holograms, extended
+from fastecpr._experiments._holograms._model import Holograms
+from fastecpr._experiments._holograms._priors import with_best_prior
 from fastecpr._experiments._holograms._transform import NearFieldTransform
-from fastecpr._noise._estimation import Noise, pixel_noise
+from fastecpr._experiments._holograms._trials import Focusing
 from fastecpr._options._settings import Settings
 from fastecpr._options._stage import Stage
 from fastecpr._physics._domain import from_planes
 from fastecpr._physics._model import Estimating, Transform, Use
 from fastecpr._physics._operator import checked_size
-from fastecpr._physics._optics import Optics, optics_of
+from fastecpr._physics._optics import optics_of
 from fastecpr._physics._spectrum import Place
 from fastecpr.kernels._interface import Kernels
 
-# The model's error, as a share of the fringes' SD.
-_MODEL_ERROR = 0.25
-# An `init` is of another scene if it leaves this share of the fringes' SD unexplained.
-_STALE = 0.8
 # A flat field says nothing where it is below this share of its median.
 _DIMMEST_FLAT = 0.1
-# The focus is sought in a part of the hologram, whose side is within these.
-_FOCUS_SIDES = 160, 512
 # The side of a withheld block, in widths of the first Fresnel zone.
 _BLOCK = 0.5
-# The least Fresnel number that the hologram network was trained on.
-_LEAST_TRAINED = 0.005
+_REMEDY = "check the distances and their order, the wavelength, the pixel size and any gamma"
 
 
 class NearField(Holograms, Checked, Prepared, Withholding, Calibrating, Estimating):
@@ -69,9 +69,12 @@ class NearField(Holograms, Checked, Prepared, Withholding, Calibrating, Estimati
         flat: amplitudes without the sample, (H, W) or like y, or 1 for even light. By default
             smooth changes of the light are found from y, if much of the field is bare.
         register: whether to find the shifts between the holograms.
-        sample: "absorbing" if it never amplifies, "phase" if it does not absorb, or "any".
+        sample: "absorbing" if it never amplifies, "phase" if it does not absorb. With "any"
+            the data decide whether it is taken to be absorbing.
         delta_beta: that of a sample of one material. It is negative where the material delays the
             light, as glass does.
+        medium_index: the refractive index between the sample and the plane that is recorded, such
+            as 1.33 for water. `wavelength` is then that in a vacuum.
     """
 
     # Fringes go on through a withheld block, so even an image with its twin predicts much of it.
@@ -92,12 +95,13 @@ class NearField(Holograms, Checked, Prepared, Withholding, Calibrating, Estimati
         register: bool = True,
         sample: Sample = "any",
         delta_beta: float | None = None,
+        medium_index: float = 1.0,
     ) -> None:
         self.shape = checked_size(shape, "shape")
         if distances is None and fresnel_numbers is None and np.asarray(focus).shape == (2,):
             distances = _focus.checked_range(focus)[0]
         self.optics = optics_of(
-            wavelength, energy, pixel_size, distances, magnification, fresnel_numbers
+            wavelength, energy, pixel_size, distances, magnification, fresnel_numbers, medium_index
         )
         planes = len(self.optics.fresnel_numbers)
         self._plane_axes = np.asarray(fresnel_numbers if distances is None else distances).shape
@@ -151,14 +155,14 @@ class NearField(Holograms, Checked, Prepared, Withholding, Calibrating, Estimati
         return find_lone_pixels(y.view(-1, *self.shape)).view(y.shape)
 
     def doubts_about_readings(self, y: Tensor, offset: Place) -> list[Finding]:
-        finest = max(2 * self.optics.reach(a) / n for a, n in enumerate(self.solved_shape))
+        finest = max(self.optics.reach(axis) / side for axis, side in enumerate(self.shape))
         if finest < 2 or self.optics.tilt > 1:
             return []
         evidence = (
-            f"at this distance the propagator would alias, since detail finer than {finest:.2g} "
-            "pixels is diffracted past the detector, so that detail is left out"
+            f"at this distance, detail finer than {finest:.2g} pixels is diffracted past the "
+            "detector, so the image lacks it"
         )
-        return [Finding("detail-lost", "doubt", evidence, "check the lengths")]
+        return [Finding("detail-lost", "found", evidence)]
 
     def _evenly_lit(self, y: Tensor) -> tuple[Tensor, float]:
         """Holograms (planes, H, W) under one even light, and its amplitude."""
@@ -179,85 +183,65 @@ class NearField(Holograms, Checked, Prepared, Withholding, Calibrating, Estimati
             return self
         return self._with(shifts=_calibration.find_shifts(y.view(-1, *self.shape), self.optics))
 
+    def likely_operator(self) -> NearField:
+        return self.binned(coarsest_factor(self.optics, self.shape))
+
+    def _refuse_off_axis(self, hologram: Tensor, name: str) -> None:
+        if self.material == Material() and (period := carrier_period(hologram)):
+            raise ValueError(
+                f"{name} looks like an off-axis hologram: straight fringes, {period:.2g} pixels "
+                "apart, cover it. Only in-line holograms are solved here, so demodulate it with a "
+                'tool for those. If the sample itself is a grating, give sample="absorbing" or '
+                '"phase" (--sample)'
+            )
+
     def prepare(self, frame: Frame) -> Frame:
-        y, init = without_image(frame.source, None), frame.init
-        holograms, level = self._evenly_lit(y.view(-1, *self.shape))
+        y = without_image(frame.source, None).view(-1, *self.shape)
+        self._refuse_off_axis(y[0], frame.source.raw.name)
+        holograms, level = self._evenly_lit(y)
         found = self._with(level=level * self.gain)._registered(holograms)
-        row = holograms.flatten()
-        mean = mean_where_measured(row, row)
-        fringes = float(mean_where_measured((row - mean).square(), row).sqrt())
-        noise_sd = math.hypot(pixel_noise(holograms), _MODEL_ERROR * fringes)
-        if init is not None:
-            # One hologram fits any start in the end, so the fit would not show a stale one.
-            errors = modulus(found.predict(init)).flatten() - row
-            errors -= mean_where_measured(errors, row)
-            is_stale = mean_where_measured(errors.square(), row).sqrt() > _STALE * fringes
-            init = None if is_stale else extended(init, self.solved_shape)
-        noise = frame.noise or Noise("gaussian", noise_sd**2)
-        return replace(frame, y=holograms.view(y.shape), noise=noise, init=init, fitted=found)
-
-    def _trials(self, frame: Frame, session: Session) -> Callable[[Tensor, Optics], _focus.Attempt]:
-        """Short solves of the busiest part of a hologram, at distances up to `furthest`."""
-
-        def for_hologram(hologram: Tensor, furthest: Optics) -> _focus.Attempt:
-            side = min(max(_FOCUS_SIDES[0], math.ceil(2 * furthest.reach(0))), _FOCUS_SIDES[1])
-            part = _focus.busiest(hologram, side)
-            least = (2 / min(part.shape)) ** 2 * 1.01
-            small = NearField(part.shape, fresnel_numbers=max(min(furthest.fresnel_numbers), least))
-
-            def attempt(reach: float) -> tuple[Tensor, float]:
-                fitted = small._with(optics=self.optics.at([1 / reach]))
-                own = replace(frame, stated=small, fitted=fitted, y=part[None], init=None)
-                image, residual = session.trial(own)
-                return from_planes(small.cropped(image), self.domain)[0], residual
-
-            return attempt
-
-        return for_hologram
+        if self._search is not None:
+            # The nearest distance has the smallest pixels, in which any other can be examined.
+            found = found.for_optics(self.optics.at([1 / end for end in self._search.low]))
+        return replace(first_level(frame, found, holograms), alone=self._search is not None)
 
     def before_solve(self, frame: Frame, session: Session) -> Frame:
         """Search for each plane's focus, if that was asked for."""
         if (search := self._search) is None:
             return frame
-        trials = self._trials(frame, session)
-        numbers = [
-            search.best(plane, hologram, self.optics, trials(hologram, self._furthest))
-            for plane, hologram in enumerate(frame.y.view(-1, *self.shape))
-        ]
-        found = cast(NearField, frame.model)._with(optics=self.optics.at(numbers))
-        return replace(frame, fitted=found._registered(frame.y))
+        planes = range(len(self.shifts))
+        numbers = [search.best(plane, Focusing(frame, plane, session)) for plane in planes]
+        found = cast(NearField, level_of(frame).found).for_optics(self.optics.at(numbers))
+        return again(frame, found._registered(level_of(frame).binned.y), session)
 
-    def after_solve(self, outcome: Outcome, session: Session) -> Outcome:
+    def _respaced(self, outcome: Outcome, session: Session) -> Outcome:
         """Let the solved field correct the spacing of several holograms."""
         for _ in range(_focus.ROUNDS if len(self.shifts) > 1 else 0):
             if self._search is None or session.tally.stopped or outcome.diverged:
                 break
-            frame, found = outcome.frame, cast(NearField, outcome.frame.model)
-            field, y = from_planes(outcome.image, self.domain)[0], frame.y.view(-1, *self.shape)
-            if (optics := self._search.respaced(field, y, found.optics, found.shifts)) is None:
+            frame, level = outcome.frame, level_of(outcome.frame)
+            field = from_planes(outcome.image, self.domain)[0]
+            numbers = self._search.respaced(field, frame.y, cast(Holograms, frame.model))
+            if numbers is None:
                 break
-            outcome = session.resume(replace(frame, fitted=found._with(optics=optics)), outcome)
+            found = level.found._with(optics=self.optics.at(numbers))
+            fitted = found.binned(level.factor)
+            frame = replace(frame, resizing=replace(level, found=found), fitted=fitted)
+            outcome = session.resume(frame, outcome)
+        return outcome
+
+    def after_solve(self, outcome: Outcome, session: Session) -> Outcome:
+        """All is decided in the coarsest pixels, where it is cheapest."""
+        outcome = self._respaced(with_best_prior(outcome, session), session)
         if outcome.diverged or session.tally.stopped:
             return outcome
-        found, light = cast(NearField, outcome.frame.model), outcome.score
+        light = outcome.score
         is_open = self._search is None and (light is None or light.shows_an_object)
-        if is_open and (
-            better := _distance.better_distance(
-                found.optics, outcome, self._trials(outcome.frame, session)
-            )
-        ):
-            return outcome.with_findings([better])
-        return (
-            outcome
-            if outcome.predicts
-            else outcome.with_findings([failure(outcome, self._remedy())])
-        )
-
-    def _remedy(self) -> str:
-        """For an image that does not predict its readings."""
-        if (factor := round((_LEAST_TRAINED / min(self.optics.fresnel_numbers)) ** 0.5)) > 1:
-            return f"the fringes are wider than the prior knows, so bin the hologram by {factor}"
-        return "check the distances and their order, the wavelength and the pixel size"
+        if is_open and (better := better_distance(outcome, session)):
+            outcome = outcome.with_findings([better])
+        elif not outcome.predicts:
+            outcome = outcome.with_findings([failure(outcome, _REMEDY)])
+        return refined(outcome, session)
 
     def withheld_pieces(self) -> Tensor:
         """Blocks about as wide as the fringes."""
@@ -269,8 +253,8 @@ class NearField(Holograms, Checked, Prepared, Withholding, Calibrating, Estimati
         planes = self._plane_axes
         return {
             "distances": np.reshape(self.optics.distances, planes),
-            "fresnel_numbers": np.reshape(self.optics.fresnel_numbers, planes),
-            "shifts": self.shifts.numpy().reshape(*planes, 2).copy(),
+            "fresnel_numbers": np.reshape(self.optics.fresnel_numbers, planes) / self.factor**2,
+            "shifts": self.shifts.numpy().reshape(*planes, 2) * self.factor,
         }
 
     def with_estimates(self, estimates: Mapping[str, Any]) -> NearField:

@@ -2,19 +2,23 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from fastecpr._base._arrays import modulus
+from fastecpr._base._bounds import levels
 from fastecpr._experiments._holograms._model import Holograms, extended
 from fastecpr._physics._domain import to_planes
-from fastecpr._physics._propagators import AngularSpectrum, transfer_functions
+from fastecpr._physics._model import Transform
+from fastecpr._physics._propagators import Filter, transfer_functions
 from fastecpr._physics._spectrum import radii
-from fastecpr._physics._transforms import IlluminatedTransform
 from fastecpr.kernels._interface import Kernels
+from fastecpr.kernels.layout import CONTROL_COUNT
 
 # The start's Tikhonov weights, beside a contrast transfer of 1 for each plane.
 _FREE_RIDGE = 0.05
@@ -22,47 +26,83 @@ _MATERIAL_RIDGE = 0.02
 _LEAST_RIDGE = 1e-4
 
 
-class NearFieldTransform(IlluminatedTransform):
-    """Each frame has its own distances, shifts and light."""
+class NearFieldTransform(Transform):
+    """Each frame has its own distances, shifts and light.
+
+    z is held only where the image is. Light that leaves that window is not measured, so `adjoint`
+    corrects the last image by what has changed in z since. Around the window lies a coarser
+    level's field, or else the image's mean.
+    """
 
     has_start = True
 
     def __init__(self, operator: Holograms, images: Tensor, kernels: Kernels) -> None:
-        frames, _, *grid = images.shape
-        self._shape = operator.shape
+        frames, _, *window = images.shape
+        self.kernels = kernels
         self._material = operator.material
-        shape = frames, 1, len(operator.shifts), *grid
-        self._transfers = images.new_zeros(shape, dtype=torch.complex64)
+        self._is_guided = operator.is_guided
+        self._z = images.new_zeros(frames, len(operator.shifts), *window, dtype=torch.complex64)
+        self._field = torch.zeros_like(self._z[:, :1])
+        self.memory = self._field, self._z
+        self.count = self._z[0].numel()
+        self._work, self._back = torch.zeros_like(self._z), torch.zeros_like(self._z)
+        self._planes = torch.zeros_like(images)
+        self._guides = [torch.zeros_like(each) for each in self.memory] if self._is_guided else []
+        self._filter = Filter(self._z, operator.wide_shape, kernels)
         self._loaded: list[Any] = [None] * frames
         self._levels = images.new_ones(frames, 1, 1, 1)
+        self._ceilings = torch.ones_like(self._levels)
+        self._leanings = torch.zeros_like(self._levels, dtype=torch.complex64)
         one_material = self._material.delta_beta is not None
         self._depth = torch.zeros_like(images[:, :1] if one_material else self._levels)
-        even = torch.tensor(operator.gain + 0j, device="cpu").expand(1, *grid)
-        super().__init__(operator, even, AngularSpectrum(self._transfers), images, kernels)
-        self.load([operator] * frames)
 
     def load(self, operators: Sequence[Any]) -> None:
+        transfers = self._filter.transfers
+        planes, *grid = transfers.shape[1:]
         for frame, operator in enumerate(operators):
             self._levels[frame].fill_(operator.level)
+            self._leanings[frame].fill_(operator.leaning)
+            absorbs = operator.absorbs or self._material.sample == "absorbing"
+            self._ceilings[frame].fill_(operator.level if absorbs else math.inf)
+            for buffer, values in zip(self._guides, operator.guide or (), strict=False):
+                buffer[frame].copy_(values)
             if (key := (operator.optics, operator.shifts.tolist())) != self._loaded[frame]:
-                grid = self._transfers.shape[-2:]
-                self._transfers[frame] = transfer_functions(operator.optics, grid, operator.shifts)
+                unit = transfer_functions(operator.optics, grid, operator.shifts)
+                transfers[frame] = unit.div_(math.prod(grid) * planes**0.5)
                 self._loaded[frame] = key
 
     def as_row(self, y: Tensor, merge_power: int) -> tuple[Tensor, int]:
-        return extended(y, self._transfers.shape[-2:], -1.0).flatten(), 1
+        return extended(y, self._z.shape[-2:], -1.0).flatten(), 1
 
     def constrain(self, image: Tensor) -> None:
-        self._material.impose(image, self._levels, self._depth)
+        self._material.impose(image, self._levels, self._ceilings, self._depth)
+
+    def forward(self, image: Tensor) -> Tensor:
+        field = torch.complex(image[:, :1], image[:, 1:], out=self._field)
+        if self._is_guided:
+            around, its_z = self._guides
+        else:
+            around = field.mean((2, 3), keepdim=True)
+            its_z = around / self._z.shape[1] ** 0.5
+        self._filter(field - around, self._z).add_(its_z)
+        return self._work.copy_(self._z).flatten(1)
+
+    def adjoint(self, z: Tensor, controls: Tensor, out: Tensor) -> None:
+        change = torch.sub(z.view_as(self._z), self._z, out=self._work)
+        back = self._filter(change, self._back, conjugate=True)
+        field = (back if back.shape[1] == 1 else back.sum(1, keepdim=True)).add_(self._field)
+        self._planes.copy_(torch.view_as_real(field[:, 0]).permute(0, 3, 1, 2))
+        self.kernels.crop(self._planes, controls, out)
 
     def _linear_inverse(self, y: Tensor) -> tuple[Tensor, Tensor]:
         """ln(x / mean) as if the object were weak, or its depth if it is one material; the mean."""
-        transfers = self._transfers[:, 0]
-        planes = transfers.shape[1]
-        y = y.view_as(transfers.real)
-        measured = y >= 0
-        mean = y.clamp(min=0).sum((1, 2, 3), keepdim=True) / measured.sum((1, 2, 3), keepdim=True)
-        spectra = torch.fft.fft2((y / mean - 1) * measured)
+        planes, *grid = self._filter.transfers.shape[1:]
+        transfers = self._filter.transfers * (math.prod(grid) * planes**0.5)
+        y = y.view(self._z.shape)
+        window = np.s_[..., : y.shape[-2], : y.shape[-1]]
+        measured, y = y != -1, levels(y)
+        mean = y.sum((1, 2, 3), keepdim=True) / measured.sum((1, 2, 3), keepdim=True)
+        spectra = torch.fft.fft2((y / mean - 1) * measured, s=grid)
         # Re(h * u) has the spectrum (H(f) U(f) + conj(H(-f) U(-f))) / 2.
         mirrored = transfers.flip(-2, -1).roll((1, 1), (-2, -1)).conj()
         if (direction := self._material.direction) is not None:
@@ -73,17 +113,34 @@ class NearFieldTransform(IlluminatedTransform):
             past_first_peak = (transfers[:, :1] * mirrored[:, :1].conj()).real < 0
             ridge = planes * _outwards(past_first_peak, slow, _MATERIAL_RIDGE)
             solved = (spectra * response.conj()).sum(1, keepdim=True) / (power + ridge)
-            return torch.fft.ifft2(solved).real, mean * planes**0.5
+            return torch.fft.ifft2(solved)[window].real, mean * planes**0.5
         back = 2 * (spectra * transfers.conj()).mean(1, keepdim=True)
         twin = (mirrored * transfers.conj()).mean(1, keepdim=True)
-        own = 1 + _FREE_RIDGE
         # In place, since a large hologram's peak memory is here.
         del spectra, mirrored
+        # The prior's inverse covariance of U(f) and conj(U(-f)) is added to the data's.
+        ridge = _FREE_RIDGE / (1 - modulus(self._leanings).square())
+        own = 1 + ridge
+        twin -= ridge * self._leanings
         echo = back.flip(-2, -1).roll((1, 1), (-2, -1)).conj_physical_().mul_(twin)
         solved = back.mul_(own).sub_(echo).div_(own**2 - modulus(twin).square_())
-        return torch.fft.ifft2(solved), mean * planes**0.5
+        return torch.fft.ifft2(solved)[window], mean * planes**0.5
+
+    def _from_guide(self, y: Tensor) -> Tensor:
+        """The guide, and the finer fringes propagated back, as if the object were weak."""
+        image = to_planes(self._guides[0])
+        z = self.forward(image)
+        before = z.clone()
+        self.kernels.project_modulus(z[:, None], y)
+        self.adjoint(torch.lerp(before, z, 2), y.new_zeros(CONTROL_COUNT), image)
+        return image
 
     def first_image(self, y: Tensor, init: Tensor | None = None) -> Tensor:
+        if self._is_guided:
+            image = self._from_guide(y)
+            if (direction := self._material.direction) and direction.real:
+                self._depth.copy_((modulus(self._guides[0]) / self._levels).log() / direction.real)
+            return image
         if init is not None and self._material.delta_beta is None:
             return init
         found, mean = self._linear_inverse(y)

@@ -73,7 +73,7 @@ def _runner_for(engine: Engine, finer: Runner) -> Runner:
         replace(
             frame,
             stated=operator,
-            reduction=None,
+            resizing=None,
             y=central_readings(frame.y, full, part),
             noise=noise._replace(variance=share * noise.variance),
             init=None,

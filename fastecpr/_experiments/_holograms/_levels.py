@@ -1,0 +1,161 @@
+"""Holograms in larger pixels, by powers of two.
+
+The prior removes a twin image only if it can see across its first fringe. So a solve begins with
+pixels so large that this fringe is a few of them wide, and halves them while the data hold more.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from fastecpr._base._bounds import as_bounds, is_bound, levels
+from fastecpr._data._reduction import Resizing
+from fastecpr._experiments._holograms._model import Holograms
+from fastecpr._physics._optics import Optics
+from fastecpr._physics._spectrum import frequencies, quick_side
+
+# The coarsest level has at least this Fresnel number: a first fringe of at most 13 pixels.
+_LEAST_NUMBER = 0.006
+_LEAST_SIDE = 24
+# A level is the last if finer fringes hold less than this share of the fringes' variance.
+_NEGLIGIBLE = 0.004
+# Pixels over which one edge is faded into the opposite one, in the larger pixels.
+_FADE = 6
+
+
+def coarsest_factor(optics: Optics, shape: Sequence[int]) -> int:
+    """How many pixels a side the first level's pixel is."""
+    wanted = math.ceil(math.log(_LEAST_NUMBER / min(optics.fresnel_numbers), 4))
+    return 1 << max(min(wanted, math.floor(math.log2(min(shape) / _LEAST_SIDE))), 0)
+
+
+def _periodic(planes: Tensor, grid: Sequence[int]) -> Tensor:
+    """On a larger grid, on which the last row and column fade into the first."""
+    for axis, side in zip((-2, -1), grid, strict=True):
+        more = side - planes.shape[axis]
+        share = (torch.arange(more, device=planes.device) + 0.5) * (math.pi / 2 / more)
+        share = share.sin().square().view(-1, *[1] * (-1 - axis)).to(planes)
+        fade = torch.lerp(planes.narrow(axis, -1, 1), planes.narrow(axis, 0, 1), share)
+        planes = torch.cat([planes, fade], axis)
+    return planes
+
+
+def _from_spectra(spectra: Tensor, grid: Sequence[int]) -> Tensor:
+    """Real planes on that grid, from half spectra of the same extent on another."""
+    rows, columns = min(grid[0], spectra.shape[-2]) // 2, min(grid[1] // 2, spectra.shape[-1] - 1)
+    kept = spectra.new_zeros(*spectra.shape[:-2], grid[0], columns)
+    kept[..., :rows, :] = spectra[..., :rows, :columns]
+    kept[..., 1 - rows :, :] = spectra[..., 1 - rows :, :columns]
+    lines = torch.fft.ifft(kept, dim=-2, norm="forward")
+    planes: Tensor = torch.fft.irfft(lines, n=grid[1], norm="forward")
+    return planes
+
+
+def finer(planes: Tensor, factor: int, corner: Sequence[int], shape: Sequence[int]) -> Tensor:
+    """The part from `corner` of real planes in smaller pixels. The first pixel does not move."""
+    grid = [quick_side(side + _FADE) for side in planes.shape[-2:]]
+    if factor > 1:
+        spectra = torch.fft.rfft2(_periodic(planes, grid), norm="forward")
+        planes = _from_spectra(spectra, [side * factor for side in grid])
+    top, left = corner
+    return planes[..., top : top + shape[0], left : left + shape[1]].contiguous()
+
+
+class Pyramid:
+    """Real planes (count, H, W), from which any level down to `coarsest` is cut."""
+
+    def __init__(self, planes: Tensor, coarsest: int) -> None:
+        self._shape = planes.shape[-2:]
+        self._grid = [coarsest * quick_side(side / coarsest + _FADE) for side in self._shape]
+        self.spectra = torch.fft.rfft2(_periodic(planes, self._grid), norm="forward")
+
+    def level(self, factor: int) -> Tensor:
+        planes = _from_spectra(self.spectra, [side // factor for side in self._grid])
+        return planes[..., : -(-self._shape[0] // factor), : -(-self._shape[1] // factor)]
+
+    def finest_factor(self, optics: Optics, coarsest: int) -> int:
+        """That of the last level which the fringes, above the noise, call for."""
+        power = torch.view_as_real(self.spectra).square().sum((0, 3))
+        power[0, 0] = 0
+        down = frequencies(self._grid[0], power).abs() / self._grid[0]
+        across = torch.arange(power.shape[1], device=power.device) / self._grid[1]
+        reach = torch.maximum(down[:, None], across)
+        power -= power[reach > 0.45].mean()
+        # Finer fringes than these would come from beyond the detector's width, or from no wave.
+        sideways = max(self._shape) * max(optics.fresnel_numbers)
+        power *= reach < sideways / math.hypot(1, optics.tilt * sideways)
+        factor, total = coarsest, power.sum()
+        while factor > 1 and (power * (reach > 0.5 / factor)).sum() > _NEGLIGIBLE * total > 0:
+            factor //= 2
+        return factor
+
+
+class Binned:
+    """Holograms (planes, H, W) at each level. Gaps and lower bounds stay what they are."""
+
+    def __init__(self, y: Tensor, coarsest: int) -> None:
+        self.y = y
+        self._coarsest = coarsest
+        self._is_whole = coarsest == 1 or not bool((y < 0).any())
+
+    @functools.cached_property
+    def pyramid(self) -> Pyramid:
+        intensity = levels(self.y).square_()
+        if not self._is_whole:
+            known = self.y != -1
+            intensity = torch.where(known, intensity, _local_mean(intensity, known, self._coarsest))
+        return Pyramid(intensity, self._coarsest)
+
+    def level(self, factor: int) -> Tensor:
+        if factor == 1:
+            return self.y
+        y = self.pyramid.level(factor).clamp(min=0).sqrt_()
+        if self._is_whole:
+            return y
+        marks = torch.stack([self.y == -1, is_bound(self.y)]).float()
+        around = functional.avg_pool2d(marks, factor, padding=factor // 2, ceil_mode=True)
+        gaps, bounds = around[..., : y.shape[-2], : y.shape[-1]] >= 0.5
+        return torch.where(gaps, -1, torch.where(bounds, as_bounds(y), y))
+
+
+def _local_mean(values: Tensor, known: Tensor, side: int) -> Tensor:
+    """Of the known values in blocks of that side, or of all where a block has none."""
+    sums, counts = functional.avg_pool2d(torch.stack([values, known]), side, ceil_mode=True)
+    means = torch.where(counts > 0, sums / counts, sums.sum() / counts.sum())
+    wide = means.repeat_interleave(side, -2).repeat_interleave(side, -1)
+    return wide[..., : values.shape[-2], : values.shape[-1]]
+
+
+def margins(solved_shape: Sequence[int], shape: Sequence[int]) -> list[int]:
+    """Where the detector's first pixel lies in a solved image."""
+    return [(full - side) // 2 for full, side in zip(solved_shape, shape, strict=True)]
+
+
+@dataclass(frozen=True)
+class Level(Resizing):
+    """One size of pixel, and what the others are made from."""
+
+    factor: int
+    binned: Binned
+    # The stated operator, with what was found for the frame.
+    found: Holograms
+
+    @property
+    def finest_factor(self) -> int:
+        """That of the last level."""
+        return (
+            self.binned.pyramid.finest_factor(self.found.optics, self.factor)
+            if self.factor > 1
+            else 1
+        )
+
+    def enlarge(self, planes: Tensor) -> Tensor:
+        corner = [at * self.factor for at in margins(planes.shape[-2:], self.operator.shape)]
+        return finer(planes, self.factor, corner, self.stated.shape)
