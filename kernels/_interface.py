@@ -10,7 +10,7 @@ import math
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -85,6 +85,30 @@ class State:
         return replace(self, **own)
 
 
+class ScanBuffers(NamedTuple):
+    """What a whole sweep over a scan reads. A slot is some frames that share their probes."""
+
+    image: Tensor  # (H, W) complex
+    probes: Tensor  # (slots, modes, h, w) complex, for an FFT that is not scaled
+    # (slots, 3) int32: where each begins and ends in `frames`, and 1 if it pulls on the image
+    slots: Tensor
+    frames: Tensor  # int32: rows of y
+    corners: Tensor  # (frames, 2) int32
+    flux: Tensor  # (all frames,)
+    y: Tensor  # (all frames, h w)
+    background: Tensor
+    levels: Tensor
+    slopes: Tensor | None  # (2, H, W) of the image, for the pulls on the positions
+
+
+class ScanPulls(NamedTuple):
+    """What it adds to, or for `frames` writes."""
+
+    images: Tensor  # (shares, H, W) complex; slot n goes to share n % shares
+    probes: Tensor  # like `ScanBuffers.probes`
+    frames: Tensor  # (all frames, FRAME_COLUMNS)
+
+
 class Fourier(Protocol):
     """FFTs on one grid, fused with the steps around them, for one thread at a time.
 
@@ -111,6 +135,9 @@ class Fourier(Protocol):
         All are complex. `fields` may have one plane for all, and `transfers` (frames, planes,
         *grid) one frame for all. If `conjugate`, the transfers' conjugates are used.
         """
+
+    def sweep(self, scan: ScanBuffers, pulls: ScanPulls, back: bool) -> None:
+        """`illuminate`, the FFT and `correct`; and if `back`, the way back and both overlaps."""
 
     def hio(
         self,

@@ -40,6 +40,9 @@ SCATTER_WEIGHT = 2  # w I
 STRAY_PULL = 3  # the correction over z
 STRAY_STIFFNESS = 4  # its slope in the background
 SUM_COUNT = 5
+# After those, for a whole frame: the pulls on its row, its column and its light's amplitude, each
+# followed by how stiffly that is held.
+ROW_PULL, FLUX_PULL, FRAME_COLUMNS = 5, 9, 11
 
 # Measurements in one partial sum.
 BLOCK = 1024

@@ -11,7 +11,8 @@ from __future__ import annotations
 import contextlib
 import ctypes
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+import threading
 from typing import Any
 
 import torch
@@ -35,3 +36,29 @@ def torch_threads(count: int) -> Iterator[None]:
         if set_mkl := _symbol("MKL_Set_Num_Threads_Local"):
             restore.callback(set_mkl, set_mkl(count))
         yield
+
+
+def run_shares(work: Callable[[int], None], count: int) -> None:
+    """Call `work` with each number below `count`, each on a thread of its own.
+
+    These are plain threads, since an executor takes no work once the main thread has ended.
+    """
+    errors: list[BaseException] = []
+
+    def guarded(share: int) -> None:
+        try:
+            with torch_threads(1):
+                work(share)
+        except BaseException as error:
+            errors.append(error)
+
+    helpers = [threading.Thread(target=guarded, args=(share,)) for share in range(1, count)]
+    for helper in helpers:
+        helper.start()
+    try:
+        work(0)
+    finally:
+        for helper in helpers:
+            helper.join()
+    if errors:
+        raise errors[0]

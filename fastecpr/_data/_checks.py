@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 from torch import Tensor
 
 from fastecpr._base._findings import Finding
@@ -28,6 +30,10 @@ class Checked:
 
     def check_problem(self, *, phaseless: bool, has_user_parts: bool) -> None:
         """Refuse a Solver that cannot work with such readings, or a user's channel or solver."""
+
+    def find_losses(self, y: Tensor, valid: Tensor | None) -> Iterator[tuple[Tensor, Finding]]:
+        """Masks of whole frames or pixels that hold no reading. Each is zero in `y` by the next."""
+        return iter(())
 
     def find_faults(self, y: Tensor, valid: Tensor | None) -> Tensor | None:
         """Which readings are hot or dead pixels, if they alone show it."""

@@ -137,6 +137,10 @@ def clean(raw: Raw, operator: Model) -> Cleaned:
     peak = max(high, -low)
     # One that is not the user's own array may be overwritten.
     y = (y / (peak or 1) if y is raw.readings else y.div_(peak or 1)).float().contiguous()
+    for lost, note in checks_of(operator).find_losses(y, valid):
+        y.masked_fill_(lost, 0)
+        valid = ~lost.expand_as(y) if valid is None else valid & ~lost
+        notes.append(note)
     if (hot := _hot_pixels(raw, y, valid, operator)) is not None:
         y.masked_fill_(hot, 0)
         valid = ~hot if valid is None else valid & ~hot

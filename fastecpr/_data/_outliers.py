@@ -33,7 +33,7 @@ _PASSES = 5
 _LONE, _LONE_SDS = 4.0, 8.0
 
 
-def _around(values: Tensor, chosen: Tensor) -> Tensor:
+def around(values: Tensor, chosen: Tensor) -> Tensor:
     """The neighbours (count, 24) of each chosen entry, on the last two axes."""
     *leading, row, column = (index[:, None] for index in chosen.nonzero().T)
     steps = torch.arange(-_REACH, _REACH + 1, device=values.device)
@@ -57,7 +57,7 @@ def find_spikes(y: Tensor, ignored: Tensor | None) -> Tensor:
             _ABOVE_MEDIAN * median,
             _SPIKE * photon,
         )
-        neighbours = _around(known, candidates)
+        neighbours = around(known, candidates)
         # Beside a gap there may be too few to judge by.
         ranked = neighbours.nan_to_num(-1).topk(_SPIKE_RANK).values[:, -1]
         found = (known[candidates] > _SPIKE * ranked) & (neighbours.isnan().sum(1) < _SPIKE_RANK)
@@ -91,7 +91,7 @@ def find_outliers(y: Tensor, predicted: Tensor, noise_sd: float, on_a_detector: 
     )
     if on_a_detector and outliers.any():
         # A model that is not exact errs most where the pattern is bright.
-        nearby = _around(torch.where(measured, errors.abs(), torch.nan), outliers).nanmedian(1)
+        nearby = around(torch.where(measured, errors.abs(), torch.nan), outliers).nanmedian(1)
         outliers[outliers.clone()] = errors[outliers] > OUTLIER_SDS * _MEDIAN_TO_SD * nearby.values
     return outliers if outliers.sum() <= _MOST * count else torch.zeros_like(outliers)
 

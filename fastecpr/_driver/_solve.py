@@ -16,9 +16,9 @@ from fastecpr._driver._outcome import Outcome, judge
 from fastecpr._driver._problem import Problem
 from fastecpr._driver._runner import Run, Runner
 from fastecpr._driver._tally import Tally
+from fastecpr._noise._score import Score
 from fastecpr._options._stage import Stage
 
-Key = TypeVar("Key")
 
 
 class Searched:
@@ -123,19 +123,16 @@ class Session:
         outcome = replace(outcome, start=before.start, rivals=before.rivals, score=before.score)
         return replace(outcome, converged=outcome.converged and outcome.predicts)
 
-    def choose(self, hypotheses: Mapping[Key, Frame]) -> Key:
-        """The first, unless another predicts the withheld readings clearly better.
+    def rehearse(self, frame: Frame, iterations: int | None = None) -> Outcome:
+        """A solve that is not shown to a callback, nor counted. The frame should be small.
 
-        The frames hold the same readings under different models, and should be small. Their solves
-        are not shown to a callback, nor counted.
+        With `iterations`, it has only so many of the first stage.
         """
-        scores = {}
-        for key, frame in hypotheses.items():
-            with self.lend(frame) as engine:
-                scores[key] = solve(engine, [frame], self.seed, Tally())[0].score
-        first, usual = next(iter(scores.items()))
-        better = {k: s.correlation for k, s in scores.items() if s and usual and s.beats(usual)}
-        return max(better, key=better.__getitem__, default=first)
+        with self.lend(frame) as engine:
+            runner = Runner(engine, [frame], self.seed, Tally(), checks=True)
+            stages = engine.problem.stages
+            stages = (stages[0].replace(iterations=iterations),) if iterations else stages
+            return judge(runner, [runner.iterate(runner.start(), stages)])[0]
 
     def trial(self, frame: Frame, iterations: int) -> tuple[Tensor, float]:
         """The image and the residual after so many iterations of the first stage."""

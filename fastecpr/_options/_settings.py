@@ -33,7 +33,7 @@ NEAR_FIELD_STAGE = Stage(
 SCAN_STAGE = Stage(
     iterations=16,
     restart=Restart(noise_to_residual=0.1),
-    denoiser=Denoising(network="small", sigma_scale=(1.2, 0.6)),
+    denoiser=Denoising(network="small", sigma_scale=(1.2, 0.5)),
     variances=Variances(beta=0.05),
     messages=Damping(mu1=1, mu2=0.7, injection=0),
     limits=Limits(max_step=1.1),

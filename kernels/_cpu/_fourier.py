@@ -11,6 +11,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from .._interface import ScanBuffers, ScanPulls
+from ._scans import swept
 from ._butterflies import ODD_RADICES, Axis, entry, radices_for, set_entry
 from ._images import add_up, feed_back, lit, put_planes
 from ._jit import Bytes, Complexes, Crew, Floats, Ints, Share, Value, loop, shared_kernel, vector
@@ -126,7 +128,13 @@ def _filtered(
     for index in loop(*share.bounds(fields)):
         for lanes, place in plane.rows_forward():
             set_entry(place, 0, given[lanes + index // fan_out * area])
-        plane.filter_columns(transfers + index % transfer_count * plane.readings, is_conjugate)
+        transfer = transfers + index % transfer_count * plane.readings
+        for strip in plane.strips():
+            plane.transform_strip(strip, -1)
+            for lanes, place in plane.spectrum(strip):
+                factor = transfer[lanes].conjugate() if is_conjugate else transfer[lanes]
+                set_entry(place, 0, entry(place, 0) * factor)
+            plane.transform_strip(strip, 1)
         for lanes, place in plane.rows_backward():
             out[lanes + index * area] = entry(place, 0)
 
@@ -217,6 +225,16 @@ class _Fused:
         sizes = out.numel() // fields.numel(), transfers.numel() // self._area
         given = *self._common(count, out), fields, transfers, out, *sizes
         _filtered(*given, odd=self._odd, is_conjugate=conjugate)
+
+    def sweep(self, scan: ScanBuffers, pulls: ScanPulls, back: bool) -> None:
+        modes, height, width = scan.probes.shape[1:]
+        parts, size = len(pulls.images), self._scratches.shape[1]
+        if len(self._scratches) < parts * modes:
+            self._scratches = self._scratches.new_zeros(parts * modes, size)
+        sizes = len(scan.slots), modes, height, width, *scan.image.shape
+        slopes = scan.image if scan.slopes is None else scan.slopes
+        given = *self._tables, self._scratches, size, parts, *sizes, *scan[:-1], slopes, *pulls
+        swept(parts, *given, odd=self._odd, back=back, moves=scan.slopes is not None)
 
     def hio(
         self,

@@ -7,6 +7,7 @@ crosses the caches twice each way, and rows of padding are never transformed.
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterator
 from typing import Literal, TypeVar
 
@@ -93,7 +94,8 @@ class Plane:
         """For each row from `top`: its `lanes` in the image, and where it is in the first tile."""
         for row in loop(minimum(self._height - top, self._together)):
             place = row % LANES * ENTRY + row // LANES * LANES if self._is_real else row * ENTRY
-            yield lanes + (top + row) * self._width, self._tiles[0] + place
+            self._row = top + row
+            yield lanes + self._row * self._width, self._tiles[0] + place
 
     def _mirrored(self, left: Value) -> Iterator[tuple[Value, Value, Value]]:
         """For each frequency k from `left`: its place in a tile, and k's and -k's in a strip."""
@@ -148,6 +150,20 @@ class Plane:
                 transpose(self._rows + lanes.start * ENTRY, tile)
                 yield from self._places(top, lanes)
 
+    def _in_window(
+        self, places: Iterator[tuple[Lanes, Floats]], stride: Value
+    ) -> Iterator[tuple[Lanes, Floats, Lanes]]:
+        for lanes, place in places:
+            yield lanes, place, lanes + self._row * (stride - self._width)
+
+    def window_forward(self, stride: Value) -> Iterator[tuple[Lanes, Floats, Lanes]]:
+        """As `rows_forward`, and with the same lanes in a wider image."""
+        return self._in_window(self.rows_forward(), stride)
+
+    def window_backward(self, stride: Value) -> Iterator[tuple[Lanes, Floats, Lanes]]:
+        """As `rows_backward`, likewise."""
+        return self._in_window(self.rows_backward(), stride)
+
     def columns(
         self, step: Step, z: Complexes | None, y: Floats, scale: Value | float = 1.0
     ) -> None:
@@ -175,18 +191,27 @@ class Plane:
             if step != "forward":
                 transform(strip, self._down.tables, sign=1, odd=self._odd)
 
-    def filter_columns(self, transfer: Complexes, is_conjugate: bool) -> None:
-        """To the spectrum, times `transfer` or its conjugate, and back."""
-        length = self._down.length
-        for lanes in vectors(self._frequencies):
-            strip = self._strip(lanes.start)
-            _clear(strip, self._height * ENTRY, (length + LANES) * ENTRY)
-            transform(strip, self._down.tables, sign=-1, odd=self._odd)
-            for k in loop(length):
-                place, factor = self._down.places[k], transfer[lanes + k * self._frequencies]
-                factor = factor.conjugate() if is_conjugate else factor
-                set_entry(strip, place, entry(strip, place) * factor)
-            transform(strip, self._down.tables, sign=1, odd=self._odd)
+    def other(self, floats: Value) -> Plane:
+        """One that works so much further on in the scratch."""
+        other = copy.copy(self)
+        other._rows, other._columns = self._rows + floats, self._columns + floats
+        return other
+
+    def strips(self) -> Iterator[Lanes]:
+        """The frequencies across, a strip at a time."""
+        return vectors(self._frequencies)
+
+    def transform_strip(self, lanes: Lanes, sign: int) -> None:
+        """Down its columns: -1 is forward."""
+        strip = self._strip(lanes.start)
+        if sign < 0:
+            _clear(strip, self._height * ENTRY, (self._down.length + LANES) * ENTRY)
+        transform(strip, self._down.tables, sign=sign, odd=self._odd)
+
+    def spectrum(self, lanes: Lanes) -> Iterator[tuple[Lanes, Floats]]:
+        """For each row of a transformed strip: its lanes in the spectrum, and where it is held."""
+        for k in loop(self._down.length):
+            yield lanes + k * self._frequencies, self._strip(lanes.start) + self._down.places[k]
 
     def unitary(self) -> Value:
         return inverse_sqrt((self._down.length * self._across.length).to("float"))

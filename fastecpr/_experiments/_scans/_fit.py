@@ -8,9 +8,13 @@ import torch
 from torch import Tensor
 
 from fastecpr._experiments._scans import _probe
-from fastecpr._experiments._scans._model import LEVEL, ScanModel
+from fastecpr._experiments._scans._model import FRAMES_AT_ONCE, LEVEL, ScanModel
 from fastecpr._experiments._scans._probe import Coverage, power, typical
 from fastecpr._experiments._scans._slow_phase import SlowPhase
+from fastecpr._experiments._scans._pace import Pace
+from fastecpr._experiments._scans._drifts import Drifts
+from fastecpr._experiments._scans._model import Review
+from fastecpr._experiments._scans._start import first_probes, refocused
 from fastecpr._experiments._scans._sweep import Pulls, Sweep
 from fastecpr._noise._estimation import pixel_noise
 from fastecpr._options._settings import Scan
@@ -25,24 +29,18 @@ _UNLIT = 2e-3
 _RIM = 0.02
 # The kernels' FLOOR in photons, and their REACH in amplitudes of a photon.
 _FLOOR, _REACH = 0.05, 2.0
-# The probe rests for the first sweep, while the object is still blank.
-_PROBE_RESTS = 1
-_PROBE_STEP = 0.3
-_POSITIONS_REST = 8
+# The sweeps for which each unknown rests, while the object is still blank or rough.
+_RESTS = {"probe": 1, "flux": 1, "positions": 4}
+_PROBE_STEP, _POSITIONS_MOMENTUM = 0.3, 0.6
+# A fit has nothing left to gain within this multiple of the noise's variance.
+_AT_FLOOR = 1.2
 _SLOW_PHASE_SWEEPS = 12
-_MOST_MOVE = 0.5
-_TETHER = 0.01
 _FIRST_MODES = 3
 # A new mode is kept if it removes this share of the noise and that of so many frames, and if it
 # holds the last share of the power.
 _MODE_HELPS, _FRAMES_WORTH, _WEAKEST_MODE = 0.02, 12, 0.004
 # The probe's noise is taken to be this multiple of what a white object would leave.
 _PROBE_NOISE = 1.0
-# The search for the defocus: its step, as a share of the window; how many it takes each way from a
-# guess, and from none; and how many frames it looks at.
-_DEFOCUS_STEP = 0.08
-_GUESS_REACH, _BLIND_REACH = 3, 10
-_DEFOCUS_FRAMES = 64
 _PLAIN_SWEEPS = 12
 
 
@@ -55,11 +53,12 @@ class ScanFit:
         self._operator = operator
         self._options = options
         self._sweep = Sweep(operator, y, kernels, options.steps_in_pixel, threads)
-        self._corners = operator.positions_in_image()
-        self._frames = operator.frames_in_use
+        self._y = y
+        self._drifts = Drifts(operator, self._sweep)
+        self._in_use, self._hidden = operator.frames_in_use, operator.frames_in_use[:0]
         self._coverage = Coverage(self._sweep.corners, operator.shape)
         self._pattern = operator.mean_pattern.to(y)
-        self._counts = torch.stack([(frame >= 0).count_nonzero() for frame in y]).cpu()
+        self._counts = torch.cat([(chunk >= 0).sum((1, 2)) for chunk in y.split(FRAMES_AT_ONCE)]).cpu()
         self.power = float(self._pattern.mean())
         # The variance of a strong reading, with the model's error so far.
         self.noise = self.power
@@ -70,7 +69,7 @@ class ScanFit:
         self.stray = self._most_stray
         self._done = 0
         self._propagator = operator.propagator(y.new_zeros((), dtype=torch.complex64))
-        self._probes = self._first_probes()
+        self._probes = first_probes(operator, (self._pattern - self.stray).clamp(min=0))
         self._probe_speed = torch.zeros_like(self._probes)
         self._before: Tensor | None = None
         self._noise_before_mode = math.inf
@@ -84,56 +83,6 @@ class ScanFit:
         levels[layout.STRAY], levels[layout.KNEE] = self.stray, self.power
         return self._pattern.new_tensor(levels)
 
-    def _scaled(self, probes: Tensor) -> Tensor:
-        """So that a blank object gives the readings' power."""
-        return probes * (self._pattern.sum() / power(probes).sum()).sqrt() / LEVEL
-
-    def _first_probes(self) -> Tensor:
-        """The guess, or else the probe that gives the mean pattern and has the least phase."""
-        if (guess := self._operator.probes) is not None:
-            return self._scaled(guess.to(self._pattern.device, torch.complex64))
-        probes = self._propagator.inverse(self._pattern.sqrt()[None].to(torch.complex64))
-        is_far = self._operator.transfer is None
-        return self._scaled(torch.fft.fftshift(probes) if is_far else probes)
-
-    def _refocus(self) -> None:
-        """A far-field pattern does not show the probe's defocus, and sweeps mend that slowly."""
-        reach = _GUESS_REACH if self._operator.probes is not None else _BLIND_REACH
-        widths = [_DEFOCUS_STEP * step for step in range(-reach, reach + 1)]
-        scores = self._agreements([_probe.defocused(self._probes[:1], w) for w in widths]).tolist()
-        self._sweep.place(self._corners, self._frames)
-        best = scores.index(max(scores))
-        width = widths[best]
-        if 0 < best < len(scores) - 1:
-            below, here, above = scores[best - 1 : best + 2]
-            width += (
-                _DEFOCUS_STEP * (above - below) / (2 * (2 * here - above - below) + layout.TINY)
-            )
-        # A guess that is this near is likely to be better than the search.
-        if abs(width) > _DEFOCUS_STEP / 4:
-            self._probes = _probe.defocused(self._probes, width)
-            self._relight()
-
-    def _agreements(self, candidates: list[Tensor]) -> Tensor:
-        """For each probe, how well two halves of the middle frames agree on a first image."""
-        frames = self._frames
-        places = self._corners[frames]
-        central = frames[(places - places.mean(0)).norm(dim=1).argsort()[:_DEFOCUS_FRAMES]]
-        blank = candidates[0].new_full(self._operator.shape, LEVEL)
-        levels = self._levels()
-        levels[layout.FLOOR], levels[layout.REACH] = 0.1 * self.power, 0
-        scores = []
-        for probes in candidates:
-            pulls, light = [], torch.zeros_like(blank.real)
-            for half in (central[::2], central[1::2]):
-                self._sweep.place(self._corners.round(), half)
-                pulls.append(self._sweep(blank, probes, levels).image)
-                light += Coverage(self._sweep.corners, blank.shape).light(probes)
-            scores.append(
-                ((pulls[0] * pulls[1].conj()).real / (light + 0.1 * typical(light))).sum()
-            )
-        return torch.stack(scores).nan_to_num()
-
     def _relight(self) -> None:
         self._light = self._coverage.light(self._probes)
         # The typical diagonal entry of A^H A.
@@ -143,9 +92,12 @@ class ScanFit:
         """The image from which a run starts."""
         self._before = None
         self._probe_speed.zero_()
+        self._image_pace, self._probe_pace = Pace(), Pace()
         if image is None:
-            if self._operator.refines_probe and self._operator.transfer is None:
-                self._refocus()
+            scan = self._operator
+            if scan.refines_probe and scan.transfer is None and not scan.is_focused:
+                self._probes = refocused(scan, self._sweep, self._probes)
+                self._relight()
             return self._probes.new_full(self._operator.shape, LEVEL)
         return image * (
             LEVEL * (self._light.sum() / (self._light * power(image)).sum()).sqrt()
@@ -153,8 +105,8 @@ class ScanFit:
 
     def residual(self, image: Tensor) -> float:
         """The RMS of y - |A image|."""
-        sums = self._sweep(image, self._probes, self._levels(), back=False).sums
-        return math.sqrt(abs(float(sums[layout.MISFIT])) / int(self._counts[self._frames].sum()))
+        sums = self._sweep(image, self._probes, self._levels(), ()).sums
+        return math.sqrt(abs(float(sums[layout.MISFIT])) / int(self._counts[self._sweep.frames].sum()))
 
     def extrapolated(self, image: Tensor) -> Tensor:
         """The image, carried on in the direction in which it has been moving."""
@@ -167,12 +119,9 @@ class ScanFit:
     def correction(self, image: Tensor) -> Tensor:
         """The way from the image towards the readings. A is refined meanwhile."""
         operator = self._operator
-        for_probe = operator.refines_probe and self._done >= _PROBE_RESTS
-        for_positions = operator.refines_positions and self._done >= _POSITIONS_REST
+        wanted = self._wanted()
         probes = self._probes + self._momentum() * self._probe_speed
-        pulls = self._sweep(
-            image, probes, self._levels(), for_probe=for_probe, for_positions=for_positions
-        )
+        pulls = self._sweep(image, probes, self._levels(), wanted)
         light, usual = self._light, self.light
         unlit = (_UNLIT * usual) / (light + _UNLIT * usual)
         mean = (light * image).sum() / light.sum()
@@ -180,18 +129,20 @@ class ScanFit:
         if self._done % _SLOW_PHASE_SWEEPS == 0:
             self._slow_phase = SlowPhase(self._some_waves(image), self._propagator, operator.shape)
         correction = self._slow_phase(correction, image, (light / (0.3 * usual)).clamp(max=1))
+        correction = self._image_pace(image, correction)
         correction += 0.1 * unlit * (mean - image)
+        exposure = self._coverage.object_power(image, probes.shape[1:])
+        self._learn_drifts(pulls, image, exposure, wanted)
         self._done += 1
         self._learn_noise(pulls.sums.tolist())
-        if for_positions:
-            self._move(pulls)
-        if for_probe:
-            exposure = self._coverage.object_power(image, probes.shape[1:])
+        if "probe" in wanted:
             change = pulls.probe / exposure.clamp(min=0.3 * exposure.max())
             scattered = 1 - power(mean) * light.sum() / (light * power(image)).sum()
+            # Patterns that lie between each other's pixels show much of the rest.
+            scattered += operator.tilts is not None
             change = _probe.preconditioned(change, probes, self._propagator, scattered)
             noise = _PROBE_NOISE * min(self.noise, self.known_noise) / exposure.max()
-            probes = _probe.denoised(probes + _PROBE_STEP * change, noise)
+            probes = _probe.denoised(probes + self._probe_pace(probes, _PROBE_STEP * change), noise)
             self._probes, self._probe_speed = probes, probes - self._probes
             self._try_modes()
             self._relight()
@@ -212,35 +163,48 @@ class ScanFit:
         change = sums[layout.STRAY_PULL] / (sums[layout.STRAY_STIFFNESS] + layout.TINY)
         self.stray = min(max(self.stray + 0.5 * change, 0.5 * self.stray), self._most_stray)
 
-    def _move(self, pulls: Pulls) -> None:
-        pull, stiffness = pulls.moves.nan_to_num().cpu().double().unbind(-1)
-        # A frame that shows little along an axis stays near its given position.
-        tether = _TETHER * stiffness.mean()
-        away = self._corners - self._operator.positions_in_image()
-        moves = (pull - tether * away) / (stiffness + tether + layout.TINY)
-        moves = moves.clamp(-_MOST_MOVE, _MOST_MOVE)
-        frames = self._frames
-        moves[frames] -= moves[frames].mean(0)
-        most = (
-            torch.tensor(self._operator.shape, device="cpu")
-            - torch.tensor(self._pattern.shape, device="cpu")
-            - 1
-        )
-        self._corners = (self._corners + moves).clamp(min=1).minimum(most)
-        self.use(frames)
+    def _learn_drifts(self, pulls: Pulls, image: Tensor, exposure: Tensor, wanted: set[str]) -> None:
+        drifts = self._drifts
+        if "flux" in wanted:
+            drifts.learn_flux(pulls)
+        if "probe" in drifts.kinds & wanted:
+            drifts.learn_probe(pulls, exposure)
+        if "background" in drifts.kinds:
+            drifts.learn_background(image, self._probes, self._levels(), self._y)
+        if "positions" in wanted:
+            drifts.learn_positions(pulls, _POSITIONS_MOMENTUM * self._momentum())
+            self.hide(self._hidden)
 
-    def use(self, frames: Tensor) -> None:
-        """Sweep over these frames from now on."""
-        self._frames = frames
-        self._sweep.place(self._corners, frames)
+    def _wanted(self) -> set[str]:
+        """What this sweep is to find pulls on."""
+        free = self._drifts.kinds - {"probe"} | ({"probe"} if self._operator.refines_probe else set())
+        return {"image"} | {kind for kind, rests in _RESTS.items() if kind in free and self._done >= rests}
+
+    def review(self, image: Tensor) -> Review:
+        """What else the readings call for. Only a fit that is worse than its noise can gain."""
+        if not self._operator.calibrates or self._is_at_floor:
+            return Review()
+        exposure = self._coverage.object_power(image, self._probes.shape[1:])
+        count, noise = int(self._counts[self._in_use].sum()), min(self.noise, self.known_noise)
+        fit = image, self._probes, self._levels()
+        return self._drifts.review(fit, self._y, exposure, noise, count)
+
+    @property
+    def _is_at_floor(self) -> bool:
+        return self.noise < _AT_FLOOR * self.known_noise < math.inf
+
+    def hide(self, frames: Tensor) -> None:
+        """Sweep over all but these from now on. They still find their own flux and position."""
+        self._hidden = frames
+        watched = frames if self._drifts.kinds & {"flux", "positions"} else None
+        self._sweep.place(self._drifts.corners, self._in_use[~torch.isin(self._in_use, frames)], watched)
         self._coverage = Coverage(self._sweep.corners, self._operator.shape)
         self._relight()
 
     def predict(self, image: Tensor, frames: Tensor) -> Tensor:
         """The amplitudes of these frames."""
-        fitted = self._operator.fitted(self._probes, self._corners).of_frames(frames)
-        given = self._operator.background
-        return (fitted.amplitudes(image).square() + (self.stray if given is None else given)).sqrt()
+        sweep = self._sweep.over(self._drifts.corners, frames)
+        return sweep.intensities(image, self._probes, self._levels()).sqrt_()
 
     def without_prior(self) -> Tensor:
         """The image that plain gradient steps reach from a blank one, with the probe as it is."""
@@ -267,13 +231,13 @@ class ScanFit:
             more = asked - len(probes)
         else:
             # Any mode fits some noise, and the more so the fewer the frames.
-            least = _MODE_HELPS + _FRAMES_WORTH / len(self._frames)
+            least = _MODE_HELPS + _FRAMES_WORTH / len(self._sweep.frames)
             powers = power(probes).sum((1, 2))
             faded = bool(powers[-1] < _WEAKEST_MODE * powers.sum())
             self._seeks_modes = not faded and self.noise < (1 - least) * self._noise_before_mode
             self._noise_before_mode = self.noise
             probes = probes if self._seeks_modes or not since else probes[:-1]
-            more = int(self._seeks_modes and len(probes) < options.max_modes)
+            more = int(self._seeks_modes and len(probes) < options.max_modes and not self._is_at_floor)
             self._seeks_modes = more > 0
         if len(probes) + more != len(self._probes):
             self._probes = _probe.with_new_modes(probes, more)
@@ -291,7 +255,13 @@ class ScanFit:
         image = gain * torch.lerp(
             mean.expand_as(image), image, (light / (_RIM * self.light)).clamp(max=1).to(image)
         )
-        return operator.fitted(probes / gain, self._corners), image, support
+        found = operator.fitted(probes / gain, self._drifts.corners)._with(flux=self._drifts.flux)
+        return found, image, support
+
+    @property
+    def background(self) -> Tensor:
+        """All of it, (h, w)."""
+        return self._sweep.background.view_as(self._pattern) + self.stray
 
 
 def _darkest(pattern: Tensor) -> float:

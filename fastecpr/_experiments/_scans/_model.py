@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
-from typing import Self
+from collections.abc import Iterator, Mapping, Sequence
+from types import MappingProxyType
+from fastecpr._base._findings import Finding
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -19,6 +21,10 @@ from fastecpr._physics._spectrum import Place
 # The modulus at which the solver holds the object.
 LEVEL = 0.5
 FRAMES_AT_ONCE = 32
+# Pixels on each side of the image, beyond the windows, into which the positions may move.
+_SLACK = 4
+# One frame in so many is withheld, up to the second number; and none of a scan under the third.
+_WITHHELD_ONE_IN, _MOST_WITHHELD, _LEAST_FRAMES = 9, 24, 18
 
 
 def shift_ramps(shifts: Tensor, shape: Sequence[int]) -> tuple[Tensor, Tensor]:
@@ -30,6 +36,15 @@ def shift_ramps(shifts: Tensor, shape: Sequence[int]) -> tuple[Tensor, Tensor]:
         for by, side in zip(shifts.T, shape, strict=True)
     )
     return down[:, None, :, None], across[:, None, None]
+
+
+class Review(NamedTuple):
+    """What a solve's misfit calls for."""
+
+    # Kinds of `Drifts`, the most promising first.
+    kinds: tuple[str, ...] = ()
+    # The numbers of frames that fit hardly better than the mean frame would.
+    outliers: tuple[int, ...] = ()
 
 
 class ScanModel(Model):
@@ -48,6 +63,65 @@ class ScanModel(Model):
     frames_in_use: Tensor
     background: Tensor | None
     mean_pattern: Tensor
+    # The rest are set only where they differ, since unfinished stacks know an operator by its
+    # attributes. Whether anything may be found that was not asked for.
+    calibrates = True
+    # The matrix from the stated positions to those that are held here.
+    found_stage: Tensor | None = None
+    # From a step of the positions to the move of a shadow on the detector.
+    parallax: Tensor | None = None
+    # For each frame: its light over the mean, and how far its pattern has moved, in pixels.
+    flux: Tensor | None = None
+    tilts: Tensor | None = None
+    # The kinds of `Drifts` that are learnt from the start, and what a solve calls for.
+    learnt: frozenset[str] = frozenset()
+    review = Review()
+    # Whether the probes are a solve's, and so need no search for their defocus.
+    is_focused = False
+    # False once a guess that was given has been dropped.
+    has_guess = True
+    # The counts' variance over Poisson's, and the sum of their correlations with their neighbours.
+    excess = coherence = 1.0
+    findings: tuple[Finding, ...] = ()
+    _withheld: Tensor | None = None
+    _times: Tensor | None = None
+
+    @property
+    def positions(self) -> Tensor:
+        return self._positions
+
+    @property
+    def times(self) -> Tensor:
+        """From -1 for the scan's first frame to 1 for its last."""
+        if self._times is not None:
+            return self._times
+        return torch.linspace(-1, 1, len(self._positions), device="cpu")
+
+    @property
+    def withheld(self) -> Tensor:
+        """Frames that are far apart, and away from the rim, so that others light all of them."""
+        in_use = self.frames_in_use
+        if self._withheld is not None or len(in_use) < _LEAST_FRAMES:
+            return in_use[:0] if self._withheld is None else self._withheld
+        places = self._positions[in_use]
+        from_middle = (places - places.mean(0)).norm(dim=1)
+        inner = from_middle.argsort(stable=True)[: len(places) * 3 // 5]
+        chosen, apart = [0], torch.full_like(from_middle[inner], math.inf)
+        while len(chosen) < min(len(places) // _WITHHELD_ONE_IN, _MOST_WITHHELD):
+            apart = apart.minimum((places[inner] - places[inner[chosen[-1]]]).norm(dim=1))
+            chosen.append(int(apart.argmax()))
+        return in_use[inner[chosen]]
+
+    def _set_window(self, height: int, width: int) -> None:
+        """The image covers all the windows."""
+        low, high = self._positions.aminmax(dim=0)
+        self._middle = (low + high) / 2
+        rows, columns = (
+            2 * math.ceil((span + side) / 2 + _SLACK)
+            for span, side in zip((high - low).tolist(), (height, width), strict=True)
+        )
+        self.shape = rows, columns
+        self.measurement_shape = len(self._positions), height, width
 
     def _first_corner(self) -> Tensor:
         """From a position to its window's corner in the image."""
@@ -133,12 +207,44 @@ class ScanModel(Model):
         return image
 
     def of_frames(self, frames: Tensor) -> Self:
-        """The scan of only these frames, over the same image."""
-        shape = len(frames), *self.measurement_shape[1:]
-        numbers = torch.arange(len(frames), device="cpu")
-        return self._with(
-            _positions=self._positions[frames], measurement_shape=shape, frames_in_use=numbers
+        """The smaller scan of only these frames."""
+        each = {name: vars(self).get(name) for name in ("_positions", "flux", "tilts")}
+        own = {name: values[frames] for name, values in each.items() if values is not None}
+        small = self._with(**own, _times=self.times[frames])
+        small._set_window(*self.measurement_shape[1:])
+        return small.using(torch.arange(len(frames), device="cpu"))
+
+    def using(self, frames: Tensor) -> Self:
+        """With only these frames in use. The same are withheld whatever becomes of the positions."""
+        used = self._with(frames_in_use=frames, _withheld=None)
+        return used._with(_withheld=used.withheld)
+
+    def at(self, positions: Tensor) -> Self:
+        """With other positions over the same image."""
+        return self._with(_positions=positions)
+
+    def restaged(self, matrix: Tensor) -> Self:
+        """With its positions times this matrix, over an image that fits them."""
+        other = self._with(
+            _positions=self._positions @ matrix.T,
+            found_stage=matrix if self.found_stage is None else matrix @ self.found_stage,
+            parallax=None if self.parallax is None else self.parallax @ torch.linalg.inv(matrix),
         )
+        other._middle = self._middle @ matrix.T
+        reach = (other._positions - other._middle).abs().amax(0).tolist()
+        sides = zip(reach, self.measurement_shape[1:], strict=True)
+        rows, columns = (2 * math.ceil(far + side / 2 + _SLACK) for far, side in sides)
+        other.shape = rows, columns
+        return other
+
+    def noting(self, finding: Finding) -> Self:
+        return self._with(findings=(*self.findings, finding))
+
+    def bare(self) -> Self:
+        """One that serves an engine for any scan of these shapes."""
+        bare = object.__new__(type(self))
+        bare.shape, bare.measurement_shape = self.shape, self.measurement_shape
+        return bare
 
     def fitted(self, probes: Tensor, corners: Tensor) -> Self:
         """A copy that holds what a solve has found. `probes` are for a unitary propagator."""

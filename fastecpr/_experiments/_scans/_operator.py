@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from numbers import Integral
 from typing import Any, cast
@@ -20,8 +20,11 @@ from fastecpr._data._frame import Frame, Prepared
 from fastecpr._data._outliers import find_lone_pixels, neighbours_range
 from fastecpr._driver._outcome import Outcome
 from fastecpr._driver._solve import Calibrating, Session
-from fastecpr._driver._verdict import failure
+from fastecpr._driver._verdict import doubt_about_readings, failure, may_be_counts
 from fastecpr._ec._readings import Readings, Swept
+from fastecpr._experiments._scans import _calibration, _screening
+from fastecpr._experiments._scans._geometry import SAME, restaged, scan_of
+from fastecpr._experiments._scans._restaging import remapped
 from fastecpr._experiments._scans._fit import ScanFit
 from fastecpr._experiments._scans._model import FRAMES_AT_ONCE, LEVEL, ScanModel
 from fastecpr._experiments._scans._probe import power
@@ -37,25 +40,7 @@ from fastecpr._physics._propagators import transfer_functions
 from fastecpr._physics._spectrum import SHELLS, Place, blur, convolve, opposite
 from fastecpr.kernels._interface import Kernels, State
 
-# Pixels on each side of the image, beyond the windows, into which the positions may move.
-_SLACK = 4
 _MOST_PIXELS = 1 << 28
-# Matrices for the positions, to be compared: the stated one, and those that undo a mistake.
-_STATED = (1.0, 0.0), (0.0, 1.0)
-_MISTAKES: dict[tuple[tuple[float, float], ...], tuple[str, str]] = {
-    ((0.71, 0), (0, 0.71)): ("wrong-scale", "steps 0.71 times as long"),
-    ((1.41, 0), (0, 1.41)): ("wrong-scale", "steps 1.41 times as long"),
-    ((-1, 0), (0, 1)): ("wrong-axes", "the other sign for the positions' rows"),
-    ((1, 0), (0, -1)): ("wrong-axes", "the other sign for the positions' columns"),
-    ((0, 1), (1, 0)): ("wrong-axes", "the positions' rows and columns exchanged"),
-}
-_REMEDIES = {
-    "wrong-scale": "check the positions' unit, the wavelength, the pixel size and the distance",
-    "wrong-axes": "check the positions' signs and order, and how the detector is turned",
-}
-_FRAMES_IN_A_TRIAL = 128
-# A pixel is stuck, or a reading struck, at this many times the amplitude around it.
-_FAULT = 3
 
 
 class Ptychography(ScanModel, Centred, Checked, Prepared, Swept, Calibrating, Estimating):
@@ -82,6 +67,8 @@ class Ptychography(ScanModel, Centred, Checked, Prepared, Swept, Calibrating, Es
         magnification: a cone beam's, as for `NearField`.
         fresnel_number: in place of those lengths.
     """
+
+    _stage: Tensor | None = None
 
     def __init__(
         self,
@@ -144,18 +131,13 @@ class Ptychography(ScanModel, Centred, Checked, Prepared, Swept, Calibrating, Es
             self._set_window(window[0], window[1])
 
     def _set_window(self, height: int, width: int) -> None:
-        spans = (self._positions.amax(0) - self._positions.amin(0)).tolist()
-        rows, columns = (
-            2 * math.ceil((span + side) / 2 + _SLACK)
-            for span, side in zip(spans, (height, width), strict=True)
-        )
-        if rows * columns > min(_MOST_PIXELS, 16 * len(self._positions) * height * width):
+        super()._set_window(height, width)
+        if math.prod(self.shape) > min(_MOST_PIXELS, 16 * math.prod(self.measurement_shape)):
+            spans = (self._positions.amax(0) - self._positions.amin(0)).tolist()
             raise ValueError(
                 f"the positions span {spans[0]:.4g} x {spans[1]:.4g} pixels, so windows of "
                 f"{height} x {width} cannot overlap; check their unit, and the geometry"
             )
-        self.shape = rows, columns
-        self.measurement_shape = len(self._positions), height, width
         self.transfer = None
         if self._optics is not None:
             self._optics.check_sampling((height, width))
@@ -188,35 +170,17 @@ class Ptychography(ScanModel, Centred, Checked, Prepared, Swept, Calibrating, Es
     def stages(self, settings: Settings) -> tuple[Stage, ...]:
         return settings.stages.ptychography
 
-    def _mean_pattern(self, y: Tensor) -> tuple[Tensor, Tensor]:
-        """The mean intensity, and where there is one."""
-        total, count = (y.new_zeros(y.shape[-2:]) for _ in range(2))
-        for chunk in y[0].split(FRAMES_AT_ONCE):
-            total += levels(chunk).square_().sum(0)
-            count += (chunk != -1).sum(0)
-        return total / count.clamp(min=1), count > 0
+    def find_losses(self, y: Tensor, valid: Tensor | None) -> Iterator[tuple[Tensor, Finding]]:
+        if self.calibrates:
+            yield from _screening.find_losses(y[0], None if valid is None else valid[0], self._positions)
 
-    def find_faults(self, y: Tensor, valid: Tensor | None) -> Tensor:
-        """Of the pixels that stand out of the mean pattern, the readings that make them do so."""
-        amplitude = self._mean_pattern(y)[0].sqrt()
-        lone = find_lone_pixels(amplitude[None])[0]
-        if self.has_center:
-            # A wide probe's own peak stands alone too.
-            lone &= amplitude.square() < 0.2 * amplitude.square().sum()
-        low, high = (each[0, lone] for each in neighbours_range(amplitude[None]))
-        readings = y[0][:, lone]
-        usual = readings.median(0).values
-        is_stuck = (usual > _FAULT * high) | (_FAULT**2 * amplitude[lone] < low)
-        # At a low dose most readings are zero, and one photon is no outlier.
-        photon = torch.where(y[0, 0] > 0, y[0, 0], math.inf).min().nan_to_num(posinf=0)
-        is_struck = readings > _FAULT * torch.maximum(usual, high).maximum(photon)
-        faults = torch.zeros_like(y, dtype=torch.bool)
-        faults[0][:, lone] = is_stuck | is_struck
-        return faults
+    def find_faults(self, y: Tensor, valid: Tensor | None) -> Tensor | None:
+        faults = _screening.find_faults(y[0], self.has_center)
+        return None if faults is None else faults[None]
 
     def find_center(self, y: Tensor) -> Place:
         """Where the mean pattern lies: as the probe's does, or else about its own middle."""
-        pattern = self._mean_pattern(y)[0].sqrt()[None]
+        pattern = _screening.mean_pattern(y[0])[0].sqrt()[None]
         height, width = y.shape[-2:]
         if self.probes is None:
             twice = divmod(int(convolve(pattern, pattern).argmax()), width)
@@ -242,60 +206,42 @@ class Ptychography(ScanModel, Centred, Checked, Prepared, Swept, Calibrating, Es
         return count, y.numel() // 10
 
     def prepare(self, frame: Frame) -> Frame:
-        """The background stays in the readings, since the sweeps add it to their prediction."""
-        y, background = frame.y, frame.source.background
-        if background is None and frame.source.raw.background is not None:
-            background = y.new_zeros(()).expand_as(y)
-        pattern, known = self._mean_pattern(y)
-        # A guess of the probe should not have the detector's gaps.
-        filled = _blurred(pattern, 2) / _blurred(known.to(pattern), 2).clamp(min=1e-3)
-        pattern = torch.where(known, pattern, filled.clamp(min=0))
-        if background is not None:
-            background = background[0].mean(0) if background.stride(1) else background[0, 0]
-            pattern = (pattern - background).clamp(min=1e-6 * float(pattern.mean()))
-        fitted = self._with(mean_pattern=pattern, background=background)
-        return replace(frame, fitted=fitted, alone=True)
+        frame = _calibration.prepared(frame, self)
+        if self._stage is None:
+            return frame
+        frame = restaged(frame, self._stage)
+        init = frame.init
+        if init is not None:
+            init = remapped(init, torch.linalg.inv(self._stage), frame.model.shape)
+        return replace(frame, init=init)
 
-    def _remapped(self, frame: Frame, matrix: Sequence[Sequence[float]]) -> Frame:
-        """A small scan of the middle frames, with their positions times this matrix."""
-        apart = (self._positions - self._positions.mean(0)).norm(dim=1)
-        chosen = apart.argsort(stable=True)[:_FRAMES_IN_A_TRIAL]
-        places = self._positions[chosen] @ self._positions.new_tensor(matrix)
-        middle = (places.amin(0) + places.amax(0)) / 2
-        small = self._with(_positions=places, _middle=middle, refines_positions=False)
-        small.frames_in_use = torch.arange(len(chosen), device="cpu")
-        small._set_window(*self.measurement_shape[1:])
-        return small.prepare(replace(frame, stated=small, y=frame.y[:, chosen], init=None))
+    def before_solve(self, frame: Frame, session: Session) -> Frame:
+        frame = _calibration.with_geometry(frame, session)
+        return replace(frame, fitted=scan_of(frame)._with(began=frame))
 
-    def _faults_of_geometry(self, outcome: Outcome, session: Session) -> list[Finding]:
-        """Wrong positions can predict fairly well, and then show only beside better ones."""
+    def _verdict(self, outcome: Outcome) -> Iterator[Finding]:
         found = outcome.score
-        if outcome.diverged or session.tally.stopped:
-            return []
+        if may_be_counts(outcome.frame) and (doubt := doubt_about_readings(outcome.frame)):
+            yield Finding("intensities", "doubt", doubt)
         # With fitted noise, a weak object under a wrong model would pass for an empty field.
         if not (found.predicts if found and outcome.noise_is_fitted else outcome.predicts):
             near = "; in the near field, give the distance and any cone beam's focus"
-            return [
-                failure(
-                    outcome, "check the positions' signs, order and unit" + near * self.has_center
-                )
-            ]
-        if found is None or found.is_beyond_doubt:
-            return []
-        best = session.choose({m: self._remapped(session.first, m) for m in (_STATED, *_MISTAKES)})
-        if best == _STATED:
-            return []
-        code, change = _MISTAKES[best]
-        evidence = f"the withheld frames are predicted better with {change}"
-        return [Finding(code, "failure", evidence, _REMEDIES[code])]
+            remedy = "check the positions' order and unit" + near * self.has_center
+            yield failure(outcome, remedy)
 
     def after_solve(self, outcome: Outcome, session: Session) -> Outcome:
-        outcome = outcome.with_findings(self._faults_of_geometry(outcome, session))
+        start = scan_of(outcome.frame).began
+        outcome = _calibration.settled(start, outcome, session, self._stage is not None)
+        first = scan_of(session.first)
+        outcome = outcome.with_findings(_calibration.findings(self, first, scan_of(outcome.frame)))
+        if not (outcome.diverged or session.tally.stopped):
+            outcome = outcome.with_findings(self._verdict(outcome))
         if not self._wants_halves or session.tally.stopped:
             return outcome
         found, images = cast(Ptychography, outcome.frame.model), []
         for first in (0, 1):
-            half = found._with(frames_in_use=found.frames_in_use[first::2], refines_positions=False)
+            half = found.using(found.frames_in_use[first::2])
+            half = half._with(refines_positions=False, calibrates=False, learnt=frozenset())
             solved = session.solve(
                 replace(outcome.frame, fitted=half, init=None), reseed=first, checks=False
             )
@@ -306,12 +252,14 @@ class Ptychography(ScanModel, Centred, Checked, Prepared, Swept, Calibrating, Es
         return replace(outcome, frame=frame, figures=figures)
 
     def estimates(self, scale: float = 0) -> Mapping[str, Any]:
-        probes = self.probes
+        probes, stage = self.probes, SAME if self.found_stage is None else self.found_stage
         if probes is None:
             probes = torch.zeros(1, *self.measurement_shape[1:], device="cpu")
         return {
             "probe": (probes.to(torch.complex64) * (LEVEL * scale)).numpy(),
-            "positions": self._positions.numpy().copy(),
+            "positions": (self._positions @ torch.linalg.inv(stage).T).numpy(),
+            "stage": stage.numpy().copy(),
+            "flux": np.ones(len(self._positions)) if self.flux is None else self.flux.numpy().copy(),
         } | ({"frc": np.array(self._frc)} if self._wants_halves else {})
 
     def blank_estimates(self, settings: Settings) -> Mapping[str, Any]:

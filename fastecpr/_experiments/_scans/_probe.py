@@ -14,7 +14,7 @@ from fastecpr._physics._spectrum import blur, quick_side, radii
 _NEW_MODE = 0.12
 # Changes that leave the probe's own pattern as it is are multiplied by _HIDDEN_GAIN over the share
 # of the light that the object scatters. That share is taken to be at least _LEAST_SCATTERED.
-_HIDDEN_GAIN, _LEAST_SCATTERED = 3.5, 0.08
+_HIDDEN_GAIN, _LEAST_SCATTERED = 5.0, 0.08
 
 
 def power(fields: Tensor) -> Tensor:
@@ -99,13 +99,44 @@ def preconditioned(
     return propagator.inverse(pull + (gain - 1) * hidden)
 
 
-def defocused(probes: Tensor, width: float) -> Tensor:
-    """Further along the beam, by as much as spreads a focus over `width` of the window."""
-    spectra = torch.fft.fft2(probes)
-    pattern = power(spectra).sum(0)
-    squares = radii(pattern).square()
+def bend_across_window(probes: Tensor) -> Tensor:
+    """The bend that spreads their focus over the whole window."""
+    pattern = power(torch.fft.fft2(probes)).sum(0)
     # A disc's radius is the root of twice its mean square. The weights keep a halo from counting.
     weights = pattern * (pattern > 0.03 * typical(pattern))
-    radius = (2 * (weights * squares).sum() / weights.sum()).sqrt()
-    bend = torch.pi * width * min(pattern.shape) / (2 * radius.clamp(min=1 / min(pattern.shape)))
-    return torch.fft.ifft2(spectra * torch.exp(-1j * bend * squares))  # type: ignore[no-any-return]
+    radius = float(2 * (weights * radii(pattern).square()).sum() / weights.sum()) ** 0.5
+    side = min(pattern.shape)
+    bend = torch.pi * side / (2 * max(radius, 1 / side))
+    return bend * torch.eye(2, dtype=torch.float64, device="cpu")
+
+
+def _cycles(like: Tensor) -> Tensor:
+    """(2, h, w): the frequencies of a window, in cycles a pixel."""
+    axes = (torch.fft.fftfreq(n, dtype=like.real.dtype, device=like.device) for n in like.shape[-2:])
+    return torch.stack(torch.meshgrid(*axes, indexing="ij"))
+
+
+def bent(probes: Tensor, bend: Tensor) -> Tensor:
+    """With spectra times exp(-i f' bend f): a defocus, and an astigmatism."""
+    cycles = _cycles(probes)
+    phase = torch.einsum("ab,ahw,bhw->hw", bend.to(cycles), cycles, cycles)
+    return torch.fft.ifft2(torch.fft.fft2(probes) * torch.exp(-1j * phase))  # type: ignore[no-any-return]
+
+
+def bend_of(probes: Tensor) -> Tensor:
+    """That of the first mode, by which light of frequency f falls at bend f / pi from the middle."""
+    probe = probes[0].cpu().to(torch.complex128)
+    cycles = _cycles(probe)
+    places = torch.fft.fftshift(cycles, (1, 2)) * cycles.new_tensor(probe.shape).view(2, 1, 1)
+    spectrum = torch.fft.fft2(probe)
+    weights = power(spectrum)
+    cycles -= (cycles * weights).sum((1, 2), keepdim=True) / weights.sum()
+    mixed = (torch.fft.fft2(places * probe) * spectrum.conj()).real.flatten(1) @ cycles.flatten(1).T
+    bend = torch.pi * mixed @ torch.linalg.pinv((cycles * weights).flatten(1) @ cycles.flatten(1).T)
+    return (bend + bend.T) / 2
+
+
+def is_in_corners(probes: Tensor) -> bool:
+    """Whether its light lies about index (0, 0), as an FFT leaves it."""
+    lines = (power(probes).sum((0, 2 - axis)) for axis in (0, 1))
+    return all(torch.fft.fft(line)[1].real > 0.2 * line.sum() for line in lines)

@@ -23,12 +23,9 @@ from fastecpr.kernels._interface import Kernels, State
 
 # A fit has converged if it leaves less than this share of the readings' RMS beyond their noise.
 _MODEL_ERROR = 0.12
-# One frame in so many is withheld, up to the second number; and none of a scan under the third.
-_WITHHELD_ONE_IN, _MOST_WITHHELD, _LEAST_FRAMES = 9, 24, 18
-# The counts' variance is found from so many frames. If it is not Poisson's, their law is known
-# only roughly, and this share of their variance may be noise too. It was set with one measured
-# electron scan in view.
-_SAMPLED_FRAMES, _UNKNOWN_NOISE = 128, 0.25
+# If the counts' variance is not Poisson's, their law is known only roughly, and this share of their
+# variance may be noise too. It was set with one measured electron scan in view.
+_UNKNOWN_NOISE = 0.25
 # The model's error is alike in many readings, and does not average out as noise does. So it counts
 # this many times, up to this multiple of the noise.
 _COHERENCE, _MOST_RAISED = 3.0, 2.0
@@ -57,13 +54,12 @@ class SweptReadings(Readings):
     def __init__(self, frame: Frame, fit: ScanFit, transform: Transform, state: State) -> None:
         super().__init__(transform, state, None)
         self._y, scan = frame.y[0], cast(ScanModel, frame.model)
-        self._in_use, self._pattern = scan.frames_in_use, scan.mean_pattern
-        self._hidden = _inner_frames(scan.positions_in_image(), self._in_use)
-        self._predicted = self._y[:0]
+        self._pattern, self._hidden, self._excess = scan.mean_pattern, scan.withheld, scan.excess
+        self._predicted, self._coherence = self._y[:0], scan.coherence
         self.plain_image = lambda: to_planes(fit.without_prior()[None])
         self._fit = fit
         self.channel_step = self._measure
-        self._known = frame.noise or from_counts(frame.y[0, 0])
+        self._known = frame.noise
         fit.known_noise = self._known.variance if self._known else math.inf
         self._rms = math.sqrt(fit.power)
         state.y.fill_(self._rms)
@@ -94,12 +90,12 @@ class SweptReadings(Readings):
         return residuals.square() <= 1.3 * noise + (_MODEL_ERROR * self._rms) ** 2
 
     def withhold(self) -> None:
-        self._fit.use(self._in_use[~torch.isin(self._in_use, self._hidden)])
+        self._fit.hide(self._hidden)
 
     def rejoin(self, image: Tensor) -> None:
         if len(self._hidden):
             self._predicted = self._fit.predict(_as_image(image), self._hidden)
-        self._fit.use(self._in_use)
+        self._fit.hide(self._hidden[:0])
 
     def prediction(self) -> Tensor:
         return self._predicted.flatten()[None, None]
@@ -117,14 +113,7 @@ class SweptReadings(Readings):
         return Sample(readings.ravel(), prediction[0].numpy(force=True), mean, groups)
 
     def second_look(self, frame: Frame, index: int, sample: Sample) -> tuple[Sample, Noise]:
-        """Counts vary more than Poisson's where one particle makes several."""
-        if (noise := self.noises[0]).model != "poisson":
-            return sample, noise
-        counts = self._y[:: -(-len(self._y) // _SAMPLED_FRAMES)].square() / (4 * noise.variance)
-        if (excess := _variance_to_mean(counts[:, (self._y >= 0).all(0)])) < 1 + _UNKNOWN_NOISE:
-            return sample, noise
-        wider = noise._replace(variance=noise.variance * excess)
-        return sample._replace(unknown_noise=_UNKNOWN_NOISE), wider
+        return sample._replace(unknown_noise=_UNKNOWN_NOISE * (self._excess > 1)), self.noises[0]
 
     def _measure(self, z: Tensor, state: State, index: int) -> None:
         """As the kernels' `measure`, with the image for z."""
@@ -134,7 +123,7 @@ class SweptReadings(Readings):
         state.z1[0] = image.flatten()
         beyond = max(fit.noise - fit.known_noise, 0)
         noise = fit.noise + min((_COHERENCE - 1) * beyond, _MOST_RAISED * fit.known_noise)
-        state.scalars[0, layout.NOISE] = noise = noise / fit.light
+        state.scalars[0, layout.NOISE] = noise = self._coherence * noise / fit.light
         v1 = _reference.damped_v1(state)[0]
         share = v1 / (v1 + 2 * noise)
         state.correction[0] = share * correction
@@ -148,37 +137,12 @@ class SweptReadings(Readings):
     ) -> tuple[Frame, Tensor, Tensor]:
         """Its support is where it is lit."""
         operator, tidy, support = self._fit.finish(_as_image(image[None]))
+        operator = operator._with(review=self._fit.review(_as_image(image[None])))
         source = frame.source
-        if self._fit.stray:
-            source = replace(
-                source, background=image.new_tensor(self._fit.stray).expand_as(frame.y)
-            )
+        if (background := self._fit.background).any():
+            source = replace(source, background=background.expand_as(frame.y))
         return replace(frame, source=source, fitted=operator), to_planes(tidy[None]), support
 
 
 def _as_image(planes: Tensor) -> Tensor:
     return from_planes(planes, "complex")[0, 0]
-
-
-def _inner_frames(corners: Tensor, in_use: Tensor) -> Tensor:
-    """Those to withhold: far apart, and away from the rim, so that others light all of them."""
-    if len(in_use) < _LEAST_FRAMES:
-        return in_use[:0]
-    places = corners[in_use]
-    from_middle = (places - places.mean(0)).norm(dim=1)
-    inner = from_middle.argsort(stable=True)[: len(places) * 3 // 5]
-    chosen, apart = [0], torch.full_like(from_middle[inner], math.inf)
-    while len(chosen) < min(len(places) // _WITHHELD_ONE_IN, _MOST_WITHHELD):
-        apart = apart.minimum((places[inner] - places[inner[chosen[-1]]]).norm(dim=1))
-        chosen.append(int(apart.argmax()))
-    return in_use[inner[chosen]]
-
-
-def _variance_to_mean(counts: Tensor) -> float:
-    """Of counts (frames, pixels) as their mean goes to zero, where the object adds no variance."""
-    means, variances = (each.numpy(force=True) for each in (counts.mean(0), counts.var(0)))
-    dim = (means > 0) & (means < 1)
-    if means[dim].sum() * len(counts) < 1000:
-        return 1.0
-    terms = np.stack([means[dim] ** 0.5, means[dim] ** 1.5], 1)
-    return float(np.linalg.lstsq(terms, variances[dim] / terms[:, 0], rcond=None)[0][0])

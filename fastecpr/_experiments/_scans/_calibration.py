@@ -1,0 +1,195 @@
+"""The course of a scan's calibration: what is settled before its solve, and what after it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from fastecpr._base._findings import Finding
+from fastecpr._data._frame import Frame
+from fastecpr._driver._outcome import Outcome
+from fastecpr._driver._solve import Session
+from fastecpr._experiments._scans import _geometry, _screening
+from fastecpr._experiments._scans._geometry import Trials, scan_of
+from fastecpr._experiments._scans._model import ScanModel
+from fastecpr._experiments._scans._parallax import Parallax
+from fastecpr._experiments._scans._probe import is_in_corners
+from fastecpr._noise._estimation import Noise, from_counts
+from fastecpr._physics._spectrum import blur
+
+_LEAST_FRAMES = 18
+# Counts are not Poisson's if their variance is this multiple of that.
+_OVERDISPERSED = 1.25
+# Other stages are tried if this share of the withheld frames' signal is left unexplained.
+_DOUBT = 0.015
+# Solves go on while each removes this share of the residual.
+_STILL_FALLING = 0.03
+_MOST_ROUNDS = 3
+
+
+def _with_noise(frame: Frame, scan: ScanModel) -> tuple[ScanModel, Noise | None]:
+    y = frame.y[0]
+    noise = frame.noise or from_counts(y[int(scan.frames_in_use[len(scan.frames_in_use) // 2])])
+    if frame.noise or noise is None:
+        return scan, noise
+    excess, coherence = _screening.dispersion(y, 4 * noise.variance)
+    if excess < _OVERDISPERSED:
+        return scan, noise
+    evidence = f"the counts vary {excess:.2g} times as much as Poisson's, as if one particle made several"
+    scan = scan._with(excess=excess, coherence=coherence).noting(Finding("not-poisson", "found", evidence))
+    return scan, noise._replace(variance=noise.variance * excess)
+
+
+def prepared(frame: Frame, scan: ScanModel) -> Frame:
+    """The background stays in the readings, since the sweeps add it to their prediction."""
+    y, source = frame.y[0], frame.source
+    is_lit = torch.cat([(chunk > 0).flatten(1).any(1) for chunk in _screening.chunks(y)]).cpu()
+    has_any = torch.cat([(chunk != -1).flatten(1).any(1) for chunk in _screening.chunks(y)]).cpu()
+    scan = scan.using(scan.frames_in_use[has_any | is_lit])
+    background = source.background
+    if background is None and source.raw.background is not None:
+        background = y.new_zeros(()).expand_as(frame.y)
+    is_far = scan.transfer is None
+    if scan.calibrates and is_far and background is None and (offset := _screening.find_offset(y)):
+        _screening.subtract(y, offset)
+        evidence = f"an offset of {offset * source.scale**2:.4g} in every reading is subtracted"
+        scan = scan.noting(Finding("offset", "mended", evidence, "--dark gives it exactly"))
+    if scan.calibrates and is_far and (tilts := _screening.find_tilts(y, scan.positions)) is not None:
+        evidence = (
+            f"the pattern drifts by up to {float(tilts.norm(dim=1).max()):.2g} pixels as the scan "
+            "moves. That is taken to be the instrument's, so the phase lacks any bowl that would do it"
+        )
+        scan = scan._with(tilts=tilts).noting(Finding("pattern-drift", "mended", evidence))
+    if scan.calibrates and is_far and scan.probes is not None and is_in_corners(scan.probes):
+        evidence = "the probe was given with its middle in the corners, and is centred"
+        scan = scan._with(probes=torch.fft.fftshift(scan.probes, (1, 2)))
+        scan = scan.noting(Finding("probe-guess", "mended", evidence))
+    pattern, known = _screening.mean_pattern(y, scan.tilts)
+    # A guess of the probe should not have the detector's gaps.
+    filled = blur(pattern, 2) / blur(known.to(pattern), 2).clamp(min=1e-3)
+    pattern = torch.where(known, pattern, filled.clamp(min=0))
+    if background is not None:
+        background = background[0].mean(0) if background.stride(1) else background[0, 0]
+        pattern = (pattern - background).clamp(min=1e-6 * float(pattern.mean()))
+    scan, noise = _with_noise(frame, scan._with(mean_pattern=pattern, background=background))
+    return replace(frame, fitted=scan, noise=noise, alone=True)
+
+
+def _parallax(frame: Frame) -> Parallax:
+    scan = scan_of(frame)
+    pattern = scan.mean_pattern + (0 if scan.background is None else scan.background)
+    return Parallax(frame.y[0], pattern, scan.positions, scan.tilts, scan.transfer is None)
+
+
+def with_geometry(frame: Frame, session: Session) -> Frame:
+    """With what the parallax shows of the stage."""
+    scan = scan_of(frame)
+    is_open = scan.calibrates and scan.found_stage is None and frame.init is None
+    if not is_open or len(scan.frames_in_use) < _LEAST_FRAMES:
+        return frame
+    frame = replace(frame, fitted=scan._with(parallax=_parallax(frame).matrix()))
+    stage = _geometry.first_stage(frame, session)
+    return frame if stage is None else _geometry.restaged(frame, stage)
+
+
+def _under_the_pattern(pattern: Tensor) -> Tensor:
+    """The most that a smooth background can be."""
+    # Imported here to keep it out of the start-up time of solves that do not need it.
+    from scipy import ndimage
+
+    smooth = blur(pattern, 1).clamp(min=0).cpu().numpy()
+    bright = smooth > 0.1 * smooth.max()
+    opened = ndimage.grey_opening(np.where(bright, smooth[~bright].max(initial=0), smooth), len(smooth) // 8, mode="wrap")
+    return 0.7 * torch.minimum(torch.from_numpy(opened).to(pattern), pattern)
+
+
+def _proposals(start: Frame, outcome: Outcome, session: Session, is_staged: bool) -> Iterator[Frame]:
+    """Other models that may predict better, the likeliest first. Trials run only when reached."""
+    scan, review, score = scan_of(start), scan_of(outcome.frame).review, outcome.score
+    assert score is not None
+
+    def changed(**changes: object) -> Frame:
+        return replace(start, fitted=scan._with(**changes))
+
+    # The flux comes first, since trials mean little while it varies.
+    kinds = list(review.kinds)
+    if "flux" in kinds[:1]:
+        yield changed(learnt=scan.learnt | {kinds.pop(0)})
+    is_far_off = not score.is_beyond_doubt
+    if score.shows_an_object and score.explained < 1 - _DOUBT:
+        for slip in _parallax(start).slips() if is_far_off else ():
+            yield _geometry.in_step(start, slip)
+        trials = Trials(replace(start, fitted=scan._with(flux=scan_of(outcome.frame).flux)), session)
+        if not is_staged and (stage := _geometry.better_stage(trials, is_far_off, score.explained < 0.7)) is not None:
+            yield _geometry.restaged(start, stage)
+        variants: list[dict[str, object]] = []
+        if is_far_off and scan.probes is not None and scan.refines_probe:
+            variants.append({"probes": None, "has_guess": False})
+        if is_far_off and scan.background is None:
+            background = _under_the_pattern(scan.mean_pattern)
+            variants.append({"background": background, "learnt": scan.learnt | {"background"}})
+        for changes in variants:
+            if _geometry.helps(trials.of(trials.scan._with(**changes)), trials.at(_geometry.SAME)):
+                yield changed(**changes)
+    for kind in kinds:
+        yield changed(learnt=scan.learnt | {kind})
+
+
+def _solved(frame: Frame, session: Session) -> Outcome:
+    """Positions and a changing probe take longer than the image does."""
+    outcome = session.solve(frame)
+    for _ in range(_MOST_ROUNDS if scan_of(frame).learnt & {"positions", "probe"} else 0):
+        found = scan_of(outcome.frame)._with(is_focused=True)
+        again = session.solve(replace(outcome.frame, fitted=found))
+        if session.tally.stopped or not again.residual < outcome.residual:
+            break
+        outcome, before = again, outcome
+        if outcome.residual > (1 - _STILL_FALLING) * before.residual:
+            break
+    return outcome
+
+
+def settled(start: Frame, outcome: Outcome, session: Session, is_staged: bool) -> Outcome:
+    """The outcome of `start`, or that of a model that predicts the withheld frames better."""
+    start = replace(start, init=None)
+    for _ in range(2 * _MOST_ROUNDS if scan_of(start).calibrates else 0):
+        if session.tally.stopped or outcome.score is None:
+            break
+        scan = scan_of(start)
+        if outliers := scan_of(outcome.frame).review.outliers:
+            frames = torch.tensor(outliers, device="cpu")
+            evidence = f"frames {_screening.listed(frames)} do not fit the others, and are left out"
+            scan = scan.using(scan.frames_in_use[~torch.isin(scan.frames_in_use, frames)])
+            start = replace(start, fitted=scan.noting(Finding("bad-frames", "mended", evidence)))
+            outcome = _solved(start, session)
+            continue
+        for frame in _proposals(start, outcome, session, is_staged):
+            other = _solved(frame, session)
+            if _geometry.helps(other, outcome):
+                start, outcome = frame, other
+                break
+        else:
+            break
+    return outcome
+
+
+def findings(stated: ScanModel, first: ScanModel, found: ScanModel) -> Iterator[Finding]:
+    """What was corrected. `first` is the scan before any solve."""
+    yield from found.findings
+    if found.found_stage is not None and first.found_stage is None:
+        yield _geometry.stage_finding(found.found_stage)
+    if "flux" in found.learnt and found.flux is not None:
+        spread = float(found.flux[found.frames_in_use].std())
+        yield Finding("flux", "found", f"the flux varies by {spread:.1%} from frame to frame")
+    if "positions" in found.learnt and not stated.refines_positions:
+        yield Finding("positions", "found", "the positions are off, and were refined")
+    if "probe" in found.learnt:
+        yield Finding("probe-change", "found", "the probe changes in the course of the scan")
+    if first.probes is not None and not found.has_guess:
+        yield Finding("probe-guess", "mended", "the frames are predicted better without the guess")
+    if "background" in found.learnt:
+        yield Finding("background", "found", "the background is uneven, and was fitted")

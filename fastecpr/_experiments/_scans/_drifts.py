@@ -1,0 +1,121 @@
+"""What may differ from frame to frame, and the background. Each is learnt only if it is there."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from fastecpr._experiments._scans._model import Review, ScanModel
+from fastecpr._experiments._scans._probe import power
+from fastecpr._experiments._scans._sweep import Pulls, Sweep
+from fastecpr._physics._spectrum import blur
+from fastecpr.kernels import layout
+
+# A kind is tried if it would remove this share of the misfit beyond the noise, after this multiple of
+# what it would remove of pure noise.
+_WORTH, _BEYOND_CHANCE = 0.03, 2
+DBG = 0
+_MOST_MOVE, _TETHER = 0.5, 0.01
+_MOST_FLUX_STEP = 0.3
+_CHANGE_STEP = 0.7
+# The background is fitted to so many frames, and smoothed by this share of the detector.
+_BACKGROUND_FRAMES, _BACKGROUND_BLUR = 24, 1 / 24
+# A frame is an outlier with this multiple of the median misfit, if that is also this share of what
+# the mean frame would leave.
+_OUTLIER, _UNEXPLAINED = 6, 0.5
+
+
+class Drifts:
+    """For one solve. `kinds` holds some of "flux", "positions", "probe" and "background"."""
+
+    def __init__(self, scan: ScanModel, sweep: Sweep) -> None:
+        self._scan, self._sweep = scan, sweep
+        self.kinds = set(scan.learnt) | ({"positions"} if scan.refines_positions else set())
+        self.corners = scan.positions_in_image()
+        self._moves = torch.zeros_like(self.corners)
+        self.flux = scan.flux
+
+    def review(
+        self, fit: tuple[Tensor, Tensor, Tensor], y: Tensor, exposure: Tensor, noise: float, count: int
+    ) -> Review:
+        """For the image, probes and levels of a `fit` to `count` readings.
+
+        `exposure` is the object's power over the windows.
+        """
+        frames = self._sweep.frames
+        early, late = (
+            self._sweep.over(self.corners, half)(*fit, ("probe", "flux", "positions"))
+            for half in frames.tensor_split(2)
+        )
+        pull, stiffness = (early.frames + late.frames)[frames].nan_to_num().unbind(-1)
+        each = pull.square() / (stiffness + layout.TINY)
+        apart = power(late.probe[0] - early.probe[0]) / exposure.clamp(min=0.3 * exposure.max())
+        # Amplitudes show only half of a move, or of a change in the probe.
+        promised = {
+            "flux": (float(each[:, 2].sum()), len(frames)),
+            "positions": (2 * float(each[:, :2].sum()), 2 * len(frames)),
+            "probe": (2 * float(apart.sum()) * self._scan.refines_probe, apart.numel()),
+        }
+        misfits = (early.misfits + late.misfits)[frames]
+        to_gain = max(float(misfits.sum()) - noise * count, 0.3 * float(misfits.sum()))
+        shares = {
+            kind: (gain - _BEYOND_CHANCE * unknowns * noise) / (to_gain + layout.TINY)
+            for kind, (gain, unknowns) in promised.items()
+            if kind not in self.kinds
+        }
+        if DBG: print('   ', {k: round(v, 3) for k, v in shares.items()})
+        kinds = sorted((kind for kind in shares if shares[kind] > _WORTH), key=shares.__getitem__)
+        return Review(tuple(kinds[::-1]), self._outliers(misfits - each[:, 2], y))
+
+    def _outliers(self, misfits: Tensor, y: Tensor) -> tuple[int, ...]:
+        is_large = misfits > _OUTLIER * misfits.median()
+        suspects, pattern = self._sweep.frames[is_large], self._scan.mean_pattern.to(y)
+        readings = y[suspects.to(y.device)]
+        size = (readings.clamp(min=0).square().sum((1, 2), keepdim=True) / pattern.sum()).sqrt()
+        plain = ((readings - size * pattern.sqrt()).square() * (readings >= 0)).sum((1, 2))
+        return tuple(suspects[misfits[is_large] > _UNEXPLAINED * plain.cpu()].tolist())
+
+    def learn_flux(self, pulls: Pulls) -> None:
+        pull, stiffness = pulls.frames[:, 2].nan_to_num().unbind(-1)
+        step = (pull / (stiffness + layout.TINY)).clamp(-_MOST_FLUX_STEP, _MOST_FLUX_STEP)
+        flux = (1 if self.flux is None else self.flux) * (1 + step).square()
+        self.flux = flux / flux[self._sweep.frames].mean()
+        self._sweep.light_with(self.flux)
+
+    def learn_positions(self, pulls: Pulls, momentum: float) -> None:
+        scan = self._scan
+        pull, stiffness = pulls.frames[:, :2].nan_to_num().unbind(-1)
+        # A frame that shows little along an axis stays near its given position.
+        tether = _TETHER * stiffness.mean()
+        away = self.corners - scan.positions_in_image()
+        moves = (pull - tether * away) / (stiffness + tether + layout.TINY)
+        moves = (moves + momentum * self._moves).clamp(-_MOST_MOVE, _MOST_MOVE)
+        frames = self._sweep.frames
+        moves -= moves[frames].mean(0)
+        # A defocus all but undoes a change of scale, which would therefore wander.
+        outwards = self.corners - self.corners[frames].mean(0)
+        moves -= outwards * (moves * outwards)[frames].sum() / outwards[frames].square().sum()
+        self._moves = moves
+        most = moves.new_tensor(scan.shape) - moves.new_tensor(scan.measurement_shape[1:]) - 1
+        self.corners = (self.corners + moves).clamp(min=1).minimum(most)
+
+    def learn_probe(self, pulls: Pulls, exposure: Tensor) -> None:
+        """Its change from the middle of the scan to the end."""
+        if self._sweep.change is None:
+            self._sweep.change = torch.zeros_like(pulls.probe[:1])
+            return
+        weight = exposure * float(self._scan.times[self._sweep.frames].square().mean())
+        step = _CHANGE_STEP * pulls.change / weight.clamp(min=0.3 * weight.max())
+        self._sweep.change += step
+
+    def learn_background(self, image: Tensor, probes: Tensor, levels: Tensor, y: Tensor) -> None:
+        frames = self._sweep.frames
+        some = frames[:: -(-len(frames) // _BACKGROUND_FRAMES)]
+        predicted = self._sweep.over(self.corners, some).intensities(image, probes, levels)
+        readings = y[some.to(y.device)]
+        weights = (readings >= 0) / (predicted + levels[layout.FLOOR])
+        terms = torch.stack([(weights * (readings.square() - predicted)).sum(0), weights.sum(0)])
+        pull, stiffness = blur(terms, _BACKGROUND_BLUR * min(y.shape[1:]))
+        step = pull / stiffness.clamp(min=1e-3 * stiffness.max())
+        background = self._sweep.background.view_as(step)
+        background.copy_(torch.maximum(background + 0.7 * step, 0.5 * background))

@@ -1,0 +1,211 @@
+"""What a scan's readings show before any solve: lost frames, gaps, an offset, a drift, noise."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from fastecpr._base._bounds import as_bounds, is_bound, levels
+from fastecpr._base._findings import Finding
+from fastecpr._data._outliers import around, find_lone_pixels, neighbours_range
+from fastecpr._experiments._scans._model import FRAMES_AT_ONCE
+from fastecpr._physics._spectrum import frequencies
+
+# A pixel is stuck, a reading struck, or a frame lost, at this many times what is around it.
+_FAULT, _TRACK = 3, 4
+# A lost frame is also this many robust SDs from its neighbours, in the log of its total.
+_LOST_SDS, _NEIGHBOURS = 8, 8
+# Pixels that always read zero are a gap if those beside them have had this many photons.
+_LIT_PHOTONS = 20
+# A pattern drifts if the positions explain this share of its centroid's variance, and this many
+# pixels RMS.
+_DRIFT_SHARE, _LEAST_DRIFT = 0.6, 0.3
+_SAMPLED_FRAMES = 128
+
+
+def chunks(y: Tensor, tilts: Tensor | None = None) -> Iterator[Tensor]:
+    """Of frames (N, h, w), moved back by their `tilts` to the nearest pixel."""
+    for first in range(0, len(y), FRAMES_AT_ONCE):
+        chunk = y[first : first + FRAMES_AT_ONCE]
+        if tilts is not None:
+            rolls = (-tilts[first : first + FRAMES_AT_ONCE]).round().long().tolist()
+            chunk = torch.stack([f.roll(by, (0, 1)) for f, by in zip(chunk, rolls, strict=True)])
+        yield chunk
+
+
+def mean_pattern(y: Tensor, tilts: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    """The mean intensity, and where there is one."""
+    total, count = (y.new_zeros(y.shape[-2:]) for _ in range(2))
+    for chunk in chunks(y, tilts):
+        total += levels(chunk).square_().sum(0)
+        count += (chunk != -1).sum(0)
+    return total / count.clamp(min=1), count > 0
+
+
+def _photon(y: Tensor) -> Tensor:
+    """The least amplitude in a few frames, which is a photon's if they are counts."""
+    some = y[:: -(-len(y) // 4)]
+    return torch.where(some > 0, some, math.inf).min().nan_to_num(posinf=0)
+
+
+def listed(frames: Tensor) -> str:
+    """Their numbers, for a message."""
+    return ", ".join(map(str, frames[:8].tolist())) + ", ..." * (len(frames) > 8)
+
+
+def lost_frames(y: Tensor, positions: Tensor) -> Tensor:
+    """The numbers of those that are far brighter or darker than the frames around them."""
+    # Imported here to keep it out of the start-up time of solves that do not need it.
+    from scipy.spatial import KDTree
+
+    totals = torch.cat([chunk.square().sum((1, 2)) for chunk in chunks(y)]).cpu()
+    lit = totals.nonzero()[:, 0]
+    if len(lit) <= 2 * _NEIGHBOURS:
+        return lit[:0]
+    logs, places = totals[lit].log(), positions[lit].numpy()
+    nearest = torch.from_numpy(KDTree(places).query(places, _NEIGHBOURS + 1)[1][:, 1:])
+    around = logs[nearest].sort(1).values
+    # At the edge of something opaque, half of the neighbours are as dark.
+    apart = torch.maximum(around[:, 2] - logs, logs - around[:, -3])
+    usual = 1.48 * float((logs - around[:, _NEIGHBOURS // 2]).abs().median())
+    is_lost = apart > max(math.log(_FAULT), _LOST_SDS * usual)
+    # A whole row of them has no such neighbours, but it has next to no light either.
+    return lit[is_lost | (logs < logs.median() - math.log(1e3))]
+
+
+def zero_gaps(y: Tensor, marked: Tensor | None) -> Tensor:
+    """Pixels that read zero in every frame, though those beside them are lit."""
+    from scipy import ndimage
+
+    photons = (sum(chunk.square().sum(0) for chunk in chunks(y)) / _photon(y) ** 2).cpu().numpy()
+    dark = photons == 0
+    gaps = np.zeros_like(dark)
+    for axis in (0, 1):
+        lines = photons.sum(axis)
+        # A gap between modules runs across the detector, dark corners and all.
+        patches = ndimage.label(lines == 0)[0]
+        for (span,) in ndimage.find_objects(patches):
+            beside = lines[[span.start - 1, span.stop % len(lines)]]
+            gaps[(slice(None), span)[:: 1 - 2 * axis]] |= beside.min() > 5 * _LIT_PHOTONS
+    patches, count = ndimage.label(dark & ~gaps)
+    rims = np.where(dark, 0, ndimage.maximum_filter(patches, 3))
+    if count:
+        lit = np.nan_to_num(ndimage.median(photons, rims, np.arange(count + 1))) > _LIT_PHOTONS
+        gaps |= lit[patches] & (patches > 0)
+    found = torch.from_numpy(gaps).to(y.device)
+    return found if marked is None else found & marked.any(0)
+
+
+def find_losses(y: Tensor, valid: Tensor | None, positions: Tensor) -> Iterator[tuple[Tensor, Finding]]:
+    """Masks for frames (N, h, w), which the caller applies to `y` before it asks for the next."""
+    if len(lost := lost_frames(y, positions)):
+        mask = torch.zeros(len(y), dtype=torch.bool, device="cpu").index_fill_(0, lost, True)
+        evidence = f"frames {listed(lost)} are far brighter or darker than those around them"
+        yield mask.view(-1, 1, 1).to(y.device), Finding("bad-frames", "mended", evidence + ", and are left out")
+    if count := int((gaps := zero_gaps(y, valid)).sum()):
+        evidence = f"{count} pixels that always read zero are treated as missing"
+        yield gaps, Finding("unmarked-gaps", "mended", evidence)
+
+
+def find_faults(y: Tensor, is_far: bool) -> Tensor | None:
+    """Pixels that are stuck, and single readings that were struck, as by a cosmic ray."""
+    amplitude = mean_pattern(y)[0].sqrt()
+    lone = find_lone_pixels(amplitude[None])[0]
+    if is_far:
+        # A wide probe's own peak stands alone too.
+        lone &= amplitude.square() < 0.2 * amplitude.square().sum()
+    low, high = (each[0, lone] for each in neighbours_range(amplitude[None]))
+    stuck = lone.clone()
+    stuck[lone] = (y[:, lone].median(0).values > _FAULT * high) | (_FAULT**2 * amplitude[lone] < low)
+    faults = None
+    # At a low dose most readings are zero, and a few photons are no outlier.
+    least = _FAULT * amplitude.maximum(1.5 * (photon := _photon(y)))
+    for index, chunk in enumerate(chunks(y)):
+        if not (struck := chunk > least).any() and not stuck.any():
+            continue
+        # A ray's track may cover a few of the neighbours.
+        nearby = around(chunk, struck).topk(_TRACK).values[:, -1]
+        struck[struck.clone()] = chunk[struck] > _FAULT * nearby.maximum(photon)
+        if (struck | stuck).any():
+            faults = torch.zeros_like(y, dtype=torch.bool) if faults is None else faults
+            faults.split(FRAMES_AT_ONCE)[index].copy_(struck | stuck)
+    return faults
+
+
+def _sampled(y: Tensor) -> Tensor:
+    """The intensities (frames, pixels) of some frames that are lit, and pixels that they all have."""
+    some = y[:: -(-len(y) // _SAMPLED_FRAMES)].flatten(1).cpu()
+    some = some[(some >= 0).any(1)]
+    return some[:, (some >= 0).all(0)].square()
+
+
+def find_offset(y: Tensor) -> float:
+    """An intensity in every reading that, unlike light, brings no noise with it."""
+    intensities = _sampled(y)
+    if intensities.numel() < 1000:
+        return 0.0
+    means = intensities.mean(0)
+    darkest = intensities[:, means <= means.quantile(0.1)]
+    least = float(darkest.flatten().quantile(0.001))
+    # If no part of the detector is dark, the least reading is the sample's.
+    if not 0 < least < 0.9 * float(means.quantile(0.99)):
+        return 0.0
+    steps = darkest.flatten().unique().diff()
+    steps = steps[steps > 1e-3 * least]
+    # Light of this mean would have the variance that is seen. Read noise passes for as much.
+    light = float(darkest.var(0).median() / steps.min()) if len(steps) else 0.0
+    return min(max(float(darkest.mean(0).median()) - light, 0), least) if len(steps) < 200 else 0.0
+
+
+def subtract(y: Tensor, offset: float) -> None:
+    """In place."""
+    for chunk in chunks(y):
+        rest = levels(chunk).square_().sub_(offset)
+        # Rounding must not make a count of zero into a tiny one.
+        rest = torch.where(rest > 1e-4 * offset, rest, 0).sqrt_()
+        chunk.copy_(torch.where(chunk >= 0, rest, torch.where(is_bound(chunk), as_bounds(rest), -1)))
+
+
+def dispersion(y: Tensor, photon: float) -> tuple[float, float]:
+    """The counts' variance over their mean, and the sum of their correlations over 3 x 3 pixels.
+
+    Both are taken as the mean goes to zero, where the object adds no variance.
+    """
+    some = y[:: -(-len(y) // _SAMPLED_FRAMES)].cpu()
+    some = some[(some >= 0).flatten(1).any(1)]
+    counts = some.square() / photon
+    means = counts.mean(0)
+    dim = (means > 0) & (means < 1) & (some >= 0).all(0)
+    if means[dim].sum() * len(counts) < 1000:
+        return 1.0, 1.0
+    errors = counts.sub_(means).mul_(dim)
+    around = functional.avg_pool2d(errors, 3, 1, 1, divisor_override=1)
+    moments = torch.stack([(errors * each).mean(0)[dim] for each in (errors, around)], 1).numpy()
+    terms = np.stack([means[dim].numpy() ** power for power in (0.5, 1.5)], 1)
+    variance, total = np.linalg.lstsq(terms, moments / terms[:, :1], rcond=None)[0][0].tolist()
+    return variance, max(total / max(variance, 1e-9), 1.0)
+
+
+def find_tilts(y: Tensor, positions: Tensor) -> Tensor | None:
+    """How far each pattern, at the corner, has moved with its position: (N, 2), in pixels."""
+    down, across = (frequencies(side, y) for side in y.shape[1:])
+    moments = []
+    for chunk in chunks(y):
+        intensity = levels(chunk).square_()
+        rows, columns = intensity.sum(2), intensity.sum(1)
+        moments.append(torch.stack([rows @ down, columns @ across, rows.sum(1)], 1))
+    sums = torch.cat(moments).cpu().double()
+    lit = sums[:, 2] > 0
+    if lit.sum() < 16:
+        return None
+    centroids, places = sums[lit, :2] / sums[lit, 2:], positions - positions[lit].mean(0)
+    centroids -= centroids.mean(0)
+    tilts = places @ (torch.linalg.pinv(places[lit]) @ centroids)
+    explained = float(tilts[lit].square().sum(1).mean())
+    least = max(_DRIFT_SHARE * float(centroids.square().sum(1).mean()), _LEAST_DRIFT**2)
+    return tilts if explained > least else None
