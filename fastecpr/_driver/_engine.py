@@ -42,6 +42,9 @@ class OwnStart:
 class Engine:
     """For one thread at a time, within `active()`."""
 
+    # Whether a run has diverged, which may leave NaN in buffers that are never cleared.
+    is_spoilt = False
+
     def __init__(self, problem: Problem, frames: int, channels: int, threads: int) -> None:
         problem.check_channels(channels)
         self.problem = problem

@@ -81,6 +81,7 @@ def judge(runner: Runner, runs: Sequence[Run]) -> list[Outcome]:
     diverged = residuals.isinf()
     starts = [run.start.nan_to_num(0, 0, 0) for run in runs]
     if diverged.any():
+        runner.engine.is_spoilt = True
         start = starts[0].to(runner.power.device)
         residuals = torch.where(diverged, runner.readings.residual(start).cpu(), residuals)
     outcomes = []

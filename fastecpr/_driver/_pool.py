@@ -81,6 +81,6 @@ class EnginePool:
             yield engine
         finally:
             with self._lock:
-                self._idle += [(key, engine)] * (plans == self._plans)
+                self._idle += [(key, engine)] * (plans == self._plans and not engine.is_spoilt)
                 del self._idle[: -self._capacity]
             free_retired()

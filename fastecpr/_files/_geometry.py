@@ -28,6 +28,8 @@ Groups = Sequence[h5py.Group]
 
 # A photon's energy without a unit is in joules if it is below this, and else in electronvolts.
 _MOST_JOULES = 1e-9
+# Below this it is likelier to be in keV.
+_LEAST_VOLTS = 200
 
 
 class Geometry:
@@ -62,6 +64,11 @@ class Geometry:
             dataset = first_dataset([group], "incident_energy", "incident_beam_energy", "energy")
             energy = one_number(in_si(dataset, ENERGIES, self._notes))
             if energy is not None and energy > 0:
+                if _MOST_JOULES < energy < _LEAST_VOLTS and not unit_of(dataset):
+                    self._notes.append(
+                        f"the energy {energy:g} has no unit, and is taken to be in electronvolts; "
+                        f"if it is in keV, give --energy {1e3 * energy:g}"
+                    )
                 return HC / (energy if energy > _MOST_JOULES else energy / ELECTRONVOLT)
         return self._length(self._named("source"), "wavelength")
 

@@ -29,6 +29,8 @@ _DOUBT = 0.015
 # Solves go on while each removes this share of the residual.
 _STILL_FALLING = 0.03
 _MOST_ROUNDS = 3
+# A rough solve under a slip that is a few frames off may fit this much worse than a full one.
+_SLIP_ALLOWANCE = 1.1
 
 
 def _with_noise(frame: Frame, scan: ScanModel) -> tuple[ScanModel, Noise | None]:
@@ -122,7 +124,9 @@ def _proposals(start: Frame, outcome: Outcome, session: Session, is_staged: bool
     is_far_off = not score.is_beyond_doubt
     if score.shows_an_object and score.explained < 1 - _DOUBT:
         for slip in _parallax(start).slips() if is_far_off else ():
-            yield _geometry.in_step(start, slip)
+            rough = session.rehearse(_geometry.in_step(start, slip), _geometry.SWEEPS)
+            if rough.residual < outcome.residual * _SLIP_ALLOWANCE:
+                yield _geometry.in_step(start, _geometry.placed_exactly(slip, start, rough))
         trials = Trials(replace(start, fitted=scan._with(flux=scan_of(outcome.frame).flux)), session)
         if not is_staged and (stage := _geometry.better_stage(trials, is_far_off, score.explained < 0.7)) is not None:
             yield _geometry.restaged(start, stage)

@@ -14,7 +14,6 @@ from fastecpr.kernels import layout
 # A kind is tried if it would remove this share of the misfit beyond the noise, after this multiple of
 # what it would remove of pure noise.
 _WORTH, _BEYOND_CHANCE = 0.03, 2
-DBG = 0
 _MOST_MOVE, _TETHER = 0.5, 0.01
 _MOST_FLUX_STEP = 0.3
 _CHANGE_STEP = 0.7
@@ -63,7 +62,6 @@ class Drifts:
             for kind, (gain, unknowns) in promised.items()
             if kind not in self.kinds
         }
-        if DBG: print('   ', {k: round(v, 3) for k, v in shares.items()})
         kinds = sorted((kind for kind in shares if shares[kind] > _WORTH), key=shares.__getitem__)
         return Review(tuple(kinds[::-1]), self._outliers(misfits - each[:, 2], y))
 

@@ -30,7 +30,7 @@ _RIM = 0.02
 # The kernels' FLOOR in photons, and their REACH in amplitudes of a photon.
 _FLOOR, _REACH = 0.05, 2.0
 # The sweeps for which each unknown rests, while the object is still blank or rough.
-_RESTS = {"probe": 1, "flux": 1, "positions": 4}
+_RESTS = {"probe": 1, "flux": 4, "positions": 4}
 _PROBE_STEP, _POSITIONS_MOMENTUM = 0.3, 0.6
 # A fit has nothing left to gain within this multiple of the noise's variance.
 _AT_FLOOR = 1.2

@@ -9,6 +9,7 @@ from typing import cast
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from fastecpr._base._findings import Finding
 from fastecpr._data._frame import Frame
@@ -19,7 +20,7 @@ from fastecpr._experiments._scans._probe import bend_of
 from fastecpr._experiments._scans._restaging import Restaged, in_words
 from fastecpr._driver._outcome import Outcome
 
-_FRAMES_IN_A_TRIAL, _SWEEPS = 40, 16
+_FRAMES_IN_A_TRIAL, SWEEPS = 40, 16
 # Parallax is good to about this, as a share of a step.
 _TOLERANCE = 0.04
 # The first step of a search along the scale, the turn ; and the most that it takes.
@@ -29,6 +30,8 @@ _STEP, _MOST_STEPS = 0.07, 6
 _LOPSIDED, _FINEST = 0.04, 0.008
 # A hypothesis must remove this share of what is left unexplained.
 _WORTH = 0.04
+# The frames on each side of a slip among which its beginning is sought.
+_SLIP_REACH = 12
 
 
 def _matrix(*entries: float) -> Tensor:
@@ -65,6 +68,21 @@ def in_step(frame: Frame, slip: Slip) -> Frame:
     return replace(frame, fitted=found.noting(Finding("out-of-step", "mended", evidence)))
 
 
+def placed_exactly(slip: Slip, stated: Frame, outcome: Outcome) -> Slip:
+    """With the first frame that an image shows, which was solved under `slip`."""
+    scan, found, y = scan_of(stated), scan_of(outcome.frame), stated.y[0]
+    ends = max(slip.first - _SLIP_REACH, 2), min(slip.first + _SLIP_REACH, len(y) - 2)
+    numbers = torch.arange(*ends, device="cpu")
+    readings, misfits = y[slice(*ends)], []
+    for by in (0, slip.by):
+        placed = found.at(scan.positions[numbers + by])
+        predicted = placed._with(measurement_shape=readings.shape).predict(outcome.image).real
+        errors = (readings - predicted.view_as(readings)).square() * (readings >= 0)
+        misfits.append(errors.sum((1, 2)).cpu())
+    costs = functional.pad((misfits[0] - misfits[1]).cumsum(0), (1, 0))
+    return slip._replace(first=ends[0] + int(costs.argmin()))
+
+
 def helps(other: Outcome, usual: Outcome) -> bool:
     """Whether the same withheld frames are predicted better, clearly and by enough to matter."""
     new, old = other.score, usual.score
@@ -91,7 +109,7 @@ class Trials:
 
     def of(self, scan: ScanModel) -> Outcome:
         """For a variant of `self.scan`."""
-        return self._session.rehearse(replace(self._frame, stated=scan.bare(), fitted=scan), _SWEEPS)
+        return self._session.rehearse(replace(self._frame, stated=scan.bare(), fitted=scan), SWEEPS)
 
     def at(self, matrix: Tensor) -> Outcome:
         if (key := tuple(matrix.round(decimals=5).flatten().tolist())) not in self._outcomes:

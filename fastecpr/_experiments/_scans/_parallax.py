@@ -185,4 +185,6 @@ class Parallax:
             position = int(gains[2:].argmax()) + 2
             found[Slip(position - max(by, 0), by)] = float(gains[position])
         least = max(_CLEAR_SLIP * float(stated.std()), 0.5 * max(found.values()))
-        return sorted((slip for slip in found if found[slip] > least), key=lambda slip: -found[slip])
+        # One dropped frame is by far the commonest, and is worth a solve on any evidence.
+        worthy = (slip for slip, gain in found.items() if gain > least * (slip.by != 1))
+        return sorted(worthy, key=lambda slip: -found[slip])
