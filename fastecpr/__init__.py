@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from fastecpr._experiments._general._operator import LinearOperator
     from fastecpr._experiments._holograms._operator import NearField
     from fastecpr._experiments._osf._operator import OSF
+    from fastecpr._experiments._scans._focusing import probe_from_optics
     from fastecpr._experiments._scans._operator import Ptychography
     from fastecpr._files._measurement import Measurement
     from fastecpr._files._reader import read
@@ -66,6 +67,7 @@ __all__ = [
     "load",
     "load_result",
     "options",
+    "probe_from_optics",
     "quality",
     "read",
     "reconstruct",
@@ -81,6 +83,7 @@ _HOMES = {
     "NearField": "_experiments._holograms._operator",
     "OSF": "_experiments._osf._operator",
     "Ptychography": "_experiments._scans._operator",
+    "probe_from_optics": "_experiments._scans._focusing",
     "Operator": "_physics._operator",
     "Measurement": "_files._measurement",
     "read": "_files._reader",

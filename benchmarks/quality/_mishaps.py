@@ -48,7 +48,9 @@ class Beamline:
         probe = zone_plate(self.side, wider * self.width, aberration=0.4, seed=self.seed)
         return probe / np.linalg.norm(probe)
 
-    def light(self, positions: np.ndarray | None = None, probes: np.ndarray | None = None) -> np.ndarray:
+    def light(
+        self, positions: np.ndarray | None = None, probes: np.ndarray | None = None
+    ) -> np.ndarray:
         """The photons that each reading expects, with zero frequency at the corner."""
         spectrum, first = fft.fft2(self.truth), (len(self.truth) - self.side) // 2
         windows = [
@@ -59,7 +61,7 @@ class Beamline:
         return self.photons * abs(fft.fft2(waves, norm="ortho")) ** 2
 
     def snr(self, image: np.ndarray, stage: np.ndarray | None = None) -> float:
-        """Of the detail in the middle, in dB. With a `stage`, the image is on its axes, or the twin."""
+        """Of the detail in the middle, in dB. With a `stage`, the image is on its axes."""
         half = int(np.ptp(self.positions, axis=0).min() * 0.35) + 6
         steps = np.indices((2 * half, 2 * half)) - half
 
@@ -75,7 +77,9 @@ class Beamline:
             match = fft.ifft2(fft.fft2(found.imag).conj() * fft.fft2(wanted.imag)).real
             twin = found if match.max() > -match.min() else found.conj()
             shift = phase_cross_correlation(wanted, twin, upsample_factor=50, normalization=None)[0]
-            errors.append((fft.ifft2(ndimage.fourier_shift(fft.fft2(twin), shift)) - wanted)[inner].std())
+            errors.append(
+                (fft.ifft2(ndimage.fourier_shift(fft.fft2(twin), shift)) - wanted)[inner].std()
+            )
         return float(20 * np.log10(wanted[inner].std() / min(errors)))
 
 
@@ -99,13 +103,17 @@ def _mishap(function: Mishap) -> Mishap:
     return function
 
 
-def _counted(line: Beamline, rng: np.random.Generator, light: np.ndarray | None = None, **rest) -> Recorded:
+def _counted(
+    line: Beamline, rng: np.random.Generator, light: np.ndarray | None = None, **rest
+) -> Recorded:
     counts = rng.poisson(line.light() if light is None else light)
     return Recorded(line, counts, **{"positions": line.positions} | rest)
 
 
 def _staged(line: Beamline, rng: np.random.Generator, stage: np.ndarray, light=None) -> Recorded:
-    return _counted(line, rng, light, positions=line.positions @ np.linalg.inv(stage).T, stage=stage)
+    return _counted(
+        line, rng, light, positions=line.positions @ np.linalg.inv(stage).T, stage=stage
+    )
 
 
 def _times(line: Beamline) -> np.ndarray:
@@ -230,7 +238,9 @@ def _slow_drift(line, rng):
 
 @_mishap
 def _jitter(line, rng):
-    return _counted(line, rng, line.light(line.positions + rng.normal(0, 0.7, line.positions.shape)))
+    return _counted(
+        line, rng, line.light(line.positions + rng.normal(0, 0.7, line.positions.shape))
+    )
 
 
 @_mishap

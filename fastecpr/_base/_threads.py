@@ -11,8 +11,8 @@ from __future__ import annotations
 import contextlib
 import ctypes
 import functools
-from collections.abc import Callable, Iterator
 import threading
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch

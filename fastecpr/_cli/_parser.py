@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from argparse import ArgumentParser, BooleanOptionalAction
 from pathlib import Path
 
@@ -82,7 +83,9 @@ def _simulate(parser: ArgumentParser) -> None:
 def _add_holograms(parser: ArgumentParser) -> None:
     group = parser.add_argument_group("holograms")
     group.add_argument(
-        "--flat", metavar="ARRAY", help="frames without the sample; 1 for even light"
+        "--flat",
+        metavar="ARRAY",
+        help="frames without the sample; 1 for even light. For a scan, the detector's gain",
     )
     group.add_argument(
         "--focus",
@@ -104,6 +107,7 @@ def _add_scans(parser: ArgumentParser) -> None:
         metavar="ARRAY",
         help="(N, 2) rows and columns in the image's pixels, or (N, 3) translations in metres",
     )
+    kinds.add_argument("--step", type=float, help="of a 4-D stack, in metres or in pixels")
     kinds.add_argument(
         "--separate-frames", action="store_true", help="ignore the file's translations"
     )
@@ -112,6 +116,15 @@ def _add_scans(parser: ArgumentParser) -> None:
     group.add_argument("--fixed-probe", action="store_true", help="do not refine it")
     group.add_argument("--refine-positions", action="store_true", help="by a few pixels")
     group.add_argument("--frc", action="store_true", help="find the resolution from two halves")
+    group.add_argument("--stage", type=float, nargs=4, metavar="M", help="as a solve has found it")
+    group.add_argument("--no-calibrate", action="store_true", help="look for no mishaps")
+    optics = parser.add_argument_group("a scan's probe from its optics, in metres")
+    optics.add_argument("--voltage", type=float, help="for electrons, in volts")
+    optics.add_argument("--semi-angle", type=float, help="of the cone of light, in radians")
+    optics.add_argument("--outer-zone", type=float, metavar="WIDTH", help="of a zone plate")
+    optics.add_argument("--central-stop", type=float, metavar="SHARE", help="of the diameter")
+    optics.add_argument("--pinhole", type=float, metavar="DIAMETER")
+    optics.add_argument("--defocus", type=float, help="of the sample behind the focus or pinhole")
 
 
 def _add_geometry(parser: ArgumentParser) -> None:
@@ -265,7 +278,8 @@ def build_parser() -> ArgumentParser:
         ("export", _export, "turn a denoiser into ONNX and TensorRT"),
         ("info", _info, "show the back ends in use, and why not the others"),
     ):
-        add_arguments(
-            commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
-        )
+        command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        # Older Pythons take a number such as -3e-6 for a flag.
+        command._negative_number_matcher = re.compile(r"-\.?\d")
+        add_arguments(command)
     return parser

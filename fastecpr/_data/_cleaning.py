@@ -10,6 +10,7 @@ from torch import Tensor
 
 from fastecpr._base._bounds import as_bounds, levels, rescaled
 from fastecpr._base._findings import Finding
+from fastecpr._base._memory import require_memory
 from fastecpr._data._center import split, to_corner
 from fastecpr._data._checks import Centred, Checked, checks_of, measured_count
 from fastecpr._data._gaps import find_gaps, find_saturated, unmarked_gaps
@@ -23,6 +24,8 @@ _MOST_NEGATIVE_ENERGY = 0.1
 
 # A scan is so large that steps which would copy it work on this many readings at a time.
 _AT_ONCE = 1 << 22
+# The solver's own copy, and the masks that are made beside it.
+_BYTES_A_READING = 6
 
 _POLARITY = "valid must be true where a pixel was measured, so invert a mask that marks bad ones"
 
@@ -131,6 +134,10 @@ def _centred(raw: Raw, y: Tensor, operator: Centred) -> tuple[Tensor, tuple[int,
 
 def clean(raw: Raw, operator: Model) -> Cleaned:
     """Find the frame's gaps, faults and centre, and choose the solver's units for it."""
+    size = " x ".join(map(str, raw.readings.shape[1:]))
+    require_memory(
+        _BYTES_A_READING * raw.readings.numel(), f"checking {size} readings", "crop or bin them"
+    )
     y, valid, saturated, unmarked = _without_gaps(raw, operator)
     notes = [unmarked_gaps(unmarked)] if unmarked else []
     low, high = (float(extreme) for extreme in y.aminmax())

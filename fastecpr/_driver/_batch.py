@@ -152,6 +152,7 @@ class Batch:
         with own_modes(self.pool.problem.backend.device):
             sessions = [self._session(index, tally) for index in group]
             frames = [self._calibration.before_solve(each.first, each) for each in sessions]
+            sessions = [replace(each, first=f) for each, f in zip(sessions, frames, strict=True)]
             with self._lend(frames, group, tally) as engine:
                 outcomes = solve(engine, frames, self.seed, tally)
             return dict(zip(group, map(self._finish, outcomes, sessions), strict=True))

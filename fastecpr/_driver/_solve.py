@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
-from typing import TypeVar, cast
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -16,9 +16,7 @@ from fastecpr._driver._outcome import Outcome, judge
 from fastecpr._driver._problem import Problem
 from fastecpr._driver._runner import Run, Runner
 from fastecpr._driver._tally import Tally
-from fastecpr._noise._score import Score
 from fastecpr._options._stage import Stage
-
 
 
 class Searched:
@@ -99,7 +97,7 @@ class Session:
     """The further solves that an experiment may ask for, while it works on one frame."""
 
     problem: Problem
-    # The frame as it was first prepared.
+    # The frame as it was before any solve.
     first: Frame
     seed: int
     tally: Tally

@@ -21,6 +21,8 @@ from fastecpr._files._stored import Place, Values, check_size
 _MOST_FRAMES = 10**7
 # What it takes to correct and to check a frame, before any solve.
 _BYTES_A_READING = 40
+# The same for a set of frames: as stored, as amplitudes, in the solver's units, and their masks.
+_BYTES_IN_A_SET = 16
 
 
 @dataclass(frozen=True)
@@ -187,7 +189,7 @@ class Frames:
             raise self._errors[0]
         if self.count % size:
             raise ValueError(f"there are {self.count} frames for {size} {what}; give one for each")
-        needed = 3 * np.float32().itemsize * size * math.prod(self.shape)
+        needed = _BYTES_IN_A_SET * size * math.prod(self.shape)
         require_memory(needed, f"a set of {size} frames", "crop or bin them")
         self._together = size
         self.count //= size

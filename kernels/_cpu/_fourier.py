@@ -12,11 +12,11 @@ import torch
 from torch import Tensor
 
 from .._interface import ScanBuffers, ScanPulls
-from ._scans import swept
 from ._butterflies import ODD_RADICES, Axis, entry, radices_for, set_entry
 from ._images import add_up, feed_back, lit, put_planes
 from ._jit import Bytes, Complexes, Crew, Floats, Ints, Share, Value, loop, shared_kernel, vector
 from ._planes import Plane, Step, scratch_size
+from ._scans import swept
 
 # Fewer are not worth handing to another thread.
 _PIXELS_FOR_A_THREAD = 4096

@@ -6,7 +6,6 @@ from collections.abc import Iterator, Sequence
 
 from .. import layout
 from ._butterflies import entry, set_entry
-from ._planes import Plane
 from ._channel import block_count, reading
 from ._jit import (
     Complexes,
@@ -14,7 +13,6 @@ from ._jit import (
     Ints,
     Lanes,
     Share,
-    shared_kernel,
     Value,
     Variable,
     kernel,
@@ -22,10 +20,12 @@ from ._jit import (
     maximum,
     minimum,
     select,
+    shared_kernel,
     splat,
     sqrt,
     vectors,
 )
+from ._planes import Plane
 
 
 def _windows(corners: Ints, sizes: tuple[Value, ...]) -> Iterator[tuple[Lanes, Lanes, Lanes]]:
@@ -66,7 +66,11 @@ def multiply(
 
 
 def _gain(
-    intensity: Value, stored: Value, lanes: Lanes, levels: Sequence[Value], totals: Sequence[Variable]
+    intensity: Value,
+    stored: Value,
+    lanes: Lanes,
+    levels: Sequence[Value],
+    totals: Sequence[Variable],
 ) -> Value:
     """The correction over z, for a reading as it is `stored`. Its terms are added to `totals`."""
     floor, reach, _, knee = levels
@@ -170,7 +174,9 @@ def swept(
                 readings, brightness = y + frame * area, flux[frame]
                 totals = _totals(layout.FRAME_COLUMNS)
                 for mode in loop(modes):
-                    for lanes, place, window in first.other(mode * scratch_step).window_forward(stride):
+                    for lanes, place, window in first.other(mode * scratch_step).window_forward(
+                        stride
+                    ):
                         set_entry(place, 0, lights[lanes + mode * area] * image[window + corner])
                 for strip in first.strips():
                     for mode in loop(modes):
@@ -191,15 +197,21 @@ def swept(
                         first.other(mode * scratch_step).transform_strip(strip, 1)
                 weight = slots[3 * slot + 2].to("float")
                 for mode in loop(modes if back else 0):
-                    for lanes, place, window in first.other(mode * scratch_step).window_backward(stride):
+                    for lanes, place, window in first.other(mode * scratch_step).window_backward(
+                        stride
+                    ):
                         field, probe = entry(place, 0), lights[lanes + mode * area]
                         pull = field * probe.conjugate()
                         image_total[window + corner] += pull * weight
-                        light_total[lanes + mode * area] += field * image[window + corner].conjugate()
+                        light_total[lanes + mode * area] += (
+                            field * image[window + corner].conjugate()
+                        )
                         for axis in range(2 if moves else 0):
                             slope = slopes[window + (corner + axis * rows * stride)]
                             column = layout.ROW_PULL + 2 * axis
                             totals[column].value += (pull * slope.conjugate()).real
-                            totals[column + 1].value += slope.power() * probe.power() * area.to("float")
+                            totals[column + 1].value += (
+                                slope.power() * probe.power() * area.to("float")
+                            )
                 for column, total in enumerate(totals):
                     own[frame * layout.FRAME_COLUMNS + column] = total.value.sum()

@@ -11,10 +11,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fastecpr._base._arrays import Array, mean_where_measured, to_real
+from fastecpr._base._arrays import Array, mean_where_measured
 from fastecpr._base._bounds import rescaled
 from fastecpr._base._findings import Finding
 from fastecpr._data._checks import Checked, measured_count, refuse_user_parts
+from fastecpr._data._flat import checked_flat, flattened
 from fastecpr._data._frame import Frame, Prepared, without_image
 from fastecpr._data._outliers import find_lone_pixels
 from fastecpr._driver._outcome import Outcome
@@ -42,8 +43,6 @@ from fastecpr._physics._optics import optics_of
 from fastecpr._physics._spectrum import Place
 from fastecpr.kernels._interface import Kernels
 
-# A flat field says nothing where it is below this share of its median.
-_DIMMEST_FLAT = 0.1
 # The side of a withheld block, in widths of the first Fresnel zone.
 _BLOCK = 0.5
 _REMEDY = "check the distances and their order, the wavelength, the pixel size and any gamma"
@@ -114,22 +113,12 @@ class NearField(Holograms, Checked, Prepared, Withholding, Calibrating, Estimati
         self._furthest = self._search.furthest(self.optics) if self._search else self.optics
         for optics in (self.optics, self._furthest):
             optics.check_sampling(self.shape)
-        self._flat = None if flat is None else self._checked_flat(flat)
+        self._flat = (
+            None if flat is None else checked_flat(flat, self.shape, self.measurement_shape)
+        )
         self._registers = bool(register) and planes > 1
         self.shifts = torch.zeros(planes, 2, dtype=torch.float64, device="cpu")
         self.level = 1.0
-
-    def _checked_flat(self, flat: Array) -> Tensor:
-        """Over its median, and 0 where it is of no use."""
-        values = to_real(flat, "flat").to("cpu", torch.float32)
-        if values.shape not in ((), self.shape, self.measurement_shape):
-            raise ValueError(
-                f"flat has shape {tuple(values.shape)}; give it {self.shape}, and average a stack"
-            )
-        values = values.nan_to_num(0, 0, 0)
-        if not (usual := values.median()) > 0:
-            raise ValueError("flat is mostly zero or negative; check it, and any dark frame")
-        return torch.where(values > _DIMMEST_FLAT * usual, values / usual, 0)
 
     def __repr__(self) -> str:
         numbers = ", ".join(f"{number:.4g}" for number in self.optics.fresnel_numbers)
@@ -167,8 +156,7 @@ class NearField(Holograms, Checked, Prepared, Withholding, Calibrating, Estimati
     def _evenly_lit(self, y: Tensor) -> tuple[Tensor, float]:
         """Holograms (planes, H, W) under one even light, and its amplitude."""
         if self._flat is not None:
-            flat = self._flat.to(y)
-            y = torch.where(flat > 0, rescaled(y, 1 / flat), -1)
+            y = flattened(y, self._flat)
         light = _calibration.find_light(y, is_flat=self._flat is not None)
         if light.shape is not None:
             y = rescaled(y, 1 / light.shape)

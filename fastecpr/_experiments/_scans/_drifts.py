@@ -5,15 +5,15 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from fastecpr._experiments._scans._model import Review, ScanModel
+from fastecpr._experiments._scans._model import FRAMES_AT_ONCE, Review, ScanModel
 from fastecpr._experiments._scans._probe import power
 from fastecpr._experiments._scans._sweep import Pulls, Sweep
 from fastecpr._physics._spectrum import blur
 from fastecpr.kernels import layout
 
-# A kind is tried if it would remove this share of the misfit beyond the noise, after this multiple of
-# what it would remove of pure noise.
-_WORTH, _BEYOND_CHANCE = 0.03, 2
+# A kind is tried if it would remove this share of the misfit beyond the noise, after this multiple
+# of what it would remove of pure noise.
+_WORTH, _BEYOND_CHANCE = {"flux": 0.03, "positions": 0.07, "probe": 0.04}, 2
 _MOST_MOVE, _TETHER = 0.5, 0.01
 _MOST_FLUX_STEP = 0.3
 _CHANGE_STEP = 0.7
@@ -22,6 +22,9 @@ _BACKGROUND_FRAMES, _BACKGROUND_BLUR = 24, 1 / 24
 # A frame is an outlier with this multiple of the median misfit, if that is also this share of what
 # the mean frame would leave.
 _OUTLIER, _UNEXPLAINED = 6, 0.5
+# In frames with this multiple of the usual misfit, a reading is struck if its squared error is the
+# second multiple of that of the frame's eighth worst.
+_STRUCK_FRAME, _STRUCK, _STRUCK_RANK, _MOST_SUSPECTS = 1.5, 12, 8, 256
 
 
 class Drifts:
@@ -35,7 +38,12 @@ class Drifts:
         self.flux = scan.flux
 
     def review(
-        self, fit: tuple[Tensor, Tensor, Tensor], y: Tensor, exposure: Tensor, noise: float, count: int
+        self,
+        fit: tuple[Tensor, Tensor, Tensor],
+        y: Tensor,
+        exposure: Tensor,
+        noise: float,
+        count: int,
     ) -> Review:
         """For the image, probes and levels of a `fit` to `count` readings.
 
@@ -62,8 +70,28 @@ class Drifts:
             for kind, (gain, unknowns) in promised.items()
             if kind not in self.kinds
         }
-        kinds = sorted((kind for kind in shares if shares[kind] > _WORTH), key=shares.__getitem__)
-        return Review(tuple(kinds[::-1]), self._outliers(misfits - each[:, 2], y))
+        kinds = sorted(
+            (kind for kind in shares if shares[kind] > _WORTH[kind]), key=shares.__getitem__
+        )
+        misfits = misfits - each[:, 2]
+        readings = self._struck(misfits, fit, y)
+        return Review(tuple(kinds[::-1]), () if readings else self._outliers(misfits, y), readings)
+
+    def _struck(
+        self, misfits: Tensor, fit: tuple[Tensor, Tensor, Tensor], y: Tensor
+    ) -> tuple[int, ...]:
+        """Readings that alone make up much of their frame's misfit."""
+        suspects = self._sweep.frames[misfits > _STRUCK_FRAME * misfits.quantile(0.25)]
+        places = []
+        for frames in suspects[:_MOST_SUSPECTS].split(FRAMES_AT_ONCE) if len(suspects) else ():
+            predicted = self._sweep.over(self.corners, frames).intensities(*fit).sqrt_().flatten(1)
+            readings = y[frames.to(y.device)].flatten(1)
+            squares = torch.where(readings >= 0, readings - predicted, 0).square_()
+            usual = squares.topk(_STRUCK_RANK).values[:, -1:]
+            struck = (squares > _STRUCK * usual) & (readings > predicted)
+            row, column = struck.cpu().nonzero().T
+            places += (frames[row] * readings.shape[1] + column).tolist()
+        return tuple(places)
 
     def _outliers(self, misfits: Tensor, y: Tensor) -> tuple[int, ...]:
         is_large = misfits > _OUTLIER * misfits.median()

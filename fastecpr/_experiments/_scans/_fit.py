@@ -8,12 +8,11 @@ import torch
 from torch import Tensor
 
 from fastecpr._experiments._scans import _probe
-from fastecpr._experiments._scans._model import FRAMES_AT_ONCE, LEVEL, ScanModel
+from fastecpr._experiments._scans._drifts import Drifts
+from fastecpr._experiments._scans._model import FRAMES_AT_ONCE, LEVEL, Review, ScanModel
+from fastecpr._experiments._scans._pace import Pace
 from fastecpr._experiments._scans._probe import Coverage, power, typical
 from fastecpr._experiments._scans._slow_phase import SlowPhase
-from fastecpr._experiments._scans._pace import Pace
-from fastecpr._experiments._scans._drifts import Drifts
-from fastecpr._experiments._scans._model import Review
 from fastecpr._experiments._scans._start import first_probes, refocused
 from fastecpr._experiments._scans._sweep import Pulls, Sweep
 from fastecpr._noise._estimation import pixel_noise
@@ -58,7 +57,9 @@ class ScanFit:
         self._in_use, self._hidden = operator.frames_in_use, operator.frames_in_use[:0]
         self._coverage = Coverage(self._sweep.corners, operator.shape)
         self._pattern = operator.mean_pattern.to(y)
-        self._counts = torch.cat([(chunk >= 0).sum((1, 2)) for chunk in y.split(FRAMES_AT_ONCE)]).cpu()
+        self._counts = torch.cat(
+            [(chunk >= 0).sum((1, 2)) for chunk in y.split(FRAMES_AT_ONCE)]
+        ).cpu()
         self.power = float(self._pattern.mean())
         # The variance of a strong reading, with the model's error so far.
         self.noise = self.power
@@ -106,7 +107,9 @@ class ScanFit:
     def residual(self, image: Tensor) -> float:
         """The RMS of y - |A image|."""
         sums = self._sweep(image, self._probes, self._levels(), ()).sums
-        return math.sqrt(abs(float(sums[layout.MISFIT])) / int(self._counts[self._sweep.frames].sum()))
+        return math.sqrt(
+            abs(float(sums[layout.MISFIT])) / int(self._counts[self._sweep.frames].sum())
+        )
 
     def extrapolated(self, image: Tensor) -> Tensor:
         """The image, carried on in the direction in which it has been moving."""
@@ -163,7 +166,9 @@ class ScanFit:
         change = sums[layout.STRAY_PULL] / (sums[layout.STRAY_STIFFNESS] + layout.TINY)
         self.stray = min(max(self.stray + 0.5 * change, 0.5 * self.stray), self._most_stray)
 
-    def _learn_drifts(self, pulls: Pulls, image: Tensor, exposure: Tensor, wanted: set[str]) -> None:
+    def _learn_drifts(
+        self, pulls: Pulls, image: Tensor, exposure: Tensor, wanted: set[str]
+    ) -> None:
         drifts = self._drifts
         if "flux" in wanted:
             drifts.learn_flux(pulls)
@@ -177,8 +182,12 @@ class ScanFit:
 
     def _wanted(self) -> set[str]:
         """What this sweep is to find pulls on."""
-        free = self._drifts.kinds - {"probe"} | ({"probe"} if self._operator.refines_probe else set())
-        return {"image"} | {kind for kind, rests in _RESTS.items() if kind in free and self._done >= rests}
+        free = self._drifts.kinds - {"probe"} | (
+            {"probe"} if self._operator.refines_probe else set()
+        )
+        return {"image"} | {
+            kind for kind, rests in _RESTS.items() if kind in free and self._done >= rests
+        }
 
     def review(self, image: Tensor) -> Review:
         """What else the readings call for. Only a fit that is worse than its noise can gain."""
@@ -197,7 +206,9 @@ class ScanFit:
         """Sweep over all but these from now on. They still find their own flux and position."""
         self._hidden = frames
         watched = frames if self._drifts.kinds & {"flux", "positions"} else None
-        self._sweep.place(self._drifts.corners, self._in_use[~torch.isin(self._in_use, frames)], watched)
+        self._sweep.place(
+            self._drifts.corners, self._in_use[~torch.isin(self._in_use, frames)], watched
+        )
         self._coverage = Coverage(self._sweep.corners, self._operator.shape)
         self._relight()
 
@@ -237,7 +248,9 @@ class ScanFit:
             self._seeks_modes = not faded and self.noise < (1 - least) * self._noise_before_mode
             self._noise_before_mode = self.noise
             probes = probes if self._seeks_modes or not since else probes[:-1]
-            more = int(self._seeks_modes and len(probes) < options.max_modes and not self._is_at_floor)
+            more = int(
+                self._seeks_modes and len(probes) < options.max_modes and not self._is_at_floor
+            )
             self._seeks_modes = more > 0
         if len(probes) + more != len(self._probes):
             self._probes = _probe.with_new_modes(probes, more)

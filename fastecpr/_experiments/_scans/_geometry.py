@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import cast
 
@@ -13,12 +13,12 @@ from torch.nn import functional
 
 from fastecpr._base._findings import Finding
 from fastecpr._data._frame import Frame
+from fastecpr._driver._outcome import Outcome
 from fastecpr._driver._solve import Session
 from fastecpr._experiments._scans._model import ScanModel
 from fastecpr._experiments._scans._parallax import Slip
 from fastecpr._experiments._scans._probe import bend_of
 from fastecpr._experiments._scans._restaging import Restaged, in_words
-from fastecpr._driver._outcome import Outcome
 
 _FRAMES_IN_A_TRIAL, SWEEPS = 40, 16
 # Parallax is good to about this, as a share of a step.
@@ -28,8 +28,9 @@ _STEP, _MOST_STEPS = 0.07, 6
 # The search ends at once unless its first two misfits differ by this share, and makes no smaller
 # change than the second.
 _LOPSIDED, _FINEST = 0.04, 0.008
-# A hypothesis must remove this share of what is left unexplained.
-_WORTH = 0.04
+# A hypothesis must remove this share of what is left unexplained; and, unless it does so in all the
+# withheld frames, the second share of the residual.
+_WORTH, _FITS_BETTER = 0.1, 0.04
 # The frames on each side of a slip among which its beginning is sought.
 _SLIP_REACH = 12
 
@@ -60,7 +61,7 @@ def in_step(frame: Frame, slip: Slip) -> Frame:
     usable = (taken < count) & ((numbers < slip.first) | (taken >= slip.first))
     evidence = (
         f"frames and positions are out of step: from frame {slip.first} on, frame n fits position "
-        f"n {slip.by:+d}, as after {'a dropped' if slip.by > 0 else 'an extra'} frame, and is put there"
+        f"n {slip.by:+d}, as after {'a dropped' if slip.by > 0 else 'an extra'} frame"
     )
     usable[scan.withheld] = True
     moved = scan.at(scan.positions[taken.clamp(0, count - 1)])
@@ -89,7 +90,7 @@ def helps(other: Outcome, usual: Outcome) -> bool:
     if new is None or old is None or new.left_out.shape != old.left_out.shape:
         return False
     # A gain in only a few of them has a large standard error, so the other frames may bear it out.
-    is_clear = new.beats(old) or other.residual < (1 - _WORTH) * usual.residual
+    is_clear = new.beats(old) or other.residual < (1 - _FITS_BETTER) * usual.residual
     return is_clear and new.correlation - old.correlation > _WORTH * (1 - old.correlation)
 
 
@@ -117,8 +118,9 @@ class Trials:
         return self._outcomes[key]
 
     def best(self, rivals: Sequence[Tensor], usual: Tensor = SAME) -> Tensor:
-        """`usual`, unless one of the others is clearly better."""
-        better = (each for each in rivals if helps(self.at(each), self.at(usual)))
+        """`usual`, unless one of the others fits clearly better. A full solve has the last word."""
+        most = (1 - _FITS_BETTER) * self.at(usual).residual if rivals else 0
+        better = (each for each in rivals if self.at(each).residual < most)
         return min(better, key=lambda matrix: self.at(matrix).residual, default=usual)
 
     def along(self, direction: Tensor, start: Tensor, size: float) -> Tensor:
@@ -156,7 +158,7 @@ def _with_likelier_sign(scan: ScanModel, turn: Tensor, slopes: Tensor) -> Tensor
 
 
 def _shown_by_parallax(scan: ScanModel) -> Tensor:
-    """In the far field only the turn and the mirror show, since a defocus scales the shadows too."""
+    """In the far field only the turn and the mirror show, since a defocus scales shadows too."""
     assert scan.parallax is not None
     if scan.transfer is not None:
         return -scan.parallax
@@ -202,6 +204,8 @@ def stage_finding(stage: Tensor) -> Finding:
             ", so the frames may be flipped or transposed. The readings cannot tell the phase's "
             "sign then, and the probe's defocus was taken to be the guess's, or else positive"
         )
-    entries = " ".join(f"{entry + 0:.4f}".rstrip("0").rstrip(".") for entry in stage.flatten().tolist())
+    entries = " ".join(
+        f"{entry + 0:.4f}".rstrip("0").rstrip(".") for entry in stage.flatten().tolist()
+    )
     remedy = f"the image is on the positions' axes. --stage {entries} (stage=) skips the search"
     return Finding("stage", "mended", evidence, remedy)

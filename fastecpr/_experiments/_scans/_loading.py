@@ -2,18 +2,77 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from fastecpr._base._errors import warn
+from fastecpr._experiments._scans._focusing import (
+    electron_wavelength,
+    probe_from_optics,
+    widest_angle,
+)
 from fastecpr._experiments._scans._operator import Ptychography
+from fastecpr._files._frames import readable
 from fastecpr._files._setting import NEAR_FIELD_OPTIONS, Loader, Setting
+from fastecpr._files._sources import mean_array
 from fastecpr._files._stored import Values
+from fastecpr._physics._optics import one_number
+
+_OPTICS = ("semi_angle", "outer_zone", "central_stop", "pinhole", "defocus")
+# A step above this is in pixels, and one below it in metres.
+_LONGEST_STEP = 0.01
+_FRAMES_FOR_THE_DISC = 32
+
+
+def _raster(setting: Setting, pixel: Sequence[float] | None) -> Values:
+    step, stack = one_number(setting.options["step"], "step"), setting.frames.stack
+    if "positions" in setting.options or len(stack) != 2:
+        raise ValueError(
+            f"--step is for one array (rows, columns, h, w), and these frames lie as {stack}; give "
+            "--positions instead"
+        )
+    if step < _LONGEST_STEP and pixel is None:
+        raise ValueError(
+            "a step in metres needs the pixel size: give --voltage and --semi-angle, or "
+            "--wavelength, --pixel-size and --detector-distance; or give the step in pixels"
+        )
+    steps = step / np.array(pixel if step < _LONGEST_STEP else 1.0)
+    return np.asarray(np.indices(stack).reshape(2, -1).T * steps)
+
+
+def _pixel_from_disc(setting: Setting, wavelength: float) -> list[float]:
+    """The image's, from the size of the cone of light on the detector."""
+    frames = itertools.islice(setting.frames, _FRAMES_FOR_THE_DISC)
+    pattern = sum(setting.corrections(readable(shot)).y.astype(float) ** 2 for _, shot in frames)
+    bright = np.sum(np.square(pattern)) / np.sum(pattern)
+    area = np.count_nonzero(pattern > bright / 2) / (
+        1 - setting.options.get("central_stop", 0) ** 2
+    )
+    angle = widest_angle(wavelength, *map(setting.options.get, ("semi_angle", "outer_zone")))
+    return [wavelength * (area / np.pi) ** 0.5 / (side * angle) for side in setting.detector]
+
+
+def _probe(setting: Setting, pixel: Sequence[float] | None) -> Values | None:
+    if not (flags := setting.flags(_OPTICS)):
+        return setting.array("probe")
+    if "probe" in setting.options or pixel is None or setting.wavelength is None:
+        raise ValueError(
+            f"{flags[0]} makes the probe in place of --probe, and needs --voltage, --wavelength or "
+            "--energy; a pinhole needs --pixel-size and --detector-distance too"
+        )
+    optics = {name: setting.options[name] for name in _OPTICS if name in setting.options}
+    return probe_from_optics(
+        setting.detector, pixel_size=pixel, wavelength=setting.wavelength, **optics
+    )
 
 
 def _positions(setting: Setting, pixel: Sequence[float] | None) -> Values:
     """In the image's pixels, whose axes are the detector's."""
+    if "step" in setting.options:
+        return _raster(setting, pixel)
     places = setting.array("positions")
     if places is None:
         places = setting.frames.translations[0]
@@ -33,6 +92,11 @@ def _positions(setting: Setting, pixel: Sequence[float] | None) -> Values:
 
 
 def _build(setting: Setting) -> Ptychography:
+    if "voltage" in setting.options:
+        if setting.flags(("wavelength", "energy")):
+            raise ValueError("--voltage replaces the wavelength and the energy; give only one")
+        wavelength = electron_wavelength(setting.options["voltage"])
+        setting = replace(setting, options={**setting.options, "wavelength": wavelength})
     options = setting.options
     if setting.flags(NEAR_FIELD_OPTIONS):
         optics, planes = setting.near_field()
@@ -42,9 +106,15 @@ def _build(setting: Setting) -> Ptychography:
         scale = optics["magnification"] or 1
         pixel = setting.pixel_size and [side / scale for side in setting.pixel_size]
     else:
-        pixel = setting.far_field_pixel()
+        has_cone = bool(setting.flags(("semi_angle", "outer_zone")))
+        if has_cone and setting.wavelength and not (setting.pixel_size and setting.distances):
+            pixel = _pixel_from_disc(setting, setting.wavelength)
+        else:
+            pixel = setting.far_field_pixel()
         optics = {"pixel_size": pixel}
-    positions, probe = _positions(setting, pixel), setting.array("probe")
+    positions, probe = _positions(setting, pixel), _probe(setting, pixel)
+    frames = setting.frames
+    flat = mean_array(options.get("flat"), frames.paths[0], frames.shape, frames.facts.channel)
     try:
         return Ptychography(
             positions,
@@ -54,10 +124,13 @@ def _build(setting: Setting) -> Ptychography:
             refine_probe="fixed_probe" not in options,
             refine_positions="refine_positions" in options,
             frc="frc" in options,
+            stage=options.get("stage"),
+            flat=flat if flat is None else setting.corrections.as_amplitudes(flat, frames.facts),
+            calibrate="no_calibrate" not in options,
             **optics,
         )
     except ValueError as error:
-        if "positions" in options or "positions" not in str(error):
+        if setting.flags(("positions", "step")) or "positions" not in str(error):
             raise
         raise ValueError(
             f"the file's translations make no scan: {error}. For a cone beam's near field give "
@@ -67,7 +140,7 @@ def _build(setting: Setting) -> Ptychography:
 
 def _is_scan(setting: Setting) -> bool:
     options, frames = setting.options, setting.frames
-    if "positions" in options:
+    if setting.flags(("positions", "step")):
         return True
     moves = frames.translations
     if (
@@ -89,8 +162,21 @@ def _is_scan(setting: Setting) -> bool:
 
 SCANS = Loader(
     "scans",
-    "--positions, or a file with translations",
-    ("positions", "probe", "modes", "fixed_probe", "refine_positions", "frc"),
+    "--positions, --step, or a file with translations",
+    (
+        "positions",
+        "probe",
+        "modes",
+        "fixed_probe",
+        "refine_positions",
+        "frc",
+        "flat",
+        "stage",
+        "no_calibrate",
+        "step",
+        "voltage",
+        *_OPTICS,
+    ),
     _is_scan,
     _build,
 )

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
-from types import MappingProxyType
-from fastecpr._base._findings import Finding
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
 
+from fastecpr._base._findings import Finding
 from fastecpr._experiments._scans._probe import Coverage, power
 from fastecpr._physics._domain import from_planes
 from fastecpr._physics._model import Model
@@ -44,7 +43,9 @@ class Review(NamedTuple):
     # Kinds of `Drifts`, the most promising first.
     kinds: tuple[str, ...] = ()
     # The numbers of frames that fit hardly better than the mean frame would.
-    outliers: tuple[int, ...] = ()
+    frames: tuple[int, ...] = ()
+    # The places, in all the frames, of single readings far above their prediction.
+    readings: tuple[int, ...] = ()
 
 
 class ScanModel(Model):
@@ -66,6 +67,9 @@ class ScanModel(Model):
     # The rest are set only where they differ, since unfinished stacks know an operator by its
     # attributes. Whether anything may be found that was not asked for.
     calibrates = True
+    # As they were given.
+    stage: Tensor | None = None
+    flat: Tensor | None = None
     # The matrix from the stated positions to those that are held here.
     found_stage: Tensor | None = None
     # From a step of the positions to the move of a shadow on the detector.
@@ -215,7 +219,7 @@ class ScanModel(Model):
         return small.using(torch.arange(len(frames), device="cpu"))
 
     def using(self, frames: Tensor) -> Self:
-        """With only these frames in use. The same are withheld whatever becomes of the positions."""
+        """With only these frames in use. Later moves do not change which are withheld."""
         used = self._with(frames_in_use=frames, _withheld=None)
         return used._with(_withheld=used.withheld)
 

@@ -13,28 +13,27 @@ import torch
 from torch import Tensor
 
 from fastecpr._base._arrays import Array, to_real, to_tensor
-from fastecpr._base._bounds import levels
 from fastecpr._base._findings import Finding
 from fastecpr._data._checks import Centred, Checked, refuse_user_parts
+from fastecpr._data._flat import checked_flat
 from fastecpr._data._frame import Frame, Prepared
-from fastecpr._data._outliers import find_lone_pixels, neighbours_range
 from fastecpr._driver._outcome import Outcome
 from fastecpr._driver._solve import Calibrating, Session
 from fastecpr._driver._verdict import doubt_about_readings, failure, may_be_counts
 from fastecpr._ec._readings import Readings, Swept
 from fastecpr._experiments._scans import _calibration, _screening
-from fastecpr._experiments._scans._geometry import SAME, restaged, scan_of
-from fastecpr._experiments._scans._restaging import remapped
 from fastecpr._experiments._scans._fit import ScanFit
+from fastecpr._experiments._scans._geometry import SAME, restaged, scan_of
 from fastecpr._experiments._scans._model import FRAMES_AT_ONCE, LEVEL, ScanModel
 from fastecpr._experiments._scans._probe import power
 from fastecpr._experiments._scans._readings import SweptReadings, SweptTransform
+from fastecpr._experiments._scans._restaging import remapped
 from fastecpr._experiments._scans._ring_correlation import ring_correlation
 from fastecpr._options._settings import Settings
 from fastecpr._options._stage import Stage
 from fastecpr._physics._domain import from_planes
 from fastecpr._physics._model import Estimating, Transform, Use
-from fastecpr._physics._operator import checked_lengths, checked_size
+from fastecpr._physics._operator import as_operand, checked_lengths, checked_size
 from fastecpr._physics._optics import one_number, optics_of
 from fastecpr._physics._propagators import transfer_functions
 from fastecpr._physics._spectrum import SHELLS, Place, blur, convolve, opposite
@@ -66,9 +65,12 @@ class Ptychography(ScanModel, Centred, Checked, Prepared, Swept, Calibrating, Es
         energy: a photon's, in electronvolts, in place of the wavelength.
         magnification: a cone beam's, as for `NearField`.
         fresnel_number: in place of those lengths.
+        stage: (2, 2): the matrix that turns a step of the positions into one on the detector's
+            axes, as `Result.stage` has it. By default it is found. The image is on the positions'
+            axes.
+        flat: (h, w): the amplitudes that the detector records under even light.
+        calibrate: whether to look for a turned stage, a varying flux, bad frames and the like.
     """
-
-    _stage: Tensor | None = None
 
     def __init__(
         self,
@@ -86,7 +88,16 @@ class Ptychography(ScanModel, Centred, Checked, Prepared, Swept, Calibrating, Es
         energy: float | None = None,
         magnification: float | None = None,
         fresnel_number: float | None = None,
+        stage: Array | None = None,
+        flat: Array | None = None,
+        calibrate: bool = True,
     ) -> None:
+        if stage is not None:
+            self.stage = _checked_stage(stage)
+        if flat is not None:
+            self.flat = checked_flat(flat, tuple(np.shape(flat)[-2:]))
+        if not calibrate:
+            self.calibrates = False
         self._positions = _checked_positions(positions)
         self._middle = (self._positions.amin(0) + self._positions.amax(0)) / 2
         self.probes = None if probe is None else _checked_probe(probe)
@@ -138,6 +149,8 @@ class Ptychography(ScanModel, Centred, Checked, Prepared, Swept, Calibrating, Es
                 f"the positions span {spans[0]:.4g} x {spans[1]:.4g} pixels, so windows of "
                 f"{height} x {width} cannot overlap; check their unit, and the geometry"
             )
+        if self.flat is not None:
+            checked_flat(self.flat, (height, width))
         self.transfer = None
         if self._optics is not None:
             self._optics.check_sampling((height, width))
@@ -150,6 +163,29 @@ class Ptychography(ScanModel, Centred, Checked, Prepared, Swept, Calibrating, Es
         operator = self._with()
         operator._set_window(y_shape[-2], y_shape[-1])
         return operator
+
+    def _on_detector(self, image: Tensor) -> tuple[ScanModel, Tensor]:
+        """The scan and an image on the detector's axes."""
+        if self.stage is None or self.found_stage is not None or torch.equal(self.stage, SAME):
+            return self, image
+        scan, back = self.restaged(self.stage), torch.linalg.inv(self.stage)
+        return scan, torch.complex(
+            *remapped(torch.stack([image.real, image.imag]), back, scan.shape)
+        )
+
+    def apply(self, image: Tensor) -> Tensor:
+        return ScanModel.apply(*self._on_detector(image))
+
+    def amplitudes(self, image: Tensor) -> Tensor:
+        return ScanModel.amplitudes(*self._on_detector(as_operand(image, "image", self.shape)))
+
+    def apply_adjoint(self, z: Tensor) -> Tensor:
+        scan = self._on_detector(z.new_zeros(self.shape))[0]
+        back = ScanModel.apply_adjoint(scan, z)
+        if scan is self:
+            return back
+        blank = back.new_zeros(*back.shape[:-2], *self.shape)
+        return cast(Tensor, torch.func.vjp(lambda x: self._on_detector(x)[1], blank)[1](back)[0])
 
     def __repr__(self) -> str:
         window = f" of {self.measurement_shape[1:]}" if self.is_sized else ""
@@ -172,7 +208,9 @@ class Ptychography(ScanModel, Centred, Checked, Prepared, Swept, Calibrating, Es
 
     def find_losses(self, y: Tensor, valid: Tensor | None) -> Iterator[tuple[Tensor, Finding]]:
         if self.calibrates:
-            yield from _screening.find_losses(y[0], None if valid is None else valid[0], self._positions)
+            yield from _screening.find_losses(
+                y[0], None if valid is None else valid[0], self._positions
+            )
 
     def find_faults(self, y: Tensor, valid: Tensor | None) -> Tensor | None:
         faults = _screening.find_faults(y[0], self.has_center)
@@ -207,17 +245,16 @@ class Ptychography(ScanModel, Centred, Checked, Prepared, Swept, Calibrating, Es
 
     def prepare(self, frame: Frame) -> Frame:
         frame = _calibration.prepared(frame, self)
-        if self._stage is None:
+        if self.stage is None:
             return frame
-        frame = restaged(frame, self._stage)
+        frame = restaged(frame, self.stage)
         init = frame.init
         if init is not None:
-            init = remapped(init, torch.linalg.inv(self._stage), frame.model.shape)
+            init = remapped(init, torch.linalg.inv(self.stage), frame.model.shape)
         return replace(frame, init=init)
 
     def before_solve(self, frame: Frame, session: Session) -> Frame:
-        frame = _calibration.with_geometry(frame, session)
-        return replace(frame, fitted=scan_of(frame)._with(began=frame))
+        return _calibration.with_geometry(frame, session)
 
     def _verdict(self, outcome: Outcome) -> Iterator[Finding]:
         found = outcome.score
@@ -230,10 +267,8 @@ class Ptychography(ScanModel, Centred, Checked, Prepared, Swept, Calibrating, Es
             yield failure(outcome, remedy)
 
     def after_solve(self, outcome: Outcome, session: Session) -> Outcome:
-        start = scan_of(outcome.frame).began
-        outcome = _calibration.settled(start, outcome, session, self._stage is not None)
-        first = scan_of(session.first)
-        outcome = outcome.with_findings(_calibration.findings(self, first, scan_of(outcome.frame)))
+        outcome = _calibration.settled(session.first, outcome, session)
+        outcome = outcome.with_findings(_calibration.findings(self, scan_of(outcome.frame)))
         if not (outcome.diverged or session.tally.stopped):
             outcome = outcome.with_findings(self._verdict(outcome))
         if not self._wants_halves or session.tally.stopped:
@@ -259,7 +294,9 @@ class Ptychography(ScanModel, Centred, Checked, Prepared, Swept, Calibrating, Es
             "probe": (probes.to(torch.complex64) * (LEVEL * scale)).numpy(),
             "positions": (self._positions @ torch.linalg.inv(stage).T).numpy(),
             "stage": stage.numpy().copy(),
-            "flux": np.ones(len(self._positions)) if self.flux is None else self.flux.numpy().copy(),
+            "flux": np.ones(len(self._positions))
+            if self.flux is None
+            else self.flux.numpy().copy(),
         } | ({"frc": np.array(self._frc)} if self._wants_halves else {})
 
     def blank_estimates(self, settings: Settings) -> Mapping[str, Any]:
@@ -269,7 +306,8 @@ class Ptychography(ScanModel, Centred, Checked, Prepared, Swept, Calibrating, Es
 
     def with_estimates(self, estimates: Mapping[str, Any]) -> Ptychography:
         probes, positions = (torch.tensor(estimates[name]) for name in ("probe", "positions"))
-        return self._with(probes=probes, _positions=positions)
+        stage = torch.tensor(estimates.get("stage", SAME.numpy()))
+        return self._with(probes=probes, _positions=positions, stage=stage)
 
     def in_words(self, estimates: Mapping[str, Any]) -> str:
         modes = len(estimates["probe"])
@@ -295,6 +333,15 @@ def _checked_positions(positions: Array) -> Tensor:
             "metres"
         )
     return places
+
+
+def _checked_stage(stage: Array) -> Tensor:
+    matrix = to_real(stage, "stage").to("cpu", torch.float64, copy=True)
+    if matrix.numel() != 4 or not 0.01 < abs(torch.linalg.det(matrix.view(2, 2))) < 100:
+        raise ValueError(
+            f"stage must be a 2 x 2 matrix that is near a turn or a mirror, not {stage!r}"
+        )
+    return matrix.view(2, 2)
 
 
 def _checked_probe(probe: Array) -> Tensor:

@@ -156,7 +156,9 @@ class Parallax:
         """The detector's pixels by which a shadow moves, for a step; None if there is no shadow."""
         steps, matrix = self._steps(), self._refined(self._searched())
         least, most = sorted(torch.linalg.svdvals(matrix).tolist())
-        is_clear = self._values((steps @ matrix.T)[:, None]).sum() > _SIGNIFICANT * len(steps) ** 0.5
+        is_clear = (
+            self._values((steps @ matrix.T)[:, None]).sum() > _SIGNIFICANT * len(steps) ** 0.5
+        )
         moves = least * steps.norm(dim=1).median() > 1 and most < 2 * least
         return self._bins[:, None] * matrix if is_clear and moves else None
 
@@ -171,7 +173,9 @@ class Parallax:
 
         def likeness(first: int, second: int) -> Tensor:
             pairs = torch.stack([earlier - first, later - second])
-            peaks = torch.cat([each.amax((1, 2)) for each in self._correlations(spectra, pairs % count)])
+            peaks = torch.cat(
+                [each.amax((1, 2)) for each in self._correlations(spectra, pairs % count)]
+            )
             is_pair = ((pairs >= 0) & (pairs < count)).all(0) & (pairs[0] != pairs[1])
             return torch.where(is_pair, peaks, math.nan).double()
 

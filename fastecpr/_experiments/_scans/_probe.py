@@ -14,7 +14,7 @@ from fastecpr._physics._spectrum import blur, quick_side, radii
 _NEW_MODE = 0.12
 # Changes that leave the probe's own pattern as it is are multiplied by _HIDDEN_GAIN over the share
 # of the light that the object scatters. That share is taken to be at least _LEAST_SCATTERED.
-_HIDDEN_GAIN, _LEAST_SCATTERED = 5.0, 0.08
+_HIDDEN_GAIN, _LEAST_SCATTERED = 4.0, 0.08
 
 
 def power(fields: Tensor) -> Tensor:
@@ -112,7 +112,9 @@ def bend_across_window(probes: Tensor) -> Tensor:
 
 def _cycles(like: Tensor) -> Tensor:
     """(2, h, w): the frequencies of a window, in cycles a pixel."""
-    axes = (torch.fft.fftfreq(n, dtype=like.real.dtype, device=like.device) for n in like.shape[-2:])
+    axes = (
+        torch.fft.fftfreq(n, dtype=like.real.dtype, device=like.device) for n in like.shape[-2:]
+    )
     return torch.stack(torch.meshgrid(*axes, indexing="ij"))
 
 
@@ -124,7 +126,7 @@ def bent(probes: Tensor, bend: Tensor) -> Tensor:
 
 
 def bend_of(probes: Tensor) -> Tensor:
-    """That of the first mode, by which light of frequency f falls at bend f / pi from the middle."""
+    """That of the first mode: light of frequency f falls at bend f / pi from the middle."""
     probe = probes[0].cpu().to(torch.complex128)
     cycles = _cycles(probe)
     places = torch.fft.fftshift(cycles, (1, 2)) * cycles.new_tensor(probe.shape).view(2, 1, 1)

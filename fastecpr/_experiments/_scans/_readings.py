@@ -7,14 +7,13 @@ from dataclasses import replace
 from typing import cast
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from fastecpr._data._frame import Frame
 from fastecpr._ec._readings import Readings
 from fastecpr._experiments._scans._fit import ScanFit
 from fastecpr._experiments._scans._model import ScanModel
-from fastecpr._noise._estimation import Noise, from_counts
+from fastecpr._noise._estimation import Noise
 from fastecpr._noise._score import Sample
 from fastecpr._physics._domain import from_planes, to_planes
 from fastecpr._physics._model import Model, Transform
@@ -26,6 +25,8 @@ _MODEL_ERROR = 0.12
 # If the counts' variance is not Poisson's, their law is known only roughly, and this share of their
 # variance may be noise too. It was set with one measured electron scan in view.
 _UNKNOWN_NOISE = 0.25
+# More withheld readings than this would only take time and memory.
+_MOST_SCORED = 100_000
 # The model's error is alike in many readings, and does not average out as noise does. So it counts
 # this many times, up to this multiple of the noise.
 _COHERENCE, _MOST_RAISED = 3.0, 2.0
@@ -54,7 +55,8 @@ class SweptReadings(Readings):
     def __init__(self, frame: Frame, fit: ScanFit, transform: Transform, state: State) -> None:
         super().__init__(transform, state, None)
         self._y, scan = frame.y[0], cast(ScanModel, frame.model)
-        self._pattern, self._hidden, self._excess = scan.mean_pattern, scan.withheld, scan.excess
+        self._pattern = scan.mean_pattern + (0 if scan.background is None else scan.background)
+        self._hidden, self._excess = scan.withheld, scan.excess
         self._predicted, self._coherence = self._y[:0], scan.coherence
         self.plain_image = lambda: to_planes(fit.without_prior()[None])
         self._fit = fit
@@ -110,7 +112,8 @@ class SweptReadings(Readings):
         by_row = frames if count >= 6 else 4 * frames + quarters
         groups = np.broadcast_to(by_row[..., None], readings.shape).ravel()
         mean = np.tile(self._pattern.sqrt().numpy(force=True).ravel(), count)
-        return Sample(readings.ravel(), prediction[0].numpy(force=True), mean, groups)
+        arrays = readings.ravel(), prediction[0].numpy(force=True), mean, groups
+        return Sample(*(each[:: readings.size // _MOST_SCORED | 1] for each in arrays))
 
     def second_look(self, frame: Frame, index: int, sample: Sample) -> tuple[Sample, Noise]:
         return sample._replace(unknown_noise=_UNKNOWN_NOISE * (self._excess > 1)), self.noises[0]

@@ -1,4 +1,4 @@
-"""A scan whose stage is not as stated is solved on the detector's axes, and shown on the stage's."""
+"""A scan is solved on the detector's axes, and shown on those of the stated positions."""
 
 from __future__ import annotations
 
@@ -50,7 +50,9 @@ def in_words(stage: Tensor) -> str:
         angle = round(math.degrees(math.atan2(c, a)), 1)
         named = {0: "its columns", 180: "its rows", 90: "", -90: ""}.get(abs(angle))
         oblique = f"about a line {angle / 2:g} degrees from the rows' axis"
-        parts.append("transposed" if named == "" else f"mirrored {f'in {named}' if named else oblique}")
+        parts.append(
+            "transposed" if named == "" else f"mirrored {f'in {named}' if named else oblique}"
+        )
     elif abs(angle := math.degrees(math.atan2(c, a))) > 0.2:
         parts.append(f"turned by {angle:.1f} degrees")
     most, least = stretches.tolist()

@@ -14,7 +14,8 @@ from fastecpr._base._bounds import as_bounds, is_bound, levels
 from fastecpr._base._findings import Finding
 from fastecpr._data._outliers import around, find_lone_pixels, neighbours_range
 from fastecpr._experiments._scans._model import FRAMES_AT_ONCE
-from fastecpr._physics._spectrum import frequencies
+from fastecpr._experiments._scans._probe import typical
+from fastecpr._physics._spectrum import blur, frequencies
 
 # A pixel is stuck, a reading struck, or a frame lost, at this many times what is around it.
 _FAULT, _TRACK = 3, 4
@@ -101,12 +102,17 @@ def zero_gaps(y: Tensor, marked: Tensor | None) -> Tensor:
     return found if marked is None else found & marked.any(0)
 
 
-def find_losses(y: Tensor, valid: Tensor | None, positions: Tensor) -> Iterator[tuple[Tensor, Finding]]:
+def find_losses(
+    y: Tensor, valid: Tensor | None, positions: Tensor
+) -> Iterator[tuple[Tensor, Finding]]:
     """Masks for frames (N, h, w), which the caller applies to `y` before it asks for the next."""
     if len(lost := lost_frames(y, positions)):
         mask = torch.zeros(len(y), dtype=torch.bool, device="cpu").index_fill_(0, lost, True)
         evidence = f"frames {listed(lost)} are far brighter or darker than those around them"
-        yield mask.view(-1, 1, 1).to(y.device), Finding("bad-frames", "mended", evidence + ", and are left out")
+        yield (
+            mask.view(-1, 1, 1).to(y.device),
+            Finding("bad-frames", "mended", evidence + ", and are left out"),
+        )
     if count := int((gaps := zero_gaps(y, valid)).sum()):
         evidence = f"{count} pixels that always read zero are treated as missing"
         yield gaps, Finding("unmarked-gaps", "mended", evidence)
@@ -121,7 +127,9 @@ def find_faults(y: Tensor, is_far: bool) -> Tensor | None:
         lone &= amplitude.square() < 0.2 * amplitude.square().sum()
     low, high = (each[0, lone] for each in neighbours_range(amplitude[None]))
     stuck = lone.clone()
-    stuck[lone] = (y[:, lone].median(0).values > _FAULT * high) | (_FAULT**2 * amplitude[lone] < low)
+    stuck[lone] = (y[:, lone].median(0).values > _FAULT * high) | (
+        _FAULT**2 * amplitude[lone] < low
+    )
     faults = None
     # At a low dose most readings are zero, and a few photons are no outlier.
     least = _FAULT * amplitude.maximum(1.5 * (photon := _photon(y)))
@@ -138,7 +146,7 @@ def find_faults(y: Tensor, is_far: bool) -> Tensor | None:
 
 
 def _sampled(y: Tensor) -> Tensor:
-    """The intensities (frames, pixels) of some frames that are lit, and pixels that they all have."""
+    """The intensities (frames, pixels) of some frames, in the pixels that they all have."""
     some = y[:: -(-len(y) // _SAMPLED_FRAMES)].flatten(1).cpu()
     some = some[(some >= 0).any(1)]
     return some[:, (some >= 0).all(0)].square()
@@ -168,7 +176,9 @@ def subtract(y: Tensor, offset: float) -> None:
         rest = levels(chunk).square_().sub_(offset)
         # Rounding must not make a count of zero into a tiny one.
         rest = torch.where(rest > 1e-4 * offset, rest, 0).sqrt_()
-        chunk.copy_(torch.where(chunk >= 0, rest, torch.where(is_bound(chunk), as_bounds(rest), -1)))
+        chunk.copy_(
+            torch.where(chunk >= 0, rest, torch.where(is_bound(chunk), as_bounds(rest), -1))
+        )
 
 
 def dispersion(y: Tensor, photon: float) -> tuple[float, float]:
@@ -189,6 +199,24 @@ def dispersion(y: Tensor, photon: float) -> tuple[float, float]:
     terms = np.stack([means[dim].numpy() ** power for power in (0.5, 1.5)], 1)
     variance, total = np.linalg.lstsq(terms, moments / terms[:, :1], rcond=None)[0][0].tolist()
     return variance, max(total / max(variance, 1e-9), 1.0)
+
+
+def steady_halo(y: Tensor, noise: float) -> Tensor | None:
+    """A smooth background, if the dark field varies far less than the object's speckle would."""
+    some = y[:: -(-len(y) // _SAMPLED_FRAMES)]
+    some = some[(some >= 0).flatten(1).any(1)]
+    intensities = some.square()
+    means = intensities.mean(0)
+    dark = (means < 0.25 * typical(means)) & (some >= 0).all(0)
+    beyond = blur((intensities.var(0) - 4 * noise * means) * dark, 1).clamp(min=0)
+    # Speckle's SD is its mean.
+    steady = (means - beyond.sqrt()).clamp(min=0) * dark
+    if not steady.sum() > 0.5 * (means * dark).sum():
+        return None
+    # Under the bright field, it goes on as it is around that.
+    pair = torch.stack([steady, dark.to(steady)])
+    total, weight = blur(pair, min(means.shape) / 24) + 1e-2 * blur(pair, min(means.shape) / 6)
+    return torch.minimum(total / weight, means).clamp(min=0)
 
 
 def find_tilts(y: Tensor, positions: Tensor) -> Tensor | None:

@@ -14,7 +14,7 @@ from fastecpr._physics._spectrum import quick_side, radii
 
 # In cycles a window.
 _FREQUENCIES = (0.5, 1.0, 1.5, 2.0, 3.0, 4.5, 7.0, 11.0)
-_MOST_GAIN = 30.0
+_MOST_GAIN = 16.0
 # What is measured on a few frames is taken to be this much too low.
 _CAUTION = 1.3
 

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import math
-
 import torch
 from torch import Tensor
 
@@ -13,10 +11,12 @@ from fastecpr._experiments._scans._probe import Coverage, power, typical
 from fastecpr._experiments._scans._sweep import Sweep
 from fastecpr.kernels import layout
 
-# The search for the defocus: its step, as a share of the window; how many it takes each way from the
-# focus; and how many frames it looks at.
+# The search for the defocus: its step, as a share of the window; how many it takes each way from
+# the focus; and how many frames it looks at.
 _DEFOCUS_STEP, _REACH = 0.08, 10
 _DEFOCUS_FRAMES = 64
+# Each step away from a guess must be better by this factor.
+_TRUST = 1.03
 
 
 def first_probes(scan: ScanModel, pattern: Tensor) -> Tensor:
@@ -46,7 +46,9 @@ def _agreements(scan: ScanModel, sweep: Sweep, candidates: list[Tensor]) -> list
     levels[layout.FLOOR] = 0.1 * levels[layout.KNEE]
     scores = []
     for probes in candidates:
-        first, second = (half(blank, probes, blank.real.new_tensor(levels)).image for half in halves)
+        first, second = (
+            half(blank, probes, blank.real.new_tensor(levels)).image for half in halves
+        )
         light = coverage.light(probes)
         scores.append(((first * second.conj()).real / (light + 0.1 * typical(light))).sum())
     return torch.stack(scores).nan_to_num().tolist()
@@ -66,7 +68,16 @@ def refocused(scan: ScanModel, sweep: Sweep, probes: Tensor) -> Tensor:
     step = _DEFOCUS_STEP * _probe.bend_across_window(probes)
     own = round(float(_probe.bend_of(probes).trace() / step.trace()))
     steps = range(min(-_REACH - own, -1), max(_REACH - own, 1) + 1)
-    scores = _agreements(scan, sweep, [_probe.bent(probes[:1], n * step) for n in steps])
+    # Any other pattern than the mean one would leave the same error in both halves.
+    alike = (
+        torch.fft.ifft2(
+            torch.fft.fft2(probes[:1]).sgn() * scan.mean_pattern.to(probes).sqrt(), norm="ortho"
+        )
+        / LEVEL
+    )
+    scores = _agreements(scan, sweep, [_probe.bent(alike, n * step) for n in steps])
+    if scan.probes is not None:
+        scores = [score * _TRUST ** -abs(n) for score, n in zip(scores, steps, strict=True)]
     best = steps[0] + _peak(scores)
     # A guess that is this near is likely to be better than the search.
     return _probe.bent(probes, best * step) if abs(best) > 0.25 else probes

@@ -3,12 +3,8 @@
 from __future__ import annotations
 
 import copy
-import itertools
 import math
 from collections.abc import Collection, Iterable, Iterator
-from fastecpr._physics._propagators import Propagator
-from fastecpr._experiments._scans._probe import power
-from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import torch
@@ -16,6 +12,8 @@ from torch import Tensor
 
 from fastecpr._base._threads import run_shares
 from fastecpr._experiments._scans._model import ScanModel, shift_ramps
+from fastecpr._experiments._scans._probe import power
+from fastecpr._physics._propagators import Propagator
 from fastecpr.kernels import layout
 from fastecpr.kernels._interface import Kernels, ScanBuffers, ScanPulls
 
@@ -24,7 +22,7 @@ _CHUNK = {"cpu": 1 << 18, "cuda": 1 << 24}
 
 
 class _Slots(NamedTuple):
-    """Frames in order of their positions' fractions. A slot is some that share one shifted probe."""
+    """Frames in order of their positions' fractions. Those of a slot share one shifted probe."""
 
     # Where each begins and ends, and 1 unless its frames pull only on what is their own.
     bounds: list[tuple[int, int, int]]
@@ -107,13 +105,18 @@ class Sweep:
         whole = (parts + steps // 2) // steps
         fractions = parts - whole * steps
         is_watched = torch.arange(len(numbers), device="cpu") >= len(frames)
-        keys, order = (fractions[:, 0] * steps + fractions[:, 1] + is_watched * 2 * steps**2).sort(stable=True)
+        keys, order = (fractions[:, 0] * steps + fractions[:, 1] + is_watched * 2 * steps**2).sort(
+            stable=True
+        )
         # A large slot is divided, so that threads can share it.
         most = -(-len(numbers) // (4 * self._threads)) if self._threads > 1 else len(numbers)
         bounds, first = [], 0
         for count in keys.unique_consecutive(return_counts=True)[1].tolist():
             pulls = int(not is_watched[order[first]])
-            bounds += [(at, min(at + most, first + count), pulls) for at in range(first, first + count, most)]
+            bounds += [
+                (at, min(at + most, first + count), pulls)
+                for at in range(first, first + count, most)
+            ]
             first += count
         down, across = shift_ramps(fractions[order[[at for at, *_ in bounds]]] / steps, self._shape)
         ramps = down.to(device, torch.complex64) * across.to(device, torch.complex64)
@@ -156,10 +159,14 @@ class Sweep:
 
     def intensities(self, image: Tensor, probes: Tensor, levels: Tensor) -> Tensor:
         """Those that are predicted for `frames`, in their order."""
-        chunks = self._chunks(image.contiguous(), self._moved(probes)[0], range(len(self._slots.bounds)))
+        chunks = self._chunks(
+            image.contiguous(), self._moved(probes)[0], range(len(self._slots.bounds))
+        )
         found = torch.cat([power(each.propagator.forward(each.fields)).sum(1) for each in chunks])
         order = self._slots.frames.cpu().argsort()[self.frames.argsort().argsort()]
-        return found[order.to(found.device)] + self.background.view(self._shape) + levels[layout.STRAY]
+        return (
+            found[order.to(found.device)] + self.background.view(self._shape) + levels[layout.STRAY]
+        )
 
     def _in_steps(self, scan: ScanBuffers, pulls: ScanPulls, wanted: Collection[str]) -> None:
         """As the kernels' fused `sweep`. The last of the probes' pulls may be on the change."""
@@ -168,7 +175,9 @@ class Sweep:
 
         def work(share: int) -> None:
             slots = range(share, len(self._slots.bounds), shares)
-            for slot, frames, corners, propagator, probes, lit in self._chunks(scan.image, scan.probes, slots):
+            for slot, frames, corners, propagator, probes, lit in self._chunks(
+                scan.image, scan.probes, slots
+            ):
                 z = propagator.forward(lit).contiguous()
                 kernels.correct(z, scan.y, frames, scan.background, scan.levels, sums)
                 if not wanted:
@@ -230,7 +239,7 @@ class Sweep:
 
 
 def _pull_along(change: Tensor, fields: Tensor, propagator: Propagator) -> Tensor:
-    """(frames, 2): the pull of corrections `fields` on a multiple of `change`, and its stiffness."""
+    """(frames, 2): the pull of `fields` on a multiple of `change`, and its stiffness."""
     row = change.flatten(1)
     pull = torch.linalg.vecdot(row, fields.flatten(1)).real
     return torch.stack([pull, torch.linalg.vecdot(row, row).real * propagator.power], 1)
