@@ -22,6 +22,7 @@ from fastecpr._api._stream import WarmStarts, read_ahead
 from fastecpr._base._arrays import Array, is_dask
 from fastecpr._base._errors import DataWarning, DivergenceWarning
 from fastecpr._base._pickles import PICKLE_VERSION, check_pickle_version
+from fastecpr._base._threads import default_threads
 from fastecpr._data._center import Center
 from fastecpr._data._frame import Prepared
 from fastecpr._data._inputs import Inputs
@@ -71,7 +72,7 @@ class Solver:
         channel: another model of the readings than noisy amplitudes, from `fastecpr.channels`.
         channel_axis: where colour is in y and in the image. Other leading axes are a batch.
         device: "cpu" or "cuda"; the default is a GPU where one is usable.
-        threads: CPU threads; by default as many as PyTorch uses.
+        threads: CPU threads; by default as many as PyTorch uses, within a container's quota.
         kernels: "llvm", "triton" or "torch"; by default the compiled set for the device.
         runtime: what runs a network from a file: "llvm", "onnxruntime", "tensorrt" or "torch".
     """
@@ -108,7 +109,7 @@ class Solver:
         }
         self._channel_axis = channel_axis
         self._sized: Solver | None = None
-        self._threads = int(threads or torch.get_num_threads())
+        self._threads = int(threads or default_threads())
         self._backend = choose_backend(device, kernels)
         self._denoiser = choose_denoiser(denoiser, runtime, self.device)
         linear_solver = denoiser if isinstance(denoiser, LinearSolver) else None

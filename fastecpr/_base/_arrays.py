@@ -88,3 +88,12 @@ def modulus(z: Tensor) -> Tensor:
 def is_dask(array: Array) -> bool:
     """Without importing Dask."""
     return hasattr(array, "__dask_graph__")
+
+
+def median_along(values: Tensor, axis: int) -> Tensor:
+    """The lower median, without NaN. A GPU in deterministic mode refuses PyTorch's own."""
+    if values.device.type == "cpu":
+        return values.nanmedian(axis).values
+    return (
+        values.nanquantile(0.5, axis, interpolation="lower") if values.numel() else values.sum(axis)
+    )

@@ -1,4 +1,4 @@
-"""Hold PyTorch to one thread, for the calling thread alone.
+"""How many threads to use, and how to hold PyTorch to those for the calling thread alone.
 
 After a parallel FFT, OpenMP's workers spin for milliseconds on the cores that ONNX Runtime needs
 next, which more than doubles the denoiser's time. `torch.set_num_threads` would cure that by
@@ -11,11 +11,16 @@ from __future__ import annotations
 import contextlib
 import ctypes
 import functools
-import threading
-from collections.abc import Callable, Iterator
+import math
+import os
+from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import torch
+
+_CGROUPS, _OWN_GROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+_FIRST_PROCESS = os.getpid()
 
 
 @functools.cache
@@ -27,6 +32,8 @@ def _symbol(name: str) -> Any:
 @contextlib.contextmanager
 def torch_threads(count: int) -> Iterator[None]:
     """Run PyTorch's CPU operations on `count` threads within the block."""
+    # A forked process lacks its parent's OpenMP threads, and would wait for them for ever.
+    count = count if os.getpid() == _FIRST_PROCESS else 1
     # Asking first also makes PyTorch set this thread up now, and not inside the block.
     before = torch.get_num_threads()
     with contextlib.ExitStack() as restore:
@@ -38,27 +45,27 @@ def torch_threads(count: int) -> Iterator[None]:
         yield
 
 
-def run_shares(work: Callable[[int], None], count: int) -> None:
-    """Call `work` with each number below `count`, each on a thread of its own.
+def _quota(folder: Path) -> float:
+    """A control group's share of the processors, in either version of Linux's groups."""
+    for names in (("cpu.max",), ("cpu.cfs_quota_us", "cpu.cfs_period_us")):
+        with contextlib.suppress(OSError, ValueError):
+            quota, period = map(int, " ".join((folder / n).read_text() for n in names).split())
+            return quota / period if quota > 0 else math.inf
+    return math.inf
 
-    These are plain threads, since an executor takes no work once the main thread has ended.
-    """
-    errors: list[BaseException] = []
 
-    def guarded(share: int) -> None:
-        try:
-            with torch_threads(1):
-                work(share)
-        except BaseException as error:
-            errors.append(error)
+def default_threads() -> int:
+    """PyTorch's number, but within a container's quota, which waiting threads would burn."""
+    return max(int(min(torch.get_num_threads(), _least_quota(_CGROUPS, _OWN_GROUPS) + 0.5)), 1)
 
-    helpers = [threading.Thread(target=guarded, args=(share,)) for share in range(1, count)]
-    for helper in helpers:
-        helper.start()
-    try:
-        work(0)
-    finally:
-        for helper in helpers:
-            helper.join()
-    if errors:
-        raise errors[0]
+
+@functools.cache
+def _least_quota(root: Path, own_groups: Path) -> float:
+    """Of the process's own group and those around it."""
+    names = ["/"]
+    with contextlib.suppress(OSError):
+        names += [line.rpartition(":")[2] for line in own_groups.read_text().splitlines()]
+    places = {each for name in names for each in (Path(name), *Path(name).parents)}
+    return min(
+        _quota(top / str(each).lstrip("/")) for each in places for top in (root, root / "cpu")
+    )

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from fastecpr._base._arrays import median_along
 from fastecpr._noise._estimation import pixel_noise
 
 _REACH = 2
@@ -91,8 +92,8 @@ def find_outliers(y: Tensor, predicted: Tensor, noise_sd: float, on_a_detector: 
     )
     if on_a_detector and outliers.any():
         # A model that is not exact errs most where the pattern is bright.
-        nearby = around(torch.where(measured, errors.abs(), torch.nan), outliers).nanmedian(1)
-        outliers[outliers.clone()] = errors[outliers] > OUTLIER_SDS * _MEDIAN_TO_SD * nearby.values
+        nearby = median_along(around(torch.where(measured, errors.abs(), torch.nan), outliers), 1)
+        outliers[outliers.clone()] = errors[outliers] > OUTLIER_SDS * _MEDIAN_TO_SD * nearby
     return outliers if outliers.sum() <= _MOST * count else torch.zeros_like(outliers)
 
 

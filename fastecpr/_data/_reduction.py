@@ -63,9 +63,12 @@ class Reduction(Resizing):
             width = side / period
             centres = frequencies(kept, values) * width + (0 if period == side else by)
             apart = (frequencies(side, values) - centres[:, None]).abs()
-            weights = ((width + 1) / 2 - apart).clamp(0, 1).to_sparse()
-            lines = values.movedim(axis, 0)
-            values = (weights @ lines.flatten(1)).unflatten(1, lines.shape[1:]).movedim(0, axis)
+            shares = ((width + 1) / 2 - apart).clamp(0, 1).topk(min(math.ceil(width) + 1, side))
+            lines = values.movedim(axis, 0).contiguous()
+            total = lines.new_zeros(kept, lines[0].numel())
+            for weights, places in zip(shares.values.T, shares.indices.T, strict=True):
+                total.addcmul_(lines.flatten(1).index_select(0, places), weights[:, None])
+            values = total.unflatten(1, lines.shape[1:]).movedim(0, axis)
         return values
 
     def readings(self, y: Tensor, offset: Place) -> Tensor:

@@ -6,7 +6,6 @@ import contextlib
 import math
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 
@@ -14,6 +13,7 @@ import torch
 from torch import Tensor
 
 from fastecpr._base._threads import torch_threads
+from fastecpr._base._workers import side_by_side
 from fastecpr._data._frame import Frame
 from fastecpr._data._inputs import Inputs
 from fastecpr._driver._engine import Engine
@@ -102,11 +102,7 @@ class Batch:
             size = min(size, frames_together(self.pool, self.inputs.channels, size))
         self._threads_each = min(self.threads // workers, MOST_THREADS_ON_ONE_IMAGE)
         groups = _groups(self._frames, size)
-        if workers == 1:
-            solved = list(map(self._solve_group, groups))
-        else:
-            with ThreadPoolExecutor(workers) as executor:
-                solved = list(executor.map(self._solve_group, groups))
+        solved = side_by_side(self._solve_group, groups, workers)
         return {index: outcome for group in solved for index, outcome in group.items()}
 
     @contextlib.contextmanager

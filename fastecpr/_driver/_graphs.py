@@ -20,12 +20,15 @@ from fastecpr._base._recording import (
     free_retired,
     retire_with,
 )
+from fastecpr._base._workers import THREAD_NAME
 
 # Enough for Triton to compile, and for cuFFT and cuDNN to make their plans and workspaces.
 _WARM_UP_RUNS = 3
 _MOST_CALLS_KEPT = 48
 # A size of FFT that nothing else is likely to plan.
 _MARKER_SHAPE = 7, 13
+# The first release that is known to keep a generator's state apart for each capture.
+_SAFE_DRAWS = "2.13.0"
 _thread = threading.local()
 _plan_generations: dict[torch.device, int] = {}
 
@@ -75,6 +78,20 @@ class _Graph:
         return self._made
 
 
+def _spares_other_threads() -> bool:
+    """In an older PyTorch, a capture makes any other thread's random draw on the GPU fail."""
+    others = (each for each in threading.enumerate() if each is not threading.current_thread())
+    if torch.__version__ >= _SAFE_DRAWS or all(each.name == THREAD_NAME for each in others):
+        return True
+    warnings.warn(
+        f"other threads are running, so no new CUDA graphs are made; PyTorch {_SAFE_DRAWS} or "
+        "later can make them without breaking those threads' random draws",
+        RuntimeWarning,
+        stacklevel=2,
+    )
+    return False
+
+
 def _is_capturing() -> bool:
     return getattr(_thread, "is_capturing", False)
 
@@ -87,11 +104,12 @@ class CudaRecorder(Recorder):
         self._captures = captures
         self._stream = torch.cuda.Stream(device)
         self.stream_handle = self._stream.cuda_stream
-        # None for a key that has been seen once, in a call that was its warm-up.
-        self._calls: dict[Hashable, tuple[_Graph, Sequence[Tensor]] | None] = {}
+        self._calls: dict[Hashable, tuple[_Graph, Sequence[Tensor]]] = {}
+        # For each thread, the keys of the calls that were its warm-ups.
+        self._warmed = threading.local()
 
     def record(self, step: Step) -> Step:
-        if not self._captures:
+        if not (self._captures and _spares_other_threads()):
             return super().record(step)
         with self.active():
             for _ in range(_WARM_UP_RUNS):
@@ -108,11 +126,13 @@ class CudaRecorder(Recorder):
     def call(self, key: Hashable, function: Callable[..., Made], *inputs: Tensor) -> Made:
         if not self._captures or _is_capturing():
             return function(*inputs)
-        if key not in self._calls:
-            if len(self._calls) < _MOST_CALLS_KEPT:
-                self._calls[key] = None
-            return function(*inputs)
-        if (kept := self._calls[key]) is None:
+        if (kept := self._calls.get(key)) is None:
+            # cuDNN's handles and plans are each thread's own, and cannot be made in a capture.
+            if key not in (seen := vars(self._warmed).setdefault("keys", set())):
+                seen.update([key] * (len(seen) < _MOST_CALLS_KEPT))
+                return function(*inputs)
+            if len(self._calls) >= _MOST_CALLS_KEPT or not _spares_other_threads():
+                return function(*inputs)
             kept = self._calls[key] = _Graph(lambda: function(*inputs), self._device), inputs
         graph, places = kept
         for place, given in zip(places, inputs, strict=True):

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from fastecpr._base._workers import stop_if_cancelled
 from fastecpr._options._stage import Stage
 
 # Told the iterations done, those planned, and the current images; true stops the solve.
@@ -29,6 +30,7 @@ class Tally:
 
     def count(self, calls: int, images: Tensor) -> None:
         """Note one iteration, and ask the watcher whether to stop."""
+        stop_if_cancelled()
         self.done += 1
         self.calls += calls
         if self.watcher and self.watcher(self.done, self.planned, images):

@@ -186,7 +186,7 @@ class Conventions:
             intensity=kind == "intensity" if kind else self._from_detector or None,
             valid=all_of(self._path, self._good_pixels((), for_each_frame=False)),
             offset=self._map("data_offset"),
-            dark=self._map("data_dark"),
+            dark=self._map("data_dark", "dark"),
             flat=self._map("data_white"),
             gain=self._gain(),
             counts_per_photon=per_photon

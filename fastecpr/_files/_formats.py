@@ -222,7 +222,7 @@ def _each(suffixes: str, opener: Opener) -> dict[str, Opener]:
 # Formats that hold several arrays, from which a name picks one.
 CONTAINERS = (
     _each(".npz", _npz)
-    | _each(".h5 .hdf5 .hdf .nxs .nx .cxi", open_hdf5)
+    | _each(".h5 .hdf5 .hdf .nxs .nx .cxi .ptyd", open_hdf5)
     | _each(".mat", _matlab)
     | _each(".fits .fit .fts", _fits)
     | _each(".tif .tiff", _tiff)

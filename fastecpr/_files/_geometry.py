@@ -32,6 +32,12 @@ _MOST_JOULES = 1e-9
 _LEAST_VOLTS = 200
 
 
+def _has_photons(source: h5py.Group) -> bool:
+    """Whether its energy is far too low for a ring's. With no unit, it is in joules or in GeV."""
+    energy = one_number(in_si(first_dataset([source], "energy"), ENERGIES, []))
+    return energy is not None and 0 < energy < 1e6 * ELECTRONVOLT
+
+
 class Geometry:
     """`homes` hold the data, and `others` are the rest of its entry's groups, by path."""
 
@@ -56,8 +62,10 @@ class Geometry:
         return length if length is not None and length > 0 else None
 
     def wavelength(self) -> float | None:
-        # In NeXus, a source's energy is that of the ring's electrons.
-        sources = [group for group in self._named("source") if not nx_class(group)]
+        # In NeXus, a source's energy is that of the ring's electrons, as a rule.
+        sources = [
+            each for each in self._named("source") if not nx_class(each) or _has_photons(each)
+        ]
         for group in (*self._named("beam"), *self._named("monochromator"), *sources):
             if length := self._length([group], "incident_wavelength", "wavelength"):
                 return length

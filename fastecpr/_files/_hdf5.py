@@ -18,8 +18,9 @@ import numpy as np
 
 from fastecpr._files._conventions import Conventions, mean_frame
 from fastecpr._files._facts import Facts
-from fastecpr._files._fields import nx_class, text
+from fastecpr._files._fields import first_dataset, nx_class, text
 from fastecpr._files._links import Whole, member, open_file, require_links, walk
+from fastecpr._files._packages import PTYLAB_DATA, ptylab_facts, ptypy_chunks, ptypy_facts
 from fastecpr._files._stored import FileError, Index, Place, Stored, Values, choose
 
 CXI_DATA = "/entry_1/data_1/data"
@@ -27,7 +28,7 @@ _PART = re.compile(r"data_(\d{4,})")
 _DATA_NAME = re.compile(r"(data|frame|image|count)[^/]*$", re.IGNORECASE)
 # Arrays that the standards put beside the frames.
 _NOT_FRAMES = re.compile(
-    r".*/((pixel_)?mask(_\d+)?|data_(dark|white|error)|flatfield|translation|basis_vectors)"
+    r".*/((pixel_)?mask(_\d+)?|data_(dark|white|error)|dark|flatfield|translation|basis_vectors)"
 )
 
 
@@ -169,10 +170,33 @@ def _joined(path: Path, parts: list[Stored]) -> Stored:
     return Stored((starts[-1], *frame), fetch, describe, parts[0].name, "first")
 
 
+def _ptypy(path: Path, file: h5py.File, names: list[str]) -> Stored:
+    common = functools.cache(lambda: ptypy_facts(file))
+
+    def part(name: str) -> Stored:
+        stored = _one(path, file, name, is_signal=False)
+        weights = first_dataset([file[name].parent], "weights")
+
+        def describe(place: Place) -> Facts:
+            if weights is None or weights.shape != stored.shape:
+                return common()
+            return replace(common(), valid=Stored.of(weights).read(place) > 0)
+
+        return replace(stored, describe=describe)
+
+    return _joined(path, list(map(part, names)))
+
+
 def open_hdf5(path: Path, name: str | None, resources: ExitStack) -> Stored:
     """The named dataset, or the one that the file's conventions point to, or its only image."""
     file = resources.enter_context(open_file(path))
     tree = functools.cache(lambda: walk(file))
+    if name is None and (chunks := ptypy_chunks(file)):
+        return _ptypy(path, file, chunks)
+    if (name or PTYLAB_DATA).strip("/") == PTYLAB_DATA[1:] and PTYLAB_DATA in file:
+        facts = ptylab_facts(file)
+        stored = _one(path, file, PTYLAB_DATA, is_signal=False)
+        return replace(stored, describe=lambda _: facts, stacks="first")
     if name is not None:
         name = "/" + name.strip("/")
         require_links(path, file, name)

@@ -5,14 +5,17 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from fastecpr._files._archive import Description
+from fastecpr._files._columns import Places, read_places
 from fastecpr._files._corrections import Corrections
+from fastecpr._files._formats import TEXTS
 from fastecpr._files._frames import Frames
-from fastecpr._files._sources import Options, array
+from fastecpr._files._sources import Options, array, is_name
 from fastecpr._files._stored import Values
 from fastecpr._physics._domain import Domain, checked_domain
 from fastecpr._physics._model import Model
@@ -48,6 +51,17 @@ class Setting:
 
     def array(self, option: str) -> Values | None:
         return array(self.options.get(option), self.frames.paths[0])
+
+    def places(self, option: str) -> Places | None:
+        """As `array`, but with what a table's heading says."""
+        source = self.options.get(option)
+        if (
+            is_name(source)
+            and Path(str(source)).suffix.lower() in TEXTS
+            and Path(str(source)).is_file()
+        ):
+            return read_places(Path(str(source)))
+        return None if (values := self.array(option)) is None else Places(values)
 
     @property
     def detector(self) -> tuple[int, ...]:

@@ -32,12 +32,16 @@ def _decode(content: bytes) -> str:
     return content.decode("utf-8-sig", errors="replace")
 
 
-def _rows(text: str) -> list[tuple[int, list[str]]]:
-    """The cells of each line that is not empty, with its number."""
+def _rows(text: str, keeps_heading: bool) -> list[tuple[int, list[str]]]:
     lines = [
         (n, line) for n, line in enumerate(text.rstrip("\x1a").splitlines(), 1) if line.strip()
     ]
-    lines = [(n, line) for n, line in lines if not line.startswith(("# ", "%", "sep="))]
+    is_comment = [line.startswith(("# ", "%", "sep=")) for _, line in lines]
+    if keeps_heading and False in is_comment and (last := is_comment.index(False) - 1) >= 0:
+        # NumPy writes a heading as a comment.
+        is_comment[last] = bool(re.search(r"(^|[\s,;=])[-+.]?\d|sep=", lines[last][1]))
+        lines[last] = lines[last][0], lines[last][1].lstrip("#% ")
+    lines = list(itertools.compress(lines, (not each for each in is_comment)))
     middle = lines[len(lines) // 2][1] if lines else ""
     delimiter = next((mark for mark in "\t;|," if mark in middle), None)
     if delimiter == "," and re.fullmatch(r"\s*([^\s,]+(,\d+)?\s+)+[^\s,]+(,\d+)?\s*", middle):
@@ -47,14 +51,14 @@ def _rows(text: str) -> list[tuple[int, list[str]]]:
             n,
             next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
             if delimiter
-            else line.split(),
+            else re.split(r"\s+(?![(\[])", line.strip()),
         )
         for n, line in lines
     ]
     return [(n, [cell.strip().replace("\N{MINUS SIGN}", "-") for cell in row]) for n, row in rows]
 
 
-def _decimal_mark(path: Path, cells: list[str]) -> str:
+def decimal_mark(path: Path, cells: list[str]) -> str:
     """1,234 may be either; some other cell has to settle it."""
     marked = [cell for cell in cells if re.fullmatch(r"[+-]?[\d.,]*[.,]\d+([eE][+-]?\d+)?", cell)]
     for cell in marked:
@@ -70,7 +74,7 @@ def _decimal_mark(path: Path, cells: list[str]) -> str:
     return "."
 
 
-def _number(cell: str, decimal: str) -> float | None:
+def number_in(cell: str, decimal: str) -> float | None:
     if cell.lower() in _MISSING:
         return np.nan
     grouping = "[ '\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}" + ".,".replace(decimal, "") + "]"
@@ -91,7 +95,7 @@ def _counts_up(cells: Values) -> bool:
     return len(cells) > 1 and cells[0] in (0, 1) and _steps_by_one(cells)
 
 
-def _without_numbering(values: Values, corner_is_blank: bool) -> Values:
+def without_numbering(values: Values, corner_is_blank: bool) -> Values:
     """Without a first row that numbers the columns, or a first column that numbers the rows."""
     if min(values.shape) < 2:
         return values
@@ -136,21 +140,26 @@ def _likeliest(values: Values, blank_rows: Values, blank_columns: Values) -> Val
     return values[np.ix_(*kept)]
 
 
-def read_table(path: Path) -> tuple[Values, tuple[str, ...]]:
-    """The numbers, and any doubt. Titles and numbering are skipped; an empty cell is NaN."""
+def rows_of(path: Path, keeps_heading: bool = False) -> list[tuple[int, list[str]]]:
+    """The cells of each line that is not empty or a comment, with its number."""
     if path.stat().st_size > MOST_VALUES:
         raise FileError(f"{path} is over {MOST_VALUES:,} bytes of text; save it in a binary format")
     try:
-        rows = _rows(_decode(path.read_bytes()))
+        return _rows(_decode(path.read_bytes()), keeps_heading)
     except csv.Error as error:
         raise FileError(f"{path} is damaged, or holds no table ({error})") from error
-    decimal = _decimal_mark(path, [cell for _, row in rows for cell in row])
+
+
+def read_table(path: Path) -> tuple[Values, tuple[str, ...]]:
+    """The numbers, and any doubt. Titles and numbering are skipped; an empty cell is NaN."""
+    rows = rows_of(path)
+    decimal = decimal_mark(path, [cell for _, row in rows for cell in row])
     table: list[list[float | None]] = []
     cells: list[list[str]] = []
     heading: list[str] = []
     width = 0
     for line, row in rows:
-        numbers = [_number(cell, decimal) for cell in row]
+        numbers = [number_in(cell, decimal) for cell in row]
         worded = [cell for cell, number in zip(row, numbers, strict=True) if number is None]
         if not width and any(row) and 2 * len(worded) >= sum(map(bool, row)):
             heading, table, cells = row, [], []
@@ -174,7 +183,7 @@ def read_table(path: Path) -> tuple[Values, tuple[str, ...]]:
     # R leaves the row numbers' heading blank, or leaves it out.
     corner_is_blank = len(heading) == width - 1 or (len(heading) == width and not heading[0])
     tight = values[~blank_rows][:, list(_spans(blank_columns)[0])]
-    plain = _without_numbering(tight, corner_is_blank and not blank_columns[0])
+    plain = without_numbering(tight, corner_is_blank and not blank_columns[0])
     if plain.shape != tight.shape:
         return plain, ()
     kept = _likeliest(values, blank_rows, blank_columns)

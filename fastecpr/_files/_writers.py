@@ -7,8 +7,10 @@ import dataclasses
 import hashlib
 import json
 import math
+import shlex
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from datetime import UTC, datetime
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -28,6 +30,8 @@ _SUFFIXES = (".npy", ".tif", ".tiff", ".png", ".h5", ".hdf5", ".cxi")
 _HDF5_VERSION = 1
 _IMAGE, _PROCESS = "entry_1/image_1", "entry_1/image_1/process_1"
 _CXI_VERSION = 160
+# The bit of CXI's mask for a pixel inside the support.
+_CXI_SUPPORT = 0x10000
 _MOST_LISTED = 16
 # The entries of `process_1` that are not for each frame, and the image group's attributes.
 _PROVENANCE = ("program", "version", "arguments", "options", "settings", "inputs", "from_file")
@@ -126,7 +130,9 @@ def _write_hdf5(
             group["pixel_size"] = origin.pixel_size
         file[CXI_DATA] = h5py.SoftLink(f"{group.name}/data")
         process = file.create_group(_PROCESS)
-        process.update(origin.as_text())
+        process.update(texts := origin.as_text())
+        process["command"] = shlex.join(["fastecpr", *json.loads(texts.get("arguments", "[]"))])
+        process["date"] = datetime.now(UTC).isoformat(timespec="seconds")
         kept = {name: value for name, value in vars(origin).items() if name in _ATTRIBUTES}
         group.attrs.update({name: value for name, value in kept.items() if value is not None})
         datasets = {}
@@ -138,6 +144,12 @@ def _write_hdf5(
                     dtype = h5py.string_dtype() if text else values.dtype
                     datasets[name] = home.create_dataset(key, stack + values.shape, dtype)
                 datasets[name][place] = str(values) if text else values
+            if "support" in record:
+                flags = record["support"] * np.uint32(_CXI_SUPPORT)
+                group.require_dataset("mask", stack + flags.shape, flags.dtype)[place] = flags
+        if origin.pixel_size is not None:
+            height, width = np.multiply(origin.pixel_size, group["data"].shape[len(stack) :][:2])
+            group["image_size"] = width, height, 0.0
         _label_axes(file, stack)
 
 
@@ -234,6 +246,7 @@ def read_output(path: Path) -> tuple[dict[str, Values], Origin]:
         arrays = {
             name: np.asarray(each.asstr()[()], str) if each.dtype.kind == "O" else each[...]
             for name, each in [("image", group["data"]), *file[_PROCESS].items()]
+            if name not in ("command", "date")
         }
         known = {name: group.attrs[name].item() for name in _ATTRIBUTES if name in group.attrs}
         if arrays["image"].ndim > arrays["residual"].ndim + 2:

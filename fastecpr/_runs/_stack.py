@@ -9,7 +9,7 @@ import os
 import sys
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
+from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
 from dataclasses import replace
 from typing import Any
 
@@ -18,6 +18,8 @@ import torch
 from fastecpr._api._result import Result
 from fastecpr._base._errors import warn
 from fastecpr._base._extras import need
+from fastecpr._base._threads import default_threads
+from fastecpr._base._workers import Workers
 from fastecpr._files._frames import Frames, Shot
 from fastecpr._files._measurement import Measurement
 from fastecpr._files._writers import Output, Record
@@ -57,12 +59,9 @@ def _executor(
     if not (scheduler or workers):
         # Frames side by side use the cores better than all cores on each frame.
         job = replace(job, solver_arguments={**job.solver_arguments, "threads": 1})
-        count = 1 if job.solver().device.type == "cuda" else threads or torch.get_num_threads()
-        pool = ThreadPoolExecutor(count)
-        try:
+        count = 1 if job.solver().device.type == "cuda" else threads or default_threads()
+        with Workers(count) as pool:
             yield pool, count, job
-        finally:
-            pool.shutdown(wait=False, cancel_futures=True)
         return
     distributed = need("distributed", "dask", "--scheduler and --workers")
     job = replace(job, solver_arguments={**job.solver_arguments, "threads": threads or 1})

@@ -8,6 +8,7 @@ import hashlib
 import importlib
 import io
 import os
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -17,7 +18,7 @@ import torch
 from torch import Tensor
 
 from fastecpr._base._errors import BackendError
-from fastecpr._base._recording import CAPTURE_LOCK, retire_with
+from fastecpr._base._recording import CAPTURE_LOCK, Step, retire_with
 
 CPU = "CPUExecutionProvider"
 CUDA = "CUDAExecutionProvider"
@@ -183,10 +184,14 @@ def bind(
     binding = session.io_binding()
     tensors = (noisy, sigma, output)
     ports = [*session.get_inputs(), *session.get_outputs()]
-    for port, tensor in zip(ports, tensors, strict=True):
-        attach = binding.bind_output if tensor is output else binding.bind_input
-        place = tensor.device.type, tensor.device.index or 0
-        attach(port.name, *place, np.float32, tuple(tensor.shape), tensor.data_ptr())
+
+    def attach() -> None:
+        for port, tensor in zip(ports, tensors, strict=True):
+            bind_one = binding.bind_output if tensor is output else binding.bind_input
+            place = tensor.device.type, tensor.device.index or 0
+            bind_one(port.name, *place, np.float32, tuple(tensor.shape), tensor.data_ptr())
+
+    attach()
     options = _runtime().RunOptions()
     options.log_severity_level = _FATAL_ONLY
     # The shared stream orders the work, so the host need not wait for it.
@@ -196,13 +201,41 @@ def bind(
     def run(_alive: tuple[Tensor, ...] = tensors) -> None:
         session.run_with_iobinding(binding, options)
 
-    if stream is not None:
-        retire_with(run, (binding, session))
-        # The first run makes its workspaces, or builds its engine, which also waits.
-        with CAPTURE_LOCK:
-            flags = _precision_flags(model) if tensorrt else {}
-            _check_engine(model, run, tensors, flags) if flags else run()
-    return run
+    if stream is None:
+        return run
+    retire_with(run, (binding, session))
+
+    def run_anew() -> None:
+        # Reading a value waits for the stream, which the copy does not.
+        float(sigma[0])
+        attach()
+        run()
+
+    # The first run makes its workspaces, or builds its engine, which also waits.
+    with CAPTURE_LOCK:
+        run()
+        chosen = run_anew if _reads_copies(run, run_anew, tensors) else run
+        if flags := _precision_flags(model) if tensorrt else {}:
+            _check_engine(model, chosen, tensors, flags)
+    if chosen is run_anew:
+        warnings.warn(
+            "ONNX Runtime runs a part of the denoiser on the CPU, so its input is copied at every "
+            "call; export it with operators that the GPU has",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+    return chosen
+
+
+def _reads_copies(run: Step, run_anew: Step, tensors: tuple[Tensor, ...]) -> bool:
+    """An input that a node on the CPU takes is copied when it is bound, and not when it is read."""
+    noisy, sigma, output = tensors
+    noisy.copy_(torch.from_numpy(np.random.default_rng(0).random(noisy.shape, np.float32)))
+    sigma.fill_(0.1)
+    run()
+    first = output.clone()
+    run_anew()
+    return not float((output - first).abs().max()) < 1e-4
 
 
 def _check_engine(

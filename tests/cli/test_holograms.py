@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import tifffile
 from commands import figures, run
+from PIL import Image, PngImagePlugin
 
 from benchmarks.quality._specimens import detail_snr, holograms
 from fastecpr import read
@@ -47,3 +48,41 @@ def test_the_demo(capsys, operator):
     assert main(["demo", "--operator", operator]) == 0
     words = capsys.readouterr().out.split()
     assert float(words[2]) > max(20, float(words[5]) + 5)
+
+
+def _eight_bits(gamma=1.0):
+    return (230 * (TWO.y[0] / TWO.y[0].max()) ** (2 / gamma)).round().astype(np.uint8)
+
+
+@pytest.mark.parametrize("kind", ["rgba", "green", "green, told", "array", "gamma", "gamma, told"])
+def test_pictures_as_cameras_save_them(rng, kind):
+    grey, name, flags = _eight_bits(), "a.png", ""
+    green = np.dstack([grey // 9, grey, rng.integers(0, 30, grey.shape, np.uint8)])
+    if kind == "rgba":
+        tifffile.imwrite(
+            name := "a.tif", np.dstack([grey] * 3 + [0 * grey + 255]), photometric="rgb"
+        )
+    elif kind == "array":
+        np.save(name := "a.npy", green.transpose(2, 0, 1))
+        flags = "--channel-axis 0"
+    elif kind.startswith("green"):
+        Image.fromarray(green).save(name)
+        Image.fromarray(0 * green + np.uint8([9, 200, 90])).save("light.png")
+        flags = "--flat light.png" + " --channel-axis -1" * (kind != "green")
+    else:
+        info = PngImagePlugin.PngInfo()
+        info.add(b"gAMA", (45455).to_bytes(4))
+        Image.fromarray(_eight_bits(2.2)).save(name, pnginfo=info if kind == "gamma" else None)
+        flags = "--gamma 2.2" * (kind != "gamma")
+    np.save("plain.npy", grey)
+    for inputs, output in ((f"{name} {flags}", "out.npy"), ("plain.npy", "expected.npy")):
+        assert run(f"{inputs} --fresnel-number 0.05 {FLAGS} -o {output}") == 0
+    assert detail_snr(read("out.npy"), read("expected.npy")) > 14
+
+
+def test_a_hologram_in_several_colours_needs_a_channel(capsys):
+    Image.fromarray(np.dstack([_eight_bits(), _eight_bits().T, _eight_bits()[::-1]])).save("a.png")
+    assert run(f"a.png --fresnel-number 0.05 {FLAGS} -o out.npy") == 1
+    assert "--channel" in capsys.readouterr().err
+    assert run(f"a.png --channel 2 --fresnel-number 0.05 {FLAGS} -o out.npy") == 0
+    assert detail_snr(read("out.npy"), TWO.truth[::-1]) > 7

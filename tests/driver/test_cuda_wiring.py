@@ -30,6 +30,7 @@ def test_providers_get_our_stream_and_our_memory(monkeypatch, tmp_path, tensorrt
     monkeypatch.setattr(onnxruntime, "InferenceSession", opened)
     monkeypatch.setattr(torch.cuda, "get_device_name", lambda _: "some GPU")
     monkeypatch.setenv("FASTECPR_CACHE", str(tmp_path))
+    monkeypatch.setattr(_onnx_runtime, "_reads_copies", lambda *_: False)
 
     def bind(side):
         image, output = gpu_tensor(100, 2, 1, side, side), gpu_tensor(300, 2, 1, side, side)
@@ -74,6 +75,7 @@ def test_cuda_and_triton_are_errors_without_a_gpu(cdp, monkeypatch):
 
 
 def test_a_session_opens_and_first_runs_while_no_capture_can(monkeypatch):
+    monkeypatch.setattr(_onnx_runtime, "_reads_copies", lambda *_: False)
     held, session = [], mock.MagicMock()
     real = _onnx_runtime.open_session(_models.shipped(1), [(_onnx_runtime.CPU, {})], 1)
     session.configure_mock(get_inputs=real.get_inputs, get_outputs=real.get_outputs)
@@ -146,3 +148,22 @@ def test_an_engine_is_built_strongly_typed_for_the_asked_sizes(monkeypatch, tmp_
         mock.call("image", (1, 1, 30, 40), (4, 1, 30, 40), (4, 1, 30, 40)),
         mock.call("sigma", (1,), (4,), (4,)),
     ]
+
+
+@pytest.mark.parametrize("copied", [None, "image", "sigma"])
+def test_an_input_that_is_copied_when_it_is_bound_is_not_stale(monkeypatch, recwarn, copied):
+    noisy, sigma, output = torch.zeros(1, 1, 8, 8), torch.ones(1), torch.zeros(1, 1, 8, 8)
+    real = _onnx_runtime.open_session(_models.shipped(1), [(_onnx_runtime.CPU, {})], 1)
+    session, seen = mock.MagicMock(get_inputs=real.get_inputs, get_outputs=real.get_outputs), {}
+
+    def bind_input(name, *_):
+        tensor = {"image": noisy, "sigma": sigma}[name]
+        seen[name] = tensor.clone() if name == copied else tensor
+
+    session.io_binding().bind_input = bind_input
+    session.run_with_iobinding = lambda *_: output.copy_(seen["image"] + seen["sigma"])
+    monkeypatch.setattr(_onnx_runtime, "open_session", lambda *_: session)
+    run = _onnx_runtime.bind(b"", noisy, sigma, output, 1, 77, False)
+    noisy.fill_(3), sigma.fill_(4), run()
+    assert (output == 7).all()
+    assert len(recwarn) == (copied is not None)

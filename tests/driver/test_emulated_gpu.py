@@ -19,11 +19,13 @@ from support import brief, photograph, psnr
 from triton_harness import needs_triton
 
 import fastecpr
+from benchmarks.quality._mishaps import MISHAPS, Beamline
 from benchmarks.quality._scans import scan
-from benchmarks.quality._specimens import holograms
+from benchmarks.quality._specimens import Scale, at_scale, holograms
 from benchmarks.quality.objects import isolated_object, record
 from fastecpr import CDP, OSF, BackendError, Detector, NearField, Ptychography, Solver, simulate
 from fastecpr._base import _devices, _kept, _recording
+from fastecpr._data._reduction import Reduction
 from fastecpr._driver import _graphs, _refinement
 from fastecpr._experiments._osf import _shrinkwrap
 from fastecpr._runs import _stack
@@ -34,6 +36,8 @@ pytestmark = needs_triton
 TRUTH = photograph(16)
 Y = simulate(TRUTH, CODED, alpha=5)
 HOLOGRAMS = holograms("beads", (0.1, 0.06), 32)
+# One that leaves no doubt, and so has no trials.
+SOUND = holograms("beads", (0.03,), 96, seed=3)
 
 
 @pytest.fixture
@@ -87,13 +91,13 @@ def test_the_emulated_device_has_cudas_rules(gpu):
         ("cdp", {}, (4, 30)),
         ("hologram", {"noise_std": 0.03}, (2, 10)),
         ("hologram", {}, (2, 10)),
-        ("hologram", {"init": HOLOGRAMS.truth}, (2, 10)),
+        ("hologram", {"init": SOUND.truth}, (2, 10)),
     ],
 )
 def test_a_warm_frame_hardly_leaves_its_emulated_graphs(gpu, kind, noise, most):
     operator, y = CODED, Y
     if kind == "hologram":
-        operator, y = NearField((32, 32), fresnel_numbers=0.1), HOLOGRAMS.y[0]
+        operator, y = NearField((96, 96), fresnel_numbers=0.03), SOUND.y[0]
     solver = Solver(operator, preset="fast")
     kept = [solver(frame, **noise) for frame in (y, y, y)]
     other = 0.9 * y[..., ::-1, :] if kind == "hologram" and not noise else y * 1.1
@@ -290,3 +294,53 @@ def test_workers_take_the_emulated_gpus_in_turn(gpu, monkeypatch):
         return Solver(CODED, preset=brief(1), denoiser=lambda image, sigma: image).device.index
 
     assert [device_of_worker(number) for number in range(3)] == [0, 1, 0]
+
+
+def test_each_thread_warms_up_before_its_emulated_capture(gpu):
+    recorder, capturing = _graphs.recorder_for(torch.device("cuda", 0)), []
+    there = torch.ones(3, device="cuda")
+
+    def call():
+        recorder.call("key", lambda x: capturing.append(gpu.graph is not None) or 2 * x, there)
+
+    call()
+    with ThreadPoolExecutor(1) as pool:
+        for _ in range(2):
+            pool.submit(call).result()
+    assert capturing == [False, False, True]
+
+
+def test_an_older_pytorch_makes_no_emulated_capture_beside_other_threads(gpu, monkeypatch):
+    monkeypatch.setattr(torch, "__version__", type(torch.__version__)("2.9.0"))
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(int).result()
+        with pytest.warns(RuntimeWarning, match="random draws"):
+            assert_alike(*on_both(CODED, Y, solves=2, alpha=5))
+    assert not gpu.counts["replays"]
+
+
+def test_emulated_binning_shares_the_light_by_area(gpu):
+    reduction = Reduction(OSF((12, 15)), OSF((4, 5)), period=(8, 12))
+    values = torch.rand(2, 24, 30, generator=torch.Generator().manual_seed(0))
+    binned = reduction.summed(values.to("cuda"), (0, 0)).cpu()
+    halves = np.roll(np.repeat(values.numpy(), 4, 2), 3, 2).reshape(2, 24, 12, 10).sum(3) / 4
+    expected = (
+        np.roll(halves, 1, 1).reshape(2, 8, 3, 12).sum(2)[..., [0, 1, 2, 3, 4, 7, 8, 9, 10, 11]]
+    )
+    # The bin at the detector's edge does not wrap.
+    np.testing.assert_allclose(*(np.delete(x, 4, 1) for x in (binned.numpy(), expected)), rtol=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore::fastecpr.DataWarning")
+def test_emulated_levels_of_a_hologram_and_a_scans_calibration(gpu):
+    y = at_scale("bars", Scale(0.004, 64), 1e4).y
+    assert_alike(*on_both(NearField((64, 64), fresnel_numbers=[0.004]), y, solves=2), share=0.02)
+    line = Beamline(side=16, frames=25, step=2.5)
+    case = MISHAPS["flicker and a turned stage"](line, np.random.default_rng(0))
+    fast = fastecpr.PRESETS["fast"]
+    preset = fast.replace(
+        ptychography_stages=[fast.stages.ptychography[0].replace(iterations=8)],
+        scan_steps_in_pixel=1,
+    )
+    result = Solver(Ptychography(case.positions, stage=case.stage), preset=preset)(case.counts**0.5)
+    assert "flux" in [finding.code for finding in result.diagnosis]

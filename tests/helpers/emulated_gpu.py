@@ -235,6 +235,8 @@ class Launching(TorchDispatchMode):
         name, keywords = function.overloadpacket.__name__, keywords or {}
         if name in WAITING:
             self.gpu.wait(name)
+        if is_nondeterministic(name, function, arguments):
+            raise BrokenRule(f"{name} is refused on CUDA by torch.use_deterministic_algorithms")
         if name.startswith("_fft"):
             self.gpu.plan_cache.keys.add((name, arguments[0].shape))
         if function is aten._fft_c2r.default:
@@ -242,6 +244,14 @@ class Launching(TorchDispatchMode):
         if function.is_view or name == "_local_scalar_dense":
             return function(*arguments, **keywords)
         return self.gpu.launch(name, function, arguments, keywords, is_work="empty" not in name)
+
+
+def is_nondeterministic(name, function, arguments):
+    """By PyTorch's own list, in any release that is allowed."""
+    has_weights = name == "bincount" and len(arguments) > 1 and arguments[1] is not None
+    has_indices = name in ("median", "nanmedian") and function._overloadname != "default"
+    is_running_sum = name == "cumsum" and arguments[0].is_floating_point()
+    return has_weights or has_indices or is_running_sum or name in ("histc", "put_")
 
 
 def require_hermitian(halves, axes, _, columns):

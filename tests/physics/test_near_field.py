@@ -9,7 +9,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import ndimage
 
-from benchmarks.quality._specimens import detail_snr, holograms, propagated, specimen
+from benchmarks.quality._specimens import (
+    Scale,
+    at_scale,
+    detail_snr,
+    holograms,
+    propagated,
+    specimen,
+)
 from benchmarks.quality.holograms import gerchberg_saxton
 from fastecpr import DataWarning, NearField, Solver, reconstruct, unwrapped_phase
 
@@ -189,3 +196,66 @@ def test_hot_pixels_are_left_out():
 def test_a_phase_of_many_turns_is_unwrapped():
     phase = 15 * np.exp(-np.add.outer(*[np.linspace(-3, 3, 64) ** 2] * 2))
     np.testing.assert_allclose(unwrapped_phase(np.exp(1j * phase)), phase, atol=1e-9)
+
+
+@pytest.mark.parametrize("scale", [Scale(2e-3, 192), Scale(3e-4, 384, 2), Scale(1e-5, 768, 12)])
+def test_any_scale_beats_projections(scale):
+    made, shape = at_scale("beads", scale, 3000, seed=5), (scale.side,) * 2
+    result = reconstruct(made.y, NearField(shape, fresnel_numbers=[scale.number]), preset="fast")
+    small, every = np.s_[:: scale.zoom, :: scale.zoom], scale.zoom
+    rival = gerchberg_saxton(made.y[0][small][None], np.array([scale.number * every**2]), 30, True)
+    truth = made.truth[small]
+    assert detail_snr(result.image[small], truth) > detail_snr(rival, truth) + 2
+    assert result.fresnel_numbers == pytest.approx([scale.number])
+    assert result.start.shape == result.support.shape == shape
+
+
+def test_light_that_crosses_most_of_the_detector_is_kept():
+    rows, columns = np.indices((256, 256))
+    patch = np.exp(-((rows - 30) ** 2 + (columns - 128) ** 2) / 500)
+    # These ribs' light moves by 190 rows.
+    ribs = 0.2 * patch * (1 + np.sin(2 * np.pi * 0.19 * rows))
+    operator = NearField((256, 256), fresnel_numbers=1e-3, flat=1)
+    found = abs(reconstruct(abs(operator.forward(1 - ribs + 0j)), operator, preset="fast").image)
+    wave = patch * np.sin(2 * np.pi * 0.19 * rows)
+    assert np.sum((1 - found) * wave) > 0.4 * np.sum(ribs * wave)
+
+
+def test_a_medium_shortens_the_wavelength():
+    water = NearField((64, 64), **GREEN, distances=4e-3, medium_index=1.33)
+    air = NearField((64, 64), **GREEN, distances=4e-3 / 1.33)
+    assert water.optics.fresnel_numbers == pytest.approx(air.optics.fresnel_numbers)
+
+
+@pytest.mark.parametrize("factor", [0.1, 0.5, 1.33])
+def test_a_wrong_distance_is_named(factor):
+    made = at_scale("bars", Scale(0.008, 160), 3000, seed=4)
+    with pytest.warns(DataWarning, match="times its stated distance"):
+        result = reconstruct(
+            made.y, NearField((160, 160), fresnel_numbers=[0.008 / factor]), preset="fast"
+        )
+    said = float(result.diagnosis[-1].evidence.split("about ")[1].split()[0])
+    assert said == pytest.approx(1 / factor, rel=0.1)
+
+
+def test_a_sample_that_is_brighter_than_its_ground_is_not_clipped():
+    made = at_scale("slots", Scale(0.01, 160), 3000, seed=4)
+    result = reconstruct(made.y, NearField((160, 160), fresnel_numbers=[0.01]), preset="fast")
+    assert [finding.code for finding in result.diagnosis] == ["prior"]
+    assert detail_snr(result.image, made.truth) > 7
+
+
+@pytest.mark.parametrize("carrier", [(0.2, 0.1), (0, 0.12), (0.35, -0.35)])
+def test_an_off_axis_hologram_is_refused(carrier):
+    tilted = np.exp(2j * np.pi * np.tensordot(carrier, np.indices((SIDE, SIDE)), 1))
+    y = abs(propagated(specimen("cells", SIDE, 0), NUMBER) + tilted)
+    with pytest.raises(ValueError, match="off-axis"):
+        solved(y[None])
+
+
+def test_saturated_fringes_are_lower_bounds():
+    y = case("beads").y
+    with pytest.warns(DataWarning, match="saturated"):
+        result = solved(y.clip(max=np.quantile(y, 0.96)))
+    assert result.saturated > 0.035 * y.size
+    assert detail_snr(result.image, case("beads").truth) > plain_snr("beads") - 1.5

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from fastecpr._base._arrays import median_along
 from fastecpr._physics._optics import Optics
 from fastecpr._physics._propagators import transfer_functions
 
@@ -52,7 +53,7 @@ def _block_medians(y: Tensor) -> Tensor:
     rows, columns = (torch.arange(count, device=y.device) * side // count for side in y.shape[-2:])
     some = y[:, rows][:, :, columns].view(len(y), _BLOCKS, -1, _BLOCKS, _SAMPLES_IN_BLOCK)
     blocks = some.transpose(2, 3).flatten(3).flatten(1, 2)
-    return torch.where(blocks > 0, blocks, math.nan).nanmedian(-1).values.cpu()
+    return median_along(torch.where(blocks > 0, blocks, math.nan), -1).cpu()
 
 
 def find_light(y: Tensor, is_flat: bool) -> Light:

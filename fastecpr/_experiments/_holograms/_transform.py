@@ -50,26 +50,30 @@ class NearFieldTransform(Transform):
         self._guides = [torch.zeros_like(each) for each in self.memory] if self._is_guided else []
         self._filter = Filter(self._z, operator.wide_shape, kernels)
         self._loaded: list[Any] = [None] * frames
-        self._levels = images.new_ones(frames, 1, 1, 1)
-        self._ceilings = torch.ones_like(self._levels)
-        self._leanings = torch.zeros_like(self._levels, dtype=torch.complex64)
+        # For each frame: the light's amplitude, the greatest modulus, and the leaning's two parts.
+        self._known = images.new_ones(frames, 4)
+        self._levels, self._ceilings = self._known.view(frames, 4, 1, 1).split(1, 1)[:2]
         one_material = self._material.delta_beta is not None
         self._depth = torch.zeros_like(images[:, :1] if one_material else self._levels)
 
     def load(self, operators: Sequence[Any]) -> None:
         transfers = self._filter.transfers
         planes, *grid = transfers.shape[1:]
+        rows = []
         for frame, operator in enumerate(operators):
-            self._levels[frame].fill_(operator.level)
-            self._leanings[frame].fill_(operator.leaning)
             absorbs = operator.absorbs or self._material.sample == "absorbing"
-            self._ceilings[frame].fill_(operator.level if absorbs else math.inf)
+            ceiling = operator.level if absorbs else math.inf
+            rows.append([operator.level, ceiling, operator.leaning.real, operator.leaning.imag])
             for buffer, values in zip(self._guides, operator.guide or (), strict=False):
                 buffer[frame].copy_(values)
             if (key := (operator.optics, operator.shifts.tolist())) != self._loaded[frame]:
                 unit = transfer_functions(operator.optics, grid, operator.shifts)
                 transfers[frame] = unit.div_(math.prod(grid) * planes**0.5)
                 self._loaded[frame] = key
+        known = torch.tensor(rows, dtype=torch.float32, device="cpu")
+        self._known.copy_(
+            known if self._known.device.type == "cpu" else known.pin_memory(), non_blocking=True
+        )
 
     def as_row(self, y: Tensor, merge_power: int) -> tuple[Tensor, int]:
         return extended(y, self._z.shape[-2:], -1.0).flatten(), 1
@@ -119,9 +123,10 @@ class NearFieldTransform(Transform):
         # In place, since a large hologram's peak memory is here.
         del spectra, mirrored
         # The prior's inverse covariance of U(f) and conj(U(-f)) is added to the data's.
-        ridge = _FREE_RIDGE / (1 - modulus(self._leanings).square())
+        leanings = torch.complex(*self._known.view(-1, 4, 1, 1).split(1, 1)[2:])
+        ridge = _FREE_RIDGE / (1 - modulus(leanings).square())
         own = 1 + ridge
-        twin -= ridge * self._leanings
+        twin -= ridge * leanings
         echo = back.flip(-2, -1).roll((1, 1), (-2, -1)).conj_physical_().mul_(twin)
         solved = back.mul_(own).sub_(echo).div_(own**2 - modulus(twin).square_())
         return torch.fft.ifft2(solved)[window], mean * planes**0.5

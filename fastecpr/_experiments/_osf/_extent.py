@@ -92,10 +92,12 @@ def signal_reach(y: Tensor, extent: tuple[int, int]) -> tuple[float, float]:
     for axis, side in enumerate(intensity.shape):
         distance = frequencies(side, intensity).abs().long()
         folded = intensity.new_zeros(side // 2 + 1).index_add_(0, distance, intensity.sum(1 - axis))
-        beyond = folded.flip(0).cumsum(0).flip(0)
+        beyond = folded.cpu().flip(0).cumsum(0).flip(0)
         shares.append(2 * int((beyond > _CROPPED * beyond[0]).sum()) / side)
     shell = (radii(y) * 2 * _SHELLS).long().flatten()
-    lit, measured = (shell.bincount(chosen.any(0).flatten().float()) for chosen in (y > 0, y >= 0))
+    lit, measured = (
+        shell.cpu().bincount(chosen.any(0).flatten().float().cpu()) for chosen in (y > 0, y >= 0)
+    )
     starved = min(_STARVED_SHARE, _STARVED_PIXELS * math.prod(extent) / y[0].numel())
     reach = _last(lit >= starved * measured.clamp(min=1)) / _SHELLS
     return min(shares[0], reach, 1), min(shares[1], reach, 1)

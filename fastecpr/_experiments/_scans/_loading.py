@@ -73,9 +73,10 @@ def _positions(setting: Setting, pixel: Sequence[float] | None) -> Values:
     """In the image's pixels, whose axes are the detector's."""
     if "step" in setting.options:
         return _raster(setting, pixel)
-    places = setting.array("positions")
-    if places is None:
-        places = setting.frames.translations[0]
+    table = setting.places("positions")
+    places = setting.frames.translations[0] if table is None else table.values
+    if table and table.is_named and (table.unit or (table.unit is None and table.has_z)):
+        places = np.pad(places[:, ::-1] * (table.unit or 1), ((0, 0), (0, 1)))
     places = places.T if places.ndim == 2 and places.shape[1] not in (2, 3) else places
     if places.shape[-1:] != (3,):
         return places.reshape(-1, 2) if places.shape[-1:] == (2,) else places

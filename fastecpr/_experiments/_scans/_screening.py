@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from fastecpr._base._arrays import median_along
 from fastecpr._base._bounds import as_bounds, is_bound, levels
 from fastecpr._base._findings import Finding
 from fastecpr._data._outliers import around, find_lone_pixels, neighbours_range
@@ -127,7 +128,7 @@ def find_faults(y: Tensor, is_far: bool) -> Tensor | None:
         lone &= amplitude.square() < 0.2 * amplitude.square().sum()
     low, high = (each[0, lone] for each in neighbours_range(amplitude[None]))
     stuck = lone.clone()
-    stuck[lone] = (y[:, lone].median(0).values > _FAULT * high) | (
+    stuck[lone] = (median_along(y[:, lone], 0) > _FAULT * high) | (
         _FAULT**2 * amplitude[lone] < low
     )
     faults = None

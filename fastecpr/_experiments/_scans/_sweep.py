@@ -10,7 +10,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from fastecpr._base._threads import run_shares
+from fastecpr._base._threads import torch_threads
+from fastecpr._base._workers import side_by_side
 from fastecpr._experiments._scans._model import ScanModel, shift_ramps
 from fastecpr._experiments._scans._probe import power
 from fastecpr._physics._propagators import Propagator
@@ -201,7 +202,11 @@ class Sweep:
                     timed = fields[:, :1] * self._times[frames]
                     kernels.overlap_probe(timed, corners, scan.image, on_change)
 
-        run_shares(work, shares)
+        def alone(share: int) -> None:
+            with torch_threads(1):
+                work(share)
+
+        side_by_side(alone, range(shares), shares)
         own[:, : layout.SUM_COUNT] = sums.sum(1)
 
     def __call__(

@@ -23,9 +23,16 @@ def _chosen(name: str) -> str | None:
     return os.environ.get(f"FASTECPR_CPU_{name}", os.environ.get(f"NUMBA_CPU_{name}"))
 
 
+def usable_features(triple: str, features: str) -> str:
+    """A CPU's name implies SVE even where a virtual machine hides it, and no kernel needs it."""
+    is_arm = triple.startswith(("aarch64", "arm64"))
+    return ",".join(filter(None, (features, "-sve,-sve2" * is_arm)))
+
+
 _CPU = _chosen("NAME") or llvm.get_host_cpu_name()
 _OWN_FEATURES = "" if _chosen("NAME") else llvm.get_host_cpu_features().flatten()
 _FEATURES = _OWN_FEATURES if _chosen("FEATURES") is None else str(_chosen("FEATURES"))
+_FEATURES = usable_features(llvm.get_process_triple(), _FEATURES)
 # Whether a vector is one register, of which there are then 32.
 WIDE = "+avx512f" in _FEATURES
 
@@ -53,10 +60,9 @@ def _engine() -> Any:
     return llvm.create_mcjit_compiler(llvm.parse_assembly(""), _new_machine())
 
 
-def _compile() -> bytes:
+def _optimised(machine: Any) -> Any:
     """The module that has been written."""
     module = llvm.parse_assembly("\n".join(_text.definitions.values()))
-    machine = _new_machine()
     module.triple = machine.triple
     module.data_layout = str(machine.target_data)
     module.verify()
@@ -65,7 +71,12 @@ def _compile() -> bytes:
     passes.add_sroa_pass()
     passes.add_simplify_cfg_pass()
     passes.run(module, llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options()))
-    return bytes(machine.emit_object(module))
+    return module
+
+
+def _compile() -> bytes:
+    machine = _new_machine()
+    return bytes(machine.emit_object(_optimised(machine)))
 
 
 class _Variant(NamedTuple):

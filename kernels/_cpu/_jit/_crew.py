@@ -11,7 +11,6 @@ import contextlib
 import functools
 import threading
 from collections.abc import Callable, Hashable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import torch
@@ -32,6 +31,8 @@ _PATIENCE = 2000
 # Waking a helper takes longer than many a kernel does. So it stays for this many while the crew is
 # active, and for the second otherwise.
 _ON_DUTY, _LINGERING = 1_000_000, 40_000
+# A helper's thread ends after this long without work.
+_IDLE_SECONDS = 2
 
 
 class Share(NamedTuple):
@@ -100,6 +101,30 @@ def _help(board: Longs, part: Value) -> None:
         _wait(waits)
 
 
+class _Helper:
+    """Not an executor's thread, since that takes no work once the main thread has ended."""
+
+    def __init__(self, board: torch.Tensor, part: int) -> None:
+        self._arguments = board, part
+        self._called = threading.Event()
+        self._has_thread = False
+
+    def wake(self) -> None:
+        if not self._called.is_set():
+            self._called.set()
+        if not self._has_thread:
+            self._has_thread = True
+            threading.Thread(target=self._work, name="fastecpr", daemon=True).start()
+
+    def _work(self) -> None:
+        try:
+            while self._called.wait(_IDLE_SECONDS):
+                _help(*self._arguments)
+                self._called.clear()
+        finally:
+            self._has_thread = False
+
+
 class Crew:
     """For one calling thread at a time."""
 
@@ -109,8 +134,7 @@ class Crew:
         self.threads = threads
         self._fields = array.array("q", [0] * (threads + 1) * _LINE)
         self._board = torch.frombuffer(self._fields, dtype=torch.int64)
-        self._helpers = ThreadPoolExecutor(threads, "fastecpr")
-        self._helping: dict[int, Future[None]] = {}
+        self._helpers = [_Helper(self._board, part) for part in range(1, threads)]
 
     @functools.cached_property
     def _lead(self) -> Callable[..., None]:
@@ -136,9 +160,8 @@ class Crew:
             self._current.crew = before
 
     def run(self, function: int, arguments: list[int], parts: int) -> None:
-        for part in range(1, parts):
-            if part not in self._helping or self._helping[part].done():
-                self._helping[part] = self._helpers.submit(_help, self._board, part)
+        for helper in self._helpers[: parts - 1]:
+            helper.wake()
         packed = array.array("q", arguments)
         self._lead(self._fields.buffer_info()[0], function, packed.buffer_info()[0], parts)
 
