@@ -25,6 +25,8 @@ if TYPE_CHECKING:
     from fastecpr._api._solver import Solver
     from fastecpr._base._phase import unwrapped_phase
     from fastecpr._experiments._cdp._operator import CDP
+    from fastecpr._experiments._fourier._leds import led_grid
+    from fastecpr._experiments._fourier._operator import FourierPtychography
     from fastecpr._experiments._general._operator import LinearOperator
     from fastecpr._experiments._holograms._operator import NearField
     from fastecpr._experiments._osf._operator import OSF
@@ -48,6 +50,7 @@ __all__ = [
     "Detector",
     "DivergenceWarning",
     "Finding",
+    "FourierPtychography",
     "LinearOperator",
     "Measurement",
     "NearField",
@@ -64,6 +67,7 @@ __all__ = [
     "channels",
     "denoisers",
     "follow",
+    "led_grid",
     "load",
     "load_result",
     "options",
@@ -84,6 +88,8 @@ _HOMES = {
     "OSF": "_experiments._osf._operator",
     "Ptychography": "_experiments._scans._operator",
     "probe_from_optics": "_experiments._scans._focusing",
+    "FourierPtychography": "_experiments._fourier._operator",
+    "led_grid": "_experiments._fourier._leds",
     "Operator": "_physics._operator",
     "Measurement": "_files._measurement",
     "read": "_files._reader",

@@ -17,7 +17,7 @@ from skimage.registration import phase_cross_correlation
 
 import fastecpr
 from benchmarks.images import print_row, print_table
-from benchmarks.quality import _scans, _specimens
+from benchmarks.quality import _leds, _scans, _specimens
 from benchmarks.quality.objects import isolated_object
 from fastecpr.export._scenes import dead_leaves, scene
 
@@ -139,12 +139,33 @@ def _scan(rng: np.random.Generator, mistake: int) -> Trial:
     return Trial(f"{kind}, {name}, {photons:.2g}", case.y, operator, match)
 
 
+def _under_leds(rng: np.random.Generator, mistake: int) -> Trial:
+    kind, count = rng.choice(["beads", "cells", "bars", "tissue"]), int(rng.choice([7, 9]))
+    side, photons, defocus = int(rng.choice([36, 52])), _between(rng, 3, 1e5), rng.normal(0, 3e-5)
+    case = _leds.stack(kind, side, count, photons, defocus, seed=int(rng.integers(1000)))
+    snake = fastecpr.led_grid((count, count), pitch=_leds.PITCH, height=_leds.HEIGHT, order="snake")
+    name, sines = [
+        ("as it is", case.illumination),
+        ("a snake for rows", snake),
+        ("one frame late", np.roll(case.illumination, 1, 0)),
+        ("too high", case.illumination * 0.7),
+        ("rows for columns", case.illumination[:, ::-1]),
+    ][mistake % 5]
+
+    def match(image: np.ndarray) -> float:
+        found, wanted = (x / ndimage.gaussian_filter(x, 12) for x in (image, case.truth))
+        return max(_correlation(twin, wanted) for twin in (found, found.conj()))
+
+    return Trial(f"{kind}, {name}, {photons:.2g}", case.y, case.operator(illumination=sines), match)
+
+
 KINDS: dict[str, Callable[[np.random.Generator, int], Trial]] = {
     "CDP": lambda rng, mistake: _coded(rng, mistake, is_own=False),
     "LinearOperator": lambda rng, mistake: _coded(rng, mistake, is_own=True),
     "OSF": _pattern,
     "NearField": _hologram,
     "Ptychography": _scan,
+    "FourierPtychography": _under_leds,
 }
 
 

@@ -18,7 +18,7 @@ import fastecpr
 PRESETS = ("fast", "accurate", "paper")
 # The side of each operator's image.
 SIDES = {"cdp": 128, "cdp, noise estimated": 128, "complex cdp": 64, "osf": 64}
-SIDES |= {"hologram": 128, "scan": 96}
+SIDES |= {"hologram": 128, "scan": 96, "fourier": 128}
 
 
 def problem(kind: str):
@@ -32,6 +32,11 @@ def problem(kind: str):
         squares = np.add.outer(*[np.linspace(-1, 1, 40) ** 2] * 2)
         operator = fastecpr.Ptychography(3 * spiral, np.exp(25j * squares - (squares / 0.4) ** 2))
         truth = np.exp((1j - 0.2) * transform.resize(picture, operator.shape))
+    elif kind == "fourier":
+        leds = fastecpr.led_grid((7, 7), pitch=4e-3, height=0.08)
+        optics = {"wavelength": 532e-9, "pixel_size": 1e-6, "aperture": 0.1, "upsample": 2}
+        operator = fastecpr.FourierPtychography((64, 64), illumination=leds, **optics)
+        truth = 5 * field
     elif kind == "hologram":
         truth, operator = field, fastecpr.NearField(field.shape, fresnel_numbers=[0.05, 0.02])
     elif kind == "complex cdp":

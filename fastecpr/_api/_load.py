@@ -173,7 +173,7 @@ def set_up(frames: Frames, known: Description, options: Options) -> Setup:
 
 
 def frames_in_a_shot(setup: Setup, frames: Frames) -> int:
-    """One, or one for each distance or position."""
+    """One, or one for each distance, position or LED."""
     readings = math.prod(setup.operator.measurement_shape) * (setup.channels or 1)
     return readings // math.prod(frames.shape)
 
@@ -195,5 +195,5 @@ def load(inputs: Any, *, exclude: Iterable[Any] = (), **options: Any) -> Measure
     known, layout = describe(paths, given)
     frames = Frames(paths, layout)
     setup = set_up(frames, known, given)
-    frames.take_together(frames_in_a_shot(setup, frames), "distances or positions")
+    frames.take_together(frames_in_a_shot(setup, frames), "distances, positions or LEDs")
     return Measurement(setup, frames, sources.names, given)

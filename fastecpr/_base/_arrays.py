@@ -97,3 +97,8 @@ def median_along(values: Tensor, axis: int) -> Tensor:
     return (
         values.nanquantile(0.5, axis, interpolation="lower") if values.numel() else values.sum(axis)
     )
+
+
+def power(fields: Tensor) -> Tensor:
+    """|fields|^2."""
+    return fields.real.square() + fields.imag.square()

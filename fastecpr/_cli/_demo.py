@@ -11,7 +11,18 @@ import numpy as np
 from matplotlib.figure import Figure
 from skimage import data, filters, transform
 
-from fastecpr import CDP, OSF, NearField, Ptychography, Solver, align, quality, simulate
+from fastecpr import (
+    CDP,
+    OSF,
+    FourierPtychography,
+    NearField,
+    Ptychography,
+    Solver,
+    align,
+    led_grid,
+    quality,
+    simulate,
+)
 from fastecpr._base._output import check_writable, free_name, replacing
 from fastecpr._cli._shared import progress_bar, solver_arguments
 from fastecpr._data._checks import has_center
@@ -76,6 +87,17 @@ def example(name: str, side: int) -> Example:
     if name == "nearfield":
         optics = NearField((side, side), wavelength=532e-9, pixel_size=2e-6, distances=0.6e-3)
         return Example(100 * transparent(_cells(side)), optics, 4)
+    if name == "fourier":
+        leds = led_grid((7, 7), pitch=4e-3, height=0.08)
+        microscope = FourierPtychography(
+            (side // 2,) * 2,
+            illumination=leds,
+            wavelength=532e-9,
+            pixel_size=1e-6,
+            aperture=0.1,
+            upsample=2,
+        )
+        return Example(500 * transparent(_cells(side)), microscope, 4)
     if name == "ptychography":
         return _scan(side)
     coded = name == "cdp"
@@ -119,7 +141,7 @@ def run(args: Namespace) -> int:
 
     truth, start, image = (as_picture(x, case) for x in (case.truth, result.start, result.image))
     before, after = (quality(x, truth, data_range=_WHITE).psnr for x in (start, image))
-    pattern = y.reshape(-1, *y.shape[-2:])[0]
+    pattern = max(y.reshape(-1, *y.shape[-2:]), key=np.sum)
     measured = "measured |Ax|" + f", 1 of {len(y)}" * (y.ndim > 2)
     if has_center(case.operator):
         pattern = np.log1p(np.fft.fftshift(pattern))

@@ -59,7 +59,7 @@ def _add_domain(parser: ArgumentParser, default: str) -> None:
 
 def _demo(parser: ArgumentParser) -> None:
     _add_output(parser, "the picture (default: demo.png, or the next free demo-N.png)", Path())
-    operators = "cdp", "osf", "nearfield", "ptychography"
+    operators = "cdp", "osf", "nearfield", "ptychography", "fourier"
     parser.add_argument("--operator", choices=operators, default="cdp")
     parser.add_argument(
         "--alpha", type=float, help="shot noise (default: 15 for cdp, 2 for a scan, else 4)"
@@ -127,6 +127,19 @@ def _add_scans(parser: ArgumentParser) -> None:
     optics.add_argument("--defocus", type=float, help="of the sample behind the focus or pinhole")
 
 
+def _add_leds(parser: ArgumentParser) -> None:
+    group = parser.add_argument_group("Fourier ptychography, in metres")
+    group.add_argument("--aperture", type=float, metavar="NA", help="the objective's")
+    group.add_argument("--led-grid", type=int, nargs=2, metavar=("ROWS", "COLUMNS"))
+    group.add_argument("--led-pitch", type=float)
+    group.add_argument("--led-height", type=float, help="from the LEDs to the sample")
+    group.add_argument("--led-offset", type=float, nargs=2, metavar=("DOWN", "ACROSS"))
+    group.add_argument("--led-order", choices=("rows", "snake", "spiral"), help="default: rows")
+    group.add_argument("--leds", metavar="ARRAY", help="(N, 2) sines, or places with --led-height")
+    group.add_argument("--exposures", metavar="ARRAY", help="each frame's, if they differ")
+    group.add_argument("--upsample", type=int, metavar="N", help="default: as the LEDs call for")
+
+
 def _add_geometry(parser: ArgumentParser) -> None:
     group = parser.add_argument_group("geometry, in metres (default: what the file says)")
     light = group.add_mutually_exclusive_group()
@@ -145,7 +158,7 @@ def _add_geometry(parser: ArgumentParser) -> None:
     )
     cone = group.add_mutually_exclusive_group()
     cone.add_argument("--focus-distance", type=float, help="a cone beam's, to the sample")
-    cone.add_argument("--magnification", type=float, help="a cone beam's")
+    cone.add_argument("--magnification", type=float, help="a cone beam's, or a microscope's")
 
 
 def _reconstruct(parser: ArgumentParser) -> None:
@@ -220,6 +233,7 @@ def _reconstruct(parser: ArgumentParser) -> None:
     )
     _add_holograms(parser)
     _add_scans(parser)
+    _add_leds(parser)
     _add_noise(parser, "in units of amplitude; default: estimated")
     _add_solver(parser, "accurate")
 

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from types import MappingProxyType
 
 from fastecpr._options._settings import (
+    FOURIER_STAGE,
     GENERAL_STAGE,
     HIO,
     NEAR_FIELD_STAGE,
@@ -93,6 +94,12 @@ _ACCURATE_SETTINGS = Settings(
             NEAR_FIELD_STAGE.replace(iterations=12),
             NEAR_FIELD_STAGE.replace(iterations=6),
             _HOLOGRAM_END.replace(iterations=4, averaged=4, network="medium", sigma_scale=1),
+        ),
+        fourier=(
+            FOURIER_STAGE.replace(iterations=36),
+            FOURIER_STAGE.replace(
+                iterations=10, averaged=5, restart=Restart(), network="medium", sigma_scale=0.5
+            ),
         ),
         ptychography=(
             SCAN_STAGE.replace(iterations=46),

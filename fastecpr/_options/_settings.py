@@ -38,6 +38,7 @@ SCAN_STAGE = Stage(
     messages=Damping(mu1=1, mu2=0.7, injection=0),
     limits=Limits(max_step=1.1),
 )
+FOURIER_STAGE = SCAN_STAGE.replace(iterations=16, sigma_scale=(1.0, 0.5))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,6 +51,7 @@ class Schedules(Group):
         general: for a `LinearOperator`, a `LinearSolver`, or a channel that keeps the phase.
         near_field: for holograms. Beta is for one, and is divided by their number.
         ptychography: for scans.
+        fourier: for Fourier ptychography.
     """
 
     cdp: tuple[Stage, ...]
@@ -57,6 +59,7 @@ class Schedules(Group):
     general: tuple[Stage, ...] = (GENERAL_STAGE,)
     near_field: tuple[Stage, ...] = (NEAR_FIELD_STAGE,)
     ptychography: tuple[Stage, ...] = (SCAN_STAGE,)
+    fourier: tuple[Stage, ...] = (FOURIER_STAGE,)
 
     def __post_init__(self) -> None:
         for name, given in list(vars(self).items()):

@@ -163,3 +163,14 @@ def fused_side(least: float) -> int:
     return min(
         odd << power for odd in (1, 3, 5, 7) for power in range(4, 24) if odd << power >= least
     )
+
+
+def shift_ramps(shifts: Tensor, shape: Sequence[int]) -> tuple[Tensor, Tensor]:
+    """The two factors, (n, 1, h, 1) and (n, 1, 1, w), of spectra moved by (n, 2) pixels."""
+    down, across = (
+        torch.exp(
+            -2j * math.pi * by[:, None] * torch.fft.fftfreq(side, dtype=by.dtype, device=by.device)
+        )
+        for by, side in zip(shifts.T, shape, strict=True)
+    )
+    return down[:, None, :, None], across[:, None, None]

@@ -120,18 +120,30 @@ def draw_page(
     panels = _panels(image[box], support[box])
     if "start" in record and (plain := np.atleast_3d(record["start"])[..., 0][box]).any():
         panels = _with_plain(panels, plain, support[box])
+    besides = {}
     # Any other complex field that the solve has found, such as a probe's modes.
     for name, values in record.items():
         if name not in ("image", "start") and values.ndim > 1 and np.iscomplexobj(values):
             modes = values.reshape(-1, *values.shape[-2:])
             title = f"{name}'s modulus" + f": {len(modes)} modes" * (len(modes) > 1)
             panels[title] = np.linalg.norm(modes, axis=0), {"cmap": "magma"}
+            if len(modes) == 1:
+                phase = np.where(
+                    abs(modes[0]) > 0.05 * abs(modes).max(), np.angle(modes[0]), np.nan
+                )
+                besides[f"{name}'s phase"] = phase, "twilight_shifted"
+    if "coverage" in record:
+        besides["frames that see each frequency"] = record["coverage"], "magma"
     figure = Figure(figsize=(4.7 * len(panels), 8.6), layout="constrained")
     top, bottom = figure.subplots(2, len(panels))
     _draw_patterns(top[:2], patterns)
-    for axes in top[2:3]:
+    spare = list(top[2:])
+    for title, (values, colours) in list(besides.items())[: len(spare)]:
+        figure.colorbar((axes := spare.pop()).imshow(values, cmap=colours), shrink=0.8)
+        axes.set(title=title, xticks=[], yticks=[])
+    for axes in spare[:1]:
         _draw_curve(axes, record, pixel.max(), float(record["resolution"]) / length, unit)
-    for axes in top[3:]:
+    for axes in spare[1:]:
         axes.set_axis_off()
     for axes, (title, (values, style)) in zip(bottom, panels.items(), strict=True):
         extent = 0, values.shape[1] * pixel[1], values.shape[0] * pixel[0], 0

@@ -19,6 +19,7 @@ from support import brief, photograph, psnr
 from triton_harness import needs_triton
 
 import fastecpr
+from benchmarks.quality._leds import stack
 from benchmarks.quality._mishaps import MISHAPS, Beamline
 from benchmarks.quality._scans import scan
 from benchmarks.quality._specimens import Scale, at_scale, holograms
@@ -344,3 +345,11 @@ def test_emulated_levels_of_a_hologram_and_a_scans_calibration(gpu):
     )
     result = Solver(Ptychography(case.positions, stage=case.stage), preset=preset)(case.counts**0.5)
     assert "flux" in [finding.code for finding in result.diagnosis]
+
+
+@pytest.mark.filterwarnings("ignore::fastecpr.DataWarning")
+def test_emulated_fourier_ptychography(gpu):
+    case = stack("cells", side=20, leds=5, flaws=0)
+    fast = fastecpr.PRESETS["fast"]
+    preset = fast.replace(fourier_stages=[fast.stages.fourier[0].replace(iterations=9)])
+    assert_alike(*on_both(case.operator(calibrate=False), case.y, preset), share=0.02)

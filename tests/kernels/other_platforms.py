@@ -69,6 +69,8 @@ def first_calls():
 
         return record
 
+    # Many steps of HIO would magnify any difference in rounding.
+    brief = fastecpr.PRESETS["fast"].replace(hio_start_iterations=1, hio_iterations=1)
     image = np.random.default_rng(0).random((16, 16))
     pairs = [(fastecpr.OSF((16, 16)), image), (fastecpr.CDP.random((16, 16)), image)]
     pairs += [(fastecpr.CDP.random((n, n), domain="complex"), 1j * image[:n, :n]) for n in (12, 16)]
@@ -86,7 +88,7 @@ def first_calls():
         warnings.catch_warnings(action="ignore"),
     ):
         for operator, y in problems:
-            fastecpr.reconstruct(y, operator, preset="fast", device="cpu", threads=1)
+            fastecpr.reconstruct(y, operator, preset=brief, device="cpu", threads=1)
     return calls | {(_crew._help, ()): None}
 
 

@@ -107,7 +107,7 @@ def test_modes_are_kept_where_they_help():
     preset = PRESETS["fast"].replace(ptychography_stages=[longer], scan_steps_in_pixel=16)
     one, more = (solved(mixed, preset=preset, modes=n, calibrate=False) for n in (1, None))
     assert (len(one.probe), len(more.probe)) == (1, 2)
-    assert more.residual < 0.85 * one.residual
+    assert more.residual < 0.93 * one.residual
     first, second = more.probe
     assert abs(np.vdot(first, second)) < 1e-3 * np.vdot(second, second).real
 

@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 import fastecpr
 from benchmarks.quality._mishaps import MISHAPS, Beamline, turned
 from fastecpr import Ptychography, probe_from_optics, reconstruct
+from fastecpr._ec._sweep import Sweep
 from fastecpr._experiments._scans._focusing import electron_wavelength
-from fastecpr._experiments._scans._sweep import Sweep
 from fastecpr.kernels import _reference
 from fastecpr.kernels._cpu import _steps
 

@@ -5,9 +5,9 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from fastecpr._base._arrays import power
+from fastecpr._ec._sweep import Pulls, Sweep
 from fastecpr._experiments._scans._model import FRAMES_AT_ONCE, Review, ScanModel
-from fastecpr._experiments._scans._probe import power
-from fastecpr._experiments._scans._sweep import Pulls, Sweep
 from fastecpr._physics._spectrum import blur
 from fastecpr.kernels import layout
 

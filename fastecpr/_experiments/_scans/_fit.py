@@ -7,14 +7,16 @@ import math
 import torch
 from torch import Tensor
 
+from fastecpr._base._arrays import power
+from fastecpr._ec._pace import Pace
+from fastecpr._ec._sweep import Pulls, Sweep
+from fastecpr._ec._swept_readings import Fit
 from fastecpr._experiments._scans import _probe
 from fastecpr._experiments._scans._drifts import Drifts
 from fastecpr._experiments._scans._model import FRAMES_AT_ONCE, LEVEL, Review, ScanModel
-from fastecpr._experiments._scans._pace import Pace
-from fastecpr._experiments._scans._probe import Coverage, power, typical
+from fastecpr._experiments._scans._probe import Coverage, typical
 from fastecpr._experiments._scans._slow_phase import SlowPhase
 from fastecpr._experiments._scans._start import first_probes, refocused
-from fastecpr._experiments._scans._sweep import Pulls, Sweep
 from fastecpr._noise._estimation import pixel_noise
 from fastecpr._options._settings import Scan
 from fastecpr.kernels import layout
@@ -41,11 +43,12 @@ _MODE_HELPS, _FRAMES_WORTH, _WEAKEST_MODE = 0.02, 12, 0.004
 # The probe's noise is taken to be this multiple of what a white object would leave.
 _PROBE_NOISE = 1.0
 _PLAIN_SWEEPS = 12
+# The model's error is alike in many readings, and does not average out as noise does. So it counts
+# this many times, up to this multiple of the noise.
+_COHERENCE, _MOST_RAISED = 3.0, 2.0
 
 
-class ScanFit:
-    """For one solve. Images are complex (H, W)."""
-
+class ScanFit(Fit):
     def __init__(
         self, operator: ScanModel, y: Tensor, kernels: Kernels, options: Scan, threads: int
     ) -> None:
@@ -61,18 +64,14 @@ class ScanFit:
             [(chunk >= 0).sum((1, 2)) for chunk in y.split(FRAMES_AT_ONCE)]
         ).cpu()
         self.power = float(self._pattern.mean())
-        # The variance of a strong reading, with the model's error so far.
         self.noise = self.power
-        # The same without that error: as given or counted, and roughly, from pixel to pixel.
-        self.known_noise = math.inf
         self.roughness = pixel_noise(y[:: -(-len(y) // 8)]) ** 2
         self._most_stray = 0.0 if operator.background is not None else _darkest(self._pattern)
         self.stray = self._most_stray
-        self._done = 0
+        self.most_momentum = options.momentum
         self._propagator = operator.propagator(y.new_zeros((), dtype=torch.complex64))
         self._probes = first_probes(operator, (self._pattern - self.stray).clamp(min=0))
         self._probe_speed = torch.zeros_like(self._probes)
-        self._before: Tensor | None = None
         self._noise_before_mode = math.inf
         self._seeks_modes = True
         self._relight()
@@ -90,7 +89,6 @@ class ScanFit:
         self.light = float(typical(self._light))
 
     def begin(self, image: Tensor | None) -> Tensor:
-        """The image from which a run starts."""
         self._before = None
         self._probe_speed.zero_()
         self._image_pace, self._probe_pace = Pace(), Pace()
@@ -105,38 +103,34 @@ class ScanFit:
         ).nan_to_num(1, 1)
 
     def residual(self, image: Tensor) -> float:
-        """The RMS of y - |A image|."""
         sums = self._sweep(image, self._probes, self._levels(), ()).sums
         return math.sqrt(
             abs(float(sums[layout.MISFIT])) / int(self._counts[self._sweep.frames].sum())
         )
 
-    def extrapolated(self, image: Tensor) -> Tensor:
-        """The image, carried on in the direction in which it has been moving."""
-        before, self._before = self._before, image.clone()
-        return image if before is None else image + self._momentum() * (image - before)
-
-    def _momentum(self) -> float:
-        return min(self._options.momentum, self._done / (self._done + 3))
+    def image_noise(self) -> float:
+        beyond = max(self.noise - self.known_noise, 0)
+        noise = self.noise + min((_COHERENCE - 1) * beyond, _MOST_RAISED * self.known_noise)
+        return self._operator.coherence * noise / self.light
 
     def correction(self, image: Tensor) -> Tensor:
         """The way from the image towards the readings. A is refined meanwhile."""
         operator = self._operator
         wanted = self._wanted()
-        probes = self._probes + self._momentum() * self._probe_speed
+        probes = self._probes + self.momentum * self._probe_speed
         pulls = self._sweep(image, probes, self._levels(), wanted)
         light, usual = self._light, self.light
         unlit = (_UNLIT * usual) / (light + _UNLIT * usual)
         mean = (light * image).sum() / light.sum()
         correction = pulls.image / light.clamp(min=_WELL_LIT * usual)
-        if self._done % _SLOW_PHASE_SWEEPS == 0:
+        if self.done % _SLOW_PHASE_SWEEPS == 0:
             self._slow_phase = SlowPhase(self._some_waves(image), self._propagator, operator.shape)
         correction = self._slow_phase(correction, image, (light / (0.3 * usual)).clamp(max=1))
         correction = self._image_pace(image, correction)
         correction += 0.1 * unlit * (mean - image)
         exposure = self._coverage.object_power(image, probes.shape[1:])
         self._learn_drifts(pulls, image, exposure, wanted)
-        self._done += 1
+        self.done += 1
         self._learn_noise(pulls.sums.tolist())
         if "probe" in wanted:
             change = pulls.probe / exposure.clamp(min=0.3 * exposure.max())
@@ -177,7 +171,7 @@ class ScanFit:
         if "background" in drifts.kinds:
             drifts.learn_background(image, self._probes, self._levels(), self._y)
         if "positions" in wanted:
-            drifts.learn_positions(pulls, _POSITIONS_MOMENTUM * self._momentum())
+            drifts.learn_positions(pulls, _POSITIONS_MOMENTUM * self.momentum)
             self.hide(self._hidden)
 
     def _wanted(self) -> set[str]:
@@ -186,7 +180,7 @@ class ScanFit:
             {"probe"} if self._operator.refines_probe else set()
         )
         return {"image"} | {
-            kind for kind, rests in _RESTS.items() if kind in free and self._done >= rests
+            kind for kind, rests in _RESTS.items() if kind in free and self.done >= rests
         }
 
     def review(self, image: Tensor) -> Review:
@@ -213,7 +207,6 @@ class ScanFit:
         self._relight()
 
     def predict(self, image: Tensor, frames: Tensor) -> Tensor:
-        """The amplitudes of these frames."""
         sweep = self._sweep.over(self._drifts.corners, frames)
         return sweep.intensities(image, self._probes, self._levels()).sqrt_()
 
@@ -229,7 +222,7 @@ class ScanFit:
     def _try_modes(self) -> None:
         """Add those that were asked for; or try one every so often, until one does not help."""
         options, asked = self._options, self._operator.modes
-        since = self._done - _FIRST_MODES
+        since = self.done - _FIRST_MODES
         if (
             since < 0
             or since % options.sweeps_for_modes

@@ -3,19 +3,20 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
 
+from fastecpr._base._arrays import power
 from fastecpr._base._findings import Finding
-from fastecpr._experiments._scans._probe import Coverage, power
+from fastecpr._experiments._scans._probe import Coverage
 from fastecpr._physics._domain import from_planes
 from fastecpr._physics._model import Model
 from fastecpr._physics._operator import as_operand
 from fastecpr._physics._propagators import AngularSpectrum, FarField, Propagator
-from fastecpr._physics._spectrum import Place
+from fastecpr._physics._spectrum import Place, shift_ramps
 
 # The modulus at which the solver holds the object.
 LEVEL = 0.5
@@ -24,17 +25,6 @@ FRAMES_AT_ONCE = 32
 _SLACK = 4
 # One frame in so many is withheld, up to the second number; and none of a scan under the third.
 _WITHHELD_ONE_IN, _MOST_WITHHELD, _LEAST_FRAMES = 9, 24, 18
-
-
-def shift_ramps(shifts: Tensor, shape: Sequence[int]) -> tuple[Tensor, Tensor]:
-    """The two factors, (n, 1, h, 1) and (n, 1, 1, w), of spectra moved by (n, 2) pixels."""
-    down, across = (
-        torch.exp(
-            -2j * math.pi * by[:, None] * torch.fft.fftfreq(side, dtype=by.dtype, device=by.device)
-        )
-        for by, side in zip(shifts.T, shape, strict=True)
-    )
-    return down[:, None, :, None], across[:, None, None]
 
 
 class Review(NamedTuple):

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fastecpr._base._arrays import Array, to_real, to_tensor
+from fastecpr._base._arrays import Array, power, to_real, to_tensor
 from fastecpr._base._findings import Finding
 from fastecpr._data._checks import Centred, Checked, refuse_user_parts
 from fastecpr._data._flat import checked_flat
@@ -21,12 +21,12 @@ from fastecpr._driver._outcome import Outcome
 from fastecpr._driver._solve import Calibrating, Session
 from fastecpr._driver._verdict import doubt_about_readings, failure, may_be_counts
 from fastecpr._ec._readings import Readings, Swept
+from fastecpr._ec._swept_readings import SweptTransform
 from fastecpr._experiments._scans import _calibration, _screening
 from fastecpr._experiments._scans._fit import ScanFit
 from fastecpr._experiments._scans._geometry import SAME, restaged, scan_of
 from fastecpr._experiments._scans._model import FRAMES_AT_ONCE, LEVEL, ScanModel
-from fastecpr._experiments._scans._probe import power
-from fastecpr._experiments._scans._readings import SweptReadings, SweptTransform
+from fastecpr._experiments._scans._readings import ScanReadings
 from fastecpr._experiments._scans._restaging import remapped
 from fastecpr._experiments._scans._ring_correlation import ring_correlation
 from fastecpr._options._settings import Settings
@@ -198,7 +198,7 @@ class Ptychography(ScanModel, Centred, Checked, Prepared, Swept, Calibrating, Es
         self, frame: Frame, transform: Transform, state: State, settings: Settings, threads: int
     ) -> Readings:
         fit = ScanFit(self, frame.y[0], transform.kernels, settings.scan, threads)
-        return SweptReadings(frame, fit, transform, state)
+        return ScanReadings(frame, fit, transform, state)
 
     def check_problem(self, *, phaseless: bool, has_user_parts: bool) -> None:
         refuse_user_parts(self, has_user_parts)

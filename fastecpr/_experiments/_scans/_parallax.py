@@ -16,7 +16,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from fastecpr._experiments._scans._probe import power, typical
+from fastecpr._base._arrays import power
+from fastecpr._experiments._scans._probe import typical
 from fastecpr._experiments._scans._screening import chunks
 from fastecpr._physics._spectrum import frequencies, radii
 

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from fastecpr._base._arrays import power
 from fastecpr._physics._propagators import Propagator
 from fastecpr._physics._spectrum import blur, quick_side, radii
 
@@ -15,11 +16,6 @@ _NEW_MODE = 0.12
 # Changes that leave the probe's own pattern as it is are multiplied by _HIDDEN_GAIN over the share
 # of the light that the object scatters. That share is taken to be at least _LEAST_SCATTERED.
 _HIDDEN_GAIN, _LEAST_SCATTERED = 4.0, 0.08
-
-
-def power(fields: Tensor) -> Tensor:
-    """|fields|^2."""
-    return fields.real.square() + fields.imag.square()
 
 
 class Coverage:

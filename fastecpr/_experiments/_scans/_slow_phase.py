@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fastecpr._experiments._scans._probe import power
+from fastecpr._base._arrays import power
 from fastecpr._physics._propagators import Propagator
 from fastecpr._physics._spectrum import quick_side, radii
 

@@ -5,10 +5,11 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from fastecpr._base._arrays import power
+from fastecpr._ec._sweep import Sweep
 from fastecpr._experiments._scans import _probe
 from fastecpr._experiments._scans._model import LEVEL, ScanModel
-from fastecpr._experiments._scans._probe import Coverage, power, typical
-from fastecpr._experiments._scans._sweep import Sweep
+from fastecpr._experiments._scans._probe import Coverage, typical
 from fastecpr.kernels import layout
 
 # The search for the defocus: its step, as a share of the window; how many it takes each way from

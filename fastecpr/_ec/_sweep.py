@@ -1,25 +1,51 @@
-"""One pass over a scan's frames, in chunks that stay in cache. Nothing is kept for each reading."""
+"""One pass over frames that each see a window of one array. Nothing is kept for each reading.
+
+For a scan, that array is the image. For Fourier ptychography it is the image's spectrum, and the
+pupil is the probe.
+"""
 
 from __future__ import annotations
 
 import copy
 import math
 from collections.abc import Collection, Iterable, Iterator
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
+from fastecpr._base._arrays import power
 from fastecpr._base._threads import torch_threads
 from fastecpr._base._workers import side_by_side
-from fastecpr._experiments._scans._model import ScanModel, shift_ramps
-from fastecpr._experiments._scans._probe import power
 from fastecpr._physics._propagators import Propagator
+from fastecpr._physics._spectrum import shift_ramps
 from fastecpr.kernels import layout
 from fastecpr.kernels._interface import Kernels, ScanBuffers, ScanPulls
 
 # The complex numbers in a chunk: what a CPU core keeps in cache, and what fills a GPU.
 _CHUNK = {"cpu": 1 << 18, "cuda": 1 << 24}
+
+
+class Windowed(Protocol):
+    """What a sweep needs of an operator. None is for what it does not have."""
+
+    frames_in_use: Tensor
+    # (h, w): an intensity in every frame, and the near field's transfer function.
+    background: Tensor | None
+    transfer: Tensor | None
+    # For each frame: its light, and how far its pattern has moved.
+    flux: Tensor | None
+    tilts: Tensor | None
+
+    @property
+    def times(self) -> Tensor:
+        """From -1 for the first frame to 1 for the last."""
+
+    def positions_in_image(self) -> Tensor:
+        """The top left corner of each window, (N, 2)."""
+
+    def propagator(self, like: Tensor, ramp: Tensor | None = None) -> Propagator:
+        """For fields like those of probes whose spectra were multiplied by `ramp`."""
 
 
 class _Slots(NamedTuple):
@@ -54,16 +80,21 @@ class Pulls(NamedTuple):
     # (all frames, 3, 2), on the CPU: for the row, the column and the amplitude of each frame's
     # light, the pull on it and how stiffly it is held.
     frames: Tensor
-    # In double precision, on the CPU: (SUM_COUNT,), and the MISFIT of each of all frames.
+    # In double precision, on the CPU: (SUM_COUNT,) over the frames that are not watched, and the
+    # same for each of all frames.
     sums: Tensor
-    misfits: Tensor
+    by_frame: Tensor
+
+    @property
+    def misfits(self) -> Tensor:
+        return self.by_frame[:, layout.MISFIT]
 
 
 class Sweep:
     """For amplitudes `y` (frames, h, w) on their device. Probes are for a unitary propagator."""
 
     def __init__(
-        self, operator: ScanModel, y: Tensor, kernels: Kernels, steps: int, threads: int
+        self, operator: Windowed, y: Tensor, kernels: Kernels, steps: int, threads: int
     ) -> None:
         """Positions are rounded to one of `steps` parts of a pixel."""
         self._operator = operator
@@ -239,7 +270,7 @@ class Sweep:
             *on_probes.tensor_split([len(probes)]),
             own[:, layout.ROW_PULL :].view(-1, 3, 2),
             own[self.frames, : layout.SUM_COUNT].sum(0),
-            own[:, layout.MISFIT],
+            own[:, : layout.SUM_COUNT],
         )
 
 

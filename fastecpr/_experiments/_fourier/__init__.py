@@ -1,0 +1,1 @@
+"""Fourier ptychography: a tilt, and then a pupil."""

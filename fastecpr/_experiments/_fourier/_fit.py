@@ -1,0 +1,275 @@
+"""The frames as a channel on the image, which refines the pupil and each LED's light as it goes."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from fastecpr._base._arrays import power
+from fastecpr._base._bounds import levels
+from fastecpr._ec._pace import Pace
+from fastecpr._ec._sweep import Pulls, Sweep
+from fastecpr._ec._swept_readings import Fit
+from fastecpr._experiments._fourier._model import RIM_DOUBT, Tilts
+from fastecpr._experiments._fourier._pupil import PupilGrid, blank_terms
+from fastecpr._experiments._fourier._weak_object import bright_frames, linear_start
+from fastecpr._noise._estimation import pixel_noise
+from fastecpr._physics._spectrum import resized
+from fastecpr.kernels import layout
+from fastecpr.kernels._interface import Kernels
+
+# A bright frame's error is mostly the model's, so its weight falls by these two steps.
+_BRIGHT_WEIGHTS = 0.6, 0.3
+# The sweeps over which the outer frames join, and after which the dark ones' light is learnt.
+_GROWTH, _DARK_REST = 4, 7
+# The pupil's stiffness and the stray light are renewed after so many sweeps.
+_RENEWAL = 3
+# Bounds on the log of an LED's light, and on a step of that; and the share of the dark frames'
+# mean log that a sweep keeps.
+_MOST_LOG_FLUX, _MOST_FLUX_STEP, _KEPT_LEVEL = 2, 0.3, 0.9
+# A frame at the pupil's rim is half lit if it has between these shares of the bright ones' light.
+_HALF_LIT = 0.03, 0.7
+# The share of a dark frame's pixels that hold only stray light.
+_DARKEST = 0.05
+# The sweeps' floor, as a multiple of the noise's variance; and the pupil's, of the defocus's
+# stiffness.
+_FLOOR, _RIDGE = 0.8, 1e-3
+
+
+class FourierFit(Fit):
+    """The sweeps see the conjugates of spectrum and pupil, since their FFT goes forwards."""
+
+    def __init__(
+        self, model: Tilts, y: Tensor, kernels: Kernels, momentum: float, threads: int
+    ) -> None:
+        self._model, self.most_momentum = model, momentum
+        (top, left), (height, width) = model.margins, model.frame_shape
+        sides = left, model.grid[1] - width - left, top, model.grid[0] - height - top
+        self._y = functional.pad(y, sides, value=-1.0)
+        self._inside = ..., slice(top, top + height), slice(left, left + width)
+        self._given = y
+        self._sweep = Sweep(model, self._y, kernels, 1, threads)
+        self._counts = (y >= 0).sum((1, 2)).cpu()
+        intensities = levels(y[:, ::2, ::2]).square_().flatten(1).cpu()
+        self._means = intensities.mean(1).double()
+        self.power = self.noise = float(self._means.mean())
+        self.roughness = pixel_noise(y[:: -(-len(y) // 8)]) ** 2
+        self._bright = bright_frames(model, y)
+        self._corners = model.positions_in_image(self._bright)
+        self._usual = (
+            torch.ones_like(self._means)
+            if model.exposures is None
+            else model.exposures / model.exposures[self._bright].mean()
+        )
+        self._flux = self._usual.clone()
+        # The rim cuts the direct light of these in two, and no grid is fine enough to say how.
+        shares = (
+            self._means
+            / self._usual
+            / (self._means / self._usual)[self._bright].median().nan_to_num(self.power)
+        )
+        is_cut = (
+            ((model.slants - 1).abs() < RIM_DOUBT)
+            & (shares > _HALF_LIT[0])
+            & (shares < _HALF_LIT[1])
+        )
+        self._in_use = model.frames_in_use[~is_cut[model.frames_in_use]]
+        if len(self._bright):
+            self._flux[self._bright] = (
+                self._means[self._bright] / (self._means / self._usual)[self._bright].median()
+            )
+        # Speckle has dark spots, so what a dark-field frame has even there is stray light.
+        self._most_stray = (
+            intensities.topk(max(int(_DARKEST * intensities.shape[1]), 1), largest=False)
+            .values[:, -1]
+            .double()
+        )
+        self._most_stray[self._bright] = 0
+        self._level(self._most_stray / 2, 1)
+        self._pupils = PupilGrid(model.grid, model.radii)
+        self._coefficients = blank_terms() if model.coefficients is None else model.coefficients
+        self._speed = blank_terms()
+        self.frame_noise = self.power
+        self._stiffness: Tensor | None = None
+        self.hide(self._bright[:0])
+
+    def _level(self, stray: Tensor, bright_weight: float) -> None:
+        """The sweeps have one stray light and one weight, so each frame is brought to those."""
+        self._stray, self._common_stray = stray, float(stray.median())
+        self._weights = torch.ones_like(stray).index_fill_(0, self._bright, bright_weight)
+        given = self._given
+        rest = given.square().sub_(stray.to(given).view(-1, 1, 1))
+        rest.mul_(self._weights.to(given).view(-1, 1, 1)).add_(self._common_stray)
+        torch.where(given >= 0, rest.clamp_(min=0).sqrt_(), given, out=self._y[self._inside])
+
+    def _levels(self) -> Tensor:
+        known = [0.0] * layout.LEVEL_COUNT
+        known[layout.FLOOR] = _FLOOR * min(self.frame_noise, self.known_noise)
+        known[layout.STRAY], known[layout.KNEE] = self._common_stray, self.power
+        return self._y.new_tensor(known)
+
+    def hide(self, frames: Tensor) -> None:
+        self._hidden = frames
+        self._light_up()
+
+    def _light_up(self) -> None:
+        """Outer frames join as the spectrum grows towards them, or they would speckle it."""
+        model, lit = self._model, self._flux * self._weights
+        in_use = self._in_use[~torch.isin(self._in_use, self._hidden)]
+        slants = model.slants[in_use]
+        reach = 1 + (float(slants.max()) - 1) * (self.done + 1) / _GROWTH
+        frames = in_use[(slants <= reach + 1e-9) | torch.isin(in_use, self._bright)]
+        self._sweep.place(self._corners, frames, self._hidden)
+        self._sweep.light_with(lit)
+        rows, columns = (
+            slice(int(each.min()), int(each.max()) + 1) for each in self._pupils.places
+        )
+        passed = power(self._pupils.pupil(self._coefficients))[rows, columns].numpy()
+        coverage = np.zeros((2, *model.spectrum_shape), np.float32)
+        is_bright = torch.isin(frames, self._bright).long().tolist()
+        for kind, (top, left), light in zip(
+            is_bright, self._corners[frames].long().tolist(), lit[frames].tolist(), strict=True
+        ):
+            coverage[kind, top:, left:][rows, columns] += light * passed
+        dark, bright = torch.from_numpy(coverage)
+        # Against the direct light a change shows in full, and in a dark frame only half of it does.
+        stiffness = dark / 2 + bright
+        self._inverse = (1 / stiffness.clamp_(min=float(lit.median()))).to(self._y.device)
+        self._light = float((dark + bright).square().sum() / (dark + bright).sum())
+
+    def _spectrum(self, image: Tensor) -> Tensor:
+        """Centred, conjugate, and scaled so that a blank image of 1 gives frames of 1."""
+        spectrum = (
+            torch.fft.fftshift(torch.fft.ifft2(image.conj())) * math.prod(self._model.grid) ** 0.5
+        )
+        below, right = (
+            full - side for full, side in zip(self._model.spectrum_shape, image.shape, strict=True)
+        )
+        return functional.pad(spectrum, (right // 2, right // 2, below // 2, below // 2))
+
+    def _image(self, spectrum: Tensor) -> Tensor:
+        (height, width), (rows, columns) = self._model.solved_shape, spectrum.shape
+        kept = spectrum[(rows - height) // 2 :, (columns - width) // 2 :][:height, :width]
+        image: Tensor = torch.fft.ifft2(torch.fft.ifftshift(kept).conj(), norm="forward")
+        return image / math.prod(self._model.grid) ** 0.5
+
+    def _probes(self, coefficients: Tensor) -> Tensor:
+        return self._pupils.pupil(coefficients).conj_physical()[None].to(self._y.device)
+
+    def begin(self, image: Tensor | None) -> Tensor:
+        self._before, self._pace = None, Pace()
+        if image is not None:
+            return image
+        model, (a, b, c) = self._model, self._coefficients[:3].tolist()
+        bright = self._bright[model.slants[self._bright] < 0.97]
+        level = (
+            float((self._means / self._usual)[self._bright].mean().nan_to_num(self.power)) ** 0.5
+        )
+        logs = torch.zeros(model.solved_shape, dtype=torch.complex64, device="cpu")
+        if len(bright):
+            spectrum = linear_start(
+                model, self._y, bright, torch.tensor([[a, b], [0, c]], device="cpu")
+            )
+            logs = torch.fft.ifft2(resized(spectrum, model.solved_shape), norm="forward")
+        field = torch.polar((1 + logs.real).clamp(min=0.05), logs.imag)
+        return (field * (level / power(field).mean().sqrt())).to(self._y.device)
+
+    def residual(self, image: Tensor) -> float:
+        sums = self._sweep(
+            self._spectrum(image), self._probes(self._coefficients), self._levels(), ()
+        ).sums
+        return math.sqrt(
+            abs(float(sums[layout.MISFIT])) / int(self._counts[self._sweep.frames].sum())
+        )
+
+    def image_noise(self) -> float:
+        share = math.prod(self._model.solved_shape) / math.prod(self._model.grid)
+        return self.frame_noise * share / self._light
+
+    def correction(self, image: Tensor) -> Tensor:
+        spectrum = self._spectrum(image)
+        coefficients = self._coefficients + self.momentum * self._speed
+        probes = self._probes(coefficients)
+        pulls = self._sweep(spectrum, probes, self._levels(), ("image", "probe", "flux"))
+        correction = self._pace(image, self._image(pulls.image * self._inverse))
+        frames = self._sweep.frames
+        misfits = (pulls.misfits / (self._counts.clamp(min=1) * self._weights))[frames].nan_to_num(
+            self.power
+        )
+        self.noise, self.frame_noise = float(misfits.mean()), float(misfits.median())
+        self._learn_pupil(pulls, spectrum, probes[0], coefficients)
+        self._learn_lights(pulls)
+        self.done += 1
+        self._light_up()
+        return correction
+
+    def _learn_pupil(
+        self, pulls: Pulls, spectrum: Tensor, probe: Tensor, coefficients: Tensor
+    ) -> None:
+        """By a step of Gauss and Newton on its coefficients."""
+        pupils, probe = self._pupils, probe.cpu()
+        if self._stiffness is None or self.done % _RENEWAL == 0:
+            self._stiffness = self._pupil_stiffness(power(spectrum).cpu(), power(probe))
+        pull = (pulls.probe[0].cpu() * probe.conj())[pupils.places]
+        gradient = (
+            torch.complex(pupils.terms @ pull.real, pupils.terms @ pull.imag) * pupils.units
+        ).real
+        step = torch.linalg.solve_ex(self._stiffness, gradient.double())[0].nan_to_num(0, 0, 0)
+        moved = coefficients + step
+        self._coefficients, self._speed = moved, (moved - self._coefficients)
+
+    def _pupil_stiffness(self, spectrum: Tensor, passed: Tensor) -> Tensor:
+        """For these powers. No frame shows its own mean phase, which holds the direct light's."""
+        pupils, frames = self._pupils, self._sweep.frames
+        rows, columns = pupils.places
+        tops, lefts = self._corners[frames].long().T[..., None]
+        width, terms = spectrum.shape[1], pupils.terms.double()
+        weights = spectrum.flatten()[(tops * width + lefts) + (rows * width + columns)]
+        weights = (weights * passed[pupils.places]).double() * (self._flux * self._weights)[
+            frames, None
+        ]
+        totals = weights.sum(1, keepdim=True) + 1e-30
+        means = weights @ terms.T / totals * pupils.units.imag
+        whole = (terms * weights.sum(0)) @ terms.T - means.T @ (means * totals)
+        stiffness = whole * (pupils.units[:, None] == pupils.units)
+        ridge = _RIDGE * stiffness.diagonal()[0] + 1e-30
+        return stiffness + ridge * torch.eye(len(terms), dtype=torch.float64, device="cpu")
+
+    def _learn_lights(self, pulls: Pulls) -> None:
+        pull, stiffness = pulls.frames[:, 2].nan_to_num().unbind(-1)
+        step = (pull / (stiffness + layout.TINY)).clamp(-_MOST_FLUX_STEP, _MOST_FLUX_STEP)
+        logs = (self._flux / self._usual).log()
+        is_dark = torch.ones_like(logs, dtype=torch.bool).index_fill_(0, self._bright, False)
+        logs[self._bright] += step[self._bright]
+        logs[self._bright] -= logs[self._bright].median()
+        if self.done >= _DARK_REST and is_dark.any():
+            # The brightness of fine detail and that of the outer LEDs nearly undo each other.
+            dark, slants = (logs + step)[is_dark], self._model.slants[is_dark]
+            terms = torch.stack([torch.ones_like(slants), slants, slants**2], 1)
+            logs[is_dark] = (
+                dark - terms @ (torch.linalg.pinv(terms) @ dark) + _KEPT_LEVEL * dark.mean()
+            )
+        self._flux = self._usual * logs.clamp(-_MOST_LOG_FLUX, _MOST_LOG_FLUX).exp()
+        if (self.done + 1) % _RENEWAL == 0:
+            sums = pulls.by_frame
+            change = sums[:, layout.STRAY_PULL] / (sums[:, layout.STRAY_STIFFNESS] + layout.TINY)
+            stray = (self._stray + change.nan_to_num()).clamp(min=0).minimum(self._most_stray)
+            self._level(stray, _BRIGHT_WEIGHTS[self.done > _RENEWAL])
+
+    def predict(self, image: Tensor, frames: Tensor) -> Tensor:
+        fit = self._spectrum(image), self._probes(self._coefficients), self._levels()
+        predicted = self._sweep.over(self._corners, frames).intensities(*fit)[self._inside]
+        weights, stray = (
+            each[frames].to(predicted).view(-1, 1, 1) for each in (self._weights, self._stray)
+        )
+        return ((predicted - self._common_stray) / weights + stray).clamp_(min=0).sqrt_()
+
+    def found(self) -> Tilts:
+        """The operator, with all that was learnt."""
+        return self._model._with(
+            coefficients=self._coefficients, flux=self._flux, stray=self._stray
+        )

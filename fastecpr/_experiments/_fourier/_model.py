@@ -1,0 +1,205 @@
+"""Fourier ptychography as a map, and the grids on which it is solved."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from fastecpr._experiments._fourier._pupil import PupilGrid, blank_terms
+from fastecpr._physics._model import Model
+from fastecpr._physics._propagators import FarField, Propagator
+from fastecpr._physics._spectrum import Place, fused_side, quick_side, resized
+
+# The unmeasured pixels around a frame, on both sides together, so that the sample does not wrap.
+_MARGIN = 12
+# How far from the rim the direct light is kept, in the spectrum's pixels, and within what share of
+# the pupil's radius an LED may be on the other side of it than was stated.
+_RIM_PIXELS, RIM_DOUBT = 1.0, 0.15
+# One frame in so many is withheld, up to the second number.
+_WITHHELD_ONE_IN, _MOST_WITHHELD = 9, 12
+
+
+class Tilts(Model):
+    """`FourierPtychography` adds the constructor, and the protocols by which it is solved."""
+
+    domain = "complex"
+    # (N, 2), on the CPU.
+    illumination: Tensor
+    wavelength: float
+    # The camera's, at the sample.
+    camera_pixel: tuple[float, float]
+    aperture: float
+    upsample: int
+    exposures: Tensor | None
+    given_pupil: Tensor | None
+    frames_in_use: Tensor
+    # What a solve's own copy holds: the pupil's polynomial, and each LED's light and stray light.
+    coefficients: Tensor | None = None
+    flux: Tensor | None = None
+    stray: Tensor | None = None
+    # The frames to withhold, where they must be those of another solve.
+    own_withheld: Tensor | None = None
+    # A sweep asks for these too.
+    background: Tensor | None = None
+    transfer: Tensor | None = None
+    tilts: Tensor | None = None
+
+    @property
+    def frame_shape(self) -> tuple[int, int]:
+        return self.measurement_shape[1], self.measurement_shape[2]
+
+    @property
+    def cycles(self) -> Tensor:
+        """(N, 2): each LED's tilt, in cycles for a pixel of the camera."""
+        return self.illumination * self.illumination.new_tensor(self.camera_pixel) / self.wavelength
+
+    @property
+    def radii(self) -> tuple[float, float]:
+        """The pupil's, likewise."""
+        down, across = (self.aperture * side / self.wavelength for side in self.camera_pixel)
+        return down, across
+
+    @property
+    def slants(self) -> Tensor:
+        """Below 1 for a bright-field frame."""
+        return self.illumination.norm(dim=1) / self.aperture
+
+    @property
+    def grid(self) -> tuple[int, int]:
+        """That of a frame with its margins."""
+        height, width = (fused_side(side + _MARGIN) for side in self.frame_shape)
+        return height, width
+
+    @property
+    def margins(self) -> list[int]:
+        return [(full - side) // 2 for full, side in zip(self.grid, self.frame_shape, strict=True)]
+
+    @property
+    def solved_shape(self) -> tuple[int, int]:
+        """The fewest pixels over that grid which hold all that the frames see."""
+        reaches = zip(self.cycles.abs().amax(0).tolist(), self.radii, self.grid, strict=True)
+        height, width = (quick_side(2 * side * (far + min(rim, 0.5))) for far, rim, side in reaches)
+        return height, width
+
+    @property
+    def spectrum_shape(self) -> tuple[int, int]:
+        """That of the array which holds each frame's whole window."""
+        reaches = zip(
+            self._shifts().abs().amax(0).tolist(), self.grid, self.solved_shape, strict=True
+        )
+        height, width = (max(2 * int(far) + side + 2, least) for far, side, least in reaches)
+        return height, width
+
+    def _shifts(self) -> Tensor:
+        return (self.cycles * self.cycles.new_tensor(self.grid)).round()
+
+    def positions_in_image(self, bright: Tensor | None = None) -> Tensor:
+        """The top left corner of each frame's window in the centred spectrum.
+
+        An LED at the pupil's rim is put clearly inside if its frame is `bright`, and else outside.
+        """
+        grid, full = (self.cycles.new_tensor(each) for each in (self.grid, self.spectrum_shape))
+        shifts, slants = self.cycles * grid, self.slants
+        if bright is not None:
+            edge = _RIM_PIXELS / float((grid * grid.new_tensor(self.radii)).min())
+            wanted = slants.clamp(min=1 + edge).index_copy_(
+                0, bright, slants[bright].clamp(max=1 - edge)
+            )
+            shifts *= torch.where((slants - 1).abs() < RIM_DOUBT, wanted / slants, 1)[:, None]
+        return (full // 2 - grid // 2 - shifts.round()).clamp(min=0).minimum(full - grid)
+
+    @property
+    def times(self) -> Tensor:
+        return torch.zeros(len(self.illumination), device="cpu")
+
+    def propagator(self, like: Tensor, ramp: Tensor | None = None) -> Propagator:
+        return FarField(self.grid)
+
+    @property
+    def withheld(self) -> Tensor:
+        """Dark-field frames if there are any, but not the outermost, which no others overlap."""
+        if self.own_withheld is not None:
+            return self.own_withheld
+        slants = self.slants[self.frames_in_use]
+        order = self.frames_in_use[slants.argsort(stable=True)]
+        dark = int((slants < 1.1).sum())
+        inner = order[dark if dark < len(order) / 2 else 1 : len(order) * 3 // 4]
+        count = min(len(order) // _WITHHELD_ONE_IN, _MOST_WITHHELD, len(inner))
+        return inner[
+            ((torch.arange(count, device="cpu") + 0.5) * len(inner) / max(count, 1)).long()
+        ]
+
+    def cropped(self, image: Tensor) -> Tensor:
+        """In the stated pixels too."""
+        grid = [self.upsample * side for side in self.grid]
+        spectra = resized(torch.fft.fft2(image.float(), norm="forward"), grid)
+        top, left = (self.upsample * margin for margin in self.margins)
+        fine: Tensor = torch.fft.ifft2(spectra, norm="forward").real
+        fine = fine[..., top : top + self.shape[0], left : left + self.shape[1]]
+        return fine > 0.5 if image.dtype == torch.bool else fine
+
+    def on_solved_grid(self, image: Tensor) -> Tensor:
+        """The reverse, with the image's edges drawn out over the margins."""
+        top, left = (self.upsample * margin for margin in self.margins)
+        below, right = (
+            self.upsample * g - n - m
+            for g, n, m in zip(self.grid, self.shape, (top, left), strict=True)
+        )
+        wide = torch.nn.functional.pad(image, (left, right, top, below), mode="replicate")
+        spectra = resized(torch.fft.fft2(wide, norm="forward"), self.solved_shape)
+        return torch.fft.ifft2(spectra, norm="forward").real  # type: ignore[no-any-return]
+
+    def pupil(self) -> Tensor:
+        """On the camera's spectrum, centred."""
+        if self.coefficients is None and self.given_pupil is not None:
+            return self.given_pupil
+        terms = blank_terms() if self.coefficients is None else self.coefficients
+        return PupilGrid(self.frame_shape, self.radii).pupil(terms)
+
+    def _lights(self, like: Tensor) -> Iterator[Tensor]:
+        """Each LED's, over the image."""
+        down, across = (torch.arange(side, device="cpu") / self.upsample for side in self.shape)
+        gains = (
+            torch.ones(len(self.cycles), device="cpu") if self.flux is None else self.flux.sqrt()
+        )
+        for (a, b), gain in zip(self.cycles.tolist(), gains.tolist(), strict=True):
+            ramps = (torch.exp(2j * math.pi * x.double()).to(like) for x in (a * down, b * across))
+            yield gain * torch.outer(*ramps)
+
+    def apply(self, image: Tensor) -> Tensor:
+        pupil = torch.fft.ifftshift(self.pupil()).to(image)
+        spectra = (torch.fft.fft2(image * light, norm="forward") for light in self._lights(image))
+        seen = torch.stack([resized(each, self.frame_shape) * pupil for each in spectra], -3)
+        return torch.fft.ifft2(seen, norm="forward")  # type: ignore[no-any-return]
+
+    def apply_adjoint(self, z: Tensor) -> Tensor:
+        seen = torch.fft.fft2(z) * torch.fft.ifftshift(self.pupil()).to(z).conj()
+        image = z.new_zeros(*z.shape[:-3], *self.shape)
+        for spectrum, light in zip(seen.unbind(-3), self._lights(z), strict=True):
+            image += torch.fft.ifft2(resized(spectrum, self.shape)) * light.conj()
+        return image
+
+    def predict(self, image: Tensor, offset: Place = (0, 0)) -> Tensor:
+        z = super().predict(image)
+        return (
+            z
+            if self.stray is None
+            else (z.abs().square() + self.stray.view(-1, 1, 1).to(z.real)).sqrt().to(z)
+        )
+
+    def check(self, *, orthogonal: bool = True) -> None:
+        super().check(orthogonal=False)
+
+    def lit_by(self, illumination: Tensor) -> Self:
+        return self._with(illumination=illumination)
+
+    def for_frames(self, height: int, width: int) -> Self:
+        """A copy for a part of the camera's field."""
+        shape = self.upsample * height, self.upsample * width
+        return self._with(
+            shape=shape, measurement_shape=(len(self.illumination), height, width), given_pupil=None
+        )

@@ -1,0 +1,122 @@
+import numpy as np
+import pytest
+import tifffile
+from scipy import ndimage
+
+import fastecpr
+from benchmarks.quality._leds import HEIGHT, OPTICS, PITCH, UPSAMPLE, stack
+from fastecpr import FourierPtychography, led_grid, reconstruct
+from fastecpr.__main__ import main
+
+pytestmark = pytest.mark.filterwarnings("ignore::fastecpr.DataWarning")
+GRID = {"pitch": PITCH, "height": HEIGHT}
+
+
+def codes(result):
+    return [finding.code for finding in result.diagnosis]
+
+
+def enlarged(case):
+    """The frame from the middle LED, which is what the microscope shows by itself."""
+    return ndimage.zoom(case.y[len(case.y) // 2], UPSAMPLE, mode="nearest", grid_mode=True)
+
+
+def test_the_map_is_the_stated_one(rng):
+    cycles = np.array([[0, 0], [3, -2], [-9, 5]])
+    sines = cycles / 32 * OPTICS["wavelength"] / OPTICS["pixel_size"]
+    pupil = np.exp(1j * rng.normal(size=(32, 32)))
+    operator = FourierPtychography((32, 32), illumination=sines, upsample=2, pupil=pupil, **OPTICS)
+    image = rng.normal(size=(64, 64)) + 1j * rng.normal(size=(64, 64))
+    spectrum = np.fft.fftshift(np.fft.fft2(image)) / 4
+    windows = [spectrum[16 - a : 48 - a, 16 - b : 48 - b] * pupil for a, b in cycles]
+    wanted = np.fft.ifft2(np.fft.ifftshift(windows, (1, 2)))
+    np.testing.assert_allclose(operator.forward(image), wanted, atol=1e-4)
+    operator.check()
+
+
+def test_the_orders_of_a_grid():
+    rows, snake, spiral = (led_grid((3, 3), order=o, **GRID) for o in ("rows", "snake", "spiral"))
+    np.testing.assert_allclose(rows[5], [0, -PITCH / np.hypot(PITCH, HEIGHT)])
+    np.testing.assert_array_equal(snake, rows[[0, 1, 2, 5, 4, 3, 6, 7, 8]])
+    np.testing.assert_array_equal(spiral, rows[[4, 5, 8, 7, 6, 3, 0, 1, 2]])
+
+
+@pytest.mark.parametrize("defocus", [-60e-6, 0, 40e-6])
+def test_the_image_and_the_defocus_are_found(defocus):
+    case = stack("cells", side=48, leds=7, defocus=defocus, flaws=0.5, seed=1)
+    result = reconstruct(case.y, case.operator(), preset="fast")
+    assert not result.failed
+    assert case.snr(result.image) > case.snr(enlarged(case)) + 6
+    assert result.defocus == pytest.approx(defocus, abs=12e-6)
+    assert result.pupil.shape == (48, 48)
+
+
+def test_each_leds_light_is_found_beside_stated_exposures():
+    case = stack("cells", side=48, leds=7, flaws=0, seed=2)
+    exposures = np.where(np.hypot(*case.illumination.T) < 0.1, 1.0, 8.0)
+    light = exposures.copy()
+    light[[24, 28]] *= 0.6
+    y = case.y * np.sqrt(light, dtype=np.float32)[:, None, None]
+    result = reconstruct(y, case.operator(exposures=exposures), preset="fast")
+    assert np.median(abs(np.log(result.flux / light))) < 0.15
+    assert (result.flux / exposures)[[24, 28]].max() < 0.8
+
+
+def test_a_turned_array_is_found():
+    turn = np.radians(12)
+    matrix = np.array([[np.cos(turn), -np.sin(turn)], [np.sin(turn), np.cos(turn)]])
+    true = led_grid((7, 7), **GRID) @ matrix.T
+    case = stack("cells", side=64, leds=7, defocus=50e-6, true_illumination=true, seed=3)
+    result = reconstruct(case.y, case.operator(), preset="fast")
+    assert "leds" in codes(result)
+    assert abs(result.illumination - true).max() < 0.4 * abs(case.illumination - true).max()
+
+
+def test_frames_out_of_order_fail(rng):
+    case = stack("cells", side=48, leds=7, seed=4)
+    assert reconstruct(rng.permutation(case.y), case.operator(), preset="fast").failed
+
+
+def test_tiles_are_joined_without_a_seam(monkeypatch):
+    case = stack("cells", side=80, leds=7, flaws=0.5, seed=5)
+    whole = reconstruct(case.y, case.operator(calibrate=False), preset="fast")
+    for name in ("_SIDE", "_WIDEST"):
+        monkeypatch.setattr(f"fastecpr._experiments._fourier._tiles.{name}", 56)
+    tiled = fastecpr.Solver(case.operator(calibrate=False), preset="fast")(case.y)
+    assert not np.array_equal(tiled.image, whole.image)
+    assert case.snr(tiled.image) > case.snr(whole.image) - 2
+
+
+def test_the_command_takes_a_grid_or_a_table(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    case = stack("cells", side=32, leds=5, seed=6)
+    tifffile.imwrite("frames.tif", case.y**2)
+    places = (np.indices((5, 5)).reshape(2, -1).T - 2) * PITCH * 1e3
+    np.savetxt("leds.csv", places[:, ::-1], delimiter=",", header="x (mm),y (mm)")
+    common = (
+        "reconstruct frames.tif --intensity --wavelength 520e-9 --pixel-size 6.4e-6 --aperture 0.1 "
+        f"--magnification 4 --led-height {HEIGHT} --preset fast --no-calibrate "
+    )
+    assert main(f"{common} --led-grid 5 5 --led-pitch {PITCH} --plot a.png -o a.h5".split()) == 0
+    assert main(f"{common} --leds leds.csv -o b.cxi".split()) == 0
+    first, second = map(fastecpr.load_result, ("a.h5", "b.cxi"))
+    np.testing.assert_allclose(first.illumination, case.illumination, atol=1e-6)
+    np.testing.assert_allclose(second.illumination, case.illumination, atol=1e-6)
+    assert first.pixel_size[0] * len(first.image) == pytest.approx(32 * 1.6e-6)
+
+
+@pytest.mark.parametrize(
+    ("changes", "words"),
+    [
+        ({"pixel_size": 1.6}, "pixel_size"),
+        ({"illumination": np.full((4, 2), 0.3)}, "no LED is within"),
+        ({"illumination": np.ones((4, 3))}, "sines"),
+        ({"exposures": [1, 2]}, "one for each frame"),
+        ({"upsample": 1.5}, "integer"),
+    ],
+)
+def test_bad_optics_are_named(changes, words):
+    with pytest.raises(ValueError, match=words):
+        FourierPtychography(
+            (32, 32), **OPTICS | {"illumination": led_grid((3, 3), **GRID)} | changes
+        )
