@@ -5,6 +5,7 @@ nav:
   - Tutorial: tutorial.md
   - Holograms: holograms.md
   - Scans: scans.md
+  - Fourier ptychography: fourier.md
   - Live runs: live.md
   - Python: python.md
   - Command line: command-line.md

@@ -89,3 +89,24 @@ def stack(
 def _fade(side: int) -> np.ndarray:
     edge = np.minimum(np.arange(side), np.arange(side)[::-1]) / (UPSAMPLE * _MARGIN / 2)
     return np.outer(*[np.sin(edge.clip(max=1) * np.pi / 2).astype(np.float32) ** 2] * 2)
+
+
+def predicted(file: dict, preset: str, every: int) -> tuple[float, float]:
+    """The correlation of detail, for the bright and the dark frames that were left out."""
+    y, sines = np.sqrt(file["intensities"], dtype=np.float32), file["illumination"]
+    optics = {name: float(file[name]) for name in OPTICS} | {"upsample": 4}
+    slants = np.hypot(*sines.T) / optics["aperture"]
+    ranks = slants.argsort(kind="stable").argsort()
+    left = ranks % 5 == 3
+    used = ~left & (ranks % every == 0)
+    operator = fastecpr.FourierPtychography(y.shape[1:], illumination=sines[used], **optics)
+    result = fastecpr.reconstruct(y[used], operator, preset=preset)
+    others = fastecpr.FourierPtychography(
+        y.shape[1:], illumination=sines, pupil=result.pupil, **optics
+    )
+    both = np.stack([abs(others.forward(result.image)), y])[:, left]
+    detail = (both - ndimage.gaussian_filter(both, (0, 0, 8, 8)))[..., 12:-12, 12:-12]
+    matches = np.array(
+        [np.corrcoef(a.ravel(), b.ravel())[0, 1] for a, b in zip(*detail, strict=True)]
+    )
+    return matches[slants[left] < 0.9].mean(), matches[slants[left] > 1.1].mean()

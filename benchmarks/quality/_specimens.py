@@ -168,3 +168,10 @@ def detail_snr(image: np.ndarray, truth: np.ndarray, blur: float = 12) -> float:
     image = image * np.exp(1j * np.angle(ratio)) * abs(truth).mean() / abs(image).mean()
     detail = truth - ndimage.gaussian_filter(truth, blur)
     return float(10 * np.log10(np.sum(abs(detail) ** 2) / np.sum(abs(image - truth) ** 2)))
+
+
+def snr_at_scale(image: np.ndarray, truth: np.ndarray, scale: Scale) -> float:
+    """Without the changes over more than the first fringe."""
+    step = max(scale.zoom // 2, 1)
+    width = max(12 * scale.zoom, scale.number**-0.5) / step
+    return detail_snr(image[::step, ::step], truth[::step, ::step], width)

@@ -8,7 +8,7 @@ import numpy as np
 
 import fastecpr
 from benchmarks.images import ALPHAS, measure, read_images
-from benchmarks.quality import _scans, _specimens, denoising, objects, scans, verdicts
+from benchmarks.quality import _leds, _scans, _specimens, denoising, objects, scans, verdicts
 from benchmarks.quality.holograms import gerchberg_saxton
 from benchmarks.quality.photographs import trust
 
@@ -99,23 +99,29 @@ def _flaws(data: Path) -> Rows:
 
 
 def _holograms(data: Path) -> Rows:
-    yield ["SNR in dB", *_specimens.KINDS]
-    cases = [_specimens.holograms(kind, (0.015,), 192) for kind in _specimens.KINDS]
-    operator = fastecpr.NearField((192, 192), fresnel_numbers=[0.015])
+    kinds = "beads", "cells", "bars", "fibres", "tissue"
+    yield ["Fresnel number, side", *kinds]
+    for scale in _specimens.SCALES:
+        operator = fastecpr.NearField((scale.side,) * 2, fresnel_numbers=[scale.number])
+        solvers = [fastecpr.Solver(operator, preset=preset) for preset in PRESETS]
+        row = [f"{scale.number:g}, {scale.side}"]
+        for seed, kind in enumerate(kinds, 100):
+            case = _specimens.at_scale(kind, scale, 1000, seed)
+            plain = gerchberg_saxton(case.y, np.array([scale.number]), 30, absorbs=True)
+            results = [solver(case.y) for solver in solvers]
+            images = plain, *(result.image for result in results)
+            marks = "", *("\\*" * result.failed for result in results)
+            scores = (_specimens.snr_at_scale(image, case.truth, scale) for image in images)
+            row.append(", ".join(f"{x:.1f}{mark}" for x, mark in zip(scores, marks, strict=True)))
+        yield row
 
-    def plain(case):
-        settings = ((count, absorbs) for count in (5, 20, 80) for absorbs in (False, True))
-        fields = (gerchberg_saxton(case.y, np.array([0.015]), *each) for each in settings)
-        return max(_specimens.detail_snr(field, case.truth) for field in fields)
 
-    yield ["Gerchberg-Saxton, at its best", *(f"{plain(case):.1f}" for case in cases)]
-    for preset in PRESETS:
-        results = [fastecpr.reconstruct(case.y, operator, preset=preset) for case in cases]
-        scores = (
-            f"{_specimens.detail_snr(result.image, case.truth):.1f}" + " (fails)" * result.failed
-            for case, result in zip(cases, results, strict=True)
-        )
-        yield [f"`{preset}`", *scores]
+def _fourier(data: Path) -> Rows:
+    yield ["", "`fast`, 180 frames", "about 45", "`accurate`, 180 frames", "about 45"]
+    for name, what in (("blood", "in focus"), ("blood-defocused", "out of focus")):
+        file = dict(np.load(data / "measured" / f"{name}.npz"))
+        cells = (_leds.predicted(file, preset, every) for preset in PRESETS for every in (1, 4))
+        yield [what, *(f"{bright:.2f}, {dark:.2f}" for bright, dark in cells)]
 
 
 def _generated_scans(data: Path) -> Rows:
@@ -165,7 +171,7 @@ def _measured(data: Path) -> Rows:
 def _verdicts(data: Path) -> Rows:
     yield verdicts.HEADINGS
     for kind in verdicts.KINDS:
-        yield verdicts.row(kind, "fast", 30 if kind == "OSF" else 60)
+        yield verdicts.row(kind, "fast", 30 if kind == "OSF" or "Ptychography" in kind else 60)
 
 
 def _spread(data: Path) -> Rows:
@@ -196,6 +202,7 @@ TABLES = {
     "holograms": _holograms,
     "scans": _generated_scans,
     "star": _star,
+    "fourier": _fourier,
     "measured": _measured,
     "verdicts": _verdicts,
     "spread": _spread,

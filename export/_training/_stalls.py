@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from fastecpr import OSF, PRESETS, Progress, Solver, align, simulate
-from fastecpr.export._training._fields import log_uniform
+from fastecpr.export._scenes import log_uniform
 from fastecpr.export._training._patches import Patches, crop
 
 Image = NDArray[np.float32]

@@ -21,6 +21,7 @@ from fastecpr._api._shots import Shots
 from fastecpr._api._stream import WarmStarts, read_ahead
 from fastecpr._base._arrays import Array, is_dask
 from fastecpr._base._errors import DataWarning, DivergenceWarning
+from fastecpr._base._findings import SHOWN_BY_FLAGS
 from fastecpr._base._pickles import PICKLE_VERSION, check_pickle_version
 from fastecpr._base._threads import default_threads
 from fastecpr._data._center import Center
@@ -317,6 +318,5 @@ def _warn_of(result: Result) -> None:
     for index, diagnosis in enumerate(result.diagnosis.flat if is_batch else [result.diagnosis]):
         for finding in diagnosis:
             category = DivergenceWarning if finding.code == "diverged" else DataWarning
-            # `converged` and `stalled` tell a caller of these two.
-            if finding.kind != "found" and finding.code not in ("above-noise", "stalled"):
+            if finding.kind != "found" and finding.code not in SHOWN_BY_FLAGS:
                 warnings.warn(f"frame {index}: " * is_batch + str(finding), category, stacklevel=3)

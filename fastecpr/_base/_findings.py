@@ -23,3 +23,7 @@ class Finding(NamedTuple):
 
     def __str__(self) -> str:
         return f"{self.evidence}; {self.remedy}" if self.remedy else self.evidence
+
+
+# The codes that raise no warning in Python, since a result's `converged` and `stalled` show them.
+SHOWN_BY_FLAGS = "above-noise", "stalled"

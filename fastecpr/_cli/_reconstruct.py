@@ -19,6 +19,7 @@ from fastecpr._api._load import OPTIONS, load
 from fastecpr._api._records import ERROR
 from fastecpr._api._result import Result, in_words
 from fastecpr._api._solver import Solver
+from fastecpr._base._findings import SHOWN_BY_FLAGS
 from fastecpr._base._output import check_writable, replacing
 from fastecpr._cli._messages import say
 from fastecpr._cli._shared import progress_bar, solver_arguments
@@ -90,6 +91,9 @@ def _solve_one(args: Namespace, measurement: Measurement, files: dict[str, Any])
     with progress_bar() as callback:
         result = solver(measurement, seed=args.seed, callback=callback)
     seconds = time.perf_counter() - began
+    for finding in result.diagnosis:
+        if finding.kind != "found" and finding.code in SHOWN_BY_FLAGS:
+            say(f"warning: {finding}")
     result.save(args.output, **files)
     if args.plot is not None:
         with replacing(args.plot, args.overwrite) as partial:

@@ -267,7 +267,8 @@ class Sweep:
         own = pulls.frames.cpu().double()
         return Pulls(
             pulls.images.sum(0),
-            *on_probes.tensor_split([len(probes)]),
+            on_probes[: len(probes)],
+            on_probes[len(probes) :],
             own[:, layout.ROW_PULL :].view(-1, 3, 2),
             own[self.frames, : layout.SUM_COUNT].sum(0),
             own[:, : layout.SUM_COUNT],

@@ -145,8 +145,10 @@ class StackRun(contextlib.AbstractContextManager["StackRun"]):
                 record = {"source": np.asarray(""), **completed(self.journal.load(number))}
                 record.pop("digest", None)
                 tally.update(name for name in Summary._fields[2:] if record[name])
+                # An earlier release did not store every estimate.
                 yield record | {
-                    name: padded(record[name], x.shape) for name, x in self._estimates.items()
+                    name: padded(record.get(name, x), x.shape)
+                    for name, x in self._estimates.items()
                 }
 
         self._request.output.write(stack, self._origin, records)

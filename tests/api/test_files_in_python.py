@@ -55,8 +55,9 @@ def contents(path):
 
     with h5py.File(path) as file:
         file.visititems(note)
-    # Only a command has words.
-    del found["entry_1/image_1/process_1/arguments"]
+    # Only a command has words, and the clock moves on.
+    for name in ("arguments", "command", "date"):
+        del found[f"entry_1/image_1/process_1/{name}"]
     return found
 
 

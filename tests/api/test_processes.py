@@ -59,7 +59,10 @@ def test_a_torch_denoiser_in_a_forked_worker():
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="sends a signal")
-def test_an_interrupt_stops_a_batchs_running_frames(monkeypatch):
+def test_an_interrupt_stops_a_batchs_running_frames(monkeypatch, request):
+    # A shell's background jobs begin by ignoring the signal.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     fast, count, counted = fastecpr.PRESETS["fast"], Tally.count, []
     endless = fast.replace(cdp_stages=[fast.cdp_stages[0].replace(iterations=20_000)])
     once = threading.Lock()

@@ -129,7 +129,9 @@ def test_holograms(seed):
     assert causes(solved(0.015, 0.1)) == ["too-little-light"]
     for factor in (0.5, 2):
         (finding,) = solved(0.015 * factor, 3000).diagnosis
-        assert (finding.code, f"at {factor} times" in finding.evidence) == ("wrong-distance", True)
+        assert finding.code == "wrong-distance"
+        named = float(re.search(r"about ([\d.]+) times", finding.evidence)[1])
+        assert named == pytest.approx(factor, rel=0.1)
 
 
 @pytest.mark.parametrize("photons", [2e3, 2e5])
@@ -141,7 +143,8 @@ def test_scans(photons):
 
     right = solved(case.positions)
     assert [finding for finding in right.diagnosis if finding.kind != "found"] == []
-    assert causes(solved(case.positions[:, ::-1])) in (["wrong-axes"], ["no-fit"])
+    exchanged = solved(case.positions[:, ::-1])
+    assert exchanged.failed or np.linalg.det(exchanged.stage) < 0
     if photons > 1e4:
         struck = case.y.copy()
         struck[np.arange(0, 100, 20), 16, np.arange(12, 22, 2)] = 30 * case.y.max()
@@ -151,7 +154,7 @@ def test_scans(photons):
         assert 0.6 < np.ma.corrcoef(ours.ravel(), plain.ravel())[0, 1] < 0.999
 
 
-def test_a_scan_with_wrong_positions_fails():
+def test_a_scan_with_wrong_positions_is_mended_or_fails():
     case = scan("photograph", 1, frames=100, side=32, step=3)
     probe = np.exp(-((np.hypot(*(np.indices((32, 32)) - 16)) / 7) ** 4))
     y = counted(simulate(case.truth, Ptychography(case.positions, probe)), 50)
@@ -160,10 +163,10 @@ def test_a_scan_with_wrong_positions_fails():
         for factor in (1, 1.4)
     )
     assert causes(right) == []
-    assert causes(wrong) in (["wrong-scale"], ["no-fit"])
+    assert wrong.failed or np.linalg.det(wrong.stage) ** -0.5 == pytest.approx(1.4, rel=0.15)
     # Further probe modes let mirrored positions predict fairly well.
     mirrored = reconstruct(y, Ptychography(case.positions * (1, -1), probe), preset="accurate")
-    assert causes(mirrored) in (["wrong-axes"], ["no-fit"])
+    assert mirrored.failed or np.linalg.det(mirrored.stage) < 0
 
 
 def test_a_right_scan_passes_though_each_particle_makes_several_counts():

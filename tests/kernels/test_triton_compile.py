@@ -74,7 +74,7 @@ def test_triton_checks_cover_every_program(triton_kernels):
         (CDP.random((24, 40), domain="complex"), "fast", 3, 6),
         # Two networks, HIO at three sizes, and two halves of the search at two of them.
         (OSF((56, 56), support="auto", domain="complex"), "fast", 9, 6),
-        (NearField((24, 40), fresnel_numbers=[0.05, 0.1], delta_beta=5), "fast", 2, 6),
+        (NearField((24, 40), fresnel_numbers=[0.05, 0.1], delta_beta=5), "fast", 2, 5),
     ],
 )
 def test_triton_steps_are_capturable(

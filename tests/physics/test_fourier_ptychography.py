@@ -6,7 +6,7 @@ from scipy import ndimage
 import fastecpr
 from benchmarks.quality._leds import HEIGHT, OPTICS, PITCH, UPSAMPLE, stack
 from fastecpr import FourierPtychography, led_grid, reconstruct
-from fastecpr.__main__ import main
+from fastecpr._cli import main
 
 pytestmark = pytest.mark.filterwarnings("ignore::fastecpr.DataWarning")
 GRID = {"pitch": PITCH, "height": HEIGHT}

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import cast
 
 import numpy as np
 import torch
@@ -155,7 +156,7 @@ class FourierFit(Fit):
         (height, width), (rows, columns) = self._model.solved_shape, spectrum.shape
         kept = spectrum[(rows - height) // 2 :, (columns - width) // 2 :][:height, :width]
         image: Tensor = torch.fft.ifft2(torch.fft.ifftshift(kept).conj(), norm="forward")
-        return image / math.prod(self._model.grid) ** 0.5
+        return cast(Tensor, image / math.prod(self._model.grid) ** 0.5)
 
     def _probes(self, coefficients: Tensor) -> Tensor:
         return self._pupils.pupil(coefficients).conj_physical()[None].to(self._y.device)
@@ -176,7 +177,7 @@ class FourierFit(Fit):
             )
             logs = torch.fft.ifft2(resized(spectrum, model.solved_shape), norm="forward")
         field = torch.polar((1 + logs.real).clamp(min=0.05), logs.imag)
-        return (field * (level / power(field).mean().sqrt())).to(self._y.device)
+        return cast(Tensor, (field * (level / power(field).mean().sqrt())).to(self._y.device))
 
     def residual(self, image: Tensor) -> float:
         sums = self._sweep(

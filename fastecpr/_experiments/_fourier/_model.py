@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from typing import Self
+from typing import Self, cast
 
 import torch
 from torch import Tensor
@@ -66,7 +66,7 @@ class Tilts(Model):
     @property
     def slants(self) -> Tensor:
         """Below 1 for a bright-field frame."""
-        return self.illumination.norm(dim=1) / self.aperture
+        return cast(Tensor, self.illumination.norm(dim=1) / self.aperture)
 
     @property
     def grid(self) -> tuple[int, int]:

@@ -46,9 +46,9 @@ _REMEDY = "check the LEDs' order and height, the aperture, and that pixel_size i
 class FourierPtychography(Tilts, Checked, Prepared, Swept, Calibrating, Estimating):
     """Frame n is |ifft2(pupil * the spectrum of x exp(2 pi i s_n . r / wavelength))|.
 
-    y is (N, h, w). The image covers the same field in smaller pixels, in the units of a bright-field
-    frame. A solve finds the pupil, each LED's brightness and stray light,
-    and how the array lies. A wide field is solved in tiles.
+    y is (N, h, w). The image covers the same field in smaller pixels, in the units of a bright
+    frame. A solve finds the pupil, each LED's brightness and stray light, and how the array
+    lies. A wide field is solved in tiles.
 
     Args:
         shape: the height and width of a frame.
@@ -64,6 +64,9 @@ class FourierPtychography(Tilts, Checked, Prepared, Swept, Calibrating, Estimati
         pupil: complex (h, w), with zero frequency in the middle, for `forward` alone.
         calibrate: whether to look for a shifted, turned or mirrored array.
     """
+
+    _height: float | None
+    _calibrates: bool
 
     def __init__(
         self,
@@ -278,7 +281,7 @@ class FourierPtychography(Tilts, Checked, Prepared, Swept, Calibrating, Estimati
             ((span + tilt[:, None]) / radius).square().float()
             for tilt, radius in zip(self.cycles.T, self.radii, strict=True)
         )
-        return (down[:, :, None] + across[:, None] < 1).sum(0)
+        return cast(Tensor, (down[:, :, None] + across[:, None] < 1).sum(0))
 
     def estimates(self, scale: float = 0) -> Mapping[str, Any]:
         count = len(self.illumination)

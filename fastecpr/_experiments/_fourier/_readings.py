@@ -13,8 +13,8 @@ from fastecpr._experiments._fourier._fit import FourierFit
 from fastecpr._noise._estimation import Noise, pixel_noise
 from fastecpr._noise._score import Sample
 
-# With a quarter of the usual frames, the others hold only part of what a withheld one shows.
-_LEAST_EXPLAINED = 0.2
+# With few frames, the others hold only part of what a withheld one shows.
+_LEAST_EXPLAINED = 0.5
 
 
 class FourierReadings(SweptReadings):
@@ -27,7 +27,13 @@ class FourierReadings(SweptReadings):
         """Against even frames. Each counts alike, however dark it is."""
         rows = self._withheld_frames().flatten(1)
         means = mean_where_measured(rows, rows).view(-1, 1, 1).nan_to_num(1).clamp(min=1e-12)
-        sample = self._sample(prediction[0], featureless=means, weights=1 / means)
+        predicted = prediction[0]
+        if predicted.numel():
+            # How bright its LED is, no other frame can tell.
+            predicted = predicted.view(rows.shape)
+            own = mean_where_measured(predicted, rows).view(-1, 1).nan_to_num(1).clamp(min=1e-12)
+            predicted = predicted * (means.view(-1, 1) / own)
+        sample = self._sample(predicted, featureless=means, weights=1 / means)
         return sample and sample._replace(least=_LEAST_EXPLAINED)
 
     @property

@@ -27,7 +27,7 @@ _RIDGE = 0.02
 # The search for the defocus, in radians at the pupil's rim.
 _DEFOCUS_STEP, _MOST_DEFOCUS = 0.75, 24
 # The LEDs are moved if that removes this share of what is left unexplained.
-_WORTH = 0.15
+_WORTH = 0.08
 _EVALUATIONS = 150
 # Above this misfit, the array's other orientations are tried too.
 _POOR = 0.3

@@ -25,6 +25,10 @@ _FREE_RIDGE = 0.05
 _MATERIAL_RIDGE = 0.02
 _LEAST_RIDGE = 1e-4
 
+# The light is known to about this share over the frame's side, and a ceiling below it would darken
+# the ground.
+_HEADROOM = 0.25
+
 
 class NearFieldTransform(Transform):
     """Each frame has its own distances, shifts and light.
@@ -61,8 +65,9 @@ class NearFieldTransform(Transform):
         planes, *grid = transfers.shape[1:]
         rows = []
         for frame, operator in enumerate(operators):
-            absorbs = operator.absorbs or self._material.sample == "absorbing"
-            ceiling = operator.level if absorbs else math.inf
+            headroom = _HEADROOM / (operator.factor * min(operator.shape))
+            ceiling = operator.level * (1 + headroom) if operator.absorbs else math.inf
+            ceiling = operator.level if self._material.sample == "absorbing" else ceiling
             rows.append([operator.level, ceiling, operator.leaning.real, operator.leaning.imag])
             for buffer, values in zip(self._guides, operator.guide or (), strict=False):
                 buffer[frame].copy_(values)

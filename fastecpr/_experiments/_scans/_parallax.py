@@ -9,7 +9,7 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 import torch
@@ -94,7 +94,7 @@ class Parallax:
         usual = power(self._spectra).mean(0)
         spectra = self._spectra * (usual + floor * usual.mean() + 1e-30).rsqrt()
         sizes = power(spectra).sum((1, 2), keepdim=True).sqrt()
-        return spectra.div_(sizes.clamp(min=float(sizes.median()) + 1e-30))
+        return cast(Tensor, spectra.div_(sizes.clamp(min=float(sizes.median()) + 1e-30)))
 
     def _correlations(self, spectra: Tensor, pairs: Tensor) -> Iterator[Tensor]:
         for first, second in pairs.split(256, 1):
@@ -113,7 +113,7 @@ class Parallax:
         rings = (radii(maps[0]) * min(self._shape)).round().long().flatten()
         variances = rings.bincount(maps.square().mean(0).flatten()) / rings.bincount().clamp(min=1)
         maps /= (variances[rings].view(self._shape) + 0.1 * maps.var() + 1e-30).sqrt()
-        return torch.fft.fftshift(maps, (1, 2))
+        return cast(Tensor, torch.fft.fftshift(maps, (1, 2)))
 
     def _steps(self) -> Tensor:
         return self._positions[self._pairs[1]] - self._positions[self._pairs[0]]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -131,7 +132,7 @@ def bend_of(probes: Tensor) -> Tensor:
     cycles -= (cycles * weights).sum((1, 2), keepdim=True) / weights.sum()
     mixed = (torch.fft.fft2(places * probe) * spectrum.conj()).real.flatten(1) @ cycles.flatten(1).T
     bend = torch.pi * mixed @ torch.linalg.pinv((cycles * weights).flatten(1) @ cycles.flatten(1).T)
-    return (bend + bend.T) / 2
+    return cast(Tensor, (bend + bend.T) / 2)
 
 
 def is_in_corners(probes: Tensor) -> bool:

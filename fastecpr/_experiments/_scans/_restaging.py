@@ -48,7 +48,7 @@ def in_words(stage: Tensor) -> str:
     parts = []
     if a * d - b * c < 0:
         angle = round(math.degrees(math.atan2(c, a)), 1)
-        named = {0: "its columns", 180: "its rows", 90: "", -90: ""}.get(abs(angle))
+        named = {0.0: "its columns", 180.0: "its rows", 90.0: ""}.get(abs(angle))
         oblique = f"about a line {angle / 2:g} degrees from the rows' axis"
         parts.append(
             "transposed" if named == "" else f"mirrored {f'in {named}' if named else oblique}"
