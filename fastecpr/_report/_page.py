@@ -149,6 +149,9 @@ def draw_page(
         extent = 0, values.shape[1] * pixel[1], values.shape[0] * pixel[0], 0
         shown = axes.imshow(values, extent=extent, **style)
         axes.set(title=title, xlabel=unit)
+        # A pupil lies in the spectrum.
+        if title.startswith("pupil"):
+            axes.set(xlabel="", xticks=[], yticks=[])
         if title != "support":
             figure.colorbar(shown, shrink=0.8)
     flags = [name for name in ("converged", "failed", "stalled", "undetermined") if record[name]]

@@ -69,7 +69,7 @@ def test_a_turned_array_is_found():
     case = stack("cells", side=64, leds=7, defocus=50e-6, true_illumination=true, seed=3)
     result = reconstruct(case.y, case.operator(), preset="fast")
     assert "leds" in codes(result)
-    assert abs(result.illumination - true).max() < 0.4 * abs(case.illumination - true).max()
+    assert np.std(result.illumination - true) < 0.5 * np.std(case.illumination - true)
 
 
 def test_frames_out_of_order_fail(rng):

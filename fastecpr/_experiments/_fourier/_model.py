@@ -128,6 +128,8 @@ class Tilts(Model):
         order = self.frames_in_use[slants.argsort(stable=True)]
         dark = int((slants < 1.1).sum())
         inner = order[dark if dark < len(order) / 2 else 1 : len(order) * 3 // 4]
+        # A frame at the rim is the only one to show some of the slow phase.
+        inner = inner[(self.slants[inner] - 1).abs() > RIM_DOUBT]
         count = min(len(order) // _WITHHELD_ONE_IN, _MOST_WITHHELD, len(inner))
         return inner[
             ((torch.arange(count, device="cpu") + 0.5) * len(inner) / max(count, 1)).long()

@@ -73,7 +73,10 @@ def lost_frames(y: Tensor, positions: Tensor) -> Tensor:
     nearest = torch.from_numpy(KDTree(places).query(places, _NEIGHBOURS + 1)[1][:, 1:])
     around = logs[nearest].sort(1).values
     # At the edge of something opaque, half of the neighbours are as dark.
-    apart = torch.maximum(around[:, 2] - logs, logs - around[:, -3])
+    # One struck reading does not make a frame bright.
+    peaks = torch.cat([chunk.flatten(1).amax(1) for chunk in chunks(y)]).cpu()[lit].square()
+    rest = (totals[lit] - peaks).clamp(min=1e-30).log()
+    apart = torch.maximum(around[:, 2] - logs, rest - around[:, -3])
     usual = 1.48 * float((logs - around[:, _NEIGHBOURS // 2]).abs().median())
     is_lost = apart > max(math.log(_FAULT), _LOST_SDS * usual)
     # A whole row of them has no such neighbours, but it has next to no light either.
