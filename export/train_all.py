@@ -33,10 +33,8 @@ RECIPES = {
     "complex-small": f"{_SMALL} --channels 2 --steps 14000 --rate 0.012 --scenes 800 --seed 2",
     "complex": "--channels 2 --pilot complex-small.onnx --gray gray-base.onnx --steps 5500 "
     "--rate 0.004 --scenes 600 --seed 1",
-    "complex-hologram-base": "--channels 2 --holograms --grow complex-small.onnx --widths 16 32 48 "
+    "complex-hologram": "--channels 2 --holograms --grow complex-small.onnx --widths 16 32 48 "
     "--depths 1 1 3 1 1 --steps 20000 --rate 0.008 --scenes 400 --seed 1",
-    "complex-hologram": "--channels 2 --holograms --grow complex-hologram-base.onnx --widths 16 32 "
-    "48 --depths 1 1 3 1 1 --steps 22000 --rate 0.005 --scenes 500 --seed 2",
 }
 # Keeps glibc from returning each step's memory to the system and faulting it in again.
 _KEEP_MEMORY = dict.fromkeys(("MALLOC_MMAP_THRESHOLD_", "MALLOC_TRIM_THRESHOLD_"), str(1 << 30))

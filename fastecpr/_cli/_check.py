@@ -28,6 +28,7 @@ def _examples() -> dict[str, Example]:
         "complex CDP": Example(field, CDP.random(field.shape, domain="complex"), 4),
         "OSF": example("osf", _SIDE),
         "NearField": example("nearfield", 2 * _SIDE),
+        "FourierPtychography": example("fourier", 2 * _SIDE),
         "Ptychography": example("ptychography", 2 * _SIDE),
         "LinearOperator": coded._replace(operator=LinearOperator(field.shape, forward, adjoint)),
     }

@@ -91,9 +91,9 @@ _ACCURATE_SETTINGS = Settings(
             _OSF_REFINE.replace(network="large"),
         ),
         near_field=(
-            NEAR_FIELD_STAGE.replace(iterations=12),
-            NEAR_FIELD_STAGE.replace(iterations=6),
-            _HOLOGRAM_END.replace(iterations=4, averaged=4, network="medium", sigma_scale=1),
+            NEAR_FIELD_STAGE,
+            NEAR_FIELD_STAGE.replace(iterations=4),
+            _HOLOGRAM_END.replace(network="medium"),
         ),
         fourier=(
             FOURIER_STAGE.replace(iterations=36),

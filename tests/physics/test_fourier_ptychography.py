@@ -62,6 +62,20 @@ def test_each_leds_light_is_found_beside_stated_exposures():
     assert (result.flux / exposures)[[24, 28]].max() < 0.8
 
 
+def test_saturated_readings_are_lower_bounds():
+    case = stack("cells", side=48, leds=7, flaws=0, seed=2)
+    ceiling = float(np.quantile(case.y[24], 0.9))
+    clipped = case.y.clip(max=ceiling)
+    ignored, bounded = (
+        reconstruct(
+            clipped, case.operator(), preset="fast", detector=fastecpr.Detector(saturation=most)
+        )
+        for most in (np.inf, ceiling)
+    )
+    assert bounded.saturated > 0
+    assert case.snr(bounded.image) > case.snr(ignored.image)
+
+
 def test_a_turned_array_is_found():
     turn = np.radians(12)
     matrix = np.array([[np.cos(turn), -np.sin(turn)], [np.sin(turn), np.cos(turn)]])

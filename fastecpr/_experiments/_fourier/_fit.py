@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from fastecpr._base._arrays import power
-from fastecpr._base._bounds import levels
+from fastecpr._base._bounds import as_bounds, is_bound, levels
 from fastecpr._ec._pace import Pace
 from fastecpr._ec._sweep import Pulls, Sweep
 from fastecpr._ec._swept_readings import Fit
@@ -66,29 +66,16 @@ class FourierFit(Fit):
             if model.exposures is None
             else model.exposures / model.exposures[self._bright].mean()
         )
+        shares = self._means / self._usual
+        shares /= shares[self._bright].median().nan_to_num(self.power)
         self._flux = self._usual.clone()
+        self._flux[self._bright] *= shares[self._bright]
         # The rim cuts the direct light of these in two, and no grid is fine enough to say how.
-        shares = (
-            self._means
-            / self._usual
-            / (self._means / self._usual)[self._bright].median().nan_to_num(self.power)
-        )
-        is_cut = (
-            ((model.slants - 1).abs() < RIM_DOUBT)
-            & (shares > _HALF_LIT[0])
-            & (shares < _HALF_LIT[1])
-        )
+        is_cut = ((model.slants - 1).abs() < RIM_DOUBT) & (shares.clamp(*_HALF_LIT) == shares)
         self._in_use = model.frames_in_use[~is_cut[model.frames_in_use]]
-        if len(self._bright):
-            self._flux[self._bright] = (
-                self._means[self._bright] / (self._means / self._usual)[self._bright].median()
-            )
         # Speckle has dark spots, so what a dark-field frame has even there is stray light.
-        self._most_stray = (
-            intensities.topk(max(int(_DARKEST * intensities.shape[1]), 1), largest=False)
-            .values[:, -1]
-            .double()
-        )
+        darkest = max(int(_DARKEST * intensities.shape[1]), 1)
+        self._most_stray = intensities.topk(darkest, largest=False).values[:, -1].double()
         self._most_stray[self._bright] = 0
         self._level(self._most_stray / 2, 1)
         self._pupils = PupilGrid(model.grid, model.radii)
@@ -103,9 +90,11 @@ class FourierFit(Fit):
         self._stray, self._common_stray = stray, float(stray.median())
         self._weights = torch.ones_like(stray).index_fill_(0, self._bright, bright_weight)
         given = self._given
-        rest = given.square().sub_(stray.to(given).view(-1, 1, 1))
+        rest = levels(given).square().sub_(stray.to(given).view(-1, 1, 1))
         rest.mul_(self._weights.to(given).view(-1, 1, 1)).add_(self._common_stray)
-        torch.where(given >= 0, rest.clamp_(min=0).sqrt_(), given, out=self._y[self._inside])
+        rest.clamp_(min=0).sqrt_()
+        marks = torch.where(is_bound(given), as_bounds(rest), given)
+        torch.where(given >= 0, rest, marks, out=self._y[self._inside])
 
     def _levels(self) -> Tensor:
         known = [0.0] * layout.LEVEL_COUNT

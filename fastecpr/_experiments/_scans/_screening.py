@@ -19,7 +19,9 @@ from fastecpr._experiments._scans._probe import typical
 from fastecpr._physics._spectrum import blur, frequencies
 
 # A pixel is stuck, a reading struck, or a frame lost, at this many times what is around it.
-_FAULT, _TRACK = 3, 4
+_FAULT = 3
+# A particle strikes up to so many neighbouring pixels.
+_TRACK = 4
 # A lost frame is also this many robust SDs from its neighbours, in the log of its total.
 _LOST_SDS, _NEIGHBOURS = 8, 8
 # Pixels that always read zero are a gap if those beside them have had this many photons.
