@@ -12,6 +12,7 @@ from pathlib import Path
 
 from benchmarks.results import _quality, _speed
 from benchmarks.results._pages import FILE, VERSION, pages, stored, with_tables
+from benchmarks.results._pictures import draw_holograms
 
 TABLES = _quality.TABLES | _speed.TABLES
 
@@ -32,6 +33,7 @@ def main() -> None:
         FILE.write_text(json.dumps({"version": VERSION, "tables": tables}, indent=1) + "\n")
     for page in pages():
         page.write_text(with_tables(page.read_text(), stored()))
+    draw_holograms(stored()["holograms"], FILE.parents[2] / "docs" / "hologram-scales.png")
 
 
 if __name__ == "__main__":

@@ -171,7 +171,7 @@ def _measured(data: Path) -> Rows:
 def _verdicts(data: Path) -> Rows:
     yield verdicts.HEADINGS
     for kind in verdicts.KINDS:
-        yield verdicts.row(kind, "fast", 30 if kind == "OSF" or "Ptychography" in kind else 60)
+        yield verdicts.row(kind, "fast", 60 if kind in ("CDP", "LinearOperator") else 30)
 
 
 def _spread(data: Path) -> Rows:
