@@ -131,9 +131,15 @@ def _scan(rng: np.random.Generator, mistake: int) -> Trial:
         ("jitter", case.positions + rng.normal(0, side / 10, case.positions.shape)),
     ][mistake % 6]
 
+    centred = (each - each.mean(0) for each in (case.positions, positions))
+    stated = np.linalg.lstsq(*centred)[0].T
+
     def match(image: np.ndarray) -> float:
-        found, wanted = case.detail(image), case.detail(case.truth)
-        return _correlation(_onto(found, wanted).real, wanted) if found.shape == wanted.shape else 0
+        """A mended image is on the stated axes, so it is taken back to the true ones."""
+        shape, wanted = np.array(case.truth.shape), case.detail(case.truth)
+        offset = np.array(image.shape) // 2 - stated @ (shape // 2)
+        back = ndimage.affine_transform(image, stated, offset, tuple(shape), mode="nearest")
+        return _correlation(_onto(case.detail(back), wanted).real, wanted)
 
     operator = fastecpr.Ptychography(positions, case.guess)
     return Trial(f"{kind}, {name}, {photons:.2g}", case.y, operator, match)
