@@ -23,7 +23,8 @@ from fastecpr._physics._spectrum import blur
 _LEAST_FRAMES = 18
 # Counts are not Poisson's if their variance is this multiple of that.
 _OVERDISPERSED = 1.25
-# Other stages are tried if this share of the withheld frames' signal is left unexplained.
+# Other stages are tried if this share of the withheld frames' signal is left unexplained, and that
+# is not lost in the score's own error.
 _DOUBT = 0.015
 # Below this share, a turn or a mirror that the parallax showed is doubted too.
 _LOST = 0.7
@@ -131,7 +132,7 @@ def _proposals(
     if "flux" in found.review.kinds[:1] and is_new("flux"):
         yield changed(learnt=scan.learnt | {"flux"})
     is_far_off = not score.is_beyond_doubt
-    if score.shows_an_object and score.explained < 1 - _DOUBT:
+    if score.shows_an_object and score.explained < 1 - max(_DOUBT, score.error / 2):
         for slip in _parallax(start).slips() if is_far_off and is_new("slip") else ():
             rough = session.rehearse(_geometry.in_step(start, slip), _geometry.SWEEPS)
             if rough.residual < outcome.residual * _SLIP_ALLOWANCE:
