@@ -19,6 +19,7 @@ from torch import nn
 from fastecpr.denoisers import _models
 from fastecpr.denoisers._network import COMPLEX_CHANNELS, Network, PolarNet, UNet
 from fastecpr.export._training import _losses
+from fastecpr.export._training._cuts import Cuts
 from fastecpr.export._training._fields import Fields
 from fastecpr.export._training._inheritance import grow, start_from_gray, start_polar
 from fastecpr.export._training._muon import Muon
@@ -41,11 +42,15 @@ def _loss(network: nn.Module, args: argparse.Namespace) -> _losses.Loss:
     source = args.photographs, args.scenes, args.seed
     if args.holograms:
         return _losses.on_holograms(Replays(network, *source), args.seed)
-    patches: Stalls | Fields | Patches
+    patches: Stalls | Cuts | Fields | Patches
     if args.stalls:
         if args.channels != 1 or not args.grow:
             raise SystemExit("--stalls is for gray images, and needs the network to --grow from")
         patches = Stalls(args.grow, *source)
+    elif args.crystals:
+        if args.channels != COMPLEX_CHANNELS:
+            raise SystemExit("--crystals needs --channels 2")
+        patches = Cuts(*source)
     elif args.channels == COMPLEX_CHANNELS:
         patches = Fields(*source, args.scales)
     else:
@@ -91,6 +96,8 @@ def _train(args: argparse.Namespace) -> None:
     muon = Muon([named[name] for name in hidden], weight_decay=0.015)
     adam = torch.optim.Adam([p for n, p in named.items() if n not in hidden], betas=(0.9, 0.99))
     recipe = {name: getattr(args, name) for name in _RECIPE}
+    if args.crystals:
+        recipe["crystals"] = True
     if isinstance(network, PolarNet):
         recipe["pilot"] = _models.architecture_of(network.pilot)
 
@@ -148,6 +155,7 @@ def _parse(argv: Sequence[str] | None = None) -> argparse.Namespace:
     parser.add_argument("--teacher", type=Path, metavar="FILE.onnx", help="learn its answers")
     parser.add_argument("--holograms", action="store_true", help="train within their iteration")
     parser.add_argument("--stalls", action="store_true", help="add the errors of OSF's search")
+    parser.add_argument("--crystals", action="store_true", help="train on cuts through crystals")
     parser.add_argument("--widths", type=int, nargs=3, default=[32, 64, 96])
     parser.add_argument("--depths", type=int, nargs=5, default=[1, 1, 2, 1, 2])
     parser.add_argument("--steps", type=int, default=15000)

@@ -35,6 +35,8 @@ RECIPES = {
     "--rate 0.004 --scenes 600 --seed 1",
     "complex-hologram": "--channels 2 --holograms --grow complex-small.onnx --widths 16 32 48 "
     "--depths 1 1 3 1 1 --steps 20000 --rate 0.008 --scenes 400 --seed 1",
+    "complex-crystal": f"{_SMALL} --channels 2 --crystals --grow complex-small.onnx --steps 5000 "
+    "--rate 0.008 --scenes 150 --patch 64 --noise 4 12 80 140 --seed 1",
 }
 # Keeps glibc from returning each step's memory to the system and faulting it in again.
 _KEEP_MEMORY = dict.fromkeys(("MALLOC_MMAP_THRESHOLD_", "MALLOC_TRIM_THRESHOLD_"), str(1 << 30))

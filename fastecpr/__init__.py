@@ -30,10 +30,12 @@ if TYPE_CHECKING:
     from fastecpr._experiments._general._operator import LinearOperator
     from fastecpr._experiments._holograms._operator import NearField
     from fastecpr._experiments._osf._operator import OSF
+    from fastecpr._experiments._osf._rocking import Rocking
     from fastecpr._experiments._scans._focusing import probe_from_optics
     from fastecpr._experiments._scans._operator import Ptychography
     from fastecpr._files._measurement import Measurement
     from fastecpr._files._reader import read
+    from fastecpr._physics._lattice import Crystal
     from fastecpr._physics._operator import Operator
     from fastecpr._runs._follow import follow
     from fastecpr._runs._run import Summary
@@ -46,6 +48,7 @@ __all__ = [
     "OSF",
     "PRESETS",
     "BackendError",
+    "Crystal",
     "DataWarning",
     "Detector",
     "DivergenceWarning",
@@ -59,6 +62,7 @@ __all__ = [
     "Ptychography",
     "Quality",
     "Result",
+    "Rocking",
     "Settings",
     "Solver",
     "Stage",
@@ -86,6 +90,8 @@ _HOMES = {
     "LinearOperator": "_experiments._general._operator",
     "NearField": "_experiments._holograms._operator",
     "OSF": "_experiments._osf._operator",
+    "Rocking": "_experiments._osf._rocking",
+    "Crystal": "_physics._lattice",
     "Ptychography": "_experiments._scans._operator",
     "probe_from_optics": "_experiments._scans._focusing",
     "FourierPtychography": "_experiments._fourier._operator",

@@ -18,6 +18,11 @@ from torch import Tensor
 from . import _table, layout
 
 
+def as_planes(images: Tensor, leading: int = 2) -> Tensor:
+    """A view in which the rows of a volume's slices follow each other, after the `leading` axes."""
+    return images.flatten(leading, -2)
+
+
 @dataclass(frozen=True)
 class State:
     """Everything an EC iteration reads and writes, for a batch of frames."""
@@ -114,7 +119,7 @@ class Fourier(Protocol):
 
     Images (frames, planes, H, W) lie in the grid's top left corner, and none is turned. With codes,
     they are lit as by `encode` and the FFT is not scaled. Without, it is unitary, and a real image
-    has the half spectrum of `rfft2`.
+    has the half spectrum of `rfft2`. A grid of three sides takes volumes likewise.
     """
 
     def forward(self, image: Tensor, codes: Tensor | None, z: Tensor) -> None:
@@ -128,6 +133,8 @@ class Fourier(Protocol):
 
         Without codes the image may be complex, and a frame's planes all have the same y.
         """
+
+    # The rest are for planes alone.
 
     def filter(self, fields: Tensor, transfers: Tensor, conjugate: bool, out: Tensor) -> None:
         """out (frames, planes, H, W) = ifft2(fft2(fields) * transfers), with neither FFT scaled.
@@ -152,7 +159,10 @@ class Fourier(Protocol):
 
 
 class Kernels(Protocol):
-    """A kernel set is a module with these functions. Tensors are contiguous unless stated."""
+    """A kernel set is a module with these functions. Tensors are contiguous unless stated.
+
+    A volume counts as the plane that `as_planes` gives, so a field of one has no padding.
+    """
 
     def on_threads(self, count: int) -> Callable[[], AbstractContextManager[None]]:
         """A context, for one caller at a time, in which the steps may use so many CPU threads."""
@@ -171,6 +181,13 @@ class Kernels(Protocol):
 
     def accept(self, denoised: Tensor, state: State) -> None:
         """Turn the denoiser's output back, make it feasible, and add it to the average."""
+
+    def share_out(self, z: Tensor, state: State, readings: Tensor, stray: Tensor) -> None:
+        """For one frame whose `readings` also hold the intensity `stray`: y = the object's share.
+
+        That is as in EM for Poisson counts, by the z1 that `measure` is about to find from z. Where
+        `readings` or y are negative, y stays.
+        """
 
     def measure(self, z: Tensor, state: State, laplace: bool) -> None:
         """From z = A image: the damped extrinsic mean z1, its correction, and partial sums.

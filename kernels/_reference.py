@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from . import _table, layout
-from ._interface import State
+from ._interface import State, as_planes
 
 # A 32-bit integer hash (the "lowbias32" constants of Wellons' hash prospector). The CPU kernels
 # use the same one, so the two CPU kernel sets draw the same noise.
@@ -34,12 +34,14 @@ def _transpose(image: Tensor, turn: Tensor) -> Tensor:
 
 
 def encode(image: Tensor, codes: Tensor, out: Tensor) -> None:
+    image, codes, out = as_planes(image), as_planes(codes, 1), as_planes(out, 3)
     if image.shape[1] != out.shape[1]:
         image = torch.complex(image[:, ::2], image[:, 1::2])
     out[..., : codes.shape[1], : codes.shape[2]] = image[:, :, None] * codes
 
 
 def decode(fields: Tensor, codes: Tensor, controls: Tensor, out: Tensor) -> None:
+    fields, codes = as_planes(fields, 3), as_planes(codes, 1)
     products = fields[..., : codes.shape[1], : codes.shape[2]] * codes.conj()
     planes = products.real.sum(2)
     if out.shape[1] != fields.shape[1]:
@@ -48,13 +50,13 @@ def decode(fields: Tensor, codes: Tensor, controls: Tensor, out: Tensor) -> None
 
 
 def crop(field: Tensor, controls: Tensor, out: Tensor) -> None:
-    turn = controls[layout.TURN].int()
+    turn, field, out = controls[layout.TURN].int(), as_planes(field), as_planes(out)
     out.copy_(_transpose(_mirror(field[..., : out.shape[-2], : out.shape[-1]], turn), turn))
 
 
 def accept(denoised: Tensor, state: State) -> None:
     turn = state.controls[layout.TURN].int()
-    upright = _mirror(_transpose(denoised, turn), turn)
+    upright = _mirror(_transpose(as_planes(denoised), turn), turn).view_as(denoised)
     feasible = upright.clamp(min=0) if state.nonnegative else upright
     torch.mul(feasible, state.support[:, None], out=state.image)
     state.average.addcmul_(state.image, state.controls[layout.WEIGHT])
@@ -89,6 +91,12 @@ def extrinsic_z1(z: Tensor, state: State) -> Tensor:
 def _readings(y: Tensor, modulus: Tensor) -> Tensor:
     """With the lower bounds that `modulus` breaks as readings."""
     return torch.where(-y - layout.BOUND > modulus, -y - layout.BOUND, y)
+
+
+def share_out(z: Tensor, state: State, readings: Tensor, stray: Tensor) -> None:
+    power = torch.view_as_real(extrinsic_z1(z, state)).square().sum(-1)
+    own = readings * (power / (power + stray + layout.TINY)).sqrt()
+    torch.where((readings >= 0) & (state.y >= 0), own, state.y, out=state.y)
 
 
 def measure(z: Tensor, state: State, laplace: bool) -> None:

@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from fastecpr.export._training._cuts import Cuts
 from fastecpr.export._training._fields import Fields
 from fastecpr.export._training._patches import Patches
 from fastecpr.export._training._replays import Replays
@@ -30,7 +31,7 @@ _LESSONS_IN_A_ROUND = 250
 class NoisyPatches:
     """Batches with white noise. `knots` are its least, low, high and greatest SD."""
 
-    patches: Stalls | Fields | Patches
+    patches: Stalls | Cuts | Fields | Patches
     knots: Sequence[float]
     side: int | None
     steps: int
@@ -49,8 +50,10 @@ class NoisyPatches:
         sigma = torch.from_numpy(np.exp(logs)).float()
         noise = torch.from_numpy(rng.standard_normal(clean.shape, dtype=np.float32))
         noisy = clean + sigma.view(-1, 1, 1, 1) * noise
-        if errors is not None:
+        if errors is not None and isinstance(self.patches, Stalls):
             noisy += in_proportion(errors, sigma, rng)
+        elif errors is not None:
+            noisy += sigma.view(-1, 1, 1, 1) * errors
         return noisy, sigma, clean
 
 

@@ -56,7 +56,7 @@ def _figures(frame: Cleaned, outcome: Outcome | None) -> dict[str, Any]:
         float(a + b) for a, b in zip(frame.center, frame.offset, strict=True)
     )
     if any(frame.offset):
-        known["center"] = split(known["beam_center"], frame.y.shape[-2:])[0]
+        known["center"] = split(known["beam_center"], frame.y.shape[-len(frame.offset) :])[0]
     if outcome is None:
         return known | {"noise_model": "gaussian", "converged": True}
     found = outcome.score

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from fastecpr._api._records import FIGURES, by_frame, padded
+from fastecpr._api._records import by_frame, columns_for, padded
 from fastecpr._api._result import Result, result_of
 from fastecpr._base._arrays import Array
 from fastecpr._base._kept import kept
@@ -107,6 +107,9 @@ def solve_lazily(
         start=image("start"),
         support=field("support", bool, operator.shape),
         spread=image("spread") if arguments["spread"] else None,
-        **{name: field(name, kind, np.shape(blank)) for name, (kind, blank) in FIGURES.items()},
+        **{
+            name: field(name, kind, np.shape(blank))
+            for name, (kind, blank) in columns_for(operator.axes).items()
+        },
     )
     return result_of(values)

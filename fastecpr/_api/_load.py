@@ -152,13 +152,14 @@ def set_up(frames: Frames, known: Description, options: Options) -> Setup:
         gamma=one_number(options["gamma"], "gamma") if "gamma" in options else None,
     )
     setting = Setting(options, known, frames, corrections)
-    resolve(center := numbers_or_word(options.get("center")), setting.detector[-2:])
     if facts := frames.facts.in_words():
         _log.info("%s gives %s", first, ", ".join(facts))
     for note in frames.facts.notes:
         warn(f"{first}: {note}")
+    operator = _operator(setting)
+    resolve(center := numbers_or_word(options.get("center")), operator.pattern_shape)
     return Setup(
-        operator=_operator(setting),
+        operator=operator,
         channels=frames.shape[-1] if colour else None,
         corrections=corrections,
         detector=Detector(
@@ -173,7 +174,7 @@ def set_up(frames: Frames, known: Description, options: Options) -> Setup:
 
 
 def frames_in_a_shot(setup: Setup, frames: Frames) -> int:
-    """One, or one for each distance, position or LED."""
+    """One, or one for each distance, position, LED or angle."""
     readings = math.prod(setup.operator.measurement_shape) * (setup.channels or 1)
     return readings // math.prod(frames.shape)
 

@@ -22,12 +22,14 @@ class Quality(NamedTuple):
 
 
 def _planes(
-    image: Array, truth: Array, channel_axis: int | None
+    image: Array, truth: Array, channel_axis: int | None, volumes: bool = False
 ) -> tuple[torch.Tensor, torch.Tensor]:
     is_complex = to_tensor(image, "image").is_complex() or to_tensor(truth, "truth").is_complex()
     domain: Domain = "complex" if is_complex else "nonnegative"
     first, second = to_image(image, "image", domain).cpu(), to_image(truth, "truth", domain).cpu()
-    if first.shape != second.shape or first.ndim != (2 if channel_axis is None else 3):
+    if first.shape != second.shape or first.ndim not in (
+        (2, 2 + volumes) if channel_axis is None else (3,)
+    ):
         raise ValueError(
             f"image {tuple(first.shape)} and truth {tuple(second.shape)} must be single images "
             "of one shape; for colour, give channel_axis"
@@ -40,9 +42,10 @@ def _planes(
 def align(image: Array, truth: Array, *, channel_axis: int | None = None) -> Array:
     """`image` half turned and shifted to match `truth`: OSF measurements hide both.
 
-    A complex image is conjugated as it turns, and also given the global phase of `truth`.
+    A complex image is conjugated as it turns, and also given the global phase of `truth`. Without a
+    `channel_axis`, three axes are a volume.
     """
-    planes, target = _planes(image, truth, channel_axis)
+    planes, target = _planes(image, truth, channel_axis, volumes=np.shape(image)[-1:] != (3,))
     aligner = (
         functools.partial(align_finely, whole_pixels=True) if planes.is_complex() else align_real
     )

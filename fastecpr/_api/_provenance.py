@@ -54,6 +54,7 @@ def origin_of(operator: Model, arguments: Mapping[str, Any], files: Measurement 
     return Origin(
         pixel_size=operator.pixel_size,
         channel_axis=arguments.get("channel_axis"),
+        is_volume=operator.axes > 2 or None,
         white=files._setup.known.white if files else None,
         provenance=provenance,
     )

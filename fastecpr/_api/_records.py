@@ -16,7 +16,7 @@ from fastecpr._files._stored import Values
 from fastecpr._files._writers import Record
 from fastecpr._physics._domain import to_planes
 from fastecpr._physics._model import Estimating, Model
-from fastecpr._physics._spectrum import SHELLS
+from fastecpr._physics._spectrum import SHELLS, last_axes
 
 
 class Column(NamedTuple):
@@ -99,11 +99,17 @@ def take_diagnosis(arrays: dict[str, Values]) -> Any:
     return by_frame(list(map(findings, *columns)), arrays["residual"].shape)
 
 
-def blanks(stack: tuple[int, ...] = ()) -> dict[str, Values]:
+def columns_for(axes: int) -> Mapping[str, Column]:
+    """FIGURES, for images with so many axes."""
+    places = {"center": Column(int, (0,) * axes), "beam_center": Column(float, (0.0,) * axes)}
+    return {**FIGURES, **places}
+
+
+def blanks(stack: tuple[int, ...] = (), axes: int = 2) -> dict[str, Values]:
     """The figures and the diagnosis of frames that have no image."""
     figures = {
         name: np.full(stack + np.shape(blank), blank, dtype)
-        for name, (dtype, blank) in FIGURES.items()
+        for name, (dtype, blank) in columns_for(axes).items()
     }
     return figures | diagnosis_as_arrays((), stack) | {"diagnosis": np.full(stack, "")}
 
@@ -126,9 +132,9 @@ def records_in(arrays: Record) -> Iterator[Record]:
 def predicted(operator: Model, image: Values, figures: Mapping[str, Any]) -> Values:
     """The amplitudes that an image and the mean background give, laid out as the detector's."""
     pixel = np.asarray(figures["center"])
-    down, across = (figures["beam_center"] - pixel).tolist()
-    planes = to_planes(torch.from_numpy(image)[None])
+    offset = tuple((figures["beam_center"] - pixel).tolist())
+    planes = to_planes(torch.from_numpy(image)[None], operator.axes)
     fitted = operator.with_estimates(figures) if isinstance(operator, Estimating) else operator
-    z = fitted.predict(planes, (down, across))[0] * operator.gain
+    z = fitted.predict(planes, offset)[0] * operator.gain
     amplitudes: Values = np.sqrt(z.abs().numpy() ** 2 + figures["background"])
-    return np.roll(amplitudes, tuple(pixel.tolist()), (-2, -1))
+    return np.roll(amplitudes, tuple(pixel.tolist()), last_axes(len(pixel)))

@@ -28,7 +28,9 @@ from fastecpr._base._pickles import Versioned
 from fastecpr._data._checks import has_center
 from fastecpr._data._inputs import colour_axis
 from fastecpr._files._stored import Values
+from fastecpr._files._volumes import crystal_in
 from fastecpr._files._writers import Origin, Output, Record, read_output
+from fastecpr._physics._lattice import Crystal
 from fastecpr._physics._model import Estimating, Model
 
 if TYPE_CHECKING:
@@ -54,14 +56,15 @@ class Result(Versioned):
         image: real and non-negative, or complex with the global phase that makes the sum of
             |x| x real and positive.
         start: the image from which the iteration started; None for the frames of a stack.
-        support: booleans (..., H, W): the support that was given or found.
+        support: booleans of the image's shape: the support that was given or found.
         residual: the RMS of y - |A image| over the valid readings. For OSF, opposite readings are
             merged first, so its noise floor is noise_std / sqrt(2).
         noise_std: the level used: the SD of a strong amplitude's reading, which is alpha / 2.
         noise_model: "shot", "poisson", "gaussian", or "channel" for the Solver's own.
         denoiser_calls: how many this frame took.
         missing: how many readings were left out.
-        center: the pixel (row, column) of y that is nearest zero frequency.
+        center: the pixel (row, column) of y that is nearest zero frequency; in a volume, after its
+            frame.
         beam_center: zero frequency itself, to a part of a pixel.
         background: the mean of the background that was given or found, in the units of y squared.
         hot_pixels: how many of the missing readings were hot pixels or cosmic rays.
@@ -146,8 +149,8 @@ class Result(Versioned):
         return super().__getstate__() | {"_origin": origin, "_evidence": None}
 
     @property
-    def pixel_size(self) -> tuple[float, float] | None:
-        """The height and width of the image's pixels in metres, if they are known."""
+    def pixel_size(self) -> tuple[float, ...] | None:
+        """The sides of the image's pixels in metres, if they are known."""
         return self._origin.pixel_size
 
     def save(
@@ -160,6 +163,8 @@ class Result(Versioned):
     ) -> None:
         """Write it whole to an .h5 or .cxi file, or its image to an .npy, .tif or .png file.
 
+        A volume can also go to a .vti file, for ParaView.
+
         Args:
             overwrite: whether files that exist may be replaced.
             save_modulus: a further file, for the image's modulus.
@@ -167,14 +172,24 @@ class Result(Versioned):
         """
         output = Output.of(path, overwrite, save_modulus, save_phase)
         arrays, stack = to_arrays(self), np.shape(self.residual)
-        is_colour = self._origin.channel_axis is not None
-        output.check_holds(stack, arrays["image"].shape[-1] if is_colour else None)
+        is_colour, axes = self._origin.channel_axis is not None, arrays["support"].ndim - len(stack)
+        output.check_holds(stack, arrays["image"].shape[-1] if is_colour else None, axes)
         output.write(stack, self._origin, lambda: records_in(arrays))
+
+    def crystal(self) -> Crystal:
+        """One volume on an orthogonal grid, with its displacement. It needs a `Rocking`."""
+        if (
+            np.size(self.residual) != 1
+            or (crystal := crystal_in(next(records_in(to_arrays(self))))) is None
+        ):
+            raise ValueError("a crystal is one volume of known geometry; give the OSF its rocking")
+        return crystal
 
     def plot(self) -> Figure:
         """The report page: a frame and its fit, the image, and the diagnosis."""
         # Imported here, so that only those who ask for a plot wait for matplotlib.
         from fastecpr._report._page import Patterns, draw_page
+        from fastecpr._report._volume_page import draw_volume_page
 
         if (count := np.size(self.residual)) != 1:
             raise ValueError(f"the page shows one frame, and there are {count}; solve one alone")
@@ -183,10 +198,13 @@ class Result(Versioned):
             operator, measured, plain = self._evidence
             if plain is not None:
                 record = {**record, "start": plain().numpy(force=True)}
-            image = np.ascontiguousarray(np.atleast_3d(record["image"])[..., 0])
+            image = record["image"]
+            image = np.ascontiguousarray(image[..., 0] if image.ndim > operator.axes else image)
             fit = predicted(operator, image, record).reshape(-1, *measured.shape)[0]
             center = record["center"] if has_center(operator) else None
             patterns = Patterns(measured.numpy(force=True), fit, center)
+        if self._origin.is_volume:
+            return draw_volume_page(record, patterns)
         return draw_page(record, self.pixel_size, patterns)
 
     def __repr__(self) -> str:
@@ -265,8 +283,8 @@ def in_words(result: Result) -> str:
         f"{result.missing} pixels missing",
     ]
     if has_center(operator):
-        row, column = np.round(result.beam_center, 2)
-        words.append(f"zero frequency at ({row:.5g}, {column:.5g})")
+        place = ", ".join(f"{at:.5g}" for at in np.round(result.beam_center, 2))
+        words.append(f"zero frequency at ({place})")
     if isinstance(operator, Estimating):
         words.append(operator.in_words(vars(result) | dict(result.extras or {})))
     if math.isfinite(result.explained):

@@ -52,7 +52,8 @@ class Shots:
     ) -> None:
         self.setup = setup
         self._solve = solve
-        self._has_center = has_center(operator := setup.operator)
+        # A file gives the beam's place on a frame, which does not place a volume.
+        self._has_center = has_center(operator := setup.operator) and operator.axes == 2
         is_given = any(arguments.get(name) is not None for name in ("alpha", "noise_std"))
         noise = {} if is_given else {"alpha": setup.known.alpha, "noise_std": setup.known.noise_std}
         self._arguments = arguments | noise
@@ -177,7 +178,7 @@ class Shots:
         images = {"image": image, "support": np.zeros(shape, bool), "failed": np.asarray(True)}
         images |= {"spread": image.real} if self._arguments.get("spread") else {}
         diagnosis = diagnosis_as_arrays((Finding(ERROR, "failure", str(error)),), ())
-        return {**blanks(), **self._estimates, **images, **diagnosis}
+        return {**blanks(axes=len(shape)), **self._estimates, **images, **diagnosis}
 
     def attempt(self, shot: Shot | Exception, **more: Any) -> Record:
         """Bad data gives a failure, so that the other frames go on."""

@@ -284,7 +284,9 @@ class Solver:
             inputs = Inputs(y, problem.operator, self._channel_axis, problem.channel, **known)
             observer = callback and functools.partial(report, callback, inputs, y)
             outcomes = Batch(self._engines, inputs, self._threads, seed, spread, observer).solve()
-            origin = origin or Origin(channel_axis=self._channel_axis)
+            origin = origin or Origin(
+                channel_axis=self._channel_axis, is_volume=problem.operator.axes > 2 or None
+            )
             return assemble(inputs, outcomes, y, spread > 0, origin)
 
     def _solve_files(

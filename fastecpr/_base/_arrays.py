@@ -81,6 +81,8 @@ def mean_where_measured(values: Tensor, y: Tensor) -> Tensor:
 
 def modulus(z: Tensor) -> Tensor:
     """|z|, several times faster than `abs`, whose guard against overflow is not needed here."""
+    if not z.is_complex():
+        return z.abs()
     squares = torch.view_as_real(z).square()
     return (squares[..., 0] + squares[..., 1]).sqrt_()
 
@@ -101,4 +103,4 @@ def median_along(values: Tensor, axis: int) -> Tensor:
 
 def power(fields: Tensor) -> Tensor:
     """|fields|^2."""
-    return fields.real.square() + fields.imag.square()
+    return fields.real.square().addcmul_(fields.imag, fields.imag)

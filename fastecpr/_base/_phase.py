@@ -21,3 +21,13 @@ def unwrapped_phase(image: Array) -> Array:
         plane = unwrap_phase(phase[place], rng=0)
         phase[place] = plane - 2 * np.pi * np.round(np.median(plane) / (2 * np.pi))
     return like(torch.from_numpy(phase), image)
+
+
+def unwrapped_within(volume: Array, support: Array) -> Array:
+    """The same for one NumPy volume, and NaN outside its support. A vortex keeps one jump."""
+    from skimage.restoration import unwrap_phase
+
+    if not support.any():
+        return np.full(volume.shape, np.nan, np.float32)
+    phase = unwrap_phase(np.ma.array(np.angle(volume), mask=~support), rng=0).filled(np.nan)
+    return (phase - 2 * np.pi * np.round(np.nanmedian(phase) / (2 * np.pi))).astype(np.float32)

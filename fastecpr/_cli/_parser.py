@@ -59,7 +59,7 @@ def _add_domain(parser: ArgumentParser, default: str) -> None:
 
 def _demo(parser: ArgumentParser) -> None:
     _add_output(parser, "the picture (default: demo.png, or the next free demo-N.png)", Path())
-    operators = "cdp", "osf", "nearfield", "ptychography", "fourier"
+    operators = "cdp", "osf", "nearfield", "ptychography", "fourier", "bragg"
     parser.add_argument("--operator", choices=operators, default="cdp")
     parser.add_argument(
         "--alpha", type=float, help="shot noise (default: 15 for cdp, 2 for a scan, else 4)"
@@ -140,6 +140,15 @@ def _add_leds(parser: ArgumentParser) -> None:
     group.add_argument("--upsample", type=int, metavar="N", help="default: as the LEDs call for")
 
 
+def _add_rocking(parser: ArgumentParser) -> None:
+    group = parser.add_argument_group("Bragg peaks, in degrees")
+    group.add_argument("--rocking-curve", action="store_true", help="the frames are one volume")
+    group.add_argument("--rocking-step", type=float, help="the sample's turn between two frames")
+    group.add_argument("--rocking-axis", choices=("x", "y"), help="y is up, and z the beam")
+    group.add_argument("--detector-angles", type=float, nargs=2, metavar=("UP", "TOWARDS_X"))
+    group.add_argument("--save-crystal", type=Path, metavar="FILE.vti", help="for ParaView")
+
+
 def _add_geometry(parser: ArgumentParser) -> None:
     group = parser.add_argument_group("geometry, in metres (default: what the file says)")
     light = group.add_mutually_exclusive_group()
@@ -163,7 +172,7 @@ def _add_geometry(parser: ArgumentParser) -> None:
 
 def _reconstruct(parser: ArgumentParser) -> None:
     parser.add_argument("inputs", nargs="+", metavar="INPUT", help="files, folders or globs")
-    _add_output(parser, "an .npy, .tif, .png, .h5 or .cxi file")
+    _add_output(parser, "an .npy, .tif, .png, .h5, .cxi or .vti file")
     parser.add_argument("--dataset", metavar="NAME", help="which array, where a file has several")
     _add_shape(parser, "--shape", "the image's, for OSF (default: half the detector's)")
     _add_domain(parser, "nonnegative")
@@ -234,6 +243,7 @@ def _reconstruct(parser: ArgumentParser) -> None:
     _add_holograms(parser)
     _add_scans(parser)
     _add_leds(parser)
+    _add_rocking(parser)
     _add_noise(parser, "in units of amplitude; default: estimated")
     _add_solver(parser, "accurate")
 

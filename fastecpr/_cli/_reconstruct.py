@@ -81,11 +81,17 @@ def _chosen(args: Namespace, names: Iterable[str]) -> dict[str, Any]:
     return {name: getattr(args, name) for name in names}
 
 
+def _outputs(args: Namespace) -> list[Output]:
+    main = Output.of(args.output, args.overwrite, args.save_modulus, args.save_phase)
+    return (
+        [main] if args.save_crystal is None else [main, Output(args.save_crystal, args.overwrite)]
+    )
+
+
 def _solve_one(args: Namespace, measurement: Measurement, files: dict[str, Any]) -> bool:
     channels = measurement._setup.channels
-    Output.of(args.output, args.overwrite, args.save_modulus, args.save_phase).check_holds(
-        (), channels
-    )
+    for output in _outputs(args):
+        output.check_holds((), channels, measurement._setup.operator.axes)
     solver = Solver(measurement.operator, channel_axis=channels and -1, **solver_arguments(args))
     began = time.perf_counter()
     with progress_bar() as callback:
@@ -95,6 +101,8 @@ def _solve_one(args: Namespace, measurement: Measurement, files: dict[str, Any])
         if finding.kind != "found" and finding.code in SHOWN_BY_FLAGS:
             say(f"warning: {finding}")
     result.save(args.output, **files)
+    if args.save_crystal is not None:
+        result.save(args.save_crystal, overwrite=args.overwrite)
     if args.plot is not None:
         with replacing(args.plot, args.overwrite) as partial:
             result.plot().savefig(partial, dpi=90)
@@ -105,7 +113,9 @@ def _solve_one(args: Namespace, measurement: Measurement, files: dict[str, Any])
 
 def _check_flags(args: Namespace) -> list[Path]:
     """Returns the files that will be written."""
-    paths = Output.of(args.output, args.overwrite, args.save_modulus, args.save_phase).paths
+    if args.save_crystal is not None and (args.save_crystal.suffix != ".vti" or args.follow):
+        raise ValueError("--save-crystal writes one volume to a .vti file, and takes no --follow")
+    paths = [path for output in _outputs(args) for path in output.paths]
     if args.plot is not None:
         if args.plot.suffix.lower() not in (".png", ".pdf", ".svg"):
             raise ValueError(f"{args.plot} must end in .png, .pdf or .svg")
@@ -132,6 +142,8 @@ def run(args: Namespace) -> int:
         return _SOME_FRAMES_FAILED * _solve_one(args, measurement, files)
     elif args.plot is not None:
         raise ValueError(f"--plot draws one frame, and there are {len(measurement)}; name one")
+    elif args.save_crystal is not None:
+        raise ValueError(f"--save-crystal writes one volume, and there are {len(measurement)}")
     else:
         with _Reporter(len(measurement)) as reporter:
             cluster = _chosen(args, ("workers", "scheduler"))

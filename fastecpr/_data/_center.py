@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
+import operator
 from collections.abc import Sequence
 from numbers import Real
 
 from torch import Tensor
 
 from fastecpr._base._bounds import levels
-from fastecpr._physics._spectrum import Place
+from fastecpr._physics._spectrum import Place, last_axes
 
 Center = str | Sequence[float] | None
 
@@ -22,23 +23,23 @@ def resolve(center: Center, detector: Sequence[int]) -> Place | None:
     if center is None:
         return None
     if isinstance(center, str):
-        named = {"corner": (0, 0), "middle": (detector[0] // 2, detector[1] // 2)}
+        named = {"corner": (0,) * len(detector), "middle": tuple(side // 2 for side in detector)}
         if center in named:
             return named[center]
     elif hasattr(center, "__len__") and len(center) == len(detector):
         pairs = zip(center, detector, strict=True)
         if all(isinstance(at, Real) and -0.5 <= at < side for at, side in pairs):
-            return float(center[0]), float(center[1])
+            return tuple(map(float, center))
     raise ValueError(
-        f'center must be "corner", "middle" or a pixel (row, column) of the {tuple(detector)} '
-        f"detector, not {center!r}"
+        f'center must be "corner", "middle" or a pixel ({"frame, " * (len(detector) > 2)}row, '
+        f"column) of the {tuple(detector)} detector, not {center!r}"
     )
 
 
-def split(place: Place, detector: Sequence[int]) -> tuple[tuple[int, int], Place]:
+def split(place: Place, detector: Sequence[int]) -> tuple[tuple[int, ...], Place]:
     """The nearest pixel, and the way from there to `place`."""
-    row, column = (math.ceil(at - 0.5) for at in place)
-    return (row % detector[0], column % detector[1]), (place[0] - row, place[1] - column)
+    nearest = [math.ceil(at - 0.5) for at in place]
+    return tuple(map(operator.mod, nearest, detector)), tuple(map(operator.sub, place, nearest))
 
 
 def _is_periodic(y: Tensor, axis: int, at: int) -> bool:
@@ -50,9 +51,9 @@ def _is_periodic(y: Tensor, axis: int, at: int) -> bool:
     return at == 0 or min(first, last) >= _CONTINUOUS * max(first, last)
 
 
-def to_corner(y: Tensor, pixel: tuple[int, int]) -> Tensor:
+def to_corner(y: Tensor, pixel: Sequence[int]) -> Tensor:
     """Roll the pattern. What lies beyond the detector's edge becomes a gap, and does not wrap."""
-    for axis, at in zip((-2, -1), pixel, strict=True):
+    for axis, at in zip(last_axes(len(pixel)), pixel, strict=True):
         side = y.shape[axis]
         beyond = at - side // 2
         if beyond and not _is_periodic(y, axis, at):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
@@ -15,7 +16,7 @@ from fastecpr._data._center import split, to_corner
 from fastecpr._data._checks import Centred, Checked, checks_of, measured_count
 from fastecpr._data._gaps import find_gaps, find_saturated, unmarked_gaps
 from fastecpr._physics._model import Model
-from fastecpr._physics._spectrum import Place, frequencies
+from fastecpr._physics._spectrum import Place, frequencies, last_axes, outer_sum
 
 # Images are solved at this RMS, so that a denoiser made for 0..1 sees what it expects.
 _IMAGE_RMS = 0.5
@@ -65,10 +66,12 @@ class Cleaned:
     missing: int
     notes: list[Finding]
     # The pixel of the user's y that is now at the corner, and the way from it to zero frequency.
-    center: tuple[int, int] = (0, 0)
+    center: tuple[int, ...] = (0, 0)
     offset: Place = (0, 0)
     # Intensities that did not come from the object; they broadcast to y.
     background: Tensor | None = None
+    # The SD, in pixels along each axis, by which partial coherence blurs the intensities.
+    blur: tuple[float, ...] | None = None
     hot_pixels: int = 0
     saturated: int = 0
     # For a channel that keeps the phase: the readings, 0 where missing. `y` is their modulus.
@@ -118,17 +121,19 @@ def _hot_pixels(raw: Raw, y: Tensor, valid: Tensor | None, operator: Model) -> T
     return found if found is not None and found.any() else None
 
 
-def _centred(raw: Raw, y: Tensor, operator: Centred) -> tuple[Tensor, tuple[int, int], Place]:
+def _centred(
+    raw: Raw, y: Tensor, operator: Centred, sides: Sequence[int]
+) -> tuple[Tensor, tuple[int, ...], Place]:
     """The pattern at the corner, the pixel that has come there, and the offset that is left."""
     place = raw.center or operator.find_center(y)
-    pixel, offset = split(place, y.shape[-2:])
-    patterns = y.view(-1, *y.shape[-2:])
+    pixel, offset = split(place, sides)
+    patterns = y.view(-1, *sides)
     for part in patterns.split(max(_AT_ONCE // patterns[0].numel(), 16)) if any(pixel) else ():
         part.copy_(to_corner(part, pixel))
     y, offset = operator.at_center(y, offset, finds_offset=raw.center is None)
     if raw.beamstop is not None:
-        down, across = (frequencies(n, y) - by for n, by in zip(y.shape[-2:], offset, strict=True))
-        y.masked_fill_(torch.hypot(down[:, None], across) <= raw.beamstop, -1)
+        apart = (frequencies(side, y) - by for side, by in zip(sides, offset, strict=True))
+        y.masked_fill_(outer_sum(line.square() for line in apart) <= raw.beamstop**2, -1)
     return y, pixel, offset
 
 
@@ -166,9 +171,9 @@ def clean(raw: Raw, operator: Model) -> Cleaned:
     if saturated is not None:
         y = torch.where(saturated & (y > 0), as_bounds(levels(y)), y)
 
-    pixel, offset, uncentred = (0, 0), (0.0, 0.0), y
+    pixel, offset, uncentred = (0,) * operator.axes, (0.0,) * operator.axes, y
     if isinstance(operator, Centred) and operator.has_center and (scale or raw.center):
-        y, pixel, offset = _centred(raw, y, operator)
+        y, pixel, offset = _centred(raw, y, operator, operator.pattern_shape)
     whole = valid is None and y is uncentred and not any(pixel) and raw.beamstop is None
     missing = 0 if whole else int((y < 0).count_nonzero())
     _require_enough(y, operator, raw.name, missing > 0)
@@ -183,13 +188,15 @@ def clean(raw: Raw, operator: Model) -> Cleaned:
     if scale and raw.background is not None and raw.background.any():
         background = (raw.background / scale**2).to(y)
         if any(pixel) and background.ndim:
-            background = background.roll([-at for at in pixel], (-2, -1))
+            background = background.expand(*y.shape[1:]).roll(
+                [-at for at in pixel], last_axes(len(pixel))
+            )
         background = background.expand_as(y)
     hot_count, saturated_count = (
         0 if mask is None else int(mask.count_nonzero()) for mask in (hot, saturated)
     )
     return Cleaned(
-        raw, y, scale, missing, notes, pixel, offset, background, hot_count, saturated_count
+        raw, y, scale, missing, notes, pixel, offset, background, None, hot_count, saturated_count
     )
 
 
@@ -209,4 +216,5 @@ def clean_signed(raw: Raw, operator: Model) -> Cleaned:
     scale = scale and (raw.scale or scale)
     signed = (signed / (scale or 1)).to(torch.complex64).contiguous()
     y = torch.where(measured, signed.abs(), -1)
-    return Cleaned(raw, y, scale, y.numel() - count, notes, signed=signed)
+    at_corner = (0,) * operator.axes
+    return Cleaned(raw, y, scale, y.numel() - count, notes, at_corner, at_corner, signed=signed)

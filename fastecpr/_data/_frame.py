@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from fastecpr._base._arrays import modulus
+from fastecpr._base._arrays import modulus, power
 from fastecpr._base._bounds import as_bounds, is_bound, levels
 from fastecpr._data._cleaning import Cleaned
 from fastecpr._data._reduction import Reduction, Resizing
 from fastecpr._noise._estimation import Noise
-from fastecpr._physics._domain import from_planes
+from fastecpr._physics._coherence import smeared
 from fastecpr._physics._model import Model
 from fastecpr._physics._spectrum import Place
 
@@ -53,7 +54,7 @@ class Frame:
     @property
     def has_stray_light(self) -> bool:
         binned = self.reduction is not None and self.reduction.is_binned
-        return binned or self.source.background is not None
+        return binned or self.source.background is not None or self.source.blur is not None
 
     @property
     def operator(self) -> Model:
@@ -82,8 +83,8 @@ class Frame:
         return self.stated.cropped(support)
 
     def in_user_units(self, image: Tensor) -> Tensor:
-        """An image as the user gets it, (channels, H, W)."""
-        stated = from_planes(self.enlarged(image), self.stated.domain)
+        """An image as the user gets it, (channels, *shape)."""
+        stated = self.stated.from_planes(self.enlarged(image))
         if self.reduction:
             # Smaller pixels ring beyond the object.
             stated = stated * self.enlarged_support(image.any(0))
@@ -104,7 +105,7 @@ class Frame:
     def predicted(self, image: Tensor, offset: Place | None = None) -> Tensor:
         """The object's intensity on the stated detector."""
         z = self.stated.predict(self.enlarged(image), offset or self.source.offset)
-        return modulus(z).square()
+        return smeared(power(z), self.source.blur) if self.source.blur else power(z)
 
 
 def _less_background(source: Cleaned) -> Tensor:
@@ -123,25 +124,37 @@ def without_image(source: Cleaned, reduction: Reduction | None) -> Tensor:
 def given_image(frame: Frame, image: Tensor) -> Frame:
     """The frame, with what `image` says of the stray light in each reading.
 
-    That is the background, and what a bin gathers from the brighter parts of its area.
+    That is the background, and what a blur or a bin gathers from the brighter parts around it.
     """
     source, reduction = frame.source, frame.reduction
-    y = without_image(source, reduction)
     if not frame.has_stray_light:
-        return replace(frame, y=y, stray=None)
+        return replace(frame, y=without_image(source, reduction), stray=None)
+    measured = source.y >= 0
     expected = frame.predicted(image) + (0 if source.background is None else source.background)
-    stacked = torch.stack([source.y.square(), expected, torch.ones_like(expected)]) * (
-        source.y >= 0
-    )
+    stacked = torch.stack([source.y.square(), expected, measured]).mul_(measured)
     seen, expected, covered = reduction.summed(stacked, source.offset) if reduction else stacked
-    ideal = modulus(frame.operator.predict(image, frame.offset)).square()
-    usable = (y >= 0) & (covered > 0)
+    ideal = power(frame.operator.predict(image, frame.offset))
+    # Binning anew is slow, and only lower bounds need it.
+    y = without_image(source, reduction) if source.saturated or not reduction else frame.y
+    y = torch.where((y >= 0) & (covered <= (reduction.least_cover if reduction else 0)), -1, y)
+    usable = y >= 0
     # A bin on a peak, or one with a gap, gathers less than its middle has.
     seen = seen * (ideal / expected.clamp(min=1e-30)).clamp(min=1)
     light = (expected - ideal).clamp(min=0)
     y = torch.where(usable, (seen - light).clamp(min=0).sqrt(), y)
     stray = StrayLight(torch.where(usable, seen.sqrt(), -1), torch.where(usable, light, -1))
     return replace(frame, y=y, stray=stray)
+
+
+def under_blur(frame: Frame, sds: Sequence[float], image: Tensor) -> Frame:
+    """As `given_image`, with partial coherence that blurs `frame.y` by so many of its pixels."""
+    sides = frame.stated.pattern_shape
+    axes = zip(sds, sides, frame.reduction.period if frame.reduction else sides, strict=True)
+    # A bin is a blur too, with the variance of a box, and that is modelled apart.
+    blur = tuple(
+        max((sd * side / n) ** 2 - ((side / n) ** 2 - 1) / 12, 0) ** 0.5 for sd, side, n in axes
+    )
+    return given_image(replace(frame, source=replace(frame.source, blur=blur)), image)
 
 
 class Prepared:

@@ -17,7 +17,7 @@ from fastecpr._data._frame import Frame, first_frame
 from fastecpr._data._gaps import type_ceiling
 from fastecpr._noise._estimation import Noise, from_alpha
 from fastecpr._options._detector import Detector
-from fastecpr._physics._domain import to_image, to_planes
+from fastecpr._physics._domain import to_image
 from fastecpr._physics._model import Model
 from fastecpr.channels import Channel
 
@@ -87,7 +87,7 @@ class Inputs:
             readings,
             "y",
             ceiling=type_ceiling(y),
-            center=_center.resolve(center, operator.measurement_shape[-2:]),
+            center=_center.resolve(center, operator.pattern_shape),
             background=self._detector_map(flaws.background, "background"),
             saturation=self._detector_map(flaws.saturation, "saturation"),
             beamstop=flaws.beamstop,
@@ -131,8 +131,8 @@ class Inputs:
         return math.prod(self.batch_shape)
 
     def first_pattern(self) -> Tensor:
-        """A copy of the first plane of y, NaN where it is not valid."""
-        first = (0,) * (self._y.ndim - 2)
+        """A copy of the first pattern of y, NaN where it is not valid."""
+        first = (0,) * (self._y.ndim - self.operator.axes)
         pattern = self._y[first].abs()
         return pattern if self._valid is None else pattern.where(self._valid[first], math.nan)
 
@@ -168,11 +168,12 @@ class Inputs:
     def _arrange_init(self, init: Array) -> Tensor:
         init = to_image(init, "init", self.operator.domain)
         images = self._arrange(init, "init", self.operator.shape)
-        if images.shape[:-3] not in ((), self.batch_shape) or images.shape[-3] != self.channels:
+        own = images.shape[-1 - self.operator.axes :]
+        if images.shape[: -len(own)] not in ((), self.batch_shape) or own[0] != self.channels:
             raise ValueError(f"init has shape {tuple(init.shape)}; give it that of the result")
         if not images.isfinite().all():
             raise ValueError("init holds NaN or infinity; replace them, or leave init out")
-        return images.expand(*self.batch_shape, *images.shape[-3:])
+        return images.expand(*self.batch_shape, *own)
 
     def _levels(self, level: Array, name: str) -> list[float]:
         values = to_real(level, name).double()
@@ -202,7 +203,7 @@ class Inputs:
                 raise ValueError(f"{name} {levels[index]:g} dwarfs y; give it in the units of y")
             noise = from_alpha(cleaned.y, level) if name == "alpha" else Noise("gaussian", level**2)
         if self._init is not None:
-            init = to_planes(self._pick(self._init, index)).double()
+            init = self.operator.to_planes(self._pick(self._init, index)).double()
             init = init / self.operator.image_unit(cleaned.scale)
             init = (init if self._init.is_complex() else init.clamp_(min=0)).to(
                 device, torch.float32
@@ -218,7 +219,7 @@ class Inputs:
             stack[index] = image
         stack = stack.view(*self.batch_shape, *stack.shape[1:])
         if self._channel_axis is None:
-            return stack.squeeze(-3)
+            return stack.squeeze(-1 - self.operator.axes)
         return stack.movedim(-3, colour_axis(self._channel_axis, stack.ndim)).contiguous()
 
 

@@ -4,14 +4,22 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn import functional
 
 from fastecpr._base._bounds import as_bounds, is_bound, levels
 from fastecpr._physics._model import Model
-from fastecpr._physics._spectrum import Place, frequencies, resampled
+from fastecpr._physics._spectrum import (
+    Place,
+    corner,
+    frequencies,
+    last_axes,
+    padded_to,
+    resampled,
+    stretched,
+)
 
 
 @dataclass(frozen=True)
@@ -26,7 +34,7 @@ class Resizing:
         raise NotImplementedError
 
     def enlarge_support(self, support: Tensor) -> Tensor:
-        """As `enlarge`, for booleans (H, W)."""
+        """As `enlarge`, for booleans."""
         return support.new_ones(self.stated.shape)
 
 
@@ -35,31 +43,41 @@ class Reduction(Resizing):
     """For a pattern in the far field."""
 
     # The sides that the binned detector would have without cropping.
-    period: tuple[int, int]
+    period: tuple[int, ...]
     # Where the smaller image's top left corner lies in the stated one; centred if None.
-    origin: tuple[int, int] | None = None
+    origin: tuple[int, ...] | None = None
 
     @property
     def is_binned(self) -> bool:
         return self.period != self.stated.measurement_shape
 
     @property
-    def pixel_ratio(self) -> tuple[float, float]:
+    def pixel_ratio(self) -> list[float]:
         """The smaller image's pixels, in the stated image's."""
-        rows, columns = self.operator.measurement_shape
-        return self.period[0] / rows, self.period[1] / columns
+        sides = zip(self.period, self.operator.measurement_shape, strict=True)
+        return [period / kept for period, kept in sides]
+
+    @property
+    def _bin_area(self) -> float:
+        return math.prod(self.stated.measurement_shape) / math.prod(self.period)
+
+    @property
+    def least_cover(self) -> float:
+        """A bin with no more measured pixels than this is a gap."""
+        return 0.8 * self._bin_area
 
     def offset_left(self, offset: Place) -> Place:
         """Bins are centred on the beam, so only an axis without them keeps its offset."""
         axes = zip(offset, self.period, self.stated.measurement_shape, strict=True)
-        down, across = (by if period == side else 0 for by, period, side in axes)
-        return down, across
+        return tuple(by if period == side else 0 for by, period, side in axes)
 
     def summed(self, values: Tensor, offset: Place) -> Tensor:
         """The stated detector's values, shared by area among the smaller one's pixels."""
-        axes = zip((-2, -1), offset, self.period, self.operator.measurement_shape, strict=True)
-        for axis, by, period, kept in axes:
+        sides = zip(offset, self.period, self.operator.measurement_shape, strict=True)
+        for axis, (by, period, kept) in enumerate(sides, -len(offset)):
             side = values.shape[axis]
+            if kept == side:
+                continue
             width = side / period
             centres = frequencies(kept, values) * width + (0 if period == side else by)
             apart = (frequencies(side, values) - centres[:, None]).abs()
@@ -73,13 +91,14 @@ class Reduction(Resizing):
 
     def readings(self, y: Tensor, offset: Place) -> Tensor:
         """The smaller detector's, as well as they can be had without knowing the image."""
-        area = math.prod(self.stated.measurement_shape) / math.prod(self.period)
         stacked = torch.stack([levels(y).square(), y != -1, is_bound(y)])
         intensity, covered, bounded = self.summed(stacked, offset)
-        usable = covered > 0.8 * area
-        intensity = intensity * area / covered.clamp(min=1e-6)
+        usable = covered > self.least_cover
+        intensity = intensity * self._bin_area / covered.clamp(min=1e-6)
         sharp = usable & (bounded == 0)
-        for axis, period, side in zip((-2, -1), self.period, y.shape[-2:], strict=True):
+        for axis, period, side in zip(
+            last_axes(len(offset)), self.period, y.shape[1:], strict=True
+        ):
             if period != side:
                 # To second order, a bin adds a 24th of the curvature.
                 bend = intensity.roll(1, axis) + intensity.roll(-1, axis) - 2 * intensity
@@ -95,34 +114,31 @@ class Reduction(Resizing):
         centred = [(most - side) // 2 for side, most in zip(size, self.stated.shape, strict=True)]
         return list(self.origin or centred), size
 
+    def _box(self) -> tuple[Any, ...]:
+        """The index of the smaller image within the stated one."""
+        return ..., *(slice(at, at + side) for at, side in zip(*self._place(), strict=True))
+
     def enlarge(self, planes: Tensor) -> Tensor:
-        (top, left), (height, width) = self._place()
-        rows, columns = self.operator.measurement_shape
-        grid = functional.pad(planes, (0, columns - planes.shape[-1], 0, rows - planes.shape[-2]))
-        stated = planes.new_zeros(*planes.shape[:-2], *self.stated.shape)
-        fine = resampled(grid, self.period)[..., :height, :width]
-        stated[..., top : top + height, left : left + width] = fine
+        fine = resampled(padded_to(planes, self.operator.measurement_shape), self.period)
+        stated = planes.new_zeros(*planes.shape[: -self.stated.axes], *self.stated.shape)
+        stated[self._box()] = fine[corner(self._place()[1])]
         return stated
 
     def enlarge_support(self, support: Tensor) -> Tensor:
-        (top, left), (height, width) = self._place()
-        fine = functional.interpolate(support[None, None].float(), (height, width), mode="bilinear")
         stated = support.new_zeros(self.stated.shape)
-        stated[top : top + height, left : left + width] = fine[0, 0] > 0
+        stated[self._box()] = stretched(support.float(), self._place()[1]) > 0
         return stated
 
     def shrink(self, planes: Tensor) -> Tensor:
         """The reverse of `enlarge`."""
-        (top, left), (height, width) = self._place()
-        grid = planes.new_zeros(*planes.shape[:-2], *self.period)
-        grid[..., :height, :width] = planes[..., top : top + height, left : left + width]
+        grid = padded_to(planes[self._box()], self.period)
         coarse = resampled(grid, self.operator.measurement_shape)
-        return coarse[..., : self.operator.shape[0], : self.operator.shape[1]].contiguous()
+        return coarse[corner(self.operator.shape)].contiguous()
 
     def around(self, support: Tensor) -> Reduction:
         """With the smaller image centred on a support in the stated one, as far as it can be."""
-        corner = []
-        for axis, (side, most) in enumerate(zip(self._place()[1], support.shape, strict=True)):
-            used = support.any(1 - axis).nonzero()
-            corner.append(min(max(int(used[0] + used[-1] + 1 - side) // 2, 0), most - side))
-        return replace(self, origin=(corner[0], corner[1]))
+        places = support.nonzero()
+        middles = (places.amin(0) + places.amax(0) + 1).tolist()
+        axes = zip(middles, self._place()[1], support.shape, strict=True)
+        origin = (min(max((twice - side) // 2, 0), most - side) for twice, side, most in axes)
+        return replace(self, origin=tuple(origin))

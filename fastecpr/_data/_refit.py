@@ -1,11 +1,14 @@
-"""What an image shows of the detector: its outliers, its background and the beam's centre."""
+"""What an image shows of the detector: its outliers, background, centre and blur."""
 
 from __future__ import annotations
 
+import functools
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -14,9 +17,10 @@ from fastecpr._data._cleaning import Cleaned, clean
 from fastecpr._data._frame import Frame
 from fastecpr._data._outliers import find_outliers
 from fastecpr._noise._estimation import Noise
-from fastecpr._physics._spectrum import Place, frequencies
+from fastecpr._physics._coherence import smear_slopes
+from fastecpr._physics._spectrum import Place, crossed, frequencies, last_axes
 
-# The background is a constant, or a sum of tents at these radii (in cycles a pixel) and two slopes.
+# The background is a constant, or a sum of tents at these radii (in cycles a pixel) and slopes.
 _KNOTS = (0.0, 0.1, 0.2, 0.35, 0.71)
 # A term counts if it explains as much of the residual as this many readings.
 _SIGNIFICANT = 60.0
@@ -28,6 +32,8 @@ _FALSE_LIGHT_OF_FIT = 6.0
 # The image gives a background back only as the model takes it, so each step falls short.
 _OVERSHOOT = 1.4
 _MOST_BACKGROUND = 0.9
+# The same holds for a blur, which is taken up only if it explains this share of the residual.
+_BLUR_OVERSHOOT, _LEAST_BLUR = 1.5, 0.05
 # The step, in pixels, over which the pattern's slope in the offset is taken.
 _PROBE = 0.02
 # The fits use about this many readings to look for a flaw, and this many once there is one.
@@ -51,7 +57,7 @@ def without_outliers(frame: Frame, intensity: Tensor, noise_sd: float) -> Refit 
         return None
     squares = torch.where(source.y >= 0, source.y - expected, 0).square()
     gain = float(squares[outliers].sum() / squares.sum())
-    as_given = outliers.roll(source.center, (-2, -1)) if any(source.center) else outliers
+    as_given = outliers.roll(source.center, last_axes(operator.axes))
     as_given = as_given.to(source.raw.readings.device)
     before = source.raw.outliers
     raw = replace(source.raw, outliers=as_given if before is None else before | as_given)
@@ -66,11 +72,11 @@ def without_outliers(frame: Frame, intensity: Tensor, noise_sd: float) -> Refit 
     return Refit(replace(source, raw=raw, y=torch.where(outliers, -1, source.y), **counts), gain)  # type: ignore[arg-type]
 
 
-def _background_shapes(down: Tensor, across: Tensor) -> Tensor:
-    """At these frequencies; the first is the constant."""
-    radius = torch.hypot(down, across)
+def _background_shapes(places: Sequence[Tensor]) -> list[Tensor]:
+    """At these frequencies along each axis; the first is the constant."""
+    radius = functools.reduce(torch.hypot, places)
     tents = [(1 - radius / knot).clamp(min=0) for knot in _KNOTS[1:]]
-    return torch.stack(torch.broadcast_tensors(down.new_ones(()), *tents, down, across))
+    return [radius.new_ones(()), *tents, *places]
 
 
 def _ridged_gram(terms: Tensor) -> Tensor:
@@ -78,11 +84,17 @@ def _ridged_gram(terms: Tensor) -> Tensor:
     return gram + torch.diag(1e-9 * gram.diag() + 1e-30)
 
 
+def _apart_from(terms: Tensor, others: Tensor) -> Tensor:
+    """What the rows of `others` cannot explain of each row of `terms`."""
+    shares: Tensor = torch.linalg.solve_ex(_ridged_gram(others), others @ terms.T).result
+    return terms - shares.T @ others
+
+
 class _Regression:
     """Weighted least squares for the residual of the intensities, on a sample of the readings."""
 
     def __init__(self, source: Cleaned, intensity: Tensor, noise: Noise) -> None:
-        flawed = source.background is not None or any(source.offset)
+        flawed = source.background is not None or any(source.offset) or source.blur
         stride = source.y.numel() // (_SAMPLE if flawed else _FIRST_SAMPLE) | 1
         self.places = (source.y.flatten()[::stride] >= 0).nonzero()[:, 0] * stride
         self.seen = self.sampled(source.y).square()
@@ -109,17 +121,16 @@ class _Regression:
 
 
 def _offset(frame: Frame, image: Tensor, fit: _Regression) -> tuple[Place, float] | None:
-    down, across = frame.source.offset
-    moved = (down + _PROBE, across), (down, across + _PROBE)
+    offset = frame.source.offset
+    moved = map(tuple, (offset + _PROBE * np.eye(len(offset))).tolist())
     slopes = [(fit.sampled(frame.predicted(image, to)) - fit.own) / _PROBE for to in moved]
     terms = torch.stack(slopes) * fit.weights
     step, explained = fit.solve(terms)
     # Once it is off the pixel, a small step does no harm.
-    if not explained > (fit.least / 10 if down or across else fit.least):
+    if not explained > (fit.least / 10 if any(offset) else fit.least):
         return None
     fit.errors -= step @ terms
-    down_by, across_by = step.clamp(-0.5, 0.5).tolist()
-    return (down + down_by, across + across_by), explained
+    return tuple(np.add(offset, step.clamp(-0.5, 0.5).tolist()).tolist()), explained
 
 
 def _false_light(frame: Frame, image: Tensor, noise: Noise) -> float:
@@ -127,22 +138,26 @@ def _false_light(frame: Frame, image: Tensor, noise: Noise) -> float:
     readings = frame.y.numel()
     variances = _FALSE_LIGHT.get(noise.model, _FALSE_LIGHT_OTHERWISE)
     variances += _FALSE_LIGHT_OF_FIT * int(image.count_nonzero()) / readings
-    period = frame.reduction.period if frame.reduction else frame.y.shape[-2:]
-    return variances * noise.variance * math.prod(period) / math.prod(frame.source.y.shape[-2:])
+    sides = frame.stated.pattern_shape
+    period = frame.reduction.period if frame.reduction else sides
+    return variances * noise.variance * math.prod(period) / math.prod(sides)
 
 
 def _background(
     frame: Frame, image: Tensor, noise: Noise, fit: _Regression
 ) -> tuple[Tensor, float] | None:
     y, before = frame.source.y, frame.source.background
-    rows, columns = y.shape[-2:]
-    down, across = (frequencies(side, y) / side for side in (rows, columns))
-    shapes = _background_shapes(down[fit.places // columns % rows], across[fit.places % columns])
+    sides = frame.stated.pattern_shape
+    lines = [frequencies(side, y) / side for side in sides]
+    sampled = [
+        line[fit.places // math.prod(sides[axis + 1 :]) % len(line)]
+        for axis, line in enumerate(lines)
+    ]
+    shapes = torch.stack(torch.broadcast_tensors(*_background_shapes(sampled)))
     terms = shapes * fit.weights
     # The image has taken up some of any background, by making its weak speckle brighter. So only
     # what no smooth gain explains can show how much there is.
-    gains = terms[: len(_KNOTS)] * fit.own
-    terms = terms - torch.linalg.solve_ex(_ridged_gram(gains), gains @ terms.T).result.T @ gains
+    terms = _apart_from(terms, terms[: len(_KNOTS)] * fit.own)
     step, explained = fit.solve(terms[:1])
     varied, more = fit.solve(terms)
     if more - explained > 2 * fit.least:
@@ -154,8 +169,26 @@ def _background(
     leaves_object = sample.sum() < _MOST_BACKGROUND * fit.seen.sum()
     if not (explained > fit.least and stands_out and leaves_object):
         return None
-    found = torch.tensordot(step, _background_shapes(down[:, None], across)[: len(step)], 1)
-    return (found if before is None else found + before).clamp(min=0).expand_as(y), explained
+    found = y.new_zeros(()) if before is None else before
+    for weight, shape in zip(step, _background_shapes(crossed(lines)), strict=False):
+        found = found + weight * shape
+    return found.clamp(min=0).expand_as(y), explained
+
+
+def blurred(frame: Frame, intensity: Tensor, noise: Noise) -> Refit | None:
+    """One Gauss-Newton step for the blur of partial coherence, if it would matter."""
+    source, axes = frame.source, frame.stated.axes
+    fit = _Regression(source, intensity, noise)
+    terms = torch.stack(list(map(fit.sampled, smear_slopes(intensity, axes)))) * fit.weights
+    # Neither a wrong gain nor a background may pass for it.
+    terms = _apart_from(terms, torch.stack([fit.own * fit.weights, fit.weights]))
+    step, explained = fit.solve(terms)
+    before = np.square(source.blur or [0.0] * axes)
+    variances = (before + _BLUR_OVERSHOOT * step.cpu().numpy()).clip(0)
+    least = fit.least if source.blur else max(fit.least, _LEAST_BLUR * fit.total)
+    if not (explained > least and variances.any()):
+        return None
+    return Refit(replace(source, blur=tuple(np.sqrt(variances).tolist())), explained / fit.total)
 
 
 def refitted(frame: Frame, image: Tensor, intensity: Tensor, noise: Noise) -> Refit | None:

@@ -27,8 +27,9 @@ from fastecpr._starts._adjoint import AdjointStart
 from fastecpr._starts._projections import ProjectionStart
 from fastecpr._starts._start import Start
 from fastecpr.denoisers._contract import BoundDenoiser, Denoiser, bind_function
+from fastecpr.denoisers._slices import bind_any
 from fastecpr.kernels._interface import State
-from fastecpr.kernels.layout import TURN_COUNT
+from fastecpr.kernels.layout import TRANSPOSE, TURN, TURN_COUNT
 
 
 class OwnStart:
@@ -113,7 +114,7 @@ class Engine:
         solver = self.problem.linear_solver
         if solver is None or self.solver_input is None:
             stream = self.recorder.stream_handle
-            return denoiser.bind(state.noisy, state.sigma, self.threads, stream)
+            return bind_any(denoiser, state.noisy, state.sigma, self.threads, stream)
         output = torch.zeros_like(state.noisy)
         function = Portable(solver.function, "linear solver")
         run = bind_function(function, self.solver_input, state.sigma, output, self.threads)
@@ -158,6 +159,11 @@ class Engine:
             self._withheld,
         )
 
+    def rewind_denoisers(self) -> None:
+        """So that a solve does not depend on the one before it."""
+        for iteration, _ in self._iterations.values():
+            iteration.denoiser.rewind()
+
     def iteration_for(self, stage: Stage) -> tuple[Iteration, Step]:
         """The iteration with the stage's denoiser, and its recording."""
         return self._iterations[self.problem.denoiser.for_stage(stage)]
@@ -169,5 +175,9 @@ class Engine:
         # They are kept, since a graph reads them where they are.
         if (key := (stage, done % TURN_COUNT)) not in self._controls:
             rows = schedule(stage, self.transform.noise_share, turns, key[1])
+            if self.operator.axes > 2:
+                # A volume is only mirrored, since the denoiser takes its axes in turn anyway.
+                rows = rows.clone()
+                rows[:, TURN] %= TRANSPOSE
             self._controls[key] = rows.to(self.state.controls.device)
         return self._controls[key]

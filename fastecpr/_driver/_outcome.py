@@ -19,6 +19,8 @@ from fastecpr._noise._score import Score, score
 
 # Where no readings were withheld, a fit is far off at this many noise SDs and this share of y.
 _FAR_SDS, _FAR_SHARE = 2, 0.15
+# A residual above this share of y is more than a denoiser's bias.
+_MOST_BIAS = 0.05
 
 
 @dataclass(frozen=True)
@@ -119,7 +121,13 @@ def judge(runner: Runner, runs: Sequence[Run]) -> list[Outcome]:
 
 def _without_bias(runner: Runner, run: Run) -> Run:
     """On noise-free data the denoiser leaves a bias, which the start's method may remove."""
-    if not any(runner.shows_no_noise) or runner.tally.stopped:
+    is_searched = runner.engine.problem.needs_search
+    if not (is_searched and any(runner.shows_no_noise)) or runner.tally.stopped:
+        return run
+    may_be_exact = run.residual < _MOST_BIAS * runner.power.sqrt()
+    noises = zip(runner.shows_no_noise, runner.readings.noises, strict=True)
+    may_be_exact &= may_be_exact.new_tensor([none and n.model != "poisson" for none, n in noises])
+    if not may_be_exact.any():
         return run
     runner.engine.state.support.copy_(run.support)
     if (fit := runner.engine.start.exact_fit(run.image)) is None:
@@ -127,8 +135,7 @@ def _without_bias(runner: Runner, run: Run) -> Run:
     image, spare_share = fit
     residual = runner.readings.residual(image)
     # Symmetrised data hides its noise, so the fit must be far better than overfitting gives.
-    better = (2 * residual < spare_share.sqrt() * run.residual) & run.residual.isfinite()
-    better &= better.new_tensor(runner.shows_no_noise)
+    better = (2 * residual < spare_share.sqrt() * run.residual) & may_be_exact
     at_floor = better & runner.readings.at_noise_floor(image, residual)
     return run._replace(
         image=where_frames(better, image, run.image),

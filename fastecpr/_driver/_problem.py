@@ -87,6 +87,8 @@ class Problem:
                 "a complex image has one channel; leave out channel_axis, and solve the channels "
                 "as a batch"
             )
+        if channels > 1 and self.operator.axes > 2:
+            raise ValueError("a volume has one channel; leave out channel_axis")
         if self.denoiser.is_shipped and channels not in (1, 3):
             raise ValueError(
                 f"no shipped denoiser takes {channels} channels, only 1 or 3; check channel_axis, "

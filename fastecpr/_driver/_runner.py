@@ -12,7 +12,7 @@ from torch import Tensor
 
 from fastecpr._base._arrays import constants, where_frames
 from fastecpr._base._recording import Made
-from fastecpr._data._frame import Frame
+from fastecpr._data._frame import Frame, under_blur
 from fastecpr._driver._engine import Engine
 from fastecpr._driver._tally import Tally
 from fastecpr._ec._schedule import first_sigma_gain
@@ -90,6 +90,7 @@ class Runner:
         """Begin the injected noise and the denoiser's turns from their start."""
         first = torch.tensor([self._key, 0], dtype=torch.int32, device="cpu")
         self.engine.recorder.upload(self._state.random, first.expand_as(self._state.random))
+        self.engine.rewind_denoisers()
         self._turns = 0
 
     def call(self, key: Hashable, function: Callable[..., Made], *inputs: Tensor) -> Made:
@@ -121,7 +122,17 @@ class Runner:
         images = self._start = start(self._generator)
         if start.rivals is not None and not self._has_run:
             self.rivals = [Rivals(each, start.rivals_detector) for each in start.rivals]
+        if start.blur:
+            self._reload([under_blur(self.frames[0], start.blur, images[0])])
         return images
+
+    def _reload(self, frames: Sequence[Frame]) -> None:
+        """Go on from a start with other readings."""
+        support = self._state.support.clone()
+        self.frames, self.readings = frames, self.engine.load(frames)
+        self.power, self._is_withholding = self.readings.power, False
+        self._state.support.copy_(support)
+        self.withhold()
 
     def iterate(
         self,

@@ -49,14 +49,14 @@ def _from_scratch(runner: Runner) -> list[Run]:
     return [runner.iterate(runner.start(), problem.stages)]
 
 
-def _from_init(runner: Runner) -> list[Run]:
+def _from_init(runner: Runner, briefly: bool = False) -> list[Run]:
     """Only the stages from the last restart on: the earlier ones search for the image."""
     engine = runner.engine
     state = engine.state
     init = torch.stack([frame.init for frame in runner.frames if frame.init is not None])
     engine.recorder.upload(state.image, init)
     *searches, last = split_at_restarts(engine.problem.stages)
-    if searches and engine.problem.needs_search:
+    if searches and engine.problem.needs_search and not briefly:
         last = for_a_moved_image(last)
     runner.tally.plan(last)
     runner.withhold()
@@ -109,15 +109,15 @@ class Session:
         with self.lend(frame) as engine:
             return solve(engine, [frame], self.seed + reseed, self.tally, checks)[0]
 
-    def resume(self, frame: Frame, before: Outcome) -> Outcome:
-        """Go on from an outcome, under a model that has changed.
+    def resume(self, frame: Frame, before: Outcome, briefly: bool = False) -> Outcome:
+        """Go on from an outcome, under a model that has changed; `briefly` within a close support.
 
         Its image has seen all the readings, so none could judge it now, and its score stands.
         """
         frame = replace(frame, init=before.image)
         with self.lend(frame) as engine:
             runner = Runner(engine, [frame], self.seed, self.tally)
-            (outcome,) = judge(runner, _from_init(runner))
+            (outcome,) = judge(runner, _from_init(runner, briefly))
         outcome = replace(outcome, start=before.start, rivals=before.rivals, score=before.score)
         return replace(outcome, converged=outcome.converged and outcome.predicts)
 

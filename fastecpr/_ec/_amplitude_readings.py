@@ -19,7 +19,7 @@ from fastecpr._noise._estimation import Noise
 from fastecpr._noise._likelihoods import MERGE_POWERS, moment_table
 from fastecpr._noise._speckle import from_speckle
 from fastecpr._physics._model import Transform
-from fastecpr.kernels import _reference, layout
+from fastecpr.kernels import layout
 from fastecpr.kernels._interface import State
 
 # Below this share of the RMS of y, the noise leaves the start's fit nearly linear.
@@ -81,11 +81,7 @@ class AmplitudeReadings(Readings):
             self.share_out = self._share_out
 
     def _share_out(self, z: Tensor) -> None:
-        """Give the object its expected share of each reading, as in EM for Poisson counts."""
-        state = self._state
-        power = modulus(_reference.extrinsic_z1(z, state)).square_()
-        own = (power / (power + self._stray + layout.TINY)).sqrt_().mul_(self._with_stray)
-        torch.where(self._with_stray >= 0, own, state.y, out=state.y)
+        self._transform.kernels.share_out(z, self._state, self._with_stray, self._stray)
 
     def _set(self, index: int, noise: Noise) -> None:
         self.noises[index] = noise
@@ -131,7 +127,7 @@ class AmplitudeReadings(Readings):
         state = self._state
 
         def evidence(start: Tensor, residuals: Tensor, power: Tensor) -> list[Tensor]:
-            unknowns = state.support.sum((1, 2)) * state.image.shape[1]
+            unknowns = state.support.flatten(1).sum(1) * state.image.shape[1]
             spare = (1 - unknowns / (state.y >= 0).sum(1)).clamp(min=0.1)
             fit = modulus(self._transform.forward(start))
             return [state.y, fit, spare, residuals, power.sqrt()]

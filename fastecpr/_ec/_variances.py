@@ -107,7 +107,7 @@ class VarianceEstimator:
     def _by_em(self, variance: Tensor) -> Tensor:
         """By EM: sigma^2 <- mean((f(r) - r)^2) + sigma^2 div f(r), with f as it is now."""
         z = self._iteration.predict()
-        removed = (self._iteration.denoiser.output - self._state.noisy).square().mean((1, 2, 3))
+        removed = (self._iteration.denoiser.output - self._state.noisy).square().flatten(1).mean(1)
         slopes = torch.stack([self._divergence(*self._probe(), z) for _ in range(EM_PROBES)])
         divergence = (slopes.mean(0) / self._range_share).clamp(0, 1)
         for _ in range(_EM_ROUNDS):

@@ -22,12 +22,14 @@ from PIL import Image
 
 from fastecpr._base._arrays import to_tensor
 from fastecpr._base._output import check_writable, replacing
-from fastecpr._base._phase import unwrapped_phase
+from fastecpr._base._phase import unwrapped_phase, unwrapped_within
 from fastecpr._files._hdf5 import CXI_DATA
 from fastecpr._files._stored import Values
+from fastecpr._files._volumes import add_crystal, crystal_in, write_vti
 
-_SUFFIXES = (".npy", ".tif", ".tiff", ".png", ".h5", ".hdf5", ".cxi")
-_HDF5_VERSION = 1
+_SUFFIXES = (".npy", ".tif", ".tiff", ".png", ".h5", ".hdf5", ".cxi", ".vti")
+# Version 2 added volumes, and is written only for them.
+_HDF5_VERSION = 2
 _IMAGE, _PROCESS = "entry_1/image_1", "entry_1/image_1/process_1"
 _CXI_VERSION = 160
 # The bit of CXI's mask for a pixel inside the support.
@@ -35,7 +37,7 @@ _CXI_SUPPORT = 0x10000
 _MOST_LISTED = 16
 # The entries of `process_1` that are not for each frame, and the image group's attributes.
 _PROVENANCE = ("program", "version", "arguments", "options", "settings", "inputs", "from_file")
-_ATTRIBUTES = ("channel_axis", "white")
+_ATTRIBUTES = ("channel_axis", "white", "is_volume")
 
 # One frame's `image` and `support`, and its figures, by name.
 Record = Mapping[str, Values]
@@ -45,8 +47,10 @@ Record = Mapping[str, Values]
 class Origin:
     """What an output keeps of where its images came from."""
 
-    # Height and width, in metres.
-    pixel_size: tuple[float, float] | None = None
+    # Along each axis, in metres.
+    pixel_size: tuple[float, ...] | None = None
+    # True or None. Otherwise, a third axis is colour.
+    is_volume: bool | None = None
     # Where colour is in a result's images. In a file it is last.
     channel_axis: int | None = None
     # The value that is white in a PNG; by default the image's maximum.
@@ -71,6 +75,17 @@ def plain(value: Any) -> Any:
     values = to_tensor(value, "an option").cpu().numpy()
     digest = hashlib.sha256(values.tobytes()).hexdigest()[:16]
     return values.tolist() if values.size <= _MOST_LISTED else f"array {values.shape} {digest}"
+
+
+def _modulus(record: Record) -> Values:
+    return np.asarray(np.abs(record["image"]))
+
+
+def _phase(record: Record) -> Values:
+    image, support = record["image"], record["support"]
+    return np.asarray(
+        unwrapped_within(image, support) if support.ndim > 2 else unwrapped_phase(image)
+    )
 
 
 @dataclass(frozen=True)
@@ -100,9 +115,15 @@ class Output:
     def paths(self) -> list[Path]:
         return list(filter(None, (self.path, self.modulus, self.phase)))
 
-    def check_holds(self, stack: Sequence[int], channels: int | None) -> None:
+    def check_holds(self, stack: Sequence[int], channels: int | None, axes: int) -> None:
         """Refuse a format that cannot hold such images."""
-        one_picture = math.prod(stack) == 1 and channels in (None, 3)
+        is_one_volume = math.prod(stack) == 1 and axes == 3
+        if any(
+            p.suffix.lower() == ".vti" and not (is_one_volume and p == self.path)
+            for p in self.paths
+        ):
+            raise ValueError("a .vti file holds one whole volume; write .npy, .tif or .h5")
+        one_picture = math.prod(stack) == 1 and channels in (None, 3) and axes == 2
         if not one_picture and any(path.suffix.lower() == ".png" for path in self.paths):
             raise ValueError("a PNG holds one gray or RGB image; write .npy, .tif or .h5")
 
@@ -110,9 +131,9 @@ class Output:
         self, stack: tuple[int, ...], origin: Origin, records: Callable[[], Iterable[Record]]
     ) -> None:
         """The images (*stack, H, W), with colour last, after their modulus and their phase."""
-        for path, part in ((self.modulus, np.abs), (self.phase, unwrapped_phase)):
+        for path, part in ((self.modulus, _modulus), (self.phase, _phase)):
             if path is not None:
-                parts = ({"image": part(record["image"])} for record in records())
+                parts = ({"image": part(record)} for record in records())
                 _write_images(path, self.overwrite, stack, origin, parts)
         _write_images(self.path, self.overwrite, stack, origin, records())
 
@@ -123,7 +144,7 @@ def _write_hdf5(
     """In CXI's layout, which any reader of HDF5 can also use."""
     with h5py.File(path, "w") as file:
         file["cxi_version"] = _CXI_VERSION
-        file.attrs["fastecpr_format_version"] = _HDF5_VERSION
+        file.attrs["fastecpr_format_version"] = _HDF5_VERSION if origin.is_volume else 1
         group = file.create_group(_IMAGE)
         group["data_space"], group["data_type"] = "real", "amplitude"
         if origin.pixel_size is not None:
@@ -147,21 +168,23 @@ def _write_hdf5(
             if "support" in record:
                 flags = record["support"] * np.uint32(_CXI_SUPPORT)
                 group.require_dataset("mask", stack + flags.shape, flags.dtype)[place] = flags
+            if (crystal := crystal_in(record)) is not None:
+                add_crystal(file["entry_1"], crystal)
         if origin.pixel_size is not None:
-            height, width = np.multiply(origin.pixel_size, group["data"].shape[len(stack) :][:2])
-            group["image_size"] = width, height, 0.0
-        _label_axes(file, stack)
+            sides = group["data"].shape[len(stack) :][: len(origin.pixel_size)]
+            group["image_size"] = [*np.multiply(origin.pixel_size, sides)[::-1], 0.0][:3]
+        _label_axes(file, stack, ["z", "y", "x"] if origin.is_volume else ["y", "x"])
 
 
-def _label_axes(file: h5py.File, counts: tuple[int, ...]) -> None:
+def _label_axes(file: h5py.File, counts: tuple[int, ...], sides: Sequence[str]) -> None:
     """As CXI and as NeXus name them, so that a viewer opens the images at once."""
     entry, shown, data = file["entry_1"], file["entry_1/data_1"], file[CXI_DATA]
-    channels = data.shape[len(counts) + 2 :]
+    channels = data.shape[len(counts) + len(sides) :]
     stack = [f"stack_{axis}" for axis in range(len(counts))]
     stack = ["experiment_identifier"] if len(stack) == 1 else stack
     for name, count in zip(stack, counts, strict=True):
         shown[name] = entry["image_1"].create_dataset(name, data=np.arange(count))
-    data.attrs["axes"] = ":".join([*stack, "y", "x", *["channel"] * len(channels)])
+    data.attrs["axes"] = ":".join([*stack, *sides, *["channel"] * len(channels)])
     data.attrs["interpretation"] = "rgba-image" if channels == (3,) else "image"
     file.attrs["default"] = "entry_1"
     entry.attrs.update(NX_class="NXentry", default="data_1")
@@ -183,12 +206,12 @@ def _picture(image: Values, white: float | None) -> Values:
     return np.hstack([np.repeat(levels[..., None], 3, -1), phase])
 
 
-def _tiff_scale(pixel_size: tuple[float, float] | None) -> dict[str, Any]:
+def _tiff_scale(pixel_size: tuple[float, ...] | None) -> dict[str, Any]:
     """Pixels to a centimetre, across and down, which TIFF holds in 32 bits."""
     if pixel_size is None or min(pixel_size) < 1e-11:
         return {}
     return {
-        "resolution": [0.01 / side for side in pixel_size[::-1]],
+        "resolution": [0.01 / side for side in pixel_size[:-3:-1]],
         "resolutionunit": "CENTIMETER",
     }
 
@@ -202,7 +225,7 @@ def _write_images(
     first = next(records)
     records = chain([first], records)
     shape = stack + first["image"].shape
-    channels = first["image"].shape[2:]
+    channels = () if origin.is_volume else first["image"].shape[2:]
     images = (record["image"] for record in records)
     kind = np.dtype("<c8" if np.iscomplexobj(first["image"]) else "<f4")
     with replacing(path, overwrite) as partial:
@@ -211,13 +234,15 @@ def _write_images(
                 header = {"descr": kind.str, "fortran_order": False, "shape": shape}
                 np.lib.format.write_array_header_1_0(file, header)
                 file.writelines(image.astype(kind).tobytes() for image in images)
+        elif suffix == ".vti":
+            write_vti(partial, first)
         elif suffix == ".png":
             levels = _picture(first["image"], origin.white)
             Image.fromarray((255 * levels).round().astype(np.uint8)).save(partial)
         elif suffix in (".tif", ".tiff"):
             tifffile.imwrite(
                 partial,
-                images,
+                chain.from_iterable(images) if origin.is_volume else images,
                 shape=shape,
                 dtype=kind,
                 photometric="rgb" if channels == (3,) else "minisblack",
@@ -249,7 +274,7 @@ def read_output(path: Path) -> tuple[dict[str, Values], Origin]:
             if name not in ("command", "date")
         }
         known = {name: group.attrs[name].item() for name in _ATTRIBUTES if name in group.attrs}
-        if arrays["image"].ndim > arrays["residual"].ndim + 2:
+        if arrays["image"].ndim > arrays["residual"].ndim + 2 and "is_volume" not in known:
             known.setdefault("channel_axis", -1)
         if "pixel_size" in group:
             known["pixel_size"] = tuple(group["pixel_size"][()].tolist())

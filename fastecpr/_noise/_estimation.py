@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn import functional
 
 from fastecpr._noise._likelihoods import NoiseModel, posterior
+from fastecpr._physics._spectrum import box_sums
 from fastecpr.kernels.layout import MIN_VARIANCE
 
 # Enough to fix the noise SD to about 2%.
@@ -130,11 +130,8 @@ def from_repeats(y: Tensor, repeated: Tensor) -> Noise | None:
     if paired.sum() < 2 * _LEAST_PAIRS:
         return None
 
-    def local_mean(values: Tensor) -> Tensor:
-        wrapped = functional.pad(values, (2, 2, 2, 2), mode="circular")
-        return functional.avg_pool2d(wrapped, 5, stride=1)
-
-    power = local_mean(y.clamp(min=0).square()) / local_mean((y >= 0).to(y))
+    total, count = box_sums(torch.stack([y.clamp(min=0).square(), (y >= 0).to(y)]), 2, axes=2)
+    power = total / count
     first, second, power = _sample(paired & (power > 0), y, repeated, power)
     guess = float((first - second).square().mean()) / 2
     if not guess > 1e-9 * float(power.mean()):

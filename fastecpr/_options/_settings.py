@@ -40,6 +40,16 @@ SCAN_STAGE = Stage(
 )
 FOURIER_STAGE = SCAN_STAGE.replace(iterations=16, sigma_scale=(1.0, 0.5))
 
+VOLUME_STAGE = Stage(
+    iterations=15,
+    averaged=6,
+    restart=Restart(noise_to_residual=2),
+    denoiser=Denoising(network="crystal"),
+    variances=Variances(beta=(0.2, 0.1)),
+    messages=Damping(mu1=0.65, mu2=0.2),
+    limits=Limits(max_step=2.4),
+)
+
 
 @dataclass(frozen=True, kw_only=True)
 class Schedules(Group):
@@ -52,6 +62,7 @@ class Schedules(Group):
         near_field: for holograms. Beta is for one, and is divided by their number.
         ptychography: for scans.
         fourier: for Fourier ptychography.
+        volume: for an oversampled pattern of three sides.
     """
 
     cdp: tuple[Stage, ...]
@@ -60,6 +71,7 @@ class Schedules(Group):
     near_field: tuple[Stage, ...] = (NEAR_FIELD_STAGE,)
     ptychography: tuple[Stage, ...] = (SCAN_STAGE,)
     fourier: tuple[Stage, ...] = (FOURIER_STAGE,)
+    volume: tuple[Stage, ...] = (VOLUME_STAGE,)
 
     def __post_init__(self) -> None:
         for name, given in list(vars(self).items()):

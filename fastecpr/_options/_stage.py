@@ -12,7 +12,7 @@ from fastecpr._options._groups import Group, Grouped, with_flat_names
 # One value, or the first and last of a geometric ramp over a stage.
 Ramp = float | tuple[float, float]
 
-_NETWORKS = ("small", "medium", "large", "hologram", "search")
+_NETWORKS = ("small", "medium", "large", "hologram", "search", "crystal")
 _FINITE = "finite and not negative"
 
 
@@ -50,12 +50,13 @@ class Denoising(Group):
         network: the size of the shipped network; it has no effect on a user's denoiser.
             "hologram" is a complex one that has learnt to remove the twin image. "search" has
             learnt to remove the stripes of OSF's stalls; only gray has it, others use "small".
+            "crystal" is a complex one for cuts through crystals; real images use "small".
         sigma_scale: the denoiser is told this multiple of the tracked noise SD.
         bank_sd: a `Bank` uses its member for this SD, in 255ths of the brightest pixel,
             whatever the noise.
     """
 
-    network: Literal["small", "medium", "large", "hologram", "search"] = "medium"
+    network: Literal["small", "medium", "large", "hologram", "search", "crystal"] = "medium"
     sigma_scale: Ramp = 1.0
     bank_sd: float | None = None
 

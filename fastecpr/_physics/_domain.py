@@ -44,14 +44,14 @@ def to_image(array: Array, name: str, domain: Domain) -> Tensor:
     return tensor
 
 
-def to_planes(image: Tensor) -> Tensor:
-    """A complex image (..., 1, H, W) as its real and imaginary part; a real one as it is."""
-    return torch.cat([image.real, image.imag], -3) if image.is_complex() else image
+def to_planes(image: Tensor, axes: int = 2) -> Tensor:
+    """A complex image (..., 1, *shape) as its real and imaginary part; a real one as it is."""
+    return torch.cat([image.real, image.imag], -1 - axes) if image.is_complex() else image
 
 
-def from_planes(planes: Tensor, domain: Domain) -> Tensor:
+def from_planes(planes: Tensor, domain: Domain, axes: int = 2) -> Tensor:
     """The reverse of `to_planes`."""
-    return torch.complex(*planes.split(1, -3)) if domain == "complex" else planes
+    return torch.complex(*planes.split(1, -1 - axes)) if domain == "complex" else planes
 
 
 def with_phase_of(image: Tensor, target: Tensor | None = None) -> Tensor:

@@ -94,7 +94,7 @@ class Model(Operator):
     """An operator, with its form on the kernels and the units of its images.
 
     Here and in the protocols, `y` is one frame (channels, *measurement_shape), negative where
-    nothing was measured, and an `image` is its planes (planes, H, W).
+    nothing was measured, and an `image` is its planes (planes, *shape).
     """
 
     # The RMS of the columns of A.
@@ -116,13 +116,31 @@ class Model(Operator):
         """The user's unit of the image over the solver's, given that of y."""
         return scale / self.gain
 
-    def predict(self, image: Tensor, offset: Place = (0, 0)) -> Tensor:
+    def predict(self, image: Tensor, offset: Place = ()) -> Tensor:
         """z = A image / gain, in the layout of `y`, with zero frequency moved by `offset`."""
-        image = from_planes(image / self.gain, self.domain)
+        image = self.from_planes(image / self.gain)
         if any(offset):
-            image = image * ramp(offset, self.shape, self.measurement_shape[-2:], image)
+            image = image * ramp(offset, self.shape, self.pattern_shape, image)
         z: Tensor = self.forward(image)
         return z
+
+    @property
+    def axes(self) -> int:
+        """Those of an image: 2 for a plane, and 3 for a volume."""
+        return len(self.shape)
+
+    @property
+    def pattern_shape(self) -> tuple[int, ...]:
+        """That of one pattern among its measurements."""
+        return self.measurement_shape[-self.axes :]
+
+    def from_planes(self, planes: Tensor) -> Tensor:
+        """Images of its domain."""
+        return from_planes(planes, self.domain, self.axes)
+
+    def to_planes(self, images: Tensor) -> Tensor:
+        """The reverse. A real domain takes the real part of a complex image."""
+        return to_planes(images, self.axes) if self.domain == "complex" else images.real
 
     @property
     def parts(self) -> int:
@@ -135,7 +153,7 @@ class Model(Operator):
         return math.prod(self.shape) if self.support_mask is None else int(self.support_mask.sum())
 
     @property
-    def solved_shape(self) -> tuple[int, int]:
+    def solved_shape(self) -> tuple[int, ...]:
         """That of the iteration's images, which may have a margin."""
         return self.shape
 
@@ -147,7 +165,7 @@ class Model(Operator):
         """Of the images whose amplitudes are those of `image`, the one nearest `target`."""
         if self.domain != "complex":
             return image
-        return to_planes(with_phase_of(*(from_planes(x, self.domain) for x in (image, target))))
+        return self.to_planes(with_phase_of(*map(self.from_planes, (image, target))))
 
     def with_global_phase(self, image: Tensor) -> Tensor:
         """A complex result, with the phase that the readings leave open settled."""

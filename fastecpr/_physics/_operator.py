@@ -25,24 +25,27 @@ _DIAGONAL_PROBES = 16
 _DIAGONAL_BLUR = 3
 
 
-def checked_size(shape: Sequence[int], name: str) -> tuple[int, int]:
-    """`shape` as a height and a width."""
+def checked_size(shape: Sequence[int], name: str, may_be_volume: bool = False) -> tuple[int, ...]:
+    """`shape` as a height and a width, or with a depth before them."""
     sides = list(shape) if hasattr(shape, "__len__") else []
-    if len(sides) != 2 or not all(isinstance(side, Integral) and side > 0 for side in sides):
+    are_sides = all(isinstance(side, Integral) and side > 0 for side in sides)
+    if not (are_sides and 2 <= len(sides) <= 2 + may_be_volume):
+        volume = ", or three for a volume" if may_be_volume else "; only OSF takes volumes"
         raise ValueError(
-            f"{name} must be two positive integers (height, width), not {shape!r}; "
+            f"{name} must be two positive integers (height, width), not {shape!r}{volume}; "
             "for colour, give the Solver a channel_axis"
         )
-    return int(sides[0]), int(sides[1])
+    return tuple(map(int, sides))
 
 
-def checked_lengths(lengths: Any, name: str) -> tuple[float, float]:
-    """One length, or a height and a width, as a height and a width."""
-    sides = list(lengths) if hasattr(lengths, "__len__") else [lengths] * 2
+def checked_lengths(lengths: Any, name: str, axes: int = 2) -> tuple[float, ...]:
+    """One length, or one for each axis, as one for each axis."""
+    sides = list(lengths) if hasattr(lengths, "__len__") else [lengths] * axes
     are_numbers = all(isinstance(side, Real) for side in sides)
-    if len(sides) != 2 or not are_numbers or not all(0 < side < math.inf for side in sides):
-        raise ValueError(f"{name} must be one or two positive lengths in metres, not {lengths!r}")
-    return float(sides[0]), float(sides[1])
+    if len(sides) != axes or not are_numbers or not all(0 < side < math.inf for side in sides):
+        counts = "one or two" if axes == 2 else "one or three"
+        raise ValueError(f"{name} must be {counts} positive lengths in metres, not {lengths!r}")
+    return tuple(map(float, sides))
 
 
 class Operator(Versioned):
@@ -58,10 +61,10 @@ class Operator(Versioned):
         pixel_size: the height and width of the image's pixels in metres, if they are known.
     """
 
-    shape: tuple[int, int]
+    shape: tuple[int, ...]
     measurement_shape: tuple[int, ...]
     domain: Domain = "nonnegative"
-    pixel_size: tuple[float, float] | None = None
+    pixel_size: tuple[float, ...] | None = None
     # Booleans of `shape`, true where the object may be; None if it may be anywhere.
     support_mask: Tensor | None = None
 
@@ -145,7 +148,7 @@ def as_operand(array: Array, name: str, shape: Sequence[int]) -> Tensor:
     return tensor.to(torch.promote_types(tensor.dtype, torch.complex64))
 
 
-def checked_support(support: Array, shape: tuple[int, int]) -> Tensor:
+def checked_support(support: Array, shape: tuple[int, ...]) -> Tensor:
     """As booleans on the CPU."""
     inside = to_mask(support, "support").cpu()
     if inside.shape != shape:

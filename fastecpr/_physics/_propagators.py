@@ -48,11 +48,11 @@ class FarField(Propagator):
         self.power = float(math.prod(grid))
 
     def forward(self, fields: Tensor) -> Tensor:
-        z: Tensor = torch.fft.fft2(fields)
+        z: Tensor = torch.fft.fftn(fields, self.grid)
         return z
 
     def backward(self, z: Tensor) -> Tensor:
-        fields: Tensor = torch.fft.ifft2(z, norm="forward")
+        fields: Tensor = torch.fft.ifftn(z, self.grid, norm="forward")
         return fields
 
     def fused(self, kernels: Kernels) -> Fourier | None:

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,12 +13,42 @@ from torch.nn import functional
 
 from fastecpr._base._bounds import rescaled
 
-# A row and a column on the detector.
-Place = tuple[float, float]
-
-_AXES = (-2, -1)
+# A place on the detector: a row and a column, after the frame if the pattern is a volume.
+Place = tuple[float, ...]
 # Transfer functions and ring correlations have this many shells, up to half a cycle a pixel.
 SHELLS = 32
+
+
+def last_axes(count: int) -> tuple[int, ...]:
+    """Their numbers, from the end."""
+    return tuple(range(-count, 0))
+
+
+def corner(size: Sequence[int]) -> tuple[Any, ...]:
+    """The index of that much of an array's last axes."""
+    return ..., *map(slice, size)
+
+
+def padded_to(images: Tensor, size: Sequence[int]) -> Tensor:
+    """In the corner of a larger grid of zeros."""
+    sides = zip(reversed(size), reversed(images.shape), strict=False)
+    return functional.pad(images, [each for new, old in sides for each in (0, new - old)])
+
+
+def crossed(lines: Iterable[Tensor]) -> list[Tensor]:
+    """One line for each of the last axes, as views that broadcast to the whole grid."""
+    each = list(lines)
+    return [line.view(-1, *[1] * (len(each) - 1 - axis)) for axis, line in enumerate(each)]
+
+
+def outer_sum(lines: Iterable[Tensor]) -> Tensor:
+    """The grid whose entries are the sums of one entry of each line."""
+    return functools.reduce(torch.add, crossed(lines))
+
+
+def outer_product(lines: Iterable[Tensor]) -> Tensor:
+    """The same for products."""
+    return functools.reduce(torch.mul, crossed(lines))
 
 
 def frequencies(side: int, like: Tensor) -> Tensor:
@@ -25,36 +57,36 @@ def frequencies(side: int, like: Tensor) -> Tensor:
     return (steps + side // 2) % side - side // 2
 
 
-def radii(pattern: Tensor) -> Tensor:
+def radii(pattern: Tensor, axes: int = 2) -> Tensor:
     """Each entry's distance from zero frequency, in cycles a pixel."""
-    down, across = (frequencies(side, pattern) / side for side in pattern.shape[-2:])
-    return torch.hypot(down[:, None], across)
+    lines = ((frequencies(side, pattern) / side).square() for side in pattern.shape[-axes:])
+    return outer_sum(lines).sqrt_()
 
 
 def ramp(offset: Place, shape: Sequence[int], grid: Sequence[int], like: Tensor) -> Tensor:
     """The phases that move an image's pattern by `offset` pixels of a detector of size `grid`."""
-    down, across = (
+    angles = (
         torch.arange(side, dtype=like.real.dtype, device=like.device) * (2 * math.pi * by / full)
         for by, side, full in zip(offset, shape, grid, strict=True)
     )
-    return torch.exp(1j * down)[:, None] * torch.exp(1j * across)
+    return outer_product(torch.exp(1j * each) for each in angles)
 
 
 def blur(fields: Tensor, sd: float, unit: Sequence[float] = (1, 1)) -> Tensor:
     """Real fields, circularly, by a Gaussian whose SD is `sd` times `unit` pixels on each axis."""
-    down, across = (
-        torch.fft.fftfreq(side, dtype=fields.dtype, device=fields.device) * length
-        for side, length in zip(fields.shape[-2:], unit, strict=True)
+    size, axes = fields.shape[-len(unit) :], last_axes(len(unit))
+    *lines, last = (
+        torch.exp(-2 * (frequencies(side, fields) * (math.pi * sd * length / side)).square())
+        for side, length in zip(size, unit, strict=True)
     )
-    squares = down[:, None] ** 2 + across[: len(across) // 2 + 1] ** 2
-    transfer = torch.exp(-2 * (math.pi * sd) ** 2 * squares)
-    blurred: Tensor = torch.fft.irfft2(torch.fft.rfft2(fields) * transfer, s=fields.shape[-2:])
+    transfer = outer_product([*lines, last[: size[-1] // 2 + 1]])
+    blurred: Tensor = torch.fft.irfftn(torch.fft.rfftn(fields, dim=axes).mul_(transfer), size)
     return blurred
 
 
 def resized(spectra: Tensor, size: Sequence[int]) -> Tensor:
     """The same frequencies on another grid: cut off, or padded with zeros."""
-    for axis, side in zip(_AXES, size, strict=True):
+    for axis, side in zip(last_axes(len(size)), size, strict=True):
         common = frequencies(min(side, spectra.shape[axis]), spectra).long()
         kept = spectra.index_select(axis, common % spectra.shape[axis])
         shape = list(spectra.shape)
@@ -65,47 +97,75 @@ def resized(spectra: Tensor, size: Sequence[int]) -> Tensor:
 
 def resampled(fields: Tensor, size: Sequence[int]) -> Tensor:
     """Periodic fields in other pixels, with the same energy and the same top left corner."""
-    if tuple(fields.shape[-2:]) == tuple(size):
+    before, axes = fields.shape[-len(size) :], last_axes(len(size))
+    if tuple(before) == tuple(size):
         return fields
-    spectra = resized(torch.fft.fft2(fields, norm="ortho"), size)
+    spectra = resized(torch.fft.fftn(fields, dim=axes, norm="ortho"), size)
     # The middle of the first pixel moves, since its corner does not.
-    down, across = (
-        frequencies(new, spectra) * (math.pi * (1 / new - 1 / old))
-        for old, new in zip(fields.shape[-2:], size, strict=True)
+    moves = outer_product(
+        torch.exp(1j * frequencies(new, spectra) * (math.pi * (1 / new - 1 / old)))
+        for old, new in zip(before, size, strict=True)
     )
-    moved: Tensor = torch.fft.ifft2(
-        spectra * torch.exp(1j * (down[:, None] + across)), norm="ortho"
-    )
+    moved: Tensor = torch.fft.ifftn(spectra * moves, dim=axes, norm="ortho")
     return moved if fields.is_complex() else moved.real
 
 
 def interpolated(images: Tensor, size: Sequence[int], smooth: bool = False) -> Tensor:
-    """Real or complex images (count, planes, H, W) in other pixels; `smooth` if they are fewer."""
+    """Real or complex images (count, planes, ...) in other pixels; `smooth` if they are fewer."""
     if images.is_complex():
         parts = (interpolated(part, size, smooth) for part in (images.real, images.imag))
         return torch.complex(*parts)
-    other: Tensor = functional.interpolate(images, tuple(size), mode="bicubic", antialias=smooth)
+    mode = {"mode": "bicubic", "antialias": smooth} if len(size) == 2 else {"mode": "trilinear"}
+    other: Tensor = functional.interpolate(images, tuple(size), **mode)
     return other
 
 
+def stretched(values: Tensor, size: Sequence[int]) -> Tensor:
+    """One real plane or volume on another grid, by linear interpolation."""
+    mode = "bilinear" if len(size) == 2 else "trilinear"
+    return functional.interpolate(values[None, None], tuple(size), mode=mode)[0, 0]
+
+
+def pooled(values: Tensor, size: Sequence[int]) -> Tensor:
+    """The greatest of `values` (count, planes, ...) within each cell of a grid of that size."""
+    pool = functional.adaptive_max_pool2d if len(size) == 2 else functional.adaptive_max_pool3d
+    greatest: Tensor = pool(values, tuple(size))
+    return greatest
+
+
+def box_sums(values: Tensor, reach: int, axes: int) -> Tensor:
+    """The circular sums over boxes that reach so far from each entry."""
+    for axis in last_axes(axes):
+        steps = (step for step in range(-reach, reach + 1) if step)
+        values = sum((values.roll(step, axis) for step in steps), values)
+    return values
+
+
 def central_readings(y: Tensor, full: Sequence[int], part: Sequence[int]) -> Tensor:
-    """Patterns (count, rows, columns), or halves of them, as a smaller detector would have them.
+    """Patterns (count, ...), or halves of them, as a smaller detector would have them.
 
     They are their middles, corrected for the blur of the image's larger pixels.
     """
     if tuple(full) == tuple(part):
         return y
-    rows, columns = (frequencies(side, y) for side in part)
-    if y.shape[-1] < full[1]:
-        columns = columns[: part[1] // 2 + 1].abs()
-    down, across = (
+    kept = [frequencies(side, y) for side in part]
+    if y.shape[-1] < full[-1]:
+        kept[-1] = kept[-1][: part[-1] // 2 + 1].abs()
+    gains = outer_product(
         torch.sinc(k / whole) / torch.sinc(k / side) * math.sqrt(side / whole)
-        for k, whole, side in zip((rows, columns), full, part, strict=True)
+        for k, whole, side in zip(kept, full, part, strict=True)
     )
-    return rescaled(rescaled(y[:, rows.long()][:, :, columns.long()], down[:, None]), across)
+    return rescaled(y[(..., *crossed(k.long() for k in kept))], gains)
 
 
-def real_rows(halves: Tensor, columns: int) -> Tensor:
+def real_inverse(halves: Tensor, size: Sequence[int], columns: int) -> Tensor:
+    """The unitary inverse of half spectra, as far as `size` on each axis but the last."""
+    # Left to transpose a single field by itself, `irfftn` takes half as long again on a CPU.
+    rows = torch.fft.ifftn(halves, dim=last_axes(len(size))[:-1], norm="ortho")
+    return _real_rows(rows[corner((*size[:-1], columns))].contiguous(), columns)
+
+
+def _real_rows(halves: Tensor, columns: int) -> Tensor:
     """The unitary real inverse along the last axis. It may overwrite `halves`."""
     if halves.device.type != "cpu":
         # Noise, or a pattern cut from a larger one, makes the self-conjugate columns complex. CPU
@@ -115,9 +175,9 @@ def real_rows(halves: Tensor, columns: int) -> Tensor:
     return rows
 
 
-def opposite(pattern: Tensor) -> Tensor:
+def opposite(pattern: Tensor, axes: int = 2) -> Tensor:
     """The value at -k, for each k."""
-    return pattern.flip(_AXES).roll((1, 1), _AXES)
+    return pattern.flip(last_axes(axes)).roll((1,) * axes, last_axes(axes))
 
 
 def merge_pair(first: Tensor, second: Tensor, power: int) -> Tensor:
@@ -127,10 +187,10 @@ def merge_pair(first: Tensor, second: Tensor, power: int) -> Tensor:
 
 
 def merge_opposites(y: Tensor, power: int, half: bool = True) -> tuple[Tensor, Tensor]:
-    """A real image's pattern made symmetric, or half of it, and where it holds two readings."""
+    """Real images' patterns (count, ...) made symmetric, or halves, and where they hold two."""
     columns = y.shape[-1] // 2 + 1 if half else None
     here = y[..., :columns]
-    there = opposite(y)[..., :columns]
+    there = opposite(y, y.ndim - 1)[..., :columns]
     paired = torch.minimum(here, there) >= 0
     # A reading says more than a lower bound, and a bound, which is more negative, more than a gap.
     either = torch.maximum(here, there)
@@ -139,9 +199,10 @@ def merge_opposites(y: Tensor, power: int, half: bool = True) -> tuple[Tensor, T
 
 
 def convolve(first: Tensor, second: Tensor) -> Tensor:
-    """The circular convolutions of two real stacks (count, rows, columns), summed."""
-    product = torch.fft.rfft2(first) * torch.fft.rfft2(second)
-    result: Tensor = torch.fft.irfft2(product, s=first.shape[-2:]).sum(0)
+    """The circular convolutions of two real stacks (count, ...), summed."""
+    axes = last_axes(first.ndim - 1)
+    product = torch.fft.rfftn(first, dim=axes) * torch.fft.rfftn(second, dim=axes)
+    result: Tensor = torch.fft.irfftn(product.sum(0), first.shape[1:])
     return result
 
 

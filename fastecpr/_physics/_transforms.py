@@ -7,10 +7,9 @@ import math
 import torch
 from torch import Tensor
 
-from fastecpr._physics._domain import from_planes, to_planes
 from fastecpr._physics._model import Model, Transform
 from fastecpr._physics._propagators import Propagator
-from fastecpr._physics._spectrum import Place, ramp
+from fastecpr._physics._spectrum import Place, corner, ramp
 from fastecpr.kernels._interface import Kernels
 
 
@@ -29,7 +28,7 @@ class IlluminatedTransform(Transform):
         images: Tensor,
         kernels: Kernels,
     ) -> None:
-        """`codes` (K, H, W) are complex, and the mean of their squares is the diagonal of A^H A."""
+        """`codes` (K, *shape) are complex; the mean of their squares is the diagonal of A^H A."""
         self._propagator = propagator
         self.kernels = kernels
         self.count = len(codes) * propagator.fan_out * math.prod(propagator.grid)
@@ -40,10 +39,12 @@ class IlluminatedTransform(Transform):
         is_even = bool((self._light == 1).all())
         self._inverse_codes = self._codes if is_even else torch.empty_like(self._codes)
         self._given = codes
-        self.set_offset((0, 0))
+        self.set_offset(())
         channels = images.shape[1] // operator.parts
-        self._fields = self._codes.new_zeros(len(images), channels, len(codes), *propagator.grid)
         self._fused = propagator.fused(kernels)
+        # The kernels pad a plane, and leave it to the FFT to pad a volume.
+        size = propagator.grid if self._fused or operator.axes == 2 else operator.shape
+        self._fields = self._codes.new_zeros(len(images), channels, len(codes), *size)
         self._upright = torch.empty_like(images if self._fused else images[:0])
 
     def set_offset(self, offset: Place) -> None:
@@ -66,7 +67,7 @@ class IlluminatedTransform(Transform):
             self.kernels.crop(self._upright, controls, out)
             return
         z = z.view(*self._fields.shape[:2], -1, *self._propagator.grid)
-        fields = self._propagator.backward(z).contiguous()
+        fields = self._propagator.backward(z)[corner(self._fields.shape[3:])].contiguous()
         self.kernels.decode(fields, self._inverse_codes, controls, out)
 
     def project(self, image: Tensor, y: Tensor, controls: Tensor, out: Tensor) -> None:
@@ -86,12 +87,12 @@ class PlainTransform(Transform):
         self.count = math.prod(operator.measurement_shape)
 
     def forward(self, image: Tensor) -> Tensor:
-        z: Tensor = self._operator.apply(from_planes(image, self._operator.domain))
+        z: Tensor = self._operator.apply(self._operator.from_planes(image))
         # A copy, since the kernels write to it and an operator may return its argument.
         return z.to(torch.complex64, copy=True).contiguous().flatten(1)
 
     def adjoint(self, z: Tensor, controls: Tensor, out: Tensor) -> None:
         operator = self._operator
         field = operator.apply_adjoint(z.view(len(z), -1, *operator.measurement_shape))
-        planes = to_planes(field.to(z.dtype)) if operator.domain == "complex" else field.real
+        planes = operator.to_planes(field.to(z.dtype))
         self.kernels.crop(planes.contiguous(), controls, out)

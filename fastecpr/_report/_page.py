@@ -25,7 +25,7 @@ class Patterns(NamedTuple):
     center: Values | None
 
 
-def _draw_patterns(pair: Any, patterns: Patterns | None) -> None:
+def draw_patterns(pair: Any, patterns: Patterns | None) -> None:
     if patterns is None:
         pair[0].text(0.5, 0.5, "the readings are not kept with a saved result", ha="center")
         for axes in pair:
@@ -81,14 +81,15 @@ def _with_plain(panels: dict[str, Any], plain: Values, support: Values) -> dict[
     return dict(ordered)
 
 
-def _close_up(support: Values) -> tuple[slice, ...]:
-    spans = [np.flatnonzero(support.any(1 - axis)) for axis in range(2)]
+def close_up(support: Values) -> tuple[slice, ...]:
+    """The box around a support, with a margin."""
+    spans = [np.unique(places) for places in support.nonzero()]
     return tuple(
         slice(max(int(s[0]) - 4 - len(s) // 10, 0), s[-1] + 5 + len(s) // 10) for s in spans
     )
 
 
-def _draw_curve(axes: Any, record: Record, pixel: float, resolution: float, unit: str) -> None:
+def draw_curve(axes: Any, record: Record, pixel: float, resolution: float, unit: str) -> None:
     name, curve = "transfer function", record["prtf"]
     if "frc" in record:
         name, curve = "ring correlation", record["frc"]
@@ -116,7 +117,7 @@ def draw_page(
     pixel = np.divide(pixel_size or (1, 1), length)
 
     support = record["support"] if record["support"].any() else ~record["support"]
-    box = _close_up(support)
+    box = close_up(support)
     panels = _panels(image[box], support[box])
     if "start" in record and (plain := np.atleast_3d(record["start"])[..., 0][box]).any():
         panels = _with_plain(panels, plain, support[box])
@@ -136,13 +137,13 @@ def draw_page(
         besides["frames that see each frequency"] = record["coverage"], "magma"
     figure = Figure(figsize=(4.7 * len(panels), 8.6), layout="constrained")
     top, bottom = figure.subplots(2, len(panels))
-    _draw_patterns(top[:2], patterns)
+    draw_patterns(top[:2], patterns)
     spare = list(top[2:])
     for title, (values, colours) in list(besides.items())[: len(spare)]:
         figure.colorbar((axes := spare.pop()).imshow(values, cmap=colours), shrink=0.8)
         axes.set(title=title, xticks=[], yticks=[])
     for axes in spare[:1]:
-        _draw_curve(axes, record, pixel.max(), float(record["resolution"]) / length, unit)
+        draw_curve(axes, record, pixel.max(), float(record["resolution"]) / length, unit)
     for axes in spare[1:]:
         axes.set_axis_off()
     for axes, (title, (values, style)) in zip(bottom, panels.items(), strict=True):
@@ -154,6 +155,11 @@ def draw_page(
             axes.set(xlabel="", xticks=[], yticks=[])
         if title != "support":
             figure.colorbar(shown, shrink=0.8)
+    return with_verdict(figure, record, 60 * len(panels))
+
+
+def with_verdict(figure: Figure, record: Record, width: int) -> Figure:
+    """The flags above it, and the diagnosis below in lines of that width."""
     flags = [name for name in ("converged", "failed", "stalled", "undetermined") if record[name]]
     more = f", agreement {record['agreement']:.2f}" * bool(np.isfinite(record["agreement"]))
     if np.isfinite(record["explained"]):
@@ -162,6 +168,6 @@ def draw_page(
         f"{', '.join(flags) or 'not converged'}; residual {record['residual']:.3g}{more}"
     )
     if notes := str(record["notes"]).splitlines():
-        lines = (textwrap.fill(note, 60 * len(panels)) for note in notes)
+        lines = (textwrap.fill(note, width) for note in notes)
         figure.supxlabel("\n".join(lines), fontsize="medium", parse_math=False)
     return figure

@@ -96,7 +96,9 @@ class StackRun(contextlib.AbstractContextManager["StackRun"]):
             )
         setup, output = measurement._setup, request.output
         # Two frames stand for any number.
-        output.check_holds((2,) if is_live else measurement.stack, setup.channels)
+        output.check_holds(
+            (2,) if is_live else measurement.stack, setup.channels, setup.operator.axes
+        )
         self._request = request
         self.job = Job(setup, {**SOLVER_DEFAULTS, **request.solver_arguments}, request.seed)
         arguments = {**self.job.solver_arguments, "seed": request.seed}

@@ -26,4 +26,4 @@ class AdjointStart(Start):
         ]
         z = torch.where(state.y >= 0, self._transform.forward(image), 0)
         gain = (z.conj() * self._readings).real.sum(1) / z.abs().square().sum(1).clamp(min=1e-30)
-        return image * gain.clamp(min=0).view(-1, 1, 1, 1)
+        return image * gain.clamp(min=0).view(-1, *[1] * (image.ndim - 1))

@@ -12,11 +12,13 @@ class Start:
     """Makes images (frames, planes, H, W) from the measurements in the state."""
 
     # From the corner of the readings to zero frequency; the engine sets it for each solve.
-    offset: Place = (0, 0)
+    offset: Place = ()
     # From the last call, if it had several random starts: the images (frames, count, planes, h, w)
     # of the last few, the best first, and the size of the detector that they were for.
     rivals: Tensor | None = None
     rivals_detector: tuple[int, ...] = ()
+    # From the last call, if it found partial coherence: the SDs of that blur, in pixels of y.
+    blur: tuple[float, ...] | None = None
 
     def __call__(self, generator: torch.Generator) -> Tensor:
         raise NotImplementedError

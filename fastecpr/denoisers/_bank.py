@@ -21,7 +21,7 @@ _PAPER_LIMITS = 10, 20, 40, math.inf
 
 def grey_levels(noisy: Tensor, sigma: Tensor) -> Tensor:
     """Each frame's sigma in 255ths of its brightest pixel, less what the noise adds to that."""
-    return 255 * sigma / torch.maximum(noisy.amax((1, 2, 3)) - 3 * sigma, sigma).clamp(min=1e-30)
+    return 255 * sigma / torch.maximum(noisy.flatten(1).amax(1) - 3 * sigma, sigma).clamp(min=1e-30)
 
 
 class Bank:

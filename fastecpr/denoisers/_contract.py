@@ -23,6 +23,8 @@ class BoundDenoiser:
     output: Tensor
     # Whether `run` may be recorded in a CUDA graph.
     capturable: bool
+    # Goes back to the first of the ways in which `run` takes turns to see its input.
+    rewind: Callable[[], None] = lambda: None
 
 
 class Denoiser(Protocol):

@@ -29,6 +29,7 @@ SHIPPED = (
     "complex-small",
     "complex",
     "complex-hologram",
+    "complex-crystal",
 )
 CHECKPOINT_SUFFIXES = (".pt", ".pth")
 # The ONNX metadata entry in which an exported network of ours describes itself.
@@ -53,7 +54,8 @@ def read_shipped(name: str) -> bytes:
 def shipped(channels: int, size: str = "medium") -> bytes:
     """The shipped network for this many planes. Only gray has one larger than the medium."""
     family = {1: "gray", COMPLEX_CHANNELS: "complex", 3: "colour"}[channels]
-    size = "small" if size == "search" and family != "gray" else size
+    if size in ("search", "crystal") and f"{family}-{size}" not in SHIPPED:
+        size = "small"
     return read_shipped(f"{family}-{size}" if f"{family}-{size}" in SHIPPED else family)
 
 

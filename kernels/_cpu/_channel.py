@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 from .. import layout
 from .._table import EDGE, GAP_STEPS, GAPS, KNEE, LEVELS, REACH, SHARES
@@ -89,6 +90,44 @@ def _look_up(table: Floats, y: Value, gap: Value, spread: Value) -> list[Value]:
     return [below + (above - below) * up for below, above in zip(*lines, strict=True)]
 
 
+def _extrinsic(row: Floats, controls: Floats) -> Callable[..., Complex]:
+    """A function from z, z1, z2 and y to the damped z1, for the frame with these scalars."""
+    beta, mu, strong_snr = (
+        controls[place] for place in (layout.BETA, layout.MU1, layout.STRONG_SNR)
+    )
+    rise = select(strong_snr > 0, 1 / controls[layout.MAX_STEP] - beta, 0)
+    knee = select(strong_snr > 0, strong_snr * sqrt(row[layout.NOISE]) + layout.TINY, 1)
+
+    def damped(z: Complex, z1: Complex, z2: Complex, y: Value) -> Complex:
+        strength = maximum(y, 0)
+        gain = mu * (strength + knee) / ((1 - beta) * (strength + knee) - rise * strength)
+        return (z - z2) * gain + z2 * mu + z1 * (1 - mu)
+
+    return damped
+
+
+@shared_kernel
+def share_out(
+    own: Share,
+    z: Complexes,
+    z1: Complexes,
+    z2: Complexes,
+    scalars: Floats,
+    controls: Floats,
+    readings: Floats,
+    stray: Floats,
+    y: Floats,
+    count: Value,
+) -> None:
+    extrinsic = _extrinsic(scalars, controls)
+    stop, start = own.bounds(block_count(count))
+    for lanes in vectors(minimum(stop * layout.BLOCK, count), start * layout.BLOCK):
+        before, seen = y[lanes], readings[lanes]
+        power = extrinsic(z[lanes], z1[lanes], z2[lanes], before).power()
+        share = sqrt(power / (power + stray[lanes] + layout.TINY))
+        y[lanes] = select((seen >= 0) & (before >= 0), seen * share, before)
+
+
 @shared_kernel
 def measure(
     own: Share,
@@ -106,10 +145,6 @@ def measure(
     *,
     laplace: bool,
 ) -> None:
-    beta, mu, strong_snr = (
-        controls[place] for place in (layout.BETA, layout.MU1, layout.STRONG_SNR)
-    )
-    rise = select(strong_snr > 0, 1 / controls[layout.MAX_STEP] - beta, 0)
     blocks = block_count(count)
     for frame in loop(frames):
         row = scalars + frame * layout.SCALAR_COUNT
@@ -118,17 +153,15 @@ def measure(
         share = v1 / total
         spread = sqrt(total)
         per_spread = 1 / spread
-        knee = select(strong_snr > 0, strong_snr * sqrt(row[layout.NOISE]) + layout.TINY, 1)
+        extrinsic = _extrinsic(row, controls)
         if not laplace:
             table = _table_for(tables + frame * (SHARES * _PLANE), share)
         for block in loop(*own.bounds(blocks)):
             information, terms, energy = sums = [Variable(splat(0.0)) for _ in range(_PARTIALS)]
             first = frame * count + block * layout.BLOCK
             for lanes in vectors(minimum(first + layout.BLOCK, (frame + 1) * count), first):
-                given, before = y[lanes], z2[lanes]
-                strength = maximum(given, 0)
-                gain = mu * (strength + knee) / ((1 - beta) * (strength + knee) - rise * strength)
-                mean = (z[lanes] - before) * gain + before * mu + z1[lanes] * (1 - mu)
+                given = y[lanes]
+                mean = extrinsic(z[lanes], z1[lanes], z2[lanes], given)
                 z1[lanes] = mean
                 modulus, inverse = _moduli(mean)
                 seen = reading(given, modulus)

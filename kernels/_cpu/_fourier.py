@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from .._interface import ScanBuffers, ScanPulls
-from ._butterflies import ODD_RADICES, Axis, entry, radices_for, set_entry
+from ._butterflies import ODD_RADICES, Axis, entry, set_entry
 from ._images import add_up, feed_back, lit, put_planes
 from ._jit import Bytes, Complexes, Crew, Floats, Ints, Share, Value, loop, shared_kernel, vector
 from ._planes import Plane, Step, scratch_size
@@ -76,12 +76,13 @@ def _plain(
     image: Floats,
     out: Floats,
     starts: Value,
+    z_step: Value,
     *,
     odd: tuple[int, ...],
     step: Step,
     is_real: bool,
 ) -> None:
-    """`starts` images in a row share their readings."""
+    """`starts` images in a row share their readings. Spectra lie `z_step` apart."""
     plane = Plane(
         (down, across), scratch + share.part * scratch_step, (height, width), odd, is_real
     )
@@ -94,7 +95,7 @@ def _plain(
                 else:
                     set_entry(place, 0, Complexes(image.text)[lanes + first])
         readings = y + index // starts * plane.readings
-        plane.columns(step, z + index * plane.readings, readings, plane.unitary())
+        plane.columns(step, z + index * z_step, readings, plane.unitary())
         if step != "forward":
             for lanes, place in plane.rows_backward():
                 if is_real:
@@ -172,7 +173,9 @@ def _hio(
                 feed_back(place[vector()], lanes + first, (support, controls, field, average), 0)
 
 
-class _Fused:
+class FusedPlanes:
+    """The interface's `Fourier`, for a grid of two sides."""
+
     def __init__(self, grid: Sequence[int]) -> None:
         self._area = math.prod(grid)
         self._tables = tuple(map(Axis.tables_for, grid))
@@ -199,6 +202,7 @@ class _Fused:
             is_real = not image.is_complex()
             floats = (image, out) if is_real else map(torch.view_as_real, (image, out))
             given = *self._common(frames * planes, image), z, y, *floats, planes
+            given += (z.numel() // (frames * planes),)
             _plain(*given, odd=self._odd, step=step, is_real=is_real)
             return
         count = codes[0].shape[0]
@@ -258,7 +262,3 @@ class _Fused:
         together = max(_PIXELS_IN_A_CALL // field.numel(), 1)
         for done in range(0, iterations, together):
             _hio(*given, min(together, iterations - done), odd=self._odd)
-
-
-def fused_fourier(grid: Sequence[int]) -> _Fused | None:
-    return _Fused(grid) if all(map(radices_for, grid)) else None

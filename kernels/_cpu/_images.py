@@ -4,7 +4,10 @@ from __future__ import annotations
 
 import math
 
+from torch import Tensor
+
 from .. import layout
+from .._interface import as_planes
 from ._jit import (
     Bytes,
     Complex,
@@ -32,6 +35,13 @@ def put_planes(image: Floats, lanes: Lanes, value: Complex, area: Value, parts: 
     """The real part, or both parts `area` apart."""
     for part, values in enumerate((value.real, value.imag)[:parts]):
         image[lanes + part * area] = values
+
+
+def coded_sizes(image: Tensor, codes: Tensor, fields: Tensor) -> tuple[tuple[int, ...], int]:
+    """The sizes for `encode` and `decode`, and the image's planes for each channel."""
+    frames, channels, count, *grid = as_planes(fields, 3).shape
+    size = as_planes(codes, 1).shape[1:]
+    return (frames * channels, count, *size, *grid), image.shape[1] // channels
 
 
 @kernel

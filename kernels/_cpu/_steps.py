@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 
 import torch
 from torch import Tensor
 
-from .._interface import State
+from .._interface import State, as_planes
 from . import _channel, _images, _scans
-from ._fourier import fused_fourier as fused_fourier
+from ._butterflies import radices_for
+from ._fourier import FusedPlanes
 from ._jit import Crew
+from ._volumes import FusedVolumes
 
 # Fewer are not worth handing to another.
 _READINGS_FOR_A_THREAD = 4096
@@ -21,35 +23,40 @@ def on_threads(count: int) -> Callable[[], AbstractContextManager[None]]:
     return Crew(count).active
 
 
-def _coded_sizes(image: Tensor, codes: Tensor, fields: Tensor) -> tuple[tuple[int, ...], int]:
-    """The sizes for `encode` and `decode`, and the image's planes for each channel."""
-    frames, channels, count, *grid = fields.shape
-    return (frames * channels, count, *codes.shape[1:], *grid), image.shape[1] // channels
+def fused_fourier(grid: Sequence[int]) -> FusedPlanes | FusedVolumes | None:
+    if not all(map(radices_for, grid)):
+        return None
+    return FusedPlanes(grid) if len(grid) == 2 else FusedVolumes(grid)
 
 
 def encode(image: Tensor, codes: Tensor, out: Tensor) -> None:
-    sizes, parts = _coded_sizes(image, codes, out)
+    sizes, parts = _images.coded_sizes(image, codes, out)
     _images.encode(image.contiguous(), codes, out, *sizes, parts=parts)
 
 
 def decode(fields: Tensor, codes: Tensor, controls: Tensor, out: Tensor) -> None:
-    sizes, parts = _coded_sizes(out, codes, fields)
+    sizes, parts = _images.coded_sizes(out, codes, fields)
     _images.decode(fields, codes, upright := torch.empty_like(out), *sizes, parts=parts)
     crop(upright, controls, out)
 
 
 def crop(field: Tensor, controls: Tensor, out: Tensor) -> None:
-    frames, planes, *size = out.shape
-    _images.crop(field, controls, out, frames * planes, *size, *field.shape[-2:])
+    frames, planes, *size = as_planes(out).shape
+    _images.crop(field, controls, out, frames * planes, *size, *as_planes(field).shape[-2:])
 
 
 def accept(denoised: Tensor, state: State) -> None:
     tensors = denoised, state.support, state.controls, state.image, state.average
-    _images.accept(*tensors, state.nonnegative, *state.image.shape)
+    _images.accept(*tensors, state.nonnegative, *as_planes(state.image).shape)
 
 
 def _parts(state: State) -> int:
     return state.y.shape[1] // _READINGS_FOR_A_THREAD
+
+
+def share_out(z: Tensor, state: State, readings: Tensor, stray: Tensor) -> None:
+    given = z, state.z1, state.z2, state.scalars, state.controls, readings, stray
+    _channel.share_out(_parts(state), *given, state.y, state.y.shape[1])
 
 
 def measure(z: Tensor, state: State, laplace: bool) -> None:

@@ -7,10 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._interface import State
+from .._interface import State, as_planes
 from .._reference import fused_fourier as fused_fourier
 from .._reference import misfit as misfit
 from .._reference import on_threads as on_threads
+from .._reference import share_out as share_out
 from ..layout import BLOCK
 from . import _programs as programs
 
@@ -28,8 +29,8 @@ def _launch(program: Any, rows: int, size: int, *arguments: Tensor | int) -> Non
 
 def _coded_sizes(image: Tensor, fields: Tensor) -> tuple[int, ...]:
     """The image's height and width, a field's pixels and width, the codes, and the parts."""
-    channels, count, rows, columns = fields.shape[1:]
-    return *image.shape[2:], rows * columns, columns, count, image.shape[1] // channels
+    channels, count, rows, columns = as_planes(fields, 3).shape[1:]
+    return *as_planes(image).shape[2:], rows * columns, columns, count, image.shape[1] // channels
 
 
 def encode(image: Tensor, codes: Tensor, out: Tensor) -> None:
@@ -44,13 +45,14 @@ def decode(fields: Tensor, codes: Tensor, controls: Tensor, out: Tensor) -> None
 
 
 def crop(field: Tensor, controls: Tensor, out: Tensor) -> None:
-    frames, channels, height, width = out.shape
+    field = as_planes(field)
+    frames, channels, height, width = as_planes(out).shape
     sizes = height, width, field.shape[2] * field.shape[3], field.shape[3]
     _launch(programs.crop, frames * channels, height * width, field, controls, out, *sizes)
 
 
 def accept(denoised: Tensor, state: State) -> None:
-    frames, channels, height, width = denoised.shape
+    frames, channels, height, width = as_planes(denoised).shape
     tensors = denoised, state.support, state.controls, state.image, state.average
     _launch(
         programs.accept,

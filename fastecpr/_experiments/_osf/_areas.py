@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from fastecpr._base._arrays import modulus
 from fastecpr._experiments._osf._hio import HIO
 from fastecpr._physics._spectrum import blur
 
@@ -25,15 +26,22 @@ _TRIAL_ITERATIONS = 70
 _TRIAL_AVERAGED = 60
 
 
+def _ranked_value(values: Tensor, rank: int) -> Tensor:
+    """The one that has so many below it."""
+    if values.device.type != "cpu":
+        return values.kthvalue(rank + 1).values
+    # NumPy's selection is several times faster than PyTorch's.
+    return values.new_tensor(np.partition(values.numpy(), rank)[rank])
+
+
 def brightest(fields: Tensor, areas: Tensor, sd: float = _BLURS[1]) -> Tensor:
-    """For each field (patterns, starts, H, W), its `areas` brightest pixels after a blur."""
-    smooth = blur(fields.abs(), sd)
-    pixels = math.prod(smooth.shape[-2:])
-    ranks = (pixels + 1 - areas.long()).clamp(1, pixels).flatten().tolist()
-    pairs = zip(smooth.reshape(-1, pixels), ranks, strict=True)
-    levels = torch.stack([values.kthvalue(rank).values for values, rank in pairs])
+    """For each field (patterns, starts, ...), its `areas` brightest pixels after a blur."""
+    sides = fields.shape[2:]
+    smooth = blur(modulus(fields), sd, (1,) * len(sides)).flatten(2)
+    ranks = (math.prod(sides) - areas.long()).clamp(0, math.prod(sides) - 1).flatten().tolist()
+    levels = torch.stack(list(map(_ranked_value, smooth.flatten(0, 1), ranks)))
     # Written so that a field of NaN has a full support, and not an empty one.
-    return ~(smooth < levels.view(*areas.shape, 1, 1))
+    return ~(smooth < levels.view(*areas.shape, 1)).view(fields.shape)
 
 
 def shrink_wrap(hio: HIO, first_area: int, areas: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from fastecpr._base._arrays import modulus
 from fastecpr._physics._registration import registered
-from fastecpr._physics._spectrum import SHELLS, frequencies, opposite, radii, resized
+from fastecpr._physics._spectrum import SHELLS, frequencies, opposite, outer_sum, radii, resized
 
 # Only this many gaps, those nearest the beam, are examined for what they hide.
 _MOST_GAPS = 600
@@ -29,22 +29,21 @@ class Consensus(NamedTuple):
 
 
 def consensus(spectra: Tensor, y: Tensor, periods: Sequence[float]) -> Consensus:
-    """For spectra (runs, channels, rows, columns), the best first, of the middle of the pattern y.
+    """For spectra (runs, channels, ...), the best first, of the middle of the pattern y.
 
     A frequency is an entry's number over `periods`. The transfer function is the modulus of the
     mean phase factor over many runs. From a few, that is the root of the mean cosine between two.
     """
     best, *others = spectra
-    weights = resized(y.clamp(min=0), best.shape[-2:])
+    # A volume has far more of its readings in the faint outer shells, hence the higher power.
+    weights = resized(y.clamp(min=0), best.shape[1:]) ** ((y.ndim - 1) / 2)
     products = torch.stack([registered(other, best) * best.conj() for other in others])
     cosines = (weights * products.real / (modulus(products) + 1e-30)).sum(1)
-    agreement = float(cosines.sum((1, 2)).max() / weights.sum())
+    agreement = float(cosines.flatten(1).sum(1).max() / weights.sum())
 
-    down, across = (
-        frequencies(n, y) / full for n, full in zip(best.shape[-2:], periods, strict=True)
-    )
-    radius = torch.hypot(down[:, None], across)
-    reach = min(float(down.abs().max()), float(across.abs().max()))
+    lines = [frequencies(n, y) / full for n, full in zip(best.shape[1:], periods, strict=True)]
+    radius = outer_sum(line.square() for line in lines).sqrt()
+    reach = min(float(line.abs().max()) for line in lines)
     shell = torch.where(radius <= reach, radius * 2 * SHELLS, SHELLS).long().flatten().cpu()
     sums, totals = (
         shell.bincount(values.flatten().cpu(), SHELLS + 1)[:SHELLS]
@@ -63,12 +62,11 @@ def hidden_error(y: Tensor, support: Tensor, is_real: bool, noise_sd: float) -> 
     (Thibault et al. 2006). Only the little that is left of them then fixes their weights.
     """
     gaps = (y < 0).any(0)
-    gaps = gaps & opposite(gaps) if is_real else gaps
-    gaps &= (radius := radii(y)) < 0.25
+    gaps = gaps & opposite(gaps, gaps.ndim) if is_real else gaps
+    gaps &= (radius := radii(y, gaps.ndim)) < 0.25
     if not gaps.any():
         return 0.0
     places = gaps.nonzero()[radius[gaps].argsort()[:_MOST_GAPS]]
-    overlap = torch.fft.fft2(support.double(), s=gaps.shape, norm="forward")
-    rows, columns = (places[:, None] - places).unbind(-1)
-    shares = torch.linalg.eigvalsh(overlap[rows, columns].cpu())
+    overlap = torch.fft.fftn(support.double(), gaps.shape, norm="forward")
+    shares = torch.linalg.eigvalsh(overlap[(places[:, None] - places).unbind(-1)].cpu())
     return noise_sd**2 * float((shares / (1 - shares).clamp(min=1e-12)).sum())

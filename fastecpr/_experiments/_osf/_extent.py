@@ -3,20 +3,23 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
-from torch.nn import functional
 
 from fastecpr._base._arrays import modulus
 from fastecpr._base._bounds import levels
-from fastecpr._physics._spectrum import blur, frequencies, radii
+from fastecpr._data._outliers import around
+from fastecpr._physics._spectrum import blur, crossed, frequencies, pooled, radii, stretched
 
 # As shares of the detector's side: the width of the fade around gaps, and the envelope's SD.
 _FADE = 1 / 10
 _ENVELOPE = 1 / 24
-# The fade is worked out on a grid of about this side.
-_COARSE = 128
+# The fade is worked out on a grid of about so many points.
+_COARSE = 128**2
+# A gap is a single bad pixel if under this share of its neighbours are gaps too.
+_LONE = 0.3
 # The object ends where its sharpened autocorrelation falls to this share of its peak, or to this
 # multiple of its noise.
 _EDGE = 0.015
@@ -30,6 +33,8 @@ _CROPPED = 2e-5
 _STARVED_PIXELS = 4
 _STARVED_SHARE = 0.15
 _SHELLS = 32
+# About so many readings show that.
+_SAMPLE = 1 << 17
 
 
 def _fade(gaps: Tensor) -> Tensor:
@@ -37,28 +42,28 @@ def _fade(gaps: Tensor) -> Tensor:
     # Imported here to keep it out of the start-up time of solves that do not need it.
     from scipy import ndimage
 
-    size = [min(side, _COARSE) for side in gaps.shape]
-    coarse = functional.adaptive_max_pool2d(torch.fft.fftshift(gaps)[None].float(), size)[0]
+    size = [min(side, round(_COARSE ** (1 / gaps.ndim))) for side in gaps.shape]
+    coarse = pooled(torch.fft.fftshift(gaps)[None, None].float(), size)
     steps = [1 / side for side in size]
-    distance = ndimage.distance_transform_edt(coarse.cpu().numpy() == 0, steps)
+    distance = ndimage.distance_transform_edt(coarse[0, 0].cpu().numpy() == 0, steps)
     fade = torch.sin(torch.pi / 2 * (torch.from_numpy(distance) / _FADE).clamp(max=1)).square()
-    fine = functional.interpolate(fade[None, None].float(), gaps.shape, mode="bilinear")[0, 0]
+    fine = stretched(fade.to(coarse), gaps.shape)
     at_corner: Tensor = torch.fft.ifftshift(fine)
-    return at_corner.to(gaps.device) * ~gaps
+    return at_corner.masked_fill_(gaps, 0)
 
 
 def _flattened(y: Tensor) -> Tensor:
     """The intensity, with even noise, and faded out around its gaps, whose edges would ring."""
     gaps = (y < 0).any(0)
-    intensity = y.square().sum(0) * ~gaps
+    intensity = y.square().sum(0).masked_fill_(gaps, 0)
     if gaps.any():
         # Single bad pixels take their neighbours' mean.
-        total, share = functional.avg_pool2d(torch.stack([intensity, ~gaps]), 3, 1, 1)
-        lone = gaps & (share > 0.6)
-        intensity = torch.where(lone, total / share, intensity)
-        gaps = gaps & ~lone
+        near = around(torch.where(gaps, math.nan, intensity), gaps)
+        is_lone = near.isnan().float().mean(1) < _LONE
+        intensity[gaps] = torch.where(is_lone, near.nanmean(1), 0)
+        gaps[gaps.clone()] = ~is_lone
     level = blur(intensity, _ENVELOPE, gaps.shape)
-    intensity = intensity * (level.clamp(min=0) + 1e-3 * level.mean()).rsqrt()
+    intensity *= (level.clamp(min=0) + 1e-3 * level.mean()).rsqrt_()
     return intensity * _fade(gaps) if gaps.any() else intensity
 
 
@@ -68,36 +73,41 @@ def _last(chosen: Tensor) -> int:
     return int(places.max()) + 1 if len(places) else len(chosen)
 
 
-def object_extent(y: Tensor) -> tuple[int, int]:
-    """Its height and width in pixels, from its autocorrelation, which is twice as large."""
-    heights = modulus(torch.fft.rfft2(_flattened(y)))
-    lags = [frequencies(side, y).abs().long() for side in y.shape[-2:]]
-    lags[1] = lags[1][: heights.shape[1]]
+def _others(axis: int, axes: int) -> list[int]:
+    return [other for other in range(axes) if other != axis]
+
+
+def object_extent(y: Tensor) -> list[int]:
+    """Its sides in pixels, from its autocorrelation, which is twice as large."""
+    heights = modulus(torch.fft.rfftn(_flattened(y)))
+    lags = [frequencies(side, y).abs().long() for side in y.shape[1:]]
+    lags[-1] = lags[-1][: heights.shape[-1]]
     # A background, and the object's own grain, pile up at the origin.
-    heights = heights * ((lags[0][:, None] > 2) | (lags[1] > 2))
+    heights[tuple(crossed((lag <= 2).nonzero()[:, 0] for lag in lags))] = 0
     extents = []
     for axis, lag in enumerate(lags):
         profile = heights.new_zeros(int(lag.max()) + 1)
-        profile.scatter_reduce_(0, lag, heights.amax(1 - axis), "amax")
+        profile.scatter_reduce_(0, lag, heights.amax(_others(axis, len(lags))), "amax")
         edge = _EDGE * float(profile.max()) + 1e-30
         level = max(edge, _ABOVE_NOISE * float(profile[len(profile) * 3 // 4 :].median()))
         extents.append(round(_last(profile > level) * (level / edge) ** _HIDDEN))
-    return extents[0], extents[1]
+    return extents
 
 
-def signal_reach(y: Tensor, extent: tuple[int, int]) -> tuple[float, float]:
-    """The share of the detector's height and width, around the beam, that holds the signal."""
-    intensity = levels(y).square().sum(0).double()
+def signal_reach(y: Tensor, extent: Sequence[int]) -> list[float]:
+    """The share of each side of the detector, around the beam, that holds the signal."""
+    intensity = levels(y).square_().sum(0)
     shares = []
     for axis, side in enumerate(intensity.shape):
-        distance = frequencies(side, intensity).abs().long()
-        folded = intensity.new_zeros(side // 2 + 1).index_add_(0, distance, intensity.sum(1 - axis))
-        beyond = folded.cpu().flip(0).cumsum(0).flip(0)
+        distance = frequencies(side, intensity).abs().long().cpu()
+        profile = intensity.sum(_others(axis, intensity.ndim)).cpu().double()
+        beyond = distance.bincount(profile).flip(0).cumsum(0).flip(0)
         shares.append(2 * int((beyond > _CROPPED * beyond[0]).sum()) / side)
-    shell = (radii(y) * 2 * _SHELLS).long().flatten()
-    lit, measured = (
-        shell.cpu().bincount(chosen.any(0).flatten().float().cpu()) for chosen in (y > 0, y >= 0)
-    )
+
+    every = y[0].numel() // _SAMPLE | 1
+    shell = (radii(y, intensity.ndim).flatten()[::every] * 2 * _SHELLS).long().cpu()
+    some = y.flatten(1)[:, ::every].amax(0).cpu()
+    lit, measured = (shell.bincount(chosen.float()) for chosen in (some > 0, some >= 0))
     starved = min(_STARVED_SHARE, _STARVED_PIXELS * math.prod(extent) / y[0].numel())
     reach = _last(lit >= starved * measured.clamp(min=1)) / _SHELLS
-    return min(shares[0], reach, 1), min(shares[1], reach, 1)
+    return [min(share, reach, 1) for share in shares]

@@ -7,15 +7,20 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from fastecpr._base._arrays import modulus
+from fastecpr._base._arrays import modulus, power
 from fastecpr._base._recording import Recorder, Step, weakly
 from fastecpr._physics._domain import Domain
-from fastecpr._physics._spectrum import Place, central_readings, ramp, real_rows
+from fastecpr._physics._spectrum import Place, central_readings, last_axes, ramp, real_inverse
 from fastecpr.kernels import layout
 from fastecpr.kernels._interface import Kernels
 
 _FEEDBACK = 0.9
 _MOST_AVERAGED = 100
+
+
+def in_order(values: Tensor, order: Tensor) -> Tensor:
+    """Those of `values` (patterns, starts, ...) whose starts `order` (patterns, count) names."""
+    return values[torch.arange(len(values), device=values.device)[:, None], order]
 
 
 class HIO:
@@ -34,6 +39,7 @@ class HIO:
     ) -> None:
         self._kernels = kernels
         self.detector = detector
+        self._axes = last_axes(len(detector))
         self._allocate(torch.zeros(patterns, starts, *detector, dtype=torch.float32, device=device))
         self._average = torch.zeros_like(self.field)
         self._fused = kernels.fused_fourier(detector)
@@ -44,7 +50,7 @@ class HIO:
 
     def _allocate(self, zeros: Tensor) -> None:
         self.field = zeros
-        self.y = zeros.new_zeros(len(zeros), self.detector[0], self.detector[1] // 2 + 1)
+        self.y = zeros.new_zeros(len(zeros), *self.detector[:-1], self.detector[-1] // 2 + 1)
         self.support = torch.zeros_like(zeros, dtype=torch.uint8)
 
     def record(self, recorder: Recorder) -> HIO:
@@ -60,12 +66,16 @@ class HIO:
         """From booleans that broadcast to the fields."""
         self.support.copy_(inside)
 
-    def _spectra(self, fields: Tensor) -> Tensor:
-        """As the detector has them, which may be off centre."""
-        return self._transformed(fields)
+    def _lit(self, fields: Tensor) -> Tensor:
+        """Those whose spectra the detector has, which may be off centre."""
+        return fields
+
+    def intensity(self, fields: Tensor) -> Tensor:
+        """The whole pattern that the starts predict on average."""
+        return power(torch.fft.fftn(self._lit(fields), self.detector, norm="ortho")).mean(1)
 
     def _transformed(self, fields: Tensor) -> Tensor:
-        z: Tensor = torch.fft.rfft2(fields, norm="ortho").contiguous()
+        z: Tensor = torch.fft.rfftn(fields, dim=self._axes, norm="ortho").contiguous()
         return z
 
     def projected(self, fields: Tensor) -> Tensor:
@@ -78,8 +88,7 @@ class HIO:
         return self._fields(z).contiguous()
 
     def _fields(self, z: Tensor) -> Tensor:
-        # Left to transpose a single field by itself, `irfft2` takes half as long again on a CPU.
-        return real_rows(torch.fft.ifft(z, dim=-2, norm="ortho").contiguous(), self.detector[1])
+        return real_inverse(z, self.detector, self.detector[-1])
 
     def step(self) -> None:
         """One iteration."""
@@ -96,7 +105,7 @@ class HIO:
         return self._average.clone()
 
     def _iterate(self, count: int) -> None:
-        if self._fused and not self.field.is_complex():
+        if self._fused and len(self.detector) == 2 and not self.field.is_complex():
             self._fused.hio(self.y, self.support, self._controls, self.field, self._average, count)
             return
         for _ in range(count):
@@ -112,12 +121,16 @@ class HIO:
     def ranked(self, iterations: int) -> Tensor:
         """The images after a run, with each pattern's best fit first."""
         images = self.run(iterations, averaged=min(iterations // 5, _MOST_AVERAGED))
-        return images.take_along_dim(self.misfit(images).argsort(1)[..., None, None], 1)
+        return in_order(images, self.misfit(images).argsort(1))
 
     def misfit(self, images: Tensor) -> Tensor:
         """The squared distance of each of `images` (patterns, starts, ...) from the data."""
         y = self.y[:, None]
-        return torch.where(y >= 0, modulus(self._spectra(images)) - y, 0).square().sum((2, 3))
+        return (
+            torch.where(y >= 0, modulus(self._transformed(self._lit(images))) - y, 0)
+            .square_()
+            .sum(self._axes)
+        )
 
 
 class ComplexHIO(HIO):
@@ -135,11 +148,11 @@ class ComplexHIO(HIO):
         self.support.copy_(inside[..., None])
 
     def _transformed(self, fields: Tensor) -> Tensor:
-        z: Tensor = torch.fft.fft2(fields, norm="ortho").contiguous()
+        z: Tensor = torch.fft.fftn(fields, dim=self._axes, norm="ortho").contiguous()
         return z
 
     def _fields(self, z: Tensor) -> Tensor:
-        fields: Tensor = torch.fft.ifft2(z, norm="ortho")
+        fields: Tensor = torch.fft.ifftn(z, dim=self._axes, norm="ortho")
         return fields
 
     def step(self) -> None:
@@ -164,11 +177,11 @@ class OffCenterHIO(ComplexHIO):
         self._ramp.copy_(ramp(offset, self.detector, self.detector, y))
         self._inverse_ramp.copy_(self._ramp.conj())
 
-    def _spectra(self, fields: Tensor) -> Tensor:
-        return super()._spectra(fields * self._ramp)
+    def _lit(self, fields: Tensor) -> Tensor:
+        return fields * self._ramp
 
     def projected(self, fields: Tensor) -> Tensor:
-        return super().projected(fields * self._ramp).mul_(self._inverse_ramp)
+        return super().projected(self._lit(fields)).mul_(self._inverse_ramp)
 
 
 class RealOffCenterHIO(OffCenterHIO):

@@ -6,13 +6,11 @@ import math
 
 import torch
 from torch import Tensor
-from torch.nn import functional
 
 from fastecpr._driver._engine import Engine
 from fastecpr._experiments._osf._hio import HIO, hio_for
 from fastecpr._experiments._osf._model import Oversampled
-from fastecpr._physics._domain import from_planes, to_planes
-from fastecpr._physics._spectrum import interpolated, merge_opposites
+from fastecpr._physics._spectrum import corner, interpolated, merge_opposites, padded_to, pooled
 from fastecpr._starts._start import Start
 
 # One in this many goes on to the next round.
@@ -69,70 +67,61 @@ class HIOStart(Start):
 
     def __call__(self, generator: torch.Generator) -> Tensor:
         y = self._patterns()
-        strength = y.clamp(min=0).square().sum((2, 3)).sqrt()
+        strength = y.clamp(min=0).square().flatten(2).sum(2).sqrt()
         brightest = strength.argmax(1)
         image = self._search(y[torch.arange(self._frames, device=y.device), brightest], generator)
-        image = image[:, None] * (strength / strength.amax(1, True))[..., None, None]
-        image = self._after_search(self._planes(image))
+        shares = (strength / strength.amax(1, True)).view(*y.shape[:2], *[1] * (y.ndim - 2))
+        image = self._after_search(self._operator.to_planes(image[:, None] * shares))
         for frame, reference in zip(image, brightest.tolist(), strict=True):
             for channel in set(range(self._channels)) - {reference}:
-                frame[channel] = self._operator.align(frame[channel, None], frame[reference, None])[
-                    0
-                ]
+                aligned = self._operator.align(frame[channel, None], frame[reference, None])
+                frame[channel] = aligned[0]
         return (image * self._state.support[:, None]).contiguous()
 
     def exact_fit(self, image: Tensor) -> tuple[Tensor, Tensor] | None:
         if not self._options.finish:
             return None
         # On a whole spectrum, both a complex pixel and a reading count twice.
-        readings = (self._patterns() >= 0).sum((2, 3)).amin(1) / (1 + self._full.field.is_complex())
-        spare = (1 - self._state.support.sum((1, 2)) / readings).clamp(min=0)
-        return self._polish(image, self._options.finish), spare
+        readings = (self._patterns() >= 0).flatten(2).sum(2).amin(1)
+        unknowns = self._state.support.flatten(1).sum(1) * (1 + self._full.field.is_complex())
+        return self._polish(image, self._options.finish), (1 - unknowns / readings).clamp(min=0)
 
     def _after_search(self, image: Tensor) -> Tensor:
         return self._polish(image, self._options.iterations)
 
-    def _planes(self, images: Tensor) -> Tensor:
-        """Of HIO's images (..., channels, H, W)."""
-        return to_planes(images) if self._operator.domain == "complex" else images.real
-
     def _polish(self, image: Tensor, iterations: int) -> Tensor:
         """Go on from `image` at full size, each channel by itself."""
-        channels = from_planes(image, self._operator.domain).flatten(0, 1)[:, None]
+        channels = self._operator.from_planes(image).flatten(0, 1)[:, None]
         polished = self._continue(self._full, self._patterns().flatten(0, 1), channels, iterations)
-        return self._planes(polished.unflatten(0, (self._frames, -1))[:, :, 0]).contiguous()
+        by_frame = polished.unflatten(0, (self._frames, -1))[:, :, 0]
+        return self._operator.to_planes(by_frame).contiguous()
 
     def _patterns(self) -> Tensor:
-        """(frames, channels, rows, columns), as HIO holds them."""
-        y = self._state.y.view(
-            self._frames, self._channels, self._operator.measurement_shape[0], -1
-        )
-        return merge_opposites(y, 1)[0] if y.shape[-1] > self._full.y.shape[-1] else y
+        """(frames, channels, ...), as HIO holds them."""
+        count = self._frames * self._channels
+        y = self._state.y.view(count, *self._operator.measurement_shape[:-1], -1)
+        y = merge_opposites(y, 1)[0] if y.shape[-1] > self._full.y.shape[-1] else y
+        return y.unflatten(0, (self._frames, self._channels))
 
     def _image_size(self, hio: HIO) -> tuple[int, ...]:
         operator = self._operator
         sides = zip(operator.shape, hio.detector, operator.measurement_shape, strict=True)
         return tuple(math.ceil(side * part / full) for side, part, full in sides)
 
-    def _on_grid(self, hio: HIO, images: Tensor) -> Tensor:
-        """`images` in the top left corner of fields of the detector's size."""
-        rows, columns = hio.detector
-        return functional.pad(images, (0, columns - images.shape[-1], 0, rows - images.shape[-2]))
-
     def _load(self, hio: HIO, y: Tensor) -> tuple[int, ...]:
         """Give `hio` the pattern and support at its size, and return the image's size there."""
         hio.load(y, self._operator.measurement_shape, self.offset)
         size = self._image_size(hio)
-        inside = functional.adaptive_max_pool2d(self._state.support[:, None], size) > 0
-        hio.set_support(self._on_grid(hio, inside).repeat_interleave(len(y) // len(inside), 0))
+        inside = pooled(self._state.support[:, None], size) > 0
+        hio.set_support(padded_to(inside, hio.detector).repeat_interleave(len(y) // len(inside), 0))
         return size
 
     def _continue(self, hio: HIO, y: Tensor, images: Tensor, iterations: int) -> Tensor:
-        """Run from the first of `images` (patterns, starts, H, W), enlarged."""
-        height, width = self._load(hio, y)
-        kept = interpolated(images[:, : hio.field.shape[1]], (height, width))
-        hio.field.copy_(self._on_grid(hio, kept))
-        return hio.ranked(iterations)[..., :height, :width]
+        """Run from the first of `images` (patterns, starts, ...), enlarged."""
+        size = self._load(hio, y)
+        kept = interpolated(images[:, : hio.field.shape[1]], size)
+        hio.field.copy_(padded_to(kept, hio.detector))
+        return hio.ranked(iterations)[corner(size)]
 
     def _randomise(self, hio: HIO, generator: torch.Generator) -> None:
         """The same fields for every frame, within the image."""
@@ -143,18 +132,18 @@ class HIOStart(Start):
         hio.field.mul_(hio.support[..., 0] if hio.field.is_complex() else hio.support)
 
     def _search(self, y: Tensor, generator: torch.Generator) -> Tensor:
-        """One image (H, W) for each pattern, of any size that will do for `_polish`."""
+        """One image for each pattern, of any size that will do for `_polish`."""
         first, *later = self._rounds
-        height, width = self._load(first, y)
+        size = self._load(first, y)
         self._randomise(first, generator)
-        images = first.ranked(self._options.start_iterations)[..., :height, :width]
+        images = first.ranked(self._options.start_iterations)[corner(size)]
         for hio in later:
             images = self._continue(hio, y, images, self._options.iterations)
-        planes = self._planes(images[:, :_FINALISTS, None])
+        planes = self._operator.to_planes(images[:, :_FINALISTS, None])
         self.rivals = planes
         self.rivals_detector = self._rounds[-1].detector
         means = [
             torch.stack([self._operator.align(image, frame[0]) for image in frame]).mean(0)
             for frame in (planes if later else planes[:, :1])
         ]
-        return from_planes(torch.stack(means), self._operator.domain)[:, 0]
+        return self._operator.from_planes(torch.stack(means))[:, 0]

@@ -12,9 +12,8 @@ from torch import Tensor
 from fastecpr._base._arrays import modulus
 from fastecpr._noise._estimation import Noise
 from fastecpr._noise._likelihoods import MERGE_POWERS
-from fastecpr._physics._domain import from_planes, to_planes
 from fastecpr._physics._model import Model
-from fastecpr._physics._spectrum import Place, blur, merge_opposites, ramp
+from fastecpr._physics._spectrum import Place, blur, corner, merge_opposites, ramp
 
 # The SD of a region, in speckles.
 _REGION = 1.25
@@ -23,7 +22,7 @@ _LENIENCY = 0.25
 
 
 class LocalMisfit:
-    """The local mean square of y - |A image|, for one frame (channels, rows, columns)."""
+    """The local mean square of y - |A image|, for one frame (channels, ...)."""
 
     def __init__(self, operator: Model, y: Tensor, noise: Noise, offset: Place) -> None:
         # How many readings each entry stands for.
@@ -31,23 +30,21 @@ class LocalMisfit:
         if self.repeats == 2:
             y = merge_opposites(y, MERGE_POWERS[noise.model], half=False)[0]
         self._y = y
-        self._shape = shape = operator.shape
-        self._domain = operator.domain
-        self._detector = y.shape[-2:]
+        shape = operator.shape
+        self._operator = operator
+        self._detector = y.shape[1:]
         self._ramp = ramp(offset, shape, self._detector, y) if any(offset) else y.new_ones(())
         # A speckle is detector / shape pixels wide.
         self._speckle = [full / side for full, side in zip(self._detector, shape, strict=True)]
         self._coverage = blur((y >= 0).to(y).sum(0), _REGION, self._speckle).clamp(min=0.5)
 
     def _local_mean(self, values: Tensor) -> Tensor:
-        return (
-            blur(torch.where(self._y >= 0, values, 0).sum(-3), _REGION, self._speckle)
-            / self._coverage
-        )
+        total = torch.where(self._y >= 0, values, 0).sum(-self._y.ndim)
+        return blur(total, _REGION, self._speckle) / self._coverage
 
     def _of(self, images: Tensor) -> tuple[Tensor, Tensor]:
-        lit = from_planes(images, self._domain) * self._ramp
-        z = torch.fft.fft2(lit, s=self._detector, norm="ortho")
+        lit = self._operator.from_planes(images) * self._ramp
+        z = torch.fft.fftn(lit, self._detector, norm="ortho")
         return z, self._local_mean((modulus(z) - self._y).square())
 
     def worst(self, image: Tensor, model_error: float = 0) -> Tensor:
@@ -63,6 +60,6 @@ class LocalMisfit:
         z, misfits = self._of(torch.stack(images))
         usual = misfits[0].median().clamp(min=1e-30)
         weights = (-misfits / (_LENIENCY * usual)).softmax(0)[:, None]
-        field: Tensor = torch.fft.ifft2((weights * z).sum(0), norm="ortho")
-        image = field[..., : self._shape[0], : self._shape[1]] * self._ramp.conj()
-        return to_planes(image) if self._domain == "complex" else image.real.clamp(min=0)
+        field = torch.fft.ifftn((weights * z).sum(0), self._detector, norm="ortho")
+        planes = self._operator.to_planes(field[corner(self._operator.shape)] * self._ramp.conj())
+        return planes if self._operator.domain == "complex" else planes.clamp(min=0)

@@ -8,11 +8,10 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from fastecpr._physics._domain import from_planes, to_planes
 from fastecpr._physics._model import Model, Transform, Use
 from fastecpr._physics._propagators import FarField
 from fastecpr._physics._registration import align_finely, align_real
-from fastecpr._physics._spectrum import merge_opposites, real_rows
+from fastecpr._physics._spectrum import corner, merge_opposites, real_inverse
 from fastecpr._physics._transforms import IlluminatedTransform, PlainTransform
 from fastecpr.kernels._interface import Kernels
 
@@ -20,17 +19,17 @@ from fastecpr.kernels._interface import Kernels
 class Oversampled(Model):
     """`OSF` adds the constructor, and the protocols by which it is solved."""
 
-    detector_shape: tuple[int, int]
+    detector_shape: tuple[int, ...]
     # Whether the solve is to find the support.
     finds_support: bool
 
     def apply(self, image: Tensor) -> Tensor:
-        z: Tensor = torch.fft.fft2(image, s=self.detector_shape, norm="ortho")
+        z: Tensor = torch.fft.fftn(image, self.detector_shape, norm="ortho")
         return z
 
     def apply_adjoint(self, z: Tensor) -> Tensor:
-        field: Tensor = torch.fft.ifft2(z, norm="ortho")
-        return field[..., : self.shape[0], : self.shape[1]]
+        field: Tensor = torch.fft.ifftn(z, self.detector_shape, norm="ortho")
+        return field[corner(self.shape)]
 
     def transform(self, images: Tensor, kernels: Kernels, use: Use) -> Transform:
         if self.domain == "complex" or use.off_center:
@@ -44,20 +43,20 @@ class Oversampled(Model):
         if self.domain != "complex" and not self.finds_support:
             return align_real(image, target)
         # Only a support that is given ties the image to the grid.
-        moved, aim = (from_planes(planes, self.domain) for planes in (image, target))
-        return to_planes(align_finely(moved, aim, whole_pixels=not self.finds_support))
+        moved, aim = map(self.from_planes, (image, target))
+        return self.to_planes(align_finely(moved, aim, whole_pixels=not self.finds_support))
 
     @property
     def fills_its_frame(self) -> bool:
-        """Whether the image is real and has no outline, as a photograph."""
-        return self.domain != "complex" and not self.finds_support and self.support_mask is None
+        """Whether the image is a real plane with no outline, as a photograph is."""
+        return self.axes == 2 and not self.stalls_hio and self.support_mask is None
 
     @property
     def stalls_hio(self) -> bool:
         """Whether its start must search with the denoiser."""
         return self.finds_support or self.domain == "complex"
 
-    def resized(self, shape: tuple[int, int], detector: tuple[int, int]) -> Self:
+    def resized(self, shape: tuple[int, ...], detector: tuple[int, ...]) -> Self:
         """The same kind of operator for another image and detector."""
         sizes = {"shape": shape, "detector_shape": detector, "measurement_shape": detector}
         return self._with(**sizes, pixel_size=None)
@@ -75,16 +74,14 @@ class HalfSpectrumTransform(Transform):
 
     def __init__(self, operator: Model, image: Tensor, kernels: Kernels) -> None:
         self.kernels = kernels
-        self._height = operator.shape[0]
-        self._detector = rows, columns = operator.measurement_shape
-        self._spectrum_shape = (*image.shape[:2], rows, columns // 2 + 1)
+        self._shape = operator.shape
+        self._detector = detector = operator.measurement_shape
+        self._spectrum_shape = (*image.shape[:2], *detector[:-1], detector[-1] // 2 + 1)
         self.count = math.prod(self._spectrum_shape[2:])
         self._fused = kernels.fused_fourier(self._detector)
         # The image, with the padding that PyTorch's FFT needs.
-        self._field = image.new_zeros(
-            image.shape if self._fused else (*image.shape[:2], rows, columns)
-        )
-        self._corner = self._field[..., : operator.shape[0], : operator.shape[1]]
+        self._field = image.new_zeros(image.shape if self._fused else (*image.shape[:2], *detector))
+        self._corner = self._field[corner(self._shape)]
         self._z = image.new_empty(
             len(image), image.shape[1] * self.count * bool(self._fused), dtype=torch.complex64
         )
@@ -94,15 +91,15 @@ class HalfSpectrumTransform(Transform):
             self._fused.forward(image.contiguous(), None, self._z)
             return self._z
         self._corner.copy_(image)
-        z: Tensor = torch.fft.rfft2(self._field, norm="ortho")
+        z: Tensor = torch.fft.rfftn(self._field, self._detector, norm="ortho")
         return z.contiguous().flatten(1)
 
     def adjoint(self, z: Tensor, controls: Tensor, out: Tensor) -> None:
         if self._fused:
             self._fused.adjoint(z, None, field := self._field)
         else:
-            rows = torch.fft.ifft(z.view(self._spectrum_shape), dim=-2, norm="ortho")
-            field = real_rows(rows[..., : self._height, :], self._detector[1]).contiguous()
+            halves = z.view(self._spectrum_shape)
+            field = real_inverse(halves, self._shape, self._detector[-1]).contiguous()
         self.kernels.crop(field, controls, out)
 
     def as_row(self, y: Tensor, merge_power: int) -> tuple[Tensor, int]:

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from typing import Literal
+import operator
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
@@ -24,15 +25,16 @@ from fastecpr._ec._withheld import Withholding, pieces
 from fastecpr._experiments._osf._coarse_search import coarser_engine
 from fastecpr._experiments._osf._hio_start import HIOStart
 from fastecpr._experiments._osf._model import Oversampled
+from fastecpr._experiments._osf._rocking import Rocking
 from fastecpr._experiments._osf._search import Search
 from fastecpr._experiments._osf._settling import settled
 from fastecpr._experiments._osf._shrinkwrap import ShrinkWrapStart
 from fastecpr._experiments._osf._sizing import reduced, smallest_operator
 from fastecpr._experiments._osf._symmetry import (
     center_of_symmetry,
-    find_padding,
     offset_of_symmetry,
     signs_of_phase,
+    without_padding,
 )
 from fastecpr._noise._estimation import Noise
 from fastecpr._options._settings import Settings
@@ -42,7 +44,7 @@ from fastecpr._physics._domain import (
     checked_domain,
     domain_repr,
 )
-from fastecpr._physics._model import Model
+from fastecpr._physics._model import Estimating, Model
 from fastecpr._physics._operator import checked_lengths, checked_size, checked_support
 from fastecpr._physics._spectrum import (
     Place,
@@ -62,23 +64,37 @@ _BLOCK, _INNER_SPECKLES, _ENVELOPE = 1.0, 3, 2
 _WELL_ABOVE, _FAINT = 5, 0.1
 
 
-class OSF(Oversampled, Centred, Checked, Prepared, OwnStart, Searched, Withholding, Calibrating):
-    """Oversampled Fourier: A x = fft2(x, s=detector_shape, norm="ortho").
+class OSF(
+    Oversampled,
+    Centred,
+    Checked,
+    Prepared,
+    OwnStart,
+    Searched,
+    Withholding,
+    Calibrating,
+    Estimating,
+):
+    """Oversampled Fourier: A x = fftn(x, s=detector_shape, norm="ortho").
 
     Zero frequency is at the corner of the detector, as `numpy.fft` has it.
 
     Args:
-        shape: the image's height and width.
+        shape: the image's height and width; or, for a volume such as a crystal at its Bragg
+            peak, its depth, height and width.
         detector_shape: those of y; twice `shape` by default.
         support: booleans of `shape`, true where the object may be, or "auto" to find an isolated
             object's outline from the data by shrink-wrap. By default the object may fill the image.
         domain: "nonnegative" for a real image, or "complex".
-        pixel_size: the image's, in metres, as one length or a height and a width. It is the
+        pixel_size: the image's, in metres, as one length or one for each side. It is the
             wavelength times the detector's distance, over the detector's side.
+        rocking: for a volume, its geometry. The result then has a `crystal()` in metres.
     """
 
     # A whole speckle holds something of its own, so even a right image predicts only part of it.
     least_explained = 0.25
+    # Of the stated voxels, also in a copy for another size.
+    _vectors: Mapping[str, Any] | None = None
 
     def __init__(
         self,
@@ -88,17 +104,25 @@ class OSF(Oversampled, Centred, Checked, Prepared, OwnStart, Searched, Withholdi
         *,
         domain: Domain = "nonnegative",
         pixel_size: float | Sequence[float] | None = None,
+        rocking: Rocking | None = None,
     ) -> None:
         self.domain = checked_domain(domain)
-        self.pixel_size = None if pixel_size is None else checked_lengths(pixel_size, "pixel_size")
-        self.shape = height, width = checked_size(shape, "shape")
-        detector = (2 * height, 2 * width) if detector_shape is None else detector_shape
-        self.detector_shape = self.measurement_shape = checked_size(detector, "detector_shape")
-        if height > self.detector_shape[0] or width > self.detector_shape[1]:
+        self.shape = checked_size(shape, "shape", may_be_volume=True)
+        self.pixel_size = None
+        if pixel_size is not None:
+            self.pixel_size = checked_lengths(pixel_size, "pixel_size", self.axes)
+        detector = [2 * side for side in self.shape] if detector_shape is None else detector_shape
+        detector = checked_size(detector, "detector_shape", may_be_volume=True)
+        self.detector_shape = self.measurement_shape = detector
+        if len(detector) != self.axes or any(map(operator.gt, self.shape, detector)):
             raise ValueError(
                 f"the image {self.shape} does not fit in the detector {self.detector_shape}; "
                 "make it smaller, usually half the detector each way"
             )
+        if rocking is not None:
+            if not isinstance(rocking, Rocking) or self.axes != 3:
+                raise ValueError("rocking takes a fastecpr.Rocking, and a shape of three sides")
+            self._vectors = rocking._vectors(detector)
         self.finds_support = isinstance(support, str)
         if isinstance(support, str):
             if support != "auto":
@@ -116,6 +140,8 @@ class OSF(Oversampled, Centred, Checked, Prepared, OwnStart, Searched, Withholdi
         return f"OSF({self.shape}, detector_shape={self.detector_shape}{domain_repr(self.domain)})"
 
     def stages(self, settings: Settings) -> tuple[Stage, ...]:
+        if self.axes > 2:
+            return settings.stages.volume
         stages = settings.stages.osf
         if not self.stalls_hio:
             return stages
@@ -127,6 +153,12 @@ class OSF(Oversampled, Centred, Checked, Prepared, OwnStart, Searched, Withholdi
             for stage in stages
         )
 
+    def estimates(self, scale: float = 0) -> Mapping[str, Any]:
+        return self._vectors or {}
+
+    def with_estimates(self, estimates: Mapping[str, Any]) -> Model:
+        return self
+
     def find_center(self, y: Tensor) -> Place:
         # Saturated readings are as symmetric as any.
         place = center_of_symmetry(torch.where(y == -1, y, levels(y)))
@@ -134,15 +166,16 @@ class OSF(Oversampled, Centred, Checked, Prepared, OwnStart, Searched, Withholdi
             return place
         # A complex object's own tilt moves its pattern, and no detector has the beam at its corner.
         sides = zip(place, self.detector_shape, strict=True)
-        return (0, 0) if all(min(at, side - at) < side / 16 for at, side in sides) else place
+        is_at_corner = all(min(at, side - at) < side / 16 for at, side in sides)
+        return (0,) * self.axes if is_at_corner else place
 
     def repeated(self, y: Tensor) -> Tensor | None:
-        return None if self.domain == "complex" else opposite(y)
+        return None if self.domain == "complex" else opposite(y, self.axes)
 
     def at_center(self, y: Tensor, offset: Place, finds_offset: bool) -> tuple[Tensor, Place]:
-        y = torch.where(find_padding(y), -1, y)
+        y = without_padding(y)
         if finds_offset:
-            offset = (0, 0) if self.domain == "complex" else offset_of_symmetry(y, offset)
+            offset = (0,) * self.axes if self.domain == "complex" else offset_of_symmetry(y, offset)
         return y, offset
 
     def check_problem(self, *, phaseless: bool, has_user_parts: bool) -> None:
@@ -156,14 +189,15 @@ class OSF(Oversampled, Centred, Checked, Prepared, OwnStart, Searched, Withholdi
 
     def independent_counts(self, y: Tensor, has_gaps: bool) -> tuple[int, int]:
         real = self.domain != "complex"
-        count = measured_count(torch.maximum(y, opposite(y)) if has_gaps and real else y, has_gaps)
+        either = torch.maximum(y, opposite(y, self.axes)) if has_gaps and real else y
+        count = measured_count(either, has_gaps)
         # An object that is still to be outlined may be far smaller than the image.
         unknowns = self.parts * self.free_pixels // (4 if self.finds_support else 1)
         return (count + real) // (1 + real), unknowns
 
     def doubts_about_readings(self, y: Tensor, offset: Place) -> list[Finding]:
         # The image's edges throw streaks along the axes, which are not speckle.
-        doubts = wrong_power(y, y[0, 4:-4, 4:-4], 36)
+        doubts = wrong_power(y, y[(0,) * (self.axes - 1)][4:-4, 4:-4], 36)
         return doubts if self.domain == "complex" else doubts + signs_of_phase(y, offset)
 
     def prepare(self, frame: Frame) -> Frame:
@@ -180,9 +214,9 @@ class OSF(Oversampled, Centred, Checked, Prepared, OwnStart, Searched, Withholdi
         if self.domain != "complex":
             # A real image repeats each reading, so a block goes with its opposite.
             numbers[len(numbers) // 2 :] = 0
-            numbers = torch.maximum(numbers, opposite(numbers))
+            numbers = torch.maximum(numbers, opposite(numbers, self.axes))
         # The search is led by the few speckles nearest the beam.
-        return numbers * (radii(numbers) * min(self.shape) > _INNER_SPECKLES)
+        return numbers * (radii(numbers, self.axes) * min(self.shape) > _INNER_SPECKLES)
 
     def featureless(self, y: Tensor, noise: Noise) -> tuple[Tensor, Tensor]:
         """The pattern's envelope. Bright regions count no more than those well above the noise."""

@@ -7,17 +7,52 @@ not the brightest pixel, and acts anew in each iteration. So no dim part is cut 
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
 from fastecpr._base._recording import Recorder, weakly
 from fastecpr._experiments._osf._hio import HIO
-from fastecpr._physics._domain import Domain, from_planes, to_planes
+from fastecpr._physics._model import Model
+from fastecpr._physics._spectrum import corner
 from fastecpr.denoisers._contract import Denoiser
+from fastecpr.denoisers._slices import bind_any
 
-# The threshold is the denoiser's noise SD, but at most this share of the image's RMS.
-_MOST_THRESHOLD = 0.25
 _AVERAGED = 10
+
+
+class Course(NamedTuple):
+    """The constants of a search. Levels are shares of the unit that `Reflections.run` is given."""
+
+    network: str
+    # The short side of the first round's images.
+    coarsest: int
+    # The iterations in a leg of the first round, and of a later one. Between legs, the image is
+    # centred.
+    first_leg: int
+    later_leg: int
+    # The denoiser's first and last noise SD in those rounds.
+    first_sigmas: tuple[float, float]
+    later_sigmas: tuple[float, float]
+    # The threshold is that SD, but at most this.
+    most_threshold: float
+    # The share of its past misfit that each iteration forgets. It settles sooner, and tries less.
+    forgetting: float
+    # Whether the unit is the level within the object, and not the RMS of the whole image.
+    follows_body: bool
+    # Whether shrink-wrap by area joins in where the starts disagree.
+    tries_areas: bool
+    # Whether it fits partial coherence as it goes.
+    deblurs: bool
+
+
+# By the number of axes. A volume has more readings to an unknown, and so fewer false solutions;
+# but each iteration costs more, and its object fills less of the image.
+COURSES = {
+    2: Course("small", 36, 25, 25, (0.45, 0.045), (0.4, 0.05), 0.25, 0, False, True, False),
+    3: Course("crystal", 16, 12, 5, (0.3, 0.12), (0.2, 0.1), 0.17, 0.1, True, False, True),
+}
 
 
 class Reflections:
@@ -27,54 +62,62 @@ class Reflections:
         self,
         hio: HIO,
         size: tuple[int, ...],
-        domain: Domain,
+        operator: Model,
         denoiser: Denoiser,
         threads: int,
         recorder: Recorder,
     ) -> None:
         self.hio = hio
         self.size = size
-        self._domain = domain
+        self._course = COURSES[len(size)]
+        self._operator = operator
         count = hio.field.shape[0] * hio.field.shape[1]
-        self._noisy = hio.y.new_zeros(count, 2 if domain == "complex" else 1, *size)
+        self._noisy = hio.y.new_zeros(count, operator.parts, *size)
         self._sigma = hio.y.new_ones(count)
-        self._threshold = hio.y.new_ones(count, 1, 1, 1)
+        self._threshold = hio.y.new_ones(count, 1, *[1] * len(size))
         self._image = hio.y.new_zeros(self._noisy.shape)
         # 1 where the image may be for now.
         self.allowed = hio.y.new_ones(count, 1, *size)
-        self._denoiser = denoiser.bind(self._noisy, self._sigma, threads, recorder.stream_handle)
+        self._denoiser = bind_any(
+            denoiser, self._noisy, self._sigma, threads, recorder.stream_handle
+        )
         self._steps = [recorder.record(weakly(self._reflect)), self._denoiser.run]
         self._denoiser.run()
         self._steps.append(recorder.record(weakly(self._update)))
 
     def _corner(self, fields: Tensor) -> Tensor:
-        return fields.flatten(0, 1)[:, None, : self.size[0], : self.size[1]]
+        return fields.flatten(0, 1)[:, None][corner(self.size)]
 
     def _reflect(self) -> None:
         field = self.hio.field
         projected = self.hio.projected(field)
         field.sub_(projected)
         reflected = self._corner(projected) - self._corner(field)
-        self._noisy.copy_(to_planes(reflected) if self._domain == "complex" else reflected.real)
+        self._noisy.copy_(self._operator.to_planes(reflected))
+        if self._course.forgetting:
+            field.mul_(1 - self._course.forgetting)
 
     def _update(self) -> None:
         denoised = self._denoiser.output
-        denoised = denoised if self._domain == "complex" else denoised.clamp(min=0)
+        denoised = denoised if self._operator.domain == "complex" else denoised.clamp(min=0)
         # The non-negative garrote, which leaves bright pixels almost as they are.
         power = denoised.square().sum(1, keepdim=True).add_(1e-30)
         kept = (1 - self._threshold.square() / power).clamp_(min=0).mul_(self.allowed)
         torch.mul(denoised, kept, out=self._image)
-        self._corner(self.hio.field).add_(from_planes(self._image, self._domain))
+        self._corner(self.hio.field).add_(self._operator.from_planes(self._image))
 
-    def run(self, sigmas: Tensor, rms: Tensor) -> Tensor:
-        """An iteration for each row of `sigmas` (iterations, patterns), in units of `rms`.
+    def run(self, sigmas: Tensor, unit: Tensor) -> Tensor:
+        """An iteration for each row of `sigmas` (iterations, patterns), as shares of `unit`.
 
-        Returns the mean of the last images, (patterns, starts, H, W).
+        Returns the mean of the last images, (patterns, starts, ...).
         """
         starts = self.hio.field.shape[1]
-        levels = (sigmas * rms).repeat_interleave(starts, 1)
-        thresholds = (sigmas.clamp(max=_MOST_THRESHOLD) * rms).repeat_interleave(starts, 1)
+        levels = (sigmas * unit).repeat_interleave(starts, 1)
+        thresholds = (sigmas.clamp(max=self._course.most_threshold) * unit).repeat_interleave(
+            starts, 1
+        )
         total = torch.zeros_like(self._image)
+        self._denoiser.rewind()
         for index, (level, threshold) in enumerate(zip(levels, thresholds, strict=True)):
             self._sigma.copy_(level)
             self._threshold.view(-1).copy_(threshold)
@@ -82,5 +125,5 @@ class Reflections:
                 step()
             if index >= len(sigmas) - _AVERAGED:
                 total += self._image
-        mean = from_planes(total / min(_AVERAGED, len(sigmas)), self._domain)
+        mean = self._operator.from_planes(total / min(_AVERAGED, len(sigmas)))
         return mean.view(-1, starts, *self.size)

@@ -13,12 +13,11 @@ from fastecpr._driver._refinement import refine_detector
 from fastecpr._driver._solve import Session
 from fastecpr._driver._verdict import may_be_counts
 from fastecpr._experiments._osf._model import Oversampled
-from fastecpr._experiments._osf._outline import outline
+from fastecpr._experiments._osf._outline import outline, smooth_modulus
 from fastecpr._experiments._osf._search import INEXACT
 from fastecpr._experiments._osf._sizing import reduced
 from fastecpr._experiments._osf._trust import weigh_evidence
-from fastecpr._physics._domain import to_planes
-from fastecpr._physics._spectrum import blur, ramp
+from fastecpr._physics._spectrum import ramp
 
 _MORE_ROOM = 1.3
 _ABOVE_GHOSTS = 5
@@ -30,12 +29,12 @@ def _support_around(frame: Frame, before: Outcome) -> Tensor:
     z = operator.predict(image, frame.offset)
     y = frame.ideal_readings(image)
     fitted = operator.adjoint(torch.where(y >= 0, y * z.sgn(), z))
-    fitted = fitted * ramp(frame.offset, operator.shape, y.shape[-2:], y).conj()
-    planes = to_planes(fitted) if operator.domain == "complex" else fitted.real
+    fitted = fitted * ramp(frame.offset, operator.shape, y.shape[1:], y).conj()
+    planes = operator.to_planes(fitted)
     own = outline(image, room=0, noise_sd=noise_sd)
     # An inexact model leaves ghosts all around the object, which a lost part must outshine.
     ghosts = float(planes[:, ~own].square().sum(0).mean().sqrt().nan_to_num())
-    lost = blur(planes.square().sum(0).sqrt(), 0.7) > _ABOVE_GHOSTS * max(ghosts, noise_sd)
+    lost = smooth_modulus(planes) > _ABOVE_GHOSTS * max(ghosts, noise_sd)
     # Only a fit near its noise can show a part that was lost.
     return own | lost if before.relative_residual < INEXACT else (own | lost) & before.support
 

@@ -8,6 +8,7 @@ few then go on through finer rounds.
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -15,9 +16,12 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from fastecpr._base._arrays import modulus, power
 from fastecpr._base._bounds import levels, rescaled
 from fastecpr._driver._engine import Engine
 from fastecpr._experiments._osf._areas import brightest, shrink_wrap, trial
+from fastecpr._experiments._osf._deblurring import Deblurring
+from fastecpr._experiments._osf._hio import in_order
 from fastecpr._experiments._osf._hio_start import HIOStart, doubling_sizes
 from fastecpr._experiments._osf._model import Oversampled
 from fastecpr._experiments._osf._outline import (
@@ -27,30 +31,34 @@ from fastecpr._experiments._osf._outline import (
     outline,
     widened,
 )
-from fastecpr._experiments._osf._reflections import Reflections
-from fastecpr._physics._domain import from_planes
+from fastecpr._experiments._osf._reflections import COURSES, Reflections
 from fastecpr._physics._registration import registered
-from fastecpr._physics._spectrum import frequencies, quick_side, resampled
+from fastecpr._physics._spectrum import (
+    corner,
+    frequencies,
+    fused_side,
+    last_axes,
+    outer_product,
+    outer_sum,
+    padded_to,
+    pooled,
+    resampled,
+)
 from fastecpr.denoisers._choice import shipped_denoiser
 
-_MOST_STARTS = 5
-_FINALISTS = 3
-# The short side of the first round's images.
-_COARSEST = 36
-# The first round anneals up to so many times, and a later one once. An anneal is some legs of
-# iterations, between which the image is centred.
+_MOST_STARTS = 4
+# The best goes on with the one of the next few that is most like it, as its rival.
+_FINALISTS, _RIVALS = 2, 2
+# The first round anneals up to so many times, and a later one once. An anneal is some legs.
 _MOST_ANNEALS = 4
-_LEG = 25
 _FIRST_LEGS = 5
 _LATER_LEGS = 3
-# The denoiser's first and last noise SD, as shares of the image's RMS.
-_FIRST_SIGMAS = 0.45, 0.045
-_LATER_SIGMAS = 0.4, 0.05
 # A mix of the image and its twin is symmetric, and cannot last while only a little over half of the
 # image is allowed (Fienup and Wackerman 1986). That is so for this many iterations of an anneal.
 _HALVED = 8
 _OVER_HALF = 0.08
-# The answer is clear once the best two starts differ, and miss the pattern, by under these shares.
+# The answer is clear once most starts differ from the best by under the first share; or once one
+# does, if the best misses the pattern by under the second.
 _CLEAR_DIFFERENCE = 0.12
 _CLEAR_MISFIT = 0.05
 # Shrink-wrap's largest and least area, as shares of the image; then the spread of its second try.
@@ -64,34 +72,62 @@ _SETTLING = 15
 
 
 class _Candidates(NamedTuple):
-    """Fields (patterns, starts, rows, columns), each with a score that is the lower the better."""
+    """Fields (patterns, starts, ...), each with a score that is the lower the better."""
 
     fields: Tensor
     scores: Tensor
     # If they came through shrink-wrap's trial, the share of the grid to which each is confined.
     areas: Tensor | None = None
 
-    def best(self, count: int) -> _Candidates:
-        order = self.scores.argsort(1)[:, :count]
-        fields = self.fields.take_along_dim(order[..., None, None], 1)
-        areas = None if self.areas is None else self.areas.gather(1, order)
-        return _Candidates(fields, self.scores.gather(1, order), areas)
+    def best(self, count: int | None = None) -> _Candidates:
+        return self._chosen(self.scores.argsort(1)[:, :count])
+
+    def _chosen(self, order: Tensor) -> _Candidates:
+        areas = None if self.areas is None else in_order(self.areas, order)
+        return _Candidates(in_order(self.fields, order), in_order(self.scores, order), areas)
+
+    def differences(self) -> Tensor:
+        """How far each of the others is from the best, as a share of that; by rank."""
+        fields = self.best().fields[0]
+        best, *others = torch.fft.fftn(fields, fields.shape[1:])[:, None]
+        gaps = [power(registered(other, best) - best).sum() for other in others]
+        return (torch.stack(gaps) / power(best).sum()).sqrt() if gaps else best.real.new_zeros(1)
+
+    def finalists(self, count: int) -> _Candidates:
+        """The best, and then the rivals that are most like it."""
+        if self.scores.shape[1] <= count:
+            return self.best()
+        ranks = self.best(1 + _RIVALS).differences().argsort() + 1
+        return self.best()._chosen(functional.pad(ranks, (1, 0))[None, :count])
+
+
+def _over_half(size: Sequence[int], generator: torch.Generator) -> Tensor:
+    """A little over half of an image, on the CPU, cut off in a random direction."""
+    normal = torch.randn(len(size), generator=generator, dtype=torch.float32, device="cpu")
+    places = (torch.linspace(-0.5, 0.5, side, dtype=normal.dtype, device="cpu") for side in size)
+    return outer_sum(map(torch.mul, places, normal / normal.norm())) > -_OVER_HALF
 
 
 class ShrinkWrapStart(HIOStart):
     """For one frame at a time. A support that it finds is centred, and left in the state."""
 
     def __init__(self, operator: Oversampled, engine: Engine) -> None:
+        self._course = COURSES[operator.axes]
+        # The unit of the search's levels, over the RMS of the image.
+        self._contrast = 1.0
+        self._deblurring: Deblurring | None = None
         super().__init__(operator, engine)
         # Whatever the user's denoiser is, this search was made for ours.
-        small = shipped_denoiser("small", engine.problem.backend.kernels_name == "llvm")
-        parts = operator.domain, small, engine.threads, engine.recorder
+        network = shipped_denoiser(
+            self._course.network, engine.problem.backend.kernels_name == "llvm"
+        )
+        parts = operator, network, engine.threads, engine.recorder
         self._searches = [Reflections(hio, self._image_size(hio), *parts) for hio in self._rounds]
 
     def _plan_rounds(self) -> list[tuple[int, tuple[int, ...]]]:
         full = self._operator.measurement_shape
-        coarse = doubling_sizes(self._operator, _COARSEST)
-        first, *later = *(tuple(map(min, map(quick_side, size), full)) for size in coarse), full
+        coarse = doubling_sizes(self._operator, self._course.coarsest)
+        first, *later = *(tuple(map(min, map(fused_side, size), full)) for size in coarse), full
         # A round that is nearly as large as the last is not worth its time.
         later = [size for size in later if 1.5 * size[0] <= full[0]]
         starts = min(self._options.starts, _MOST_STARTS)
@@ -101,19 +137,21 @@ class ShrinkWrapStart(HIOStart):
         finds_support = self._operator.finds_support
         if finds_support:
             self._state.support.fill_(1)
-        found = self._by_denoiser(y, generator)
+        self._deblurring = self.blur = None
+        found, is_clear = self._by_denoiser(y, generator)
         next_round = self._finer_by_denoiser
-        if finds_support and not self._is_clear(found):
+        if finds_support and self._course.tries_areas and not is_clear:
             found = self._by_areas(y, found, generator)
             # The denoiser would fit the model's error with false detail.
             if not self._fits_well(found):
                 next_round = self._finer_by_areas
         for search in self._searches[1:]:
-            found = next_round(search, y, found.best(search.hio.field.shape[1]))
-        height, width = self._operator.shape
-        images = found.best(_FINALISTS).fields[..., :height, :width]
-        self.rivals = self._planes(images[:, :, None])
+            found = next_round(search, y, found.finalists(search.hio.field.shape[1]))
+        images = found.best().fields[corner(self._operator.shape)]
+        self.rivals = self._operator.to_planes(images[:, :, None])
         self.rivals_detector = self._operator.measurement_shape
+        if self._deblurring and self._deblurring.sds.any():
+            self.blur = tuple(self._deblurring.sds.tolist())
         if finds_support:
             self._state.support.copy_(outline(self.rivals[0, 0]))
         if next_round == self._finer_by_areas:
@@ -123,34 +161,36 @@ class ShrinkWrapStart(HIOStart):
     def _after_search(self, image: Tensor) -> Tensor:
         if self._channels > 1:
             return super()._after_search(image)
+        if self.blur:
+            return image
         # The prior's bias would pass for noise, so the start ends as a fit without one.
-        height, width = self._load(self._full, self._patterns()[:, 0])
-        fields = self._on_grid(self._full, from_planes(image, self._operator.domain))
-        return self._planes(self._full.settled(fields, _SETTLING)[..., :height, :width])
+        size = self._load(self._full, self._patterns()[:, 0])
+        fields = padded_to(self._operator.from_planes(image), self._full.detector)
+        return self._operator.to_planes(self._full.settled(fields, _SETTLING)[corner(size)])
 
     def _load_faded(self, search: Reflections, y: Tensor) -> Tensor:
         """Give `search` the patterns, and return the RMS of an image with their measured energy."""
         hio = search.hio
-        inside = functional.adaptive_max_pool2d(self._state.support[:, None], self._load(hio, y))
+        inside = pooled(self._state.support[:, None], self._load(hio, y))
         search.allowed.copy_(inside.repeat_interleave(hio.field.shape[1], 0))
-        down, across = (
+        fade = outer_product(
             torch.cos(frequencies(side, y) * (math.pi * _FADE / side) * (side < full))
             for side, full in zip(hio.detector, self._operator.measurement_shape, strict=True)
         )
-        hio.y.copy_(rescaled(hio.y, down[:, None] * across[: hio.y.shape[-1]]))
-        energy = levels(hio.y).square().mean((1, 2)) * math.prod(hio.detector)
+        hio.y.copy_(rescaled(hio.y, fade[..., : hio.y.shape[-1]]))
+        energy = levels(hio.y).square().flatten(1).mean(1) * math.prod(hio.detector)
         return (energy / math.prod(search.size)).sqrt()
 
     def _centred(self, search: Reflections, images: Tensor) -> Tensor:
         """`images` as fields. Where they are free to move, they and the starts' are centred."""
-        fields = self._on_grid(search.hio, images).to(search.hio.field, copy=True)
+        fields = padded_to(images, search.hio.detector).to(search.hio.field, copy=True)
         if self._operator.finds_support:
             for own, field in zip(
                 search.hio.field.flatten(0, 1), fields.flatten(0, 1), strict=True
             ):
                 shift = centring_shift(field, search.size)
-                own.copy_(own.roll(shift, (0, 1)))
-                field.copy_(field.roll(shift, (0, 1)))
+                own.copy_(own.roll(shift, last_axes(len(shift))))
+                field.copy_(field.roll(shift, last_axes(len(shift))))
         return fields
 
     def _fits_well(self, found: _Candidates) -> bool:
@@ -158,43 +198,58 @@ class ShrinkWrapStart(HIOStart):
         energy = hio.y.clamp(min=0).square().sum()
         return bool(hio.misfit(found.best(1).fields) < _CLEAR_MISFIT**2 * energy)
 
-    def _is_clear(self, found: _Candidates) -> bool:
-        fields = found.best(2).fields
-        best, other = (torch.fft.fft2(fields[:, at]) for at in (0, -1))
-        difference = (registered(other, best) - best).norm() / best.norm()
-        return bool(difference < _CLEAR_DIFFERENCE) and self._fits_well(found)
-
-    def _by_denoiser(self, y: Tensor, generator: torch.Generator) -> _Candidates:
-        """Each start's best image over some anneals, scored by its misfit."""
+    def _by_denoiser(self, y: Tensor, generator: torch.Generator) -> tuple[_Candidates, bool]:
+        """Each start's best image over some anneals, by its misfit; and whether they agree."""
         search = self._searches[0]
         hio = search.hio
         rms = self._load_faded(search, y)
         allowed = search.allowed.clone()
         self._randomise(hio, generator)
-        sigmas = y.new_tensor(np.geomspace(*_FIRST_SIGMAS, _FIRST_LEGS * _LEG))[:, None]
-        down, across = (torch.linspace(-0.5, 0.5, side).to(y) for side in search.size)
+        length = self._course.first_leg
+        sigmas = y.new_tensor(np.geomspace(*self._course.first_sigmas, _FIRST_LEGS * length))[
+            :, None
+        ]
+        if self._course.follows_body:
+            heights = modulus(self._centred(search, search.run(sigmas[:length], rms))).flatten(2)
+            filled = heights.sum(2).square() / heights.square().sum(2) / math.prod(search.size)
+            self._contrast = float(filled.max().rsqrt().nan_to_num(1))
+        unit, measured = self._contrast * rms, hio.y.clone()
+        if self._course.deblurs and self._operator.finds_support:
+            # The object is taken to be a ball.
+            width = (math.prod(search.size) / self._contrast**2 * 6 / math.pi) ** (
+                1 / len(search.size)
+            )
+            self._deblurring = Deblurring([side / width for side in hio.detector])
         kept = _Candidates(hio.field.clone(), y.new_full(hio.field.shape[:2], math.inf))
         for anneal in range(_MOST_ANNEALS):
             if anneal:
-                turns = torch.rand(
-                    len(allowed), 1, 1, 1, generator=generator, dtype=y.dtype, device="cpu"
-                )
-                angles = 2 * math.pi * turns.to(y)
-                search.allowed.mul_(
-                    down[:, None] * angles.cos() + across * angles.sin() > -_OVER_HALF
-                )
+                for each in search.allowed:
+                    each *= _over_half(search.size, generator).to(each)
                 hio.field.copy_(kept.fields)
-                search.run(sigmas[:_HALVED], rms)
+                search.run(sigmas[:_HALVED], unit)
                 search.allowed.copy_(allowed)
-            for leg in sigmas.split(_LEG):
-                fields = self._centred(search, search.run(leg, rms))
+            *legs, last = sigmas.split(length)
+            for index, leg in enumerate(legs):
+                fields = self._centred(search, search.run(leg, unit))
+                if self._deblurring and index:
+                    self._deblurring.refit(measured, intensity := hio.intensity(fields))
+                    hio.y.copy_(self._deblurring.sharpened(measured, intensity))
+                differences = _Candidates(fields, hio.misfit(fields)).differences()
+                if is_clear := bool(differences.median() < _CLEAR_DIFFERENCE):
+                    break
+            fields = self._centred(search, search.run(last, unit))
             misfits = hio.misfit(fields)
             better = misfits < kept.scores
-            fields = torch.where(better[..., None, None], fields, kept.fields)
+            fields[~better] = kept.fields[~better]
             kept = _Candidates(fields, torch.where(better, misfits, kept.scores))
-            if anneal and self._is_clear(kept):
+            if is_clear:
+                return kept, True
+            if anneal and not self._fits_well(kept):
+                # Such a misfit is the model's or the noise's, and cannot rank further anneals.
                 break
-        return kept
+            if anneal and kept.best(2).differences() < _CLEAR_DIFFERENCE:
+                return kept, True
+        return kept, False
 
     def _by_areas(self, y: Tensor, found: _Candidates, generator: torch.Generator) -> _Candidates:
         """Those candidates and shrink-wrap's, all scored by the same trial."""
@@ -209,13 +264,13 @@ class ShrinkWrapStart(HIOStart):
             shares = areas / math.prod(hio.detector)
             tried.append((self._centred(search, means), misfits * shares**_AREA_CHARGE, shares))
 
+        def so_far() -> _Candidates:
+            return _Candidates(*(torch.cat(parts, 1) for parts in zip(*tried, strict=True)))
+
         def wrap(areas: Tensor) -> None:
             self._load_faded(search, y)
             self._randomise(hio, generator)
             add(shrink_wrap(hio, whole, areas), areas)
-
-        def so_far() -> _Candidates:
-            return _Candidates(*(torch.cat(parts, 1) for parts in zip(*tried, strict=True)))
 
         add(found.fields, body_area(found.fields))
         for areas in y.new_tensor(whole * np.geomspace(*_AREAS, 2 * starts)).view(2, 1, starts):
@@ -231,16 +286,20 @@ class ShrinkWrapStart(HIOStart):
         hio = search.hio
         rms = self._load_faded(search, y)
         fields = hio.field.copy_(resampled(found.fields, hio.detector)).clone()
-        sigmas = y.new_tensor(np.geomspace(*_LATER_SIGMAS, _LATER_LEGS * _LEG))[:, None]
-        for leg in sigmas.split(_LEG):
+        if self._deblurring and self._deblurring.sds.any():
+            hio.y.copy_(self._deblurring.sharpened(hio.y, hio.intensity(fields)))
+        length = self._course.later_leg
+        sigmas = y.new_tensor(np.geomspace(*self._course.later_sigmas, _LATER_LEGS * length))[
+            :, None
+        ]
+        for leg in sigmas.split(length):
             if found.areas is not None:
-                inside = widened(brightest(fields, found.areas * math.prod(hio.detector)), 2)
-                search.allowed.copy_(
-                    inside.flatten(0, 1)[:, None, : search.size[0], : search.size[1]]
-                )
-            fields = self._centred(search, search.run(leg, rms))
+                inside = brightest(fields, found.areas * math.prod(hio.detector))
+                inside = widened(inside, 2, len(search.size))[corner(search.size)]
+                search.allowed.copy_(inside.flatten(0, 1)[:, None])
+            fields = self._centred(search, search.run(leg, self._contrast * rms))
             if self._operator.finds_support and hio.detector == self._operator.measurement_shape:
-                hio.field.copy_(onto_grid(hio.field, hio.projected(fields)))
+                hio.field.copy_(onto_grid(hio.field, hio.projected(fields)[corner(search.size)]))
         scores = hio.misfit(fields).nan_to_num(math.inf)
         return _Candidates(fields, scores if found.areas is None else found.scores, found.areas)
 

@@ -11,12 +11,12 @@ from fastecpr._data._reduction import Reduction
 from fastecpr._experiments._osf._extent import object_extent, signal_reach
 from fastecpr._experiments._osf._model import Oversampled
 from fastecpr._experiments._osf._outline import outline
-from fastecpr._physics._spectrum import quick_side
+from fastecpr._physics._spectrum import fused_side
 
 # Bins leave this many to a speckle, where they blur the finest fringes by a tenth.
 _OVERSAMPLING = 4
-# Beyond this side the time counts for more.
-_LARGE = 384
+# Beyond so many readings the time counts for more.
+_LARGE = 384**2
 _OVERSAMPLING_IF_LARGE = 3
 # Less binning or cropping than this gains too little.
 _LEAST_FACTOR = 1.5
@@ -35,17 +35,17 @@ def plan_reduction(y: Tensor, operator: Oversampled, room: float = 1) -> Reducti
     """
     finds = operator.finds_support
     extents = object_extent(y) if finds else operator.shape
-    reaches = signal_reach(y, extents) if finds else (1, 1)
-    axes = []
+    reaches = signal_reach(y, extents) if finds else (1,) * operator.axes
+    axes, large = [], round(_LARGE ** (1 / operator.axes))
     for extent, reach, most, side in zip(
-        extents, reaches, operator.shape, y.shape[-2:], strict=True
+        extents, reaches, operator.shape, y.shape[1:], strict=True
     ):
         size = min(math.ceil(room * _ROOM * extent + _MARGIN), most) if finds else most
-        period = quick_side(max(_OVERSAMPLING * room * extent, 2.5 * size, 2.5 * _LEAST_SIDE))
-        if period > _LARGE:
-            period = quick_side(max(_OVERSAMPLING_IF_LARGE * room * extent, 2 * size, _LARGE))
+        period = fused_side(max(_OVERSAMPLING * room * extent, 2.5 * size, 2.5 * _LEAST_SIDE))
+        if period > large:
+            period = fused_side(max(_OVERSAMPLING_IF_LARGE * room * extent, 2 * size, large))
         period = period if period * _LEAST_FACTOR <= side else side
-        kept = quick_side(period * max(reach, 2 * _LEAST_SIDE / size))
+        kept = fused_side(period * max(reach, 2 * _LEAST_SIDE / size))
         kept = kept if finds and kept * _LEAST_FACTOR <= period else period
         if finds:
             size = max(math.ceil(size * kept / period / _STEP) * _STEP, _LEAST_SIDE)
@@ -75,4 +75,4 @@ def smallest_operator(operator: Oversampled) -> Oversampled | None:
     """The one to set up for before any frame is seen, if the object's size is unknown."""
     if not operator.finds_support or min(operator.shape) <= _LEAST_SIDE:
         return None
-    return operator.resized((_LEAST_SIDE, _LEAST_SIDE), (3 * _LEAST_SIDE, 3 * _LEAST_SIDE))
+    return operator.resized((_LEAST_SIDE,) * operator.axes, (2 * _LEAST_SIDE,) * operator.axes)

@@ -12,7 +12,8 @@ from fastecpr._driver._verdict import doubt_about_readings, failure
 from fastecpr._ec._readings import mean_power, noise_floor
 from fastecpr._experiments._osf._evidence import Consensus, consensus, hidden_error
 from fastecpr._experiments._osf._local_misfit import LocalMisfit
-from fastecpr._physics._domain import TRY_COMPLEX, from_planes
+from fastecpr._experiments._osf._outline import shadows
+from fastecpr._physics._domain import TRY_COMPLEX
 
 # A region of the spectrum whose misfit is this many times the noise floor marks a stall.
 _STALL = 1.4
@@ -47,11 +48,11 @@ def _consensus(outcome: Outcome) -> Consensus:
     frame, rivals = outcome.frame, outcome.rivals
     if rivals is None or len(rivals.images) < 2:
         return Consensus()
-    images = from_planes(rivals.images.nan_to_num(0, 0, 0), frame.stated.domain)
-    spectra = torch.fft.fft2(images, s=rivals.detector)
+    images = frame.stated.from_planes(rivals.images.nan_to_num(0, 0, 0))
+    spectra = torch.fft.fftn(images, rivals.detector)
     periods = frame.reduction.period if frame.reduction else frame.stated.measurement_shape
     # Shells are round in metres, and counted in the longer side of a pixel.
-    pixel = frame.stated.pixel_size or (1, 1)
+    pixel = frame.stated.pixel_size or (1,) * frame.stated.axes
     found = consensus(
         spectra, frame.y, [n * p / max(pixel) for n, p in zip(periods, pixel, strict=True)]
     )
@@ -63,7 +64,7 @@ def _failure(outcome: Outcome) -> Finding:
     remedy += f", or {TRY_COMPLEX}" * (outcome.frame.stated.domain != "complex")
     if not outcome.predicts:
         return failure(outcome, remedy)
-    if all(outcome.support.any(axis).float().mean() < _COLLAPSED for axis in (0, 1)):
+    if all(shadow.float().mean() < _COLLAPSED for shadow in shadows(outcome.support)):
         return Finding("support-collapsed", "failure", "the support collapsed", remedy)
     evidence = "no image was found that fits to the noise and that independent runs agree on"
     return Finding(

@@ -1,0 +1,59 @@
+"""A crystal's image, from the sheared voxels of a rocking curve to cubes in the laboratory."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fastecpr._base._phase import unwrapped_within
+
+# Cubes are made larger if there would be more than so many along a side.
+_MOST_SIDE = 256
+
+
+class Crystal(NamedTuple):
+    """On a grid of cubes around the support, indexed by the laboratory's x, y and z.
+
+    Attributes:
+        image: complex, without the mean slope of its phase, which only says where the peak lay.
+        displacement: of the lattice along the Bragg vector, in metres; NaN outside the support.
+        support: booleans.
+        voxel_size: in metres.
+    """
+
+    image: NDArray[Any]
+    displacement: NDArray[Any]
+    support: NDArray[Any]
+    voxel_size: float
+
+
+def without_slope(image: NDArray[Any]) -> NDArray[Any]:
+    """A complex image whose phase has no mean slope, and no mean."""
+    for axis, places in enumerate(np.indices(image.shape, sparse=True)):
+        image = image * np.exp(-1j * places * np.angle(np.vdot(np.roll(image, 1, axis), image)))
+    return np.asarray(image * np.exp(-1j * np.angle(np.vdot(abs(image), image))), np.complex64)
+
+
+def crystal_of(
+    image: NDArray[Any], support: NDArray[Any], voxel_vectors: NDArray[Any], peak: NDArray[Any]
+) -> Crystal:
+    """The rows of `voxel_vectors` are the steps along the image's axes."""
+    # Imported here to keep it out of the start-up time of solves that do not need it.
+    from scipy import ndimage
+
+    used = np.argwhere(support) if support.any() else np.zeros((1, 3))
+    bounds = zip(used.min(0) - 2, used.max(0) + 2, strict=True)
+    corners = np.array(list(itertools.product(*bounds))) @ voxel_vectors
+    first, span = corners.min(0), np.ptp(corners, axis=0)
+    to_voxels = np.linalg.inv(voxel_vectors).T
+    # As fine as the finest spacing of the voxels' planes.
+    size = float(max(1 / np.linalg.norm(to_voxels, axis=1).max(), span.max() / _MOST_SIDE))
+    mapping = size * to_voxels, to_voxels @ first, [math.ceil(each / size) + 1 for each in span]
+    inside = ndimage.affine_transform(support.astype(np.float32), *mapping, order=1) > 0.5
+    cubes = ndimage.affine_transform(without_slope(image), *mapping, order=3) * inside
+    displacement = unwrapped_within(cubes, inside) / (-2 * np.pi * np.linalg.norm(peak))
+    return Crystal(cubes, displacement.astype(np.float32), inside, size)
