@@ -14,7 +14,7 @@ from fastecpr._base._arrays import where_frames
 from fastecpr._base._findings import Finding
 from fastecpr._data._frame import Frame
 from fastecpr._driver._runner import Rivals, Run, Runner
-from fastecpr._noise._estimation import Noise
+from fastecpr._noise._estimation import Noise, from_counts
 from fastecpr._noise._score import Score, score
 
 # Where no readings were withheld, a fit is far off at this many noise SDs and this share of y.
@@ -125,8 +125,10 @@ def _without_bias(runner: Runner, run: Run) -> Run:
     if not (is_searched and any(runner.shows_no_noise)) or runner.tally.stopped:
         return run
     may_be_exact = run.residual < _MOST_BIAS * runner.power.sqrt()
-    noises = zip(runner.shows_no_noise, runner.readings.noises, strict=True)
-    may_be_exact &= may_be_exact.new_tensor([none and n.model != "poisson" for none, n in noises])
+    shown = zip(runner.shows_no_noise, runner.frames, strict=True)
+    may_be_exact &= may_be_exact.new_tensor(
+        [none and not from_counts(f.source.y) for none, f in shown]
+    )
     if not may_be_exact.any():
         return run
     runner.engine.state.support.copy_(run.support)

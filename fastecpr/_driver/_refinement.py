@@ -24,8 +24,9 @@ _MOST_ROUNDS = 8
 _NEW_START = 0.9
 # One that removes less than this is the last.
 _SETTLED = 0.01
-# The rounds go on while each moves the prediction by more than this share of the residual.
-_STILL_MOVING = 0.5
+# The rounds go on while each leaves less than the first share of the residual, and moves the
+# prediction by more than the second share of it.
+_STILL_FALLING, _STILL_MOVING = 0.9, 0.6
 
 
 def _looks_clean(outcome: Outcome) -> bool:
@@ -58,20 +59,20 @@ def _refit(outcome: Outcome, may_blur: bool) -> Refit | None:
     return _joined(change, blurred(so_far(), intensity, outcome.noise)) if may_blur else change
 
 
-def _blur_predicts_better(frame: Frame, before: Outcome, session: Session) -> bool:
-    """Whether it does so for withheld readings, once an image has been fitted with and without."""
-    pieces = cast(Withholding, frame.operator).withheld_pieces().to(frame.y.device).long()
-    errors = []
-    for source in (frame.source, replace(frame.source, blur=None)):
-        given = given_image(replace(frame, source=source), before.image)
-        hidden = replace(given, y=given.y.masked_fill(pieces > 0, -1))
-        image = session.resume(hidden, before, briefly=True).image
-        after = given_image(given, image)
-        ideal = modulus(frame.operator.predict(image, frame.offset))
-        squares = torch.where(after.y >= 0, after.ideal_readings(image) - ideal, 0).square()
-        errors.append(pieces.flatten().cpu().bincount(squares.sum(0).flatten().cpu())[1:])
+def _with_or_without_blur(frame: Frame, before: Outcome, session: Session) -> tuple[Frame, Outcome]:
+    """Go on in both ways, and keep the blur only if it predicts withheld readings better."""
+    pieces = cast(Withholding, frame.operator).withheld_pieces().long()
+    tried, errors = [], []
+    for each in (frame, replace(frame, source=replace(frame.source, blur=None))):
+        given = given_image(each, before.image)
+        hidden = replace(given, y=given.y.masked_fill(pieces.to(given.y.device) > 0, -1))
+        tried.append((each, outcome := session.resume(hidden, before, briefly=True)))
+        after = given_image(given, outcome.image)
+        ideal = modulus(frame.operator.predict(outcome.image, frame.offset))
+        misfits = torch.where(after.y >= 0, after.ideal_readings(outcome.image) - ideal, 0)
+        errors.append(pieces.flatten().bincount(misfits.square().sum(0).flatten().cpu())[1:])
     gains = errors[1] - errors[0]
-    return bool(gains.mean() > gains.std() / len(gains) ** 0.5)
+    return tried[0] if gains.mean() > gains.std() / len(gains) ** 0.5 else tried[1]
 
 
 def refine_detector(
@@ -111,18 +112,15 @@ def refine_detector(
             continue
         if before.noise.model == "poisson":
             frame = replace(frame, noise=before.noise)
-        if source.blur and not is_blur_judged:
-            is_blur_judged = True
-            may_blur = _blur_predicts_better(
-                replace(frame, support=before.support), before, session
-            )
-            frame = frame if may_blur else replace(frame, source=replace(source, blur=None))
-        frame = given_image(frame, before.image)
         if outline is not None:
-            frame = replace(frame, support=outline(frame, before))
-        outcome, is_resumed = session.resume(frame, before, briefly=outline is not None), True
+            frame = replace(frame, support=outline(outcome.frame, before))
+        if source.blur and not is_blur_judged:
+            frame, outcome = _with_or_without_blur(frame, before, session)
+            may_blur, is_blur_judged = frame.source.blur is not None, True
+        frame = given_image(frame, outcome.image)
+        outcome, is_resumed = session.resume(frame, outcome, briefly=outline is not None), True
         moved = float((outcome.image - before.image).norm()) / math.sqrt(frame.y.numel())
-        unsettled = moved > _STILL_MOVING * outcome.residual
+        unsettled = outcome.residual < min(_STILL_FALLING * before.residual, moved / _STILL_MOVING)
         if gain < _SETTLED and not unsettled:
             break
     # Its score is of the model before it was mended. A search is repeated by its own experiment.

@@ -38,14 +38,14 @@ SCAN_STAGE = Stage(
     messages=Damping(mu1=1, mu2=0.7, injection=0),
     limits=Limits(max_step=1.1),
 )
-FOURIER_STAGE = SCAN_STAGE.replace(iterations=16, sigma_scale=(1.0, 0.5))
+FOURIER_STAGE = SCAN_STAGE.replace(iterations=16, sigma_scale=(2.5, 1.2))
 
 VOLUME_STAGE = Stage(
     iterations=15,
     averaged=6,
     restart=Restart(noise_to_residual=2),
-    denoiser=Denoising(network="crystal"),
-    variances=Variances(beta=(0.2, 0.1)),
+    denoiser=Denoising(network="crystal", sigma_scale=(3.0, 1.2)),
+    variances=Variances(beta=0.05),
     messages=Damping(mu1=0.65, mu2=0.2),
     limits=Limits(max_step=2.4),
 )

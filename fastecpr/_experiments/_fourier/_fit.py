@@ -10,11 +10,12 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from fastecpr._base._arrays import power
+from fastecpr._base._arrays import mean_where_measured, power
 from fastecpr._base._bounds import as_bounds, is_bound, levels
 from fastecpr._ec._pace import Pace
 from fastecpr._ec._sweep import Pulls, Sweep
 from fastecpr._ec._swept_readings import Fit
+from fastecpr._experiments._fourier._falloff import dark_light
 from fastecpr._experiments._fourier._model import RIM_DOUBT, Tilts
 from fastecpr._experiments._fourier._pupil import PupilGrid, blank_terms
 from fastecpr._experiments._fourier._weak_object import bright_frames, linear_start
@@ -26,7 +27,9 @@ from fastecpr.kernels._interface import Kernels
 # A bright frame's error is mostly the model's, so its weight falls by these two steps.
 _BRIGHT_WEIGHTS = 0.6, 0.3
 # The sweeps over which the outer frames join, and after which the dark ones' light is learnt.
-_GROWTH, _DARK_REST = 4, 7
+_GROWTH, _DARK_REST = 8, 8
+# The sweeps over the bright frames alone, and the slant up to which those predict the dark ones.
+_BRIGHT_SWEEPS, _INNER_DARK = 6, 2.0
 # The pupil's stiffness and the stray light are renewed after so many sweeps.
 _RENEWAL = 3
 # Bounds on the log of an LED's light, and on a step of that; and the share of the dark frames'
@@ -36,9 +39,11 @@ _MOST_LOG_FLUX, _MOST_FLUX_STEP, _KEPT_LEVEL = 2, 0.3, 0.9
 _HALF_LIT = 0.03, 0.7
 # The share of a dark frame's pixels that hold only stray light.
 _DARKEST = 0.05
-# The sweeps' floor, as a multiple of the noise's variance; and the pupil's, of the defocus's
-# stiffness.
-_FLOOR, _RIDGE = 0.8, 1e-3
+# The sweeps' floor, as a multiple of the noise's variance.
+_FLOOR = 0.8
+# What the pupil's terms are held back by, as multiples of the defocus's stiffness. Its modulus
+# trades with the image's spectrum, and would wander if the frames are few.
+_RIDGE, _MODULUS_RIDGE = 1e-3, 30.0
 
 
 class FourierFit(Fit):
@@ -166,7 +171,41 @@ class FourierFit(Fit):
             )
             logs = torch.fft.ifft2(resized(spectrum, model.solved_shape), norm="forward")
         field = torch.polar((1 + logs.real).clamp(min=0.05), logs.imag)
-        return cast(Tensor, (field * (level / power(field).mean().sqrt())).to(self._y.device))
+        image = self._from_bright((field * (level / power(field).mean().sqrt())).to(self._y.device))
+        self._weigh_dark(image)
+        return image
+
+    def _from_bright(self, image: Tensor) -> Tensor:
+        """After some sweeps over the bright frames alone, which are few."""
+        in_use, self._in_use = self._in_use, self._in_use[torch.isin(self._in_use, self._bright)]
+        for _ in range(_BRIGHT_SWEEPS if len(self._in_use) else 0):
+            self._light_up()
+            image = self.extrapolated(image)
+            image = image + self.correction(image)
+        self._in_use, self.done, self._before, self._pace = in_use, 0, None, Pace()
+        return image
+
+    def _weigh_dark(self, image: Tensor) -> None:
+        """Find the dark frames' light beside the bright ones', from an image of those alone.
+
+        The innermost see almost the same frequencies. Once the image has been fitted to both kinds
+        it lies between them, and no longer shows the difference.
+        """
+        slants, frames = self._model.slants, self._in_use
+        is_dark = torch.ones_like(slants, dtype=torch.bool).index_fill_(0, self._bright, False)
+        frames = frames[(is_dark & (slants > 1 + RIM_DOUBT) & (slants < _INNER_DARK))[frames]]
+        if len(frames):
+            seen = self._given[frames.to(image.device)].flatten(1)
+            measured, predicted = (
+                mean_where_measured(each.square(), seen).cpu() - self._stray[frames]
+                for each in (seen, self.predict(image, frames).flatten(1))
+            )
+            gains = dark_light(
+                slants[frames].numpy(), (measured / predicted).numpy(), slants.numpy()
+            )
+            gains = torch.where(is_dark, torch.from_numpy(gains), 1)
+            self._usual, self._flux = self._usual * gains, self._flux * gains
+        self._light_up()
 
     def residual(self, image: Tensor) -> float:
         sums = self._sweep(
@@ -226,8 +265,8 @@ class FourierFit(Fit):
         means = weights @ terms.T / totals * pupils.units.imag
         whole = (terms * weights.sum(0)) @ terms.T - means.T @ (means * totals)
         stiffness = whole * (pupils.units[:, None] == pupils.units)
-        ridge = _RIDGE * stiffness.diagonal()[0] + 1e-30
-        return stiffness + ridge * torch.eye(len(terms), dtype=torch.float64, device="cpu")
+        ridges = torch.where(pupils.units.imag != 0, _RIDGE, _MODULUS_RIDGE)
+        return stiffness + torch.diag(ridges * stiffness.diagonal()[0] + 1e-30)
 
     def _learn_lights(self, pulls: Pulls) -> None:
         pull, stiffness = pulls.frames[:, 2].nan_to_num().unbind(-1)

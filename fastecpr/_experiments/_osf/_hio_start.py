@@ -18,6 +18,8 @@ _CULL = 3
 _LEAST_ROUNDS = 3
 # The mean of this many finalists has weaker stripes than the best one alone.
 _FINALISTS = 3
+# The search for an exact fit goes on, up to so many legs, while each leaves under this share.
+_FINISH_LEGS, _FALLING = 10, 0.95
 
 
 def doubling_sizes(operator: Oversampled, coarsest: int) -> list[tuple[int, ...]]:
@@ -84,17 +86,29 @@ class HIOStart(Start):
         # On a whole spectrum, both a complex pixel and a reading count twice.
         readings = (self._patterns() >= 0).flatten(2).sum(2).amin(1)
         unknowns = self._state.support.flatten(1).sum(1) * (1 + self._full.field.is_complex())
-        return self._polish(image, self._options.finish), (1 - unknowns / readings).clamp(min=0)
+        hio, leg = self._full, math.ceil(self._options.finish / _FINISH_LEGS)
+        size = self._begin(hio, self._patterns().flatten(0, 1), self._by_channel(image))
+        best = hio.ranked(leg)
+        for _ in range(_FINISH_LEGS - 1):
+            # Noise, or an error of the model, soon stops the misfit from falling.
+            if not (hio.misfit(later := hio.ranked(leg)) < _FALLING * hio.misfit(best)).any():
+                break
+            best = later
+        return self._by_frame(best[corner(size)]), (1 - unknowns / readings).clamp(min=0)
 
     def _after_search(self, image: Tensor) -> Tensor:
-        return self._polish(image, self._options.iterations)
-
-    def _polish(self, image: Tensor, iterations: int) -> Tensor:
         """Go on from `image` at full size, each channel by itself."""
-        channels = self._operator.from_planes(image).flatten(0, 1)[:, None]
-        polished = self._continue(self._full, self._patterns().flatten(0, 1), channels, iterations)
-        by_frame = polished.unflatten(0, (self._frames, -1))[:, :, 0]
-        return self._operator.to_planes(by_frame).contiguous()
+        y, iterations = self._patterns().flatten(0, 1), self._options.iterations
+        return self._by_frame(self._continue(self._full, y, self._by_channel(image), iterations))
+
+    def _by_channel(self, image: Tensor) -> Tensor:
+        """The frames' planes, as HIO's images with one start for each channel."""
+        return self._operator.from_planes(image).flatten(0, 1)[:, None]
+
+    def _by_frame(self, images: Tensor) -> Tensor:
+        """The reverse."""
+        channels = images.unflatten(0, (self._frames, -1))[:, :, 0]
+        return self._operator.to_planes(channels).contiguous()
 
     def _patterns(self) -> Tensor:
         """(frames, channels, ...), as HIO holds them."""
@@ -116,11 +130,15 @@ class HIOStart(Start):
         hio.set_support(padded_to(inside, hio.detector).repeat_interleave(len(y) // len(inside), 0))
         return size
 
-    def _continue(self, hio: HIO, y: Tensor, images: Tensor, iterations: int) -> Tensor:
-        """Run from the first of `images` (patterns, starts, ...), enlarged."""
+    def _begin(self, hio: HIO, y: Tensor, images: Tensor) -> tuple[int, ...]:
+        """As `_load`; its fields become the first of `images` (patterns, starts, ...), enlarged."""
         size = self._load(hio, y)
         kept = interpolated(images[:, : hio.field.shape[1]], size)
         hio.field.copy_(padded_to(kept, hio.detector))
+        return size
+
+    def _continue(self, hio: HIO, y: Tensor, images: Tensor, iterations: int) -> Tensor:
+        size = self._begin(hio, y, images)
         return hio.ranked(iterations)[corner(size)]
 
     def _randomise(self, hio: HIO, generator: torch.Generator) -> None:

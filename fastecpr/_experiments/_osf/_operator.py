@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import operator
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Literal
 
 import torch
@@ -22,6 +23,7 @@ from fastecpr._driver._outcome import Outcome
 from fastecpr._driver._runner import Run, Runner
 from fastecpr._driver._solve import Calibrating, Searched, Session
 from fastecpr._ec._withheld import Withholding, pieces
+from fastecpr._experiments._osf._aliens import without_aliens
 from fastecpr._experiments._osf._coarse_search import coarser_engine
 from fastecpr._experiments._osf._hio_start import HIOStart
 from fastecpr._experiments._osf._model import Oversampled
@@ -201,6 +203,8 @@ class OSF(
         return doubts if self.domain == "complex" else doubts + signs_of_phase(y, offset)
 
     def prepare(self, frame: Frame) -> Frame:
+        if self.axes > 2 and frame.source.raw.finds_outliers:
+            frame = replace(frame, source=without_aliens(frame.source))
         return reduced(self, frame)
 
     def likely_operator(self) -> Model | None:

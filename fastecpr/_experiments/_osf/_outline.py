@@ -45,14 +45,16 @@ def smooth_modulus(image: Tensor) -> Tensor:
     return blur(image.square().sum(0).sqrt(), 0.7, (1,) * (image.ndim - 1))
 
 
-def outline(image: Tensor, room: int = 2, noise_sd: float = math.inf) -> Tensor:
+def outline(image: Tensor, room: int = 2, noise_sd: float = math.inf, ghosts: float = 0) -> Tensor:
     """A support around the object in the planes of `image`, with `room` pixels to spare.
 
-    Where the noise is known, fainter parts that stand well above it are kept too.
+    Where the noise is known, fainter parts that stand well above it are kept too. Those under
+    the share `ghosts` of the peak never are.
     """
     smooth = smooth_modulus(image)
     peak = float(smooth.max())
     level = min(_FAINTEST * peak, max(_ABOVE_NOISE * noise_sd, _FAINTEST * peak / 10))
+    level = max(level, ghosts * peak)
     # Written so that an image of NaN has a full support, and not an empty one.
     return widened(~(smooth < level), room, smooth.ndim)
 

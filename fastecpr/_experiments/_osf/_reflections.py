@@ -32,6 +32,8 @@ class Course(NamedTuple):
     # centred.
     first_leg: int
     later_leg: int
+    # A later round keeps as many starts as have so many readings together, and at least two.
+    later_readings: int
     # The denoiser's first and last noise SD in those rounds.
     first_sigmas: tuple[float, float]
     later_sigmas: tuple[float, float]
@@ -50,8 +52,8 @@ class Course(NamedTuple):
 # By the number of axes. A volume has more readings to an unknown, and so fewer false solutions;
 # but each iteration costs more, and its object fills less of the image.
 COURSES = {
-    2: Course("small", 36, 25, 25, (0.45, 0.045), (0.4, 0.05), 0.25, 0, False, True, False),
-    3: Course("crystal", 16, 12, 5, (0.3, 0.12), (0.2, 0.1), 0.17, 0.1, True, False, True),
+    2: Course("small", 36, 25, 25, 0, (0.45, 0.045), (0.4, 0.05), 0.25, 0, False, True, False),
+    3: Course("crystal", 16, 12, 5, 1 << 21, (0.3, 0.12), (0.2, 0.1), 0.17, 0.1, True, False, True),
 }
 
 

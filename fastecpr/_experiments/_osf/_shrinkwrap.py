@@ -47,8 +47,8 @@ from fastecpr._physics._spectrum import (
 from fastecpr.denoisers._choice import shipped_denoiser
 
 _MOST_STARTS = 4
-# The best goes on with the one of the next few that is most like it, as its rival.
-_FINALISTS, _RIVALS = 2, 2
+# The fewest starts that go on: the best, and its rival.
+_FINALISTS = 2
 # The first round anneals up to so many times, and a later one once. An anneal is some legs.
 _MOST_ANNEALS = 4
 _FIRST_LEGS = 5
@@ -58,9 +58,11 @@ _LATER_LEGS = 3
 _HALVED = 8
 _OVER_HALF = 0.08
 # The answer is clear once most starts differ from the best by under the first share; or once one
-# does, if the best misses the pattern by under the second.
+# does, after a second anneal. A fit is good if it misses the pattern by under the second share.
 _CLEAR_DIFFERENCE = 0.12
 _CLEAR_MISFIT = 0.05
+# Starts that differ by less than this have found the same object, if not its detail.
+_ALIKE = 0.45
 # Shrink-wrap's largest and least area, as shares of the image; then the spread of its second try.
 _AREAS = 0.6, 0.07
 _AREA_SPREAD = 1.3
@@ -69,6 +71,7 @@ _AREA_CHARGE = 1.75
 # A pattern that is cut off is faded to the cosine of this share of a right angle, lest it ring.
 _FADE = 0.8
 _SETTLING = 15
+_MOST_GHOSTS = 0.3
 
 
 class _Candidates(NamedTuple):
@@ -97,7 +100,7 @@ class _Candidates(NamedTuple):
         """The best, and then the rivals that are most like it."""
         if self.scores.shape[1] <= count:
             return self.best()
-        ranks = self.best(1 + _RIVALS).differences().argsort() + 1
+        ranks = self.best(count + 1).differences().argsort() + 1
         return self.best()._chosen(functional.pad(ranks, (1, 0))[None, :count])
 
 
@@ -115,6 +118,7 @@ class ShrinkWrapStart(HIOStart):
         self._course = COURSES[operator.axes]
         # The unit of the search's levels, over the RMS of the image.
         self._contrast = 1.0
+        self._ghosts = 0.0
         self._deblurring: Deblurring | None = None
         super().__init__(operator, engine)
         # Whatever the user's denoiser is, this search was made for ours.
@@ -131,29 +135,39 @@ class ShrinkWrapStart(HIOStart):
         # A round that is nearly as large as the last is not worth its time.
         later = [size for size in later if 1.5 * size[0] <= full[0]]
         starts = min(self._options.starts, _MOST_STARTS)
-        return [(starts, first), *((min(starts, _FINALISTS), size) for size in (*later, full))]
+        counts = [self._course.later_readings // math.prod(size) for size in (*later, full)]
+        counts = [min(starts, max(count, _FINALISTS)) for count in counts]
+        return [(starts, first), *zip(counts, (*later, full), strict=True)]
 
     def _search(self, y: Tensor, generator: torch.Generator) -> Tensor:
         finds_support = self._operator.finds_support
         if finds_support:
             self._state.support.fill_(1)
         self._deblurring = self.blur = None
-        found, is_clear = self._by_denoiser(y, generator)
+        first, *later = self._searches
+        found, is_clear = self._by_denoiser(first, y, generator)
+        has_all_starts = later[0].hio.field.shape[1] == first.hio.field.shape[1] > _FINALISTS
+        if has_all_starts and not found.best(3).differences().min() < _ALIKE / 2:
+            # Strong strain has detail that the first round's pixels are too large for.
+            first = later[0]
+            found, is_clear = self._by_denoiser(first, y, generator)
         next_round = self._finer_by_denoiser
         if finds_support and self._course.tries_areas and not is_clear:
             found = self._by_areas(y, found, generator)
             # The denoiser would fit the model's error with false detail.
-            if not self._fits_well(found):
+            if not self._misfit(first, found) < _CLEAR_MISFIT:
                 next_round = self._finer_by_areas
-        for search in self._searches[1:]:
+        # A model that is not exact leaves ghosts around the object, about as strong as its misfit.
+        self._ghosts = min(self._misfit(first, found), _MOST_GHOSTS) * self._course.follows_body
+        for search in later:
             found = next_round(search, y, found.finalists(search.hio.field.shape[1]))
-        images = found.best().fields[corner(self._operator.shape)]
+        images = found.finalists(_FINALISTS).fields[corner(self._operator.shape)]
         self.rivals = self._operator.to_planes(images[:, :, None])
         self.rivals_detector = self._operator.measurement_shape
         if self._deblurring and self._deblurring.sds.any():
             self.blur = tuple(self._deblurring.sds.tolist())
         if finds_support:
-            self._state.support.copy_(outline(self.rivals[0, 0]))
+            self._state.support.copy_(outline(self.rivals[0, 0], ghosts=self._ghosts))
         if next_round == self._finer_by_areas:
             self._state.support.copy_(images[:, 0] != 0)
         return images[:, 0]
@@ -193,14 +207,16 @@ class ShrinkWrapStart(HIOStart):
                 field.copy_(field.roll(shift, last_axes(len(shift))))
         return fields
 
-    def _fits_well(self, found: _Candidates) -> bool:
-        hio = self._rounds[0]
-        energy = hio.y.clamp(min=0).square().sum()
-        return bool(hio.misfit(found.best(1).fields) < _CLEAR_MISFIT**2 * energy)
+    @staticmethod
+    def _misfit(search: Reflections, found: _Candidates) -> float:
+        """The best one's, as a share of the pattern."""
+        hio = search.hio
+        return float(hio.misfit(found.best(1).fields) / hio.y.clamp(min=0).square().sum()) ** 0.5
 
-    def _by_denoiser(self, y: Tensor, generator: torch.Generator) -> tuple[_Candidates, bool]:
+    def _by_denoiser(
+        self, search: Reflections, y: Tensor, generator: torch.Generator
+    ) -> tuple[_Candidates, bool]:
         """Each start's best image over some anneals, by its misfit; and whether they agree."""
-        search = self._searches[0]
         hio = search.hio
         rms = self._load_faded(search, y)
         allowed = search.allowed.clone()
@@ -229,12 +245,13 @@ class ShrinkWrapStart(HIOStart):
                 search.run(sigmas[:_HALVED], unit)
                 search.allowed.copy_(allowed)
             *legs, last = sigmas.split(length)
-            for index, leg in enumerate(legs):
+            for leg in legs:
                 fields = self._centred(search, search.run(leg, unit))
-                if self._deblurring and index:
+                differences = _Candidates(fields, hio.misfit(fields)).differences()
+                # Any blur helps an image that is still wrong, and would then keep it so.
+                if self._deblurring and differences.median() < _ALIKE:
                     self._deblurring.refit(measured, intensity := hio.intensity(fields))
                     hio.y.copy_(self._deblurring.sharpened(measured, intensity))
-                differences = _Candidates(fields, hio.misfit(fields)).differences()
                 if is_clear := bool(differences.median() < _CLEAR_DIFFERENCE):
                     break
             fields = self._centred(search, search.run(last, unit))
@@ -244,10 +261,11 @@ class ShrinkWrapStart(HIOStart):
             kept = _Candidates(fields, torch.where(better, misfits, kept.scores))
             if is_clear:
                 return kept, True
-            if anneal and not self._fits_well(kept):
-                # Such a misfit is the model's or the noise's, and cannot rank further anneals.
+            misfit = self._misfit(search, kept)
+            if anneal and self._course.tries_areas and not misfit < _CLEAR_MISFIT:
+                # Such a misfit is the model's or the noise's, which shrink-wrap bears better.
                 break
-            if anneal and kept.best(2).differences() < _CLEAR_DIFFERENCE:
+            if anneal and kept.best(3).differences().min() < max(_CLEAR_DIFFERENCE, misfit):
                 return kept, True
         return kept, False
 
@@ -297,6 +315,10 @@ class ShrinkWrapStart(HIOStart):
                 inside = brightest(fields, found.areas * math.prod(hio.detector))
                 inside = widened(inside, 2, len(search.size))[corner(search.size)]
                 search.allowed.copy_(inside.flatten(0, 1)[:, None])
+            elif self._ghosts and self._operator.finds_support:
+                planes = self._operator.to_planes(fields[0, :, None][corner(search.size)])
+                for allowed, image in zip(search.allowed, planes, strict=True):
+                    allowed.copy_(outline(image, ghosts=self._ghosts))
             fields = self._centred(search, search.run(leg, self._contrast * rms))
             if self._operator.finds_support and hio.detector == self._operator.measurement_shape:
                 hio.field.copy_(onto_grid(hio.field, hio.projected(fields)[corner(search.size)]))

@@ -25,8 +25,8 @@ _AGREED = 0.6
 _DISAGREEMENT_TO_RESIDUAL = 3.5
 _MOST_MODEL_ERROR = 0.3
 # Even at the noise floor, a support that was found needs this much agreement. A loose one lets a
-# wrong image predict a blurred pattern, or one whose centre is hidden.
-_LEAST_AGREEMENT = 0.45
+# wrong image predict a blurred pattern, or one whose centre is hidden. By the number of axes.
+_LEAST_AGREEMENT = {2: 0.45, 3: 0.7}
 # A residual of less than this share of that RMS leaves no doubt.
 _EXACT = 2e-3
 # A support has collapsed if it spans less than this share of the room that the pattern calls for.
@@ -84,12 +84,13 @@ def _stalled(outcome: Outcome, model_error: float) -> bool:
 def weigh_evidence(outcome: Outcome, finds_support: bool, noise_is_given: bool) -> Outcome:
     """With all of its flags. So far `converged` says only that it reached the noise floor."""
     frame, share, found = outcome.frame, outcome.relative_residual, _consensus(outcome)
-    needed = max(_AGREED, 1 - _DISAGREEMENT_TO_RESIDUAL * share)
+    least = _LEAST_AGREEMENT[frame.stated.axes]
+    needed = max(_AGREED, least, 1 - _DISAGREEMENT_TO_RESIDUAL * share)
     agreed = found.agreement >= needed and share <= _MOST_MODEL_ERROR
     at_floor = outcome.converged
     if finds_support and share > _EXACT:
         # Noise that was fitted to the residual explains any residual.
-        at_floor &= not outcome.noise_is_fitted and not found.agreement < _LEAST_AGREEMENT
+        at_floor &= not outcome.noise_is_fitted and not found.agreement < least
     converged = at_floor or (agreed and outcome.predicts and (finds_support or not noise_is_given))
     model_limited = converged and not (at_floor and not outcome.noise_is_fitted)
     is_real = frame.stated.domain != "complex"
