@@ -52,7 +52,7 @@ def record(
 ) -> tuple[Any, Any, Any]:
     """Counts, the mask that a user would have, and the beam's place.
 
-    `blur`, in speckles, stands for partial coherence: an error of the model that is never fitted.
+    `blur`, in speckles, stands for partial coherence: it is the SD of a Gaussian blur.
     """
     rng, sides = np.random.default_rng(seed), np.array(detector)
     beam = sides // 2 + ("off centre" in flaws) * rng.uniform(-0.06, 0.06, 2) * sides
@@ -78,6 +78,8 @@ def record(
         counts[row + np.arange(4), column + np.arange(4)] += int(1e-4 * photons)
     if "saturation" in flaws:
         counts = counts.clip(max=int(np.quantile(rate[speckles < 2], 0.6)))
+    if "wide saturation" in flaws:
+        counts = counts.clip(max=int(np.median(rate[abs(speckles - 3) < 0.5])))
     valid = np.ones(detector, bool)
     if "beamstop" in flaws:
         valid = speckles > rng.uniform(0.4, 0.9)

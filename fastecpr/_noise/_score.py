@@ -7,6 +7,7 @@ error, forgives a wrong gain or contrast, which leaves an image recognisable.
 
 from __future__ import annotations
 
+import functools
 import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -79,14 +80,19 @@ class Score:
         unseen = 0 if self._is_significant else SIGNIFICANT * self.signal_error
         return max(correlation, 0) ** 2 / max(self.signal, self.correlation**2, unseen, 1e-12)
 
+    @functools.cached_property
+    def _spread(self) -> float:
+        """The correlation's standard error."""
+        return _standard_error(self.left_out)
+
     @property
     def _is_significant(self) -> bool:
-        return self.correlation > SIGNIFICANT * _standard_error(self.left_out)
+        return self.correlation > SIGNIFICANT * self._spread
 
     @property
     def error(self) -> float:
         """The standard error of `explained`, from that of the correlation."""
-        middle, error = max(self.correlation, 0), _standard_error(self.left_out)
+        middle, error = max(self.correlation, 0), self._spread
         return min(self._share(middle + error) - self._share(middle), 1.0)
 
     @property

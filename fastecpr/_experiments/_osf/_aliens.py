@@ -19,7 +19,7 @@ from fastecpr._physics._spectrum import box_sums, last_axes, opposite
 # In pixels: the SD over which light is averaged, and how far strain may move it from its opposite.
 _SMOOTHING, _REACH = 1.2, 3
 # A spot has this many times the light of any place near its opposite. Its rim has the second.
-_SPOT, _RIM = 5, 1.5
+_SPOT, _RIM = 6, 1.5
 # A mean of under this many photons a reading may be chance.
 _CHANCE = 0.15
 # Strain can put the core of the peak, down to this share of its brightest, wholly on one side.
@@ -40,7 +40,8 @@ def without_aliens(source: Cleaned) -> Cleaned:
     spots = (light > _SPOT * expected) & (expected < _CORE * light.max())
     if not spots.any():
         return source
-    lost = box_sums(spots, _REACH, axes) & (light > _RIM * expected) & (y >= 0)
+    rims = box_sums(spots, 2 * _REACH, axes) & (light > _RIM * expected)
+    lost = box_sums(spots | rims, 1, axes) & (y >= 0)
     count = int(lost.sum())
     note = Finding(
         "other-crystals", "mended", f"{count} readings in other crystals' spots are left out"

@@ -21,6 +21,8 @@ from fastecpr._physics._spectrum import ramp
 
 _MORE_ROOM = 1.3
 _ABOVE_GHOSTS = 5
+# A stalled image whose starts agree less than this is searched for again.
+_DOUBTFUL = 0.7
 
 
 def _support_around(frame: Frame, before: Outcome) -> Tensor:
@@ -60,14 +62,17 @@ def settled(operator: Oversampled, outcome: Outcome, session: Session) -> Outcom
     first = weighed(outcome)
     if not finds_support or session.tally.stopped:
         return first
-    if first.converged:
+    agreement = first.figures.get("agreement", 1)
+    if first.converged and not (first.figures.get("stalled") and agreement < _DOUBTFUL):
         return _without_roots(first)
     # Counts that were taken for amplitudes fail again, however much room they get.
-    if may_be_counts(first.frame):
+    if not first.converged and may_be_counts(first.frame):
         return first
     # The object may be larger than it seemed. And by now the detector's flaws are known.
     frame = reduced(operator, replace(first.frame, noise=given_noise, init=None), _MORE_ROOM)
     second = weighed(session.solve(frame, reseed=1))
     # More room lets any image fit somewhat better.
     is_better = second.converged or 2 * second.relative_residual < first.relative_residual
-    return _without_roots(second) if is_better else first
+    if first.converged:
+        is_better = second.converged and second.figures["agreement"] > agreement
+    return _without_roots(second if is_better else first)

@@ -71,7 +71,8 @@ _AREA_CHARGE = 1.75
 # A pattern that is cut off is faded to the cosine of this share of a right angle, lest it ring.
 _FADE = 0.8
 _SETTLING = 15
-_MOST_GHOSTS = 0.3
+# Ghosts reach this multiple of the misfit, as a share of the peak; but at most the second share.
+_GHOSTS, _MOST_GHOSTS = 4, 0.3
 
 
 class _Candidates(NamedTuple):
@@ -157,8 +158,10 @@ class ShrinkWrapStart(HIOStart):
             # The denoiser would fit the model's error with false detail.
             if not self._misfit(first, found) < _CLEAR_MISFIT:
                 next_round = self._finer_by_areas
-        # A model that is not exact leaves ghosts around the object, about as strong as its misfit.
-        self._ghosts = min(self._misfit(first, found), _MOST_GHOSTS) * self._course.follows_body
+        # A model that is not exact leaves ghosts around the object.
+        self._ghosts = (
+            min(_GHOSTS * self._misfit(first, found), _MOST_GHOSTS) * self._course.follows_body
+        )
         for search in later:
             found = next_round(search, y, found.finalists(search.hio.field.shape[1]))
         images = found.finalists(_FINALISTS).fields[corner(self._operator.shape)]
