@@ -230,6 +230,21 @@ class Kernels(Protocol):
         All tensors have one shape, and `support` is uint8.
         """
 
+    # These four are for holograms. Images are (frames, 2, H, W), and fields complex (frames,
+    # planes, H, W). A `ground` is a field too, or has one entry for each frame.
+
+    def lift(self, image: Tensor, ground: Tensor, field: Tensor, excess: Tensor) -> None:
+        """field = the image, as one plane; and excess = field - ground."""
+
+    def add_ground(self, fields: Tensor, ground: Tensor, copy: Tensor) -> None:
+        """Add it to `fields`, and write the sum to `copy` too."""
+
+    def gather(self, fields: Tensor, field: Tensor, image: Tensor) -> None:
+        """image = `field` plus the sum of the planes of `fields`."""
+
+    def limit(self, image: Tensor, ceilings: Tensor) -> None:
+        """Shorten, in place, each modulus that is above its frame's entry of `ceilings`."""
+
     # The rest take a chunk of a scan's frames. The image is complex (H, W), `corners` (frames, 2)
     # are those of the windows in it, as int32, and fields are (frames, modes, h, w).
 

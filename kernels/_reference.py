@@ -195,6 +195,22 @@ def project_support(
     average.addcmul_(torch.where(feasible, projected, 0), controls[layout.WEIGHT])
 
 
+def lift(image: Tensor, ground: Tensor, field: Tensor, excess: Tensor) -> None:
+    torch.sub(torch.complex(image[:, :1], image[:, 1:], out=field), ground, out=excess)
+
+
+def add_ground(fields: Tensor, ground: Tensor, copy: Tensor) -> None:
+    copy.copy_(fields.add_(ground))
+
+
+def gather(fields: Tensor, field: Tensor, image: Tensor) -> None:
+    image.copy_(torch.view_as_real(fields.sum(1) + field[:, 0]).permute(0, 3, 1, 2))
+
+
+def limit(image: Tensor, ceilings: Tensor) -> None:
+    image.div_((image.square().sum(1, True).sqrt() / ceilings.view(-1, 1, 1, 1)).clamp(min=1))
+
+
 def _window_places(corners: Tensor, shape: torch.Size) -> tuple[Tensor, Tensor]:
     rows, columns = (
         corners[:, axis, None] + torch.arange(side, device=corners.device)

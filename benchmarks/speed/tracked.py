@@ -19,10 +19,32 @@ PRESETS = ("fast", "accurate", "paper")
 # The side of each operator's image.
 SIDES = {"cdp": 128, "cdp, noise estimated": 128, "complex cdp": 64, "osf": 64}
 SIDES |= {"hologram": 128, "scan": 96, "fourier": 128}
+SIDES |= {"flawed pattern": 40, "bragg": 32}
+
+
+def _isolated(kind: str):
+    """Like a measured one: its outline, its centre, its noise and a background are to be found."""
+    side, axes = SIDES[kind], 3 if kind == "bragg" else 2
+    places = np.indices((side,) * axes) / side - 0.5
+    normals = np.random.default_rng(0).normal(size=(12 * axes, axes))
+    heights = np.tensordot(normals / np.linalg.norm(normals, axis=1, keepdims=True), places, 1)
+    truth = (0.5 + side * ((0.3, 0.4)[axes == 2] - heights.max(0))).clip(0, 1)
+    if axes == 2:
+        truth *= 0.3 + transform.resize(data.camera(), truth.shape)
+    else:
+        truth = truth * np.exp(12j * places[0] * (places[1] + 2 * places[2] ** 2))
+    detector, every = (64,) * 3 if axes == 3 else (384, 448), tuple(range(axes))
+    rate = np.roll(abs(np.fft.fftshift(np.fft.fftn(truth, detector, every))) ** 2, 3, every)
+    counts = np.random.default_rng(0).poisson(2e7 * rate / rate.sum() + (axes == 2))
+    domain = "complex" if axes == 3 else "nonnegative"
+    operator = fastecpr.OSF([n // 2 for n in detector], support="auto", domain=domain)
+    return truth, operator, np.sqrt(counts, dtype=np.float32), {}
 
 
 def problem(kind: str):
     """The truth, the operator, y, and the arguments of a solve."""
+    if kind in ("flawed pattern", "bragg"):
+        return _isolated(kind)
     side = SIDES[kind]
     picture = transform.resize(data.camera(), (side, side))
     field = 100 * np.exp((1j - 0.2) * picture)
@@ -60,6 +82,14 @@ def _solve(kind: str, preset: str):
 def _psnr(kind: str, image: np.ndarray, truth: np.ndarray) -> float:
     if kind == "osf":
         image = fastecpr.align(image, truth)
+    if kind in ("flawed pattern", "bragg"):
+        # The amplitudes, which depend neither on the twin nor on a shift.
+        every = tuple(range(truth.ndim))
+        image, truth = (abs(np.fft.fftn(x, image.shape, every)) for x in (image, truth))
+        image = np.roll(image, np.subtract(0, np.unravel_index(image.argmax(), image.shape)), every)
+        truth = np.roll(truth, np.subtract(0, np.unravel_index(truth.argmax(), image.shape)), every)
+        error = image * np.vdot(image, truth) / np.vdot(image, image) - truth
+        return float(10 * np.log10(np.sum(truth**2) / np.sum(error**2)))
     if kind == "scan":
         image, truth = image[28:-28, 28:-28], truth[28:-28, 28:-28]
     if np.iscomplexobj(truth):
@@ -73,7 +103,7 @@ def main() -> None:
         kind, preset = json.loads(line)
         try:
             truth, solve = _solve(kind, preset)
-        except (AttributeError, TypeError):  # An earlier commit lacks this operator.
+        except (AttributeError, TypeError, ValueError):  # An earlier commit lacks this operator.
             print("null", flush=True)
             continue
         began = time.perf_counter()

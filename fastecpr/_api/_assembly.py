@@ -15,10 +15,12 @@ from fastecpr._api._result import Evidence, Result, result_of
 from fastecpr._base._arrays import Array, like
 from fastecpr._base._findings import Finding
 from fastecpr._data._center import split
+from fastecpr._data._checks import has_center
 from fastecpr._data._cleaning import Cleaned
 from fastecpr._data._frame import Frame
 from fastecpr._data._inputs import Inputs
 from fastecpr._driver._outcome import Outcome
+from fastecpr._ec._readings import Swept
 from fastecpr._files._writers import Origin
 from fastecpr._options._settings import Settings
 from fastecpr._physics._model import Estimating, Model
@@ -140,11 +142,13 @@ def assemble(
         def plain() -> Tensor:
             return only.frame.in_user_units(plain_image())[0]
 
+    is_pattern = has_center(operator) and not isinstance(operator, Swept)
+    learnt = outcomes[0].frame.source.learnt() if is_pattern and outcomes and not shape else None
     values = dict(
         **{name: each.reshape(shape + each.shape[1:])[()] for name, each in estimates.items()},
         diagnosis=by_frame(diagnoses, shape),
         _origin=origin,
-        _evidence=Evidence(operator, inputs.first_pattern(), plain),
+        _evidence=Evidence(operator, inputs.first_pattern(), plain, learnt),
         image=like(image, y),
         start=like(images("start"), y),
         support=like(support.view(*shape, *operator.shape), y),

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 import math
 import uuid
@@ -16,7 +17,8 @@ from fastecpr._base._arrays import Array
 from fastecpr._base._kept import kept
 from fastecpr._data._inputs import colour_axis
 from fastecpr._files._writers import Origin
-from fastecpr._physics._model import Model
+from fastecpr._physics._model import Model, Tiled
+from fastecpr._physics._operator import Operator
 
 
 class _SolveChunk:
@@ -44,8 +46,37 @@ def _gather(results: Array, name: str, kind: Any, shape: tuple[int, ...]) -> Arr
     return np.array([padded(np.asarray(getattr(each, name)), shape) for each in results], kind)
 
 
+def _fields(result: Result) -> dict[str, Any]:
+    return vars(result) | dict(result.extras or {})
+
+
+def _by_tiles(
+    y: Array, operator: Tiled, build: Callable[..., Any], arguments: Mapping[str, Any]
+) -> Array:
+    """One lazy result. Each task reads only its own part of y."""
+    import dask
+    import dask.array as da
+
+    def solve(readings: Array, box: tuple[slice, ...], first: Result | None) -> Result:
+        solver = build(operator.tile_operator(box, None if first is None else _fields(first)))
+        valid = None if arguments["valid"] is None else arguments["valid"][(..., *box)]
+        result: Result = solver(readings, **{**arguments, "valid": valid})
+        return dataclasses.replace(result, start=None)
+
+    def join(*parts: Result) -> Array:
+        whole = _fields(parts[0]) | dict(operator.joined(list(map(_fields, parts))))
+        del whole["extras"]
+        return np.fromiter([result_of(whole)], object)
+
+    middle, *others = operator.tile_boxes()
+    first = dask.delayed(solve)(y[(..., *middle)], middle, None)
+    rest = [dask.delayed(solve)(y[(..., *box)], box, first) for box in others]
+    return da.from_delayed(dask.delayed(join)(first, *rest), (1,), object)
+
+
 def solve_lazily(
     y: Array,
+    stated: Operator,
     operator: Model,
     channel_axis: int | None,
     build: Callable[..., Any],
@@ -53,7 +84,7 @@ def solve_lazily(
     estimates: Mapping[str, Array],
     origin: Origin,
 ) -> Result:
-    """`build(channel_axis=...)` makes the solver, and `arguments` are the same for every frame.
+    """`build(stated, channel_axis=...)` makes the solver. `arguments` are those of every frame.
 
     `estimates` are arrays of the type and the largest shape of the operator's.
     """
@@ -75,8 +106,18 @@ def solve_lazily(
 
     frames = y.reshape(-1, *shape, *colour)
     frames = frames.rechunk(dict.fromkeys(range(1, frames.ndim), -1))
-    solve = _SolveChunk(functools.partial(build, channel_axis=-1 if colour else None), arguments)
-    results = frames.map_blocks(solve, drop_axis=range(1, frames.ndim), meta=np.empty(0, object))
+    solve = _SolveChunk(
+        functools.partial(build, stated, channel_axis=-1 if colour else None), arguments
+    )
+    is_plain = (
+        not (batch or arguments["spread"] or arguments["detector"]) and arguments["init"] is None
+    )
+    if is_plain and isinstance(operator, Tiled) and len(operator.tile_boxes()) > 1:
+        results = _by_tiles(y, operator, build, arguments)
+    else:
+        results = frames.map_blocks(
+            solve, drop_axis=range(1, frames.ndim), meta=np.empty(0, object)
+        )
 
     def field(name: str, kind: Any, inner: tuple[int, ...] = ()) -> Array:
         values = results.map_blocks(

@@ -26,6 +26,7 @@ from fastecpr._api._records import (
 from fastecpr._base._arrays import Array, is_dask
 from fastecpr._base._pickles import Versioned
 from fastecpr._data._checks import has_center
+from fastecpr._data._cleaning import Learnt
 from fastecpr._data._inputs import colour_axis
 from fastecpr._files._stored import Values
 from fastecpr._files._volumes import crystal_in
@@ -44,6 +45,8 @@ class Evidence(NamedTuple):
     pattern: Tensor
     # Makes an image that owes nothing to the prior, where the start is not one.
     plain: Callable[[], Tensor] | None
+    # For one pattern in the far field.
+    learnt: Learnt | None
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -195,7 +198,7 @@ class Result(Versioned):
             raise ValueError(f"the page shows one frame, and there are {count}; solve one alone")
         (record,), patterns = records_in(to_arrays(self)), None
         if self._evidence is not None:
-            operator, measured, plain = self._evidence
+            operator, measured, plain, _ = self._evidence
             if plain is not None:
                 record = {**record, "start": plain().numpy(force=True)}
             image = record["image"]

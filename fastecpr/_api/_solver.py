@@ -18,17 +18,17 @@ from fastecpr._api._progress import Callback
 from fastecpr._api._provenance import origin_of
 from fastecpr._api._result import Result, from_arrays
 from fastecpr._api._shots import Shots
-from fastecpr._api._stream import WarmStarts, read_ahead
+from fastecpr._api._stream import Following, WarmStarts, read_ahead
 from fastecpr._base._arrays import Array, is_dask
 from fastecpr._base._errors import DataWarning, DivergenceWarning
 from fastecpr._base._findings import SHOWN_BY_FLAGS
 from fastecpr._base._pickles import PICKLE_VERSION, check_pickle_version
-from fastecpr._base._threads import default_threads
+from fastecpr._base._threads import default_threads, own_modes
 from fastecpr._data._center import Center
 from fastecpr._data._frame import Prepared
 from fastecpr._data._inputs import Inputs
 from fastecpr._driver._backends import choose_backend
-from fastecpr._driver._batch import MOST_THREADS_ON_ONE_IMAGE, Batch, frames_together, own_modes
+from fastecpr._driver._batch import MOST_THREADS_ON_ONE_IMAGE, Batch, frames_together
 from fastecpr._driver._pool import EnginePool
 from fastecpr._driver._problem import Problem
 from fastecpr._driver._solve import Searched
@@ -204,6 +204,7 @@ class Solver:
             spread: how many more solves to spend on `Result.spread`.
             detector: what is known of its background, hot pixels, saturation and beamstop.
         """
+        y, learnt = y if isinstance(y, Following) else (y, None)
         _require_integer("seed", seed, 0)
         _require_integer("spread", spread, 0)
         arguments: dict[str, Any] = {
@@ -224,13 +225,18 @@ class Solver:
             model, self._arguments | arguments, y if isinstance(y, Measurement) else None
         )
         if is_dask(y):
-            build = functools.partial(Solver, solver.operator, **self._arguments)
+            build = functools.partial(Solver, **self._arguments)
             estimates = blank_estimates(model, self._settings)
-            return solve_lazily(y, model, self._channel_axis, build, arguments, estimates, origin)
+            return solve_lazily(
+                y, solver.operator, model, self._channel_axis, build, arguments, estimates, origin
+            )
         if isinstance(y, Measurement):
             result = self._solve_files(y, origin, arguments)
         else:
-            result = solver._solve(y, origin=origin, **arguments)
+            result = solver._solve(y, origin=origin, learnt=learnt, **arguments)
+            if learnt and not (np.all(result.converged) or callback):
+                # The beam may have moved.
+                result = solver._solve(y, origin=origin, **arguments)
         _warn_of(result)
         return result
 
@@ -238,6 +244,8 @@ class Solver:
         self, frames: Iterable[Array], *, warm: bool = True, newest: bool = False, **arguments: Any
     ) -> Iterator[Result]:
         """Yield each frame's result, while another thread reads the next frame.
+
+        A pattern begins from the centre, the background and the blur that the last one showed.
 
         Args:
             frames: any iterable of `y`, even one without end. Each is copied as it is read.
@@ -248,8 +256,11 @@ class Solver:
         """
         starts = WarmStarts(self._problem.stages)
         starts.init = arguments.pop("init", None)
+        learnt = None
         for index, y in read_ahead(frames, newest):
-            result = self(y, init=starts.init, **arguments)
+            result = self(Following(y, learnt), init=starts.init, **arguments)
+            evidence = result._evidence
+            learnt = evidence.learnt if evidence and np.all(result.converged) else None
             converged = warm and bool(np.all(result.converged))
             starts.learn(result.image, converged, int(np.max(result.denoiser_calls)))
             yield dataclasses.replace(result, index=index)

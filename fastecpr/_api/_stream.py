@@ -7,14 +7,23 @@ import math
 import threading
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
 
 from torch import Tensor
 
 from fastecpr._base._arrays import Array
 from fastecpr._base._errors import DataWarning
+from fastecpr._data._cleaning import Learnt
 from fastecpr._options._stage import Stage
 
 _MOST_PAUSE = 16
+
+
+class Following(NamedTuple):
+    """A frame of a stream, and what the one before it has shown of their detector."""
+
+    y: Array
+    learnt: Learnt | None
 
 
 class WarmStarts:

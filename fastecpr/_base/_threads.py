@@ -45,6 +45,18 @@ def torch_threads(count: int) -> Iterator[None]:
         yield
 
 
+@contextlib.contextmanager
+def own_modes(device: torch.device) -> Iterator[None]:
+    """Shield the solve from the caller's autograd, autocast and threads; all are per thread."""
+    with (
+        torch.inference_mode(False),
+        torch.no_grad(),
+        torch.autocast(device.type, enabled=False),
+        torch_threads(1),
+    ):
+        yield
+
+
 def _quota(folder: Path) -> float:
     """A control group's share of the processors, in either version of Linux's groups."""
     for names in (("cpu.max",), ("cpu.cfs_quota_us", "cpu.cfs_period_us")):

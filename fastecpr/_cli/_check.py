@@ -15,7 +15,7 @@ from fastecpr._files._stored import Values
 
 _SIDE = 32
 # Back ends round differently and draw different noise, which OSF's search amplifies.
-_TOLERANCE_DB = {"OSF": 1.5}
+_TOLERANCE_DB = {"OSF": 1.5, "OSF, a volume": 4}
 _USUAL_TOLERANCE_DB = 0.4
 
 
@@ -27,6 +27,7 @@ def _examples() -> dict[str, Example]:
         "CDP": coded,
         "complex CDP": Example(field, CDP.random(field.shape, domain="complex"), 4),
         "OSF": example("osf", _SIDE),
+        "OSF, a volume": example("bragg", 2 * _SIDE),
         "NearField": example("nearfield", 2 * _SIDE),
         "FourierPtychography": example("fourier", 2 * _SIDE),
         "Ptychography": example("ptychography", 2 * _SIDE),
@@ -54,7 +55,7 @@ def compare(choices: Sequence[Mapping[str, Any]]) -> Iterator[tuple[str, bool]]:
         y = simulate(case.truth, case.operator, alpha=case.alpha)
         expected = None
         for choice in choices:
-            label = f"  {name:15} {' / '.join(choice.values()):32}"
+            label = f"  {name:19} {' / '.join(choice.values()):32}"
             try:
                 with warnings.catch_warnings(action="ignore"):
                     psnr, seconds, repeats = _trial(case, y, choice)

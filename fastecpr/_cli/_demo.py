@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from matplotlib.figure import Figure
 from skimage import data, filters, transform
 
@@ -28,6 +29,8 @@ from fastecpr._cli._shared import progress_bar, solver_arguments
 from fastecpr._data._checks import has_center
 from fastecpr._files._stored import Values
 from fastecpr._physics._operator import Operator
+from fastecpr._physics._registration import align_finely
+from fastecpr.export._crystals import crystal, on_grid
 
 _WHITE = 255.0
 # The phase, in radians, that white stands for in a complex object.
@@ -98,6 +101,10 @@ def example(name: str, side: int) -> Example:
             upsample=2,
         )
         return Example(500 * transparent(_cells(side)), microscope, 4)
+    if name == "bragg":
+        truth = on_grid(crystal(np.random.default_rng(2), side / 11, defects=0), side // 4)
+        peak = OSF(truth.shape, support="auto", domain="complex")
+        return Example(np.asarray(_WHITE * truth, np.complex64), peak, 8)
     if name == "ptychography":
         return _scan(side)
     coded = name == "cdp"
@@ -106,7 +113,10 @@ def example(name: str, side: int) -> Example:
 
 
 def as_picture(image: Values, case: Example) -> Values:
-    """In 0..255, and aligned with the truth: the image, or a complex one's phase."""
+    """In 0..255, and aligned with the truth: the image, its phase, or a cut through a volume."""
+    if image.ndim > 2:
+        ours, true = (torch.as_tensor(a, dtype=torch.complex64)[None] for a in (image, case.truth))
+        return np.asarray(align_finely(ours, true)[0, len(image) // 2].abs())
     if not np.iscomplexobj(image):
         return np.asarray(align(image, case.truth) if isinstance(case.operator, OSF) else image)
     image, truth = image[case.seen], case.truth[case.seen]
@@ -147,7 +157,7 @@ def run(args: Namespace) -> int:
         pattern = np.log1p(np.fft.fftshift(pattern))
         measured += " (log scale)"
     panels = {
-        "true phase" if np.iscomplexobj(case.truth) else "truth": truth,
+        "true phase" if np.iscomplexobj(case.truth) and case.truth.ndim == 2 else "truth": truth,
         measured: pattern * _WHITE / pattern.max(),
         f"start: {before:.1f} dB": start,
         f"result: {after:.1f} dB in {seconds:.2f} s": image,

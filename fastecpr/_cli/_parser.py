@@ -62,7 +62,9 @@ def _demo(parser: ArgumentParser) -> None:
     operators = "cdp", "osf", "nearfield", "ptychography", "fourier", "bragg"
     parser.add_argument("--operator", choices=operators, default="cdp")
     parser.add_argument(
-        "--alpha", type=float, help="shot noise (default: 15 for cdp, 2 for a scan, else 4)"
+        "--alpha",
+        type=float,
+        help="shot noise (default: 15 for cdp, 2 for a scan, 8 for bragg, else 4)",
     )
     _add_solver(parser, "fast")
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -31,6 +32,15 @@ _BYTES_A_READING = 6
 _POLARITY = "valid must be true where a pixel was measured, so invert a mask that marks bad ones"
 
 
+class Learnt(NamedTuple):
+    """What an earlier frame has shown of the same detector. A solve still refines it."""
+
+    beam: Place
+    # Laid out as the user's frames, and in their units.
+    background: Tensor | None
+    blur: tuple[float, ...] | None
+
+
 @dataclass(frozen=True)
 class Raw:
     """One frame (channels, *measurement_shape) in the user's units, and what is known of it."""
@@ -52,6 +62,7 @@ class Raw:
     outliers: Tensor | None = None
     # The user's units over the solver's, if they are not to follow from the readings.
     scale: float | None = None
+    learnt: Learnt | None = None
 
 
 @dataclass(frozen=True)
@@ -76,6 +87,13 @@ class Cleaned:
     saturated: int = 0
     # For a channel that keeps the phase: the readings, 0 where missing. `y` is their modulus.
     signed: Tensor | None = None
+
+    def learnt(self) -> Learnt:
+        """For the next frame."""
+        light, axes = self.background, last_axes(len(self.center))
+        light = None if light is None else light.roll(self.center, axes).double() * self.scale**2
+        beam = tuple(at + by for at, by in zip(self.center, self.offset, strict=True))
+        return Learnt(beam, light, self.blur)
 
 
 def _require_enough(y: Tensor, operator: Model, name: str, has_gaps: bool) -> None:
@@ -125,12 +143,13 @@ def _centred(
     raw: Raw, y: Tensor, operator: Centred, sides: Sequence[int]
 ) -> tuple[Tensor, tuple[int, ...], Place]:
     """The pattern at the corner, the pixel that has come there, and the offset that is left."""
-    place = raw.center or operator.find_center(y)
+    known = raw.center or (raw.learnt and raw.learnt.beam)
+    place = known or operator.find_center(y)
     pixel, offset = split(place, sides)
     patterns = y.view(-1, *sides)
     for part in patterns.split(max(_AT_ONCE // patterns[0].numel(), 16)) if any(pixel) else ():
         part.copy_(to_corner(part, pixel))
-    y, offset = operator.at_center(y, offset, finds_offset=raw.center is None)
+    y, offset = operator.at_center(y, offset, finds_offset=not known)
     if raw.beamstop is not None:
         apart = (frequencies(side, y) - by for side, by in zip(sides, offset, strict=True))
         y.masked_fill_(outer_sum(line.square() for line in apart) <= raw.beamstop**2, -1)
@@ -184,19 +203,18 @@ def clean(raw: Raw, operator: Model) -> Cleaned:
     if scale and raw.scale:
         y = rescaled(y, scale / raw.scale)
         scale = raw.scale
-    background = None
-    if scale and raw.background is not None and raw.background.any():
-        background = (raw.background / scale**2).to(y)
+    background, blur = None, raw.learnt.blur if raw.learnt else None
+    light = raw.learnt.background if raw.background is None and raw.learnt else raw.background
+    if scale and light is not None and light.any():
+        background = (light / scale**2).to(y)
         if any(pixel) and background.ndim:
-            background = background.expand(*y.shape[1:]).roll(
-                [-at for at in pixel], last_axes(len(pixel))
-            )
+            background = background.expand_as(y).roll([-at for at in pixel], last_axes(len(pixel)))
         background = background.expand_as(y)
     hot_count, saturated_count = (
         0 if mask is None else int(mask.count_nonzero()) for mask in (hot, saturated)
     )
     return Cleaned(
-        raw, y, scale, missing, notes, pixel, offset, background, None, hot_count, saturated_count
+        raw, y, scale, missing, notes, pixel, offset, background, blur, hot_count, saturated_count
     )
 
 

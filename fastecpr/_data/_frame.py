@@ -104,8 +104,12 @@ class Frame:
 
     def predicted(self, image: Tensor, offset: Place | None = None) -> Tensor:
         """The object's intensity on the stated detector."""
-        z = self.stated.predict(self.enlarged(image), offset or self.source.offset)
-        return smeared(power(z), self.source.blur) if self.source.blur else power(z)
+        offset = offset or self.source.offset
+        if self.reduction:
+            sharp = self.reduction.intensity(image, offset)
+        else:
+            sharp = power(self.stated.predict(self.enlarged(image), offset))
+        return smeared(sharp, self.source.blur) if self.source.blur else sharp
 
 
 def _less_background(source: Cleaned) -> Tensor:

@@ -12,7 +12,7 @@ from torch import Tensor
 from fastecpr._base._arrays import Array, to_mask, to_real, to_tensor
 from fastecpr._data import _center
 from fastecpr._data._checks import has_center
-from fastecpr._data._cleaning import Raw, clean, clean_signed
+from fastecpr._data._cleaning import Learnt, Raw, clean, clean_signed
 from fastecpr._data._frame import Frame, first_frame
 from fastecpr._data._gaps import type_ceiling
 from fastecpr._noise._estimation import Noise, from_alpha
@@ -52,6 +52,7 @@ class Inputs:
         center: _center.Center = None,
         data_range: float | None = None,
         detector: Detector | None = None,
+        learnt: Learnt | None = None,
     ) -> None:
         self.operator = operator
         self._channel_axis = channel_axis
@@ -95,6 +96,7 @@ class Inputs:
             finds_outliers=flaws.hot_pixels and channel is None,
             may_reduce=flaws.reduce and channel is None,
             scale=data_range and data_range * operator.gain,
+            learnt=learnt,
         )
         cleaner = clean_signed if signed else clean
         self.cleaned = [cleaner(self._raw(index), operator) for index in range(len(self))]

@@ -29,6 +29,8 @@ _OF_RMS = 0.02
 # More than this share of outliers is a wrong model, and not a faulty detector.
 _MOST = 0.02
 _PASSES = 5
+# About so many residuals give their SD.
+_SAMPLE = 1 << 16
 # A lone pixel is this many times further from its neighbours than they are from each other, and
 # this many noise SDs.
 _LONE, _LONE_SDS = 4.0, 8.0
@@ -72,24 +74,21 @@ def find_spikes(y: Tensor, ignored: Tensor | None) -> Tensor:
 def find_outliers(y: Tensor, predicted: Tensor, noise_sd: float, on_a_detector: bool) -> Tensor:
     """Readings far above their prediction. `noise_sd` is 0 unless it is known without them."""
     measured = y >= 0
-    count = int(measured.sum())
-    errors = torch.where(measured, y - predicted, 0)
-    squares = errors.square()
-    sd = float(squares.sum() / count) ** 0.5
+    count = int(measured.count_nonzero())
+    errors = (y - predicted).mul_(measured)
+    sd = float(errors.square().sum() / count) ** 0.5
     if not errors.max() > OUTLIER_SDS * max(noise_sd, sd):
         return torch.zeros_like(measured)
+    every = y.numel() // _SAMPLE | 1
+    some = errors.flatten()[::every][measured.flatten()[::every]]
     for _ in range(_PASSES):
-        sd = float(torch.where(errors > OUTLIER_SDS * sd, 0, squares).sum() / count) ** 0.5
-    rms = (
-        float(torch.where(errors > OUTLIER_SDS * sd, 0, y).clamp(min=0).square().sum() / count)
-        ** 0.5
-    )
-    least = max(OUTLIER_SDS * max(sd, noise_sd), _OF_RMS * rms)
-    outliers = (
-        (errors > least)
-        & (y > rms * (_HARMLESS * count) ** 0.5)
-        & (errors > _OF_PREDICTION * predicted)
-    )
+        sd = float(some.where(some <= OUTLIER_SDS * sd, 0).square().mean()) ** 0.5
+    rest = y.clamp(min=0).masked_fill_(errors > OUTLIER_SDS * sd, 0)
+    rms = float(rest.square_().sum() / count) ** 0.5
+    outliers = errors > max(OUTLIER_SDS * max(sd, noise_sd), _OF_RMS * rms)
+    places = outliers.nonzero(as_tuple=True)
+    is_harmful = y[places] > rms * (_HARMLESS * count) ** 0.5
+    outliers[places] = is_harmful & (errors[places] > _OF_PREDICTION * predicted[places])
     if on_a_detector and outliers.any():
         # A model that is not exact errs most where the pattern is bright.
         nearby = median_along(around(torch.where(measured, errors.abs(), torch.nan), outliers), 1)

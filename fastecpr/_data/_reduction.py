@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from fastecpr._base._arrays import power
 from fastecpr._base._bounds import as_bounds, is_bound, levels
 from fastecpr._physics._model import Model
 from fastecpr._physics._spectrum import (
@@ -17,6 +18,7 @@ from fastecpr._physics._spectrum import (
     frequencies,
     last_axes,
     padded_to,
+    ramp,
     resampled,
     stretched,
 )
@@ -118,10 +120,22 @@ class Reduction(Resizing):
         """The index of the smaller image within the stated one."""
         return ..., *(slice(at, at + side) for at, side in zip(*self._place(), strict=True))
 
-    def enlarge(self, planes: Tensor) -> Tensor:
+    def _finer(self, planes: Tensor) -> Tensor:
+        """The smaller image in the stated one's pixels."""
         fine = resampled(padded_to(planes, self.operator.measurement_shape), self.period)
+        return fine[corner(self._place()[1])]
+
+    def intensity(self, planes: Tensor, offset: Place) -> Tensor:
+        """Its pattern on the stated detector, for which the empty rest need not be transformed."""
+        z, sides = self.stated.from_planes(self._finer(planes)), self.stated.pattern_shape
+        z = z * ramp(offset, z.shape[1:], sides, z)
+        for axis, side in enumerate(sides, 1):
+            z = torch.fft.fft(z, side, axis, "ortho")
+        return power(z)
+
+    def enlarge(self, planes: Tensor) -> Tensor:
         stated = planes.new_zeros(*planes.shape[: -self.stated.axes], *self.stated.shape)
-        stated[self._box()] = fine[corner(self._place()[1])]
+        stated[self._box()] = self._finer(planes)
         return stated
 
     def enlarge_support(self, support: Tensor) -> Tensor:

@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from fastecpr._base._threads import torch_threads
+from fastecpr._base._threads import own_modes
 from fastecpr._base._workers import side_by_side
 from fastecpr._data._frame import Frame
 from fastecpr._data._inputs import Inputs
@@ -34,18 +34,6 @@ MOST_THREADS_ON_ONE_IMAGE = 8
 
 # Told the iterations done and planned, and each frame's latest image so far; true stops the solve.
 Observer = Callable[[int, int, Mapping[int, tuple[Frame, Tensor]]], bool]
-
-
-@contextlib.contextmanager
-def own_modes(device: torch.device) -> Iterator[None]:
-    """Shield the solve from the caller's autograd, autocast and threads; all are per thread."""
-    with (
-        torch.inference_mode(False),
-        torch.no_grad(),
-        torch.autocast(device.type, enabled=False),
-        torch_threads(1),
-    ):
-        yield
 
 
 def frames_together(pool: EnginePool, channels: int, wanted: int) -> int:
@@ -107,7 +95,7 @@ class Batch:
 
     @contextlib.contextmanager
     def _lend(
-        self, frames: Sequence[Frame], indices: Sequence[int], tally: Tally
+        self, frames: Sequence[Frame], indices: Sequence[int], tally: Tally, threads: int = 0
     ) -> Iterator[Engine]:
         """An engine for these frames, whose iterations `tally` then shows to the observer."""
         if observer := self.observer:
@@ -120,7 +108,7 @@ class Batch:
 
             tally.watcher = watch
         first = frames[0]
-        sizes = len(frames), self.inputs.channels, self._threads_each
+        sizes = len(frames), self.inputs.channels, threads or self._threads_each
         with (
             self.pool.lend(*sizes, first.operator, any(first.offset)) as engine,
             engine.active(),
@@ -159,11 +147,14 @@ class Batch:
         return operator if isinstance(operator, Calibrating) else Calibrating()
 
     def _session(self, index: int, tally: Tally) -> Session:
-        def lend(frame: Frame) -> AbstractContextManager[Engine]:
-            return self._lend([frame], [index], tally)
+        def lend(frame: Frame, threads: int = 0) -> AbstractContextManager[Engine]:
+            return self._lend([frame], [index], tally, threads)
 
         first, is_given = self._frames[index], self.inputs.noise_is_given
-        return Session(self.pool.problem, first, self.seed, tally, lend, is_given)
+        problem = self.pool.problem
+        is_free = problem.thread_safe and not (problem.is_on_gpu or self.observer)
+        workers = self._threads_each if is_free else 1
+        return Session(problem, first, self.seed, tally, lend, is_given, workers)
 
     def _finish(self, outcome: Outcome, session: Session) -> Outcome:
         """What each frame does alone."""

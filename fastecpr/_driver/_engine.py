@@ -71,6 +71,8 @@ class Engine:
             # y as rows like z, for a channel that keeps the phase.
             self._with_phase = None if problem.phaseless else torch.zeros_like(self.state.z1)
             self.solver_input = self._z2_as_readings() if problem.linear_solver else None
+            # Where a recorded stage finds the frames' mean square.
+            self.power = torch.zeros_like(self.state.sigma)
             self._controls: dict[tuple[Stage, int], Tensor] = {}
             self._table_names: list[object] = [None] * frames
             self._support = self.state.support.new_ones(())

@@ -16,8 +16,9 @@ from fastecpr._data._frame import Frame, given_image, without_image
 from fastecpr._data._outliers import OUTLIER_SDS
 from fastecpr._data._refit import Refit, blurred, refitted, without_outliers
 from fastecpr._driver._outcome import Outcome
-from fastecpr._driver._solve import Session
+from fastecpr._driver._solve import Session, split_at_restarts
 from fastecpr._ec._withheld import Withholding
+from fastecpr._options._stage import Stage
 
 _MOST_ROUNDS = 8
 # A change that removes this share of the squared residual calls for a new start.
@@ -59,14 +60,21 @@ def _refit(outcome: Outcome, may_blur: bool) -> Refit | None:
     return _joined(change, blurred(so_far(), intensity, outcome.noise)) if may_blur else change
 
 
+def _last_run(session: Session) -> list[Stage]:
+    """Within a close support, these stages alone follow a change of the model."""
+    return split_at_restarts(session.problem.stages)[-1]
+
+
 def _with_or_without_blur(frame: Frame, before: Outcome, session: Session) -> tuple[Frame, Outcome]:
     """Go on in both ways, and keep the blur only if it predicts withheld readings better."""
     pieces = cast(Withholding, frame.operator).withheld_pieces().long()
+    network = session.problem.stages[0].denoiser.network
+    rough = [stage.replace(network=network) for stage in _last_run(session)]
     tried, errors = [], []
     for each in (frame, replace(frame, source=replace(frame.source, blur=None))):
         given = given_image(each, before.image)
         hidden = replace(given, y=given.y.masked_fill(pieces.to(given.y.device) > 0, -1))
-        tried.append((each, outcome := session.resume(hidden, before, briefly=True)))
+        tried.append((each, outcome := session.resume(hidden, before, rough)))
         after = given_image(given, outcome.image)
         ideal = modulus(frame.operator.predict(outcome.image, frame.offset))
         misfits = torch.where(after.y >= 0, after.ideal_readings(outcome.image) - ideal, 0)
@@ -94,6 +102,8 @@ def refine_detector(
     # Stray light is weighed only once there is an image, and a first support is a loose one.
     unsettled = outcome.frame.has_stray_light or outline is not None
     is_resumed, may_blur, is_blur_judged = False, outline is not None, False
+    if (learnt := outcome.frame.source.raw.learnt) is not None:
+        may_blur, is_blur_judged = learnt.blur is not None, True
     for _ in range(_MOST_ROUNDS):
         frame = outcome.frame
         if session.tally.stopped or (_looks_clean(outcome) and not (unsettled or always_looks)):
@@ -118,7 +128,10 @@ def refine_detector(
             frame, outcome = _with_or_without_blur(frame, before, session)
             may_blur, is_blur_judged = frame.source.blur is not None, True
         frame = given_image(frame, outcome.image)
-        outcome, is_resumed = session.resume(frame, outcome, briefly=outline is not None), True
+        outcome, is_resumed = (
+            session.resume(frame, outcome, _last_run(session) if outline else ()),
+            True,
+        )
         moved = float((outcome.image - before.image).norm()) / math.sqrt(frame.y.numel())
         unsettled = outcome.residual < min(_STILL_FALLING * before.residual, moved / _STILL_MOVING)
         if gain < _SETTLED and not unsettled:

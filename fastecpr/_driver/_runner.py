@@ -74,8 +74,13 @@ class Runner:
         self.readings = engine.load(frames)
         self.shows_no_noise = [noise.variance == 0 for noise in self.readings.noises]
         self._state = engine.state
-        self._replays = engine.problem.is_replayable and not (tally.watcher or frames[0].stray)
+        is_plain = not (tally.watcher or frames[0].stray)
+        self._replays = engine.problem.is_replayable and is_plain
+        self._replays_stages = engine.problem.has_replayable_stages and is_plain
         self.power = self.readings.power
+        if self._replays_stages and not self._replays:
+            # One solve may repeat a stage, and so record it before `power` is a replay's.
+            self.power = engine.power.copy_(self.power)
         self._generator = torch.Generator().manual_seed(seed)
         self._key = self.draw_seed()
         self.rivals: list[Rivals | None] = [None] * len(frames)
@@ -98,6 +103,16 @@ class Runner:
         if not self._replays:
             return function(*inputs)
         return self.engine.recorder.call((key, self.readings.kinds), function, *inputs)
+
+    def _call_stage(
+        self, key: Hashable, function: Callable[..., Tensor], *inputs: Tensor
+    ) -> Tensor:
+        key = key, self._turns % layout.TURN_COUNT
+        if self._replays or not self._replays_stages:
+            return self.call(key, function, *inputs)
+        # A search keeps its images, so none of them may be a graph's own.
+        copies = (each.clone() for each in inputs)
+        return self.engine.recorder.call((key, self.readings.kinds), function, *copies).clone()
 
     def beside_frames(self, tensors: Sequence[Tensor]) -> list[Tensor]:
         """Their values where the frames are, for good."""
@@ -122,7 +137,9 @@ class Runner:
         images = self._start = start(self._generator)
         if start.rivals is not None and not self._has_run:
             self.rivals = [Rivals(each, start.rivals_detector) for each in start.rivals]
-        if start.blur:
+        # A solve that is not checked is of readings that were drawn, and a channel is a whole
+        # model.
+        if start.blur and self.checks and self.engine.problem.channel is None:
             self._reload([under_blur(self.frames[0], start.blur, images[0])])
         return images
 
@@ -162,8 +179,8 @@ class Runner:
                 rejoin_at, self._is_withholding = max(stage.iterations - rejoined, 0), False
             run = functools.partial(self._run_stage, stage, is_start, rejoin_at)
             before = self._turns, self.tally.done, self.tally.calls
-            image = self.call((stage, self._turns, is_start, rejoin_at), run, image, start_residual)
-            if self._replays:
+            image = self._call_stage((stage, is_start, rejoin_at), run, image, start_residual)
+            if self._replays_stages:
                 # A replay counts nothing by itself.
                 self._turns, self.tally.done, self.tally.calls = (
                     count + stage.iterations for count in before

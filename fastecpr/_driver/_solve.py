@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+import itertools
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from typing import cast
@@ -10,6 +11,8 @@ from typing import cast
 import torch
 from torch import Tensor
 
+from fastecpr._base._threads import own_modes
+from fastecpr._base._workers import side_by_side
 from fastecpr._data._frame import Frame
 from fastecpr._driver._engine import Engine
 from fastecpr._driver._outcome import Outcome, judge
@@ -49,14 +52,14 @@ def _from_scratch(runner: Runner) -> list[Run]:
     return [runner.iterate(runner.start(), problem.stages)]
 
 
-def _from_init(runner: Runner, briefly: bool = False) -> list[Run]:
+def _from_init(runner: Runner, stages: Sequence[Stage] = ()) -> list[Run]:
     """Only the stages from the last restart on: the earlier ones search for the image."""
     engine = runner.engine
     state = engine.state
     init = torch.stack([frame.init for frame in runner.frames if frame.init is not None])
     engine.recorder.upload(state.image, init)
-    *searches, last = split_at_restarts(engine.problem.stages)
-    if searches and engine.problem.needs_search and not briefly:
+    *searches, last = split_at_restarts(stages or engine.problem.stages)
+    if searches and engine.problem.needs_search:
         last = for_a_moved_image(last)
     runner.tally.plan(last)
     runner.withhold()
@@ -101,23 +104,41 @@ class Session:
     first: Frame
     seed: int
     tally: Tally
-    # Gives an engine for that frame alone.
-    lend: Callable[[Frame], AbstractContextManager[Engine]]
+    # Gives an engine for that frame alone, with so many threads if they are stated.
+    lend: Callable[..., AbstractContextManager[Engine]]
     noise_is_given: bool
+    # How many solves may run side by side.
+    workers: int = 1
 
     def solve(self, frame: Frame, reseed: int = 0, checks: bool = True) -> Outcome:
         with self.lend(frame) as engine:
             return solve(engine, [frame], self.seed + reseed, self.tally, checks)[0]
 
-    def resume(self, frame: Frame, before: Outcome, briefly: bool = False) -> Outcome:
-        """Go on from an outcome, under a model that has changed; `briefly` within a close support.
+    def solve_all(self, frames: Iterable[Frame]) -> Iterator[Outcome]:
+        """As a batch is solved, one to a thread; but only so many are made and held at a time."""
+
+        def alone(frame: Frame) -> tuple[Outcome, int]:
+            with own_modes(self.problem.backend.device), self.lend(frame, 1) as engine:
+                return solve(engine, [frame], self.seed, tally := Tally())[0], tally.calls
+
+        frames = iter(frames)
+        while not self.tally.stopped and (some := list(itertools.islice(frames, self.workers))):
+            if len(some) == 1:
+                yield self.solve(some[0])
+                continue
+            for outcome, calls in side_by_side(alone, some, len(some)):
+                self.tally.calls += calls
+                yield outcome
+
+    def resume(self, frame: Frame, before: Outcome, stages: Sequence[Stage] = ()) -> Outcome:
+        """Go on from an outcome, under a model that has changed; by default as from an `init`.
 
         Its image has seen all the readings, so none could judge it now, and its score stands.
         """
         frame = replace(frame, init=before.image)
         with self.lend(frame) as engine:
             runner = Runner(engine, [frame], self.seed, self.tally)
-            (outcome,) = judge(runner, _from_init(runner, briefly))
+            (outcome,) = judge(runner, _from_init(runner, stages))
         outcome = replace(outcome, start=before.start, rivals=before.rivals, score=before.score)
         return replace(outcome, converged=outcome.converged and outcome.predicts)
 

@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from fastecpr._data._checks import Checked, refuse_user_parts
 from fastecpr._data._frame import Frame
-from fastecpr._ec._readings import Readings
+from fastecpr._ec._readings import Readings, Swept
 from fastecpr._noise._estimation import Noise
 from fastecpr._noise._score import Sample
 from fastecpr._physics._domain import from_planes, to_planes
-from fastecpr._physics._model import Model, Transform
+from fastecpr._physics._model import Model, Transform, Use
 from fastecpr.kernels import _reference, layout
 from fastecpr.kernels._interface import Kernels, State
 
@@ -38,6 +39,16 @@ class SweptTransform(Transform):
 
     def adjoint(self, z: Tensor, controls: Tensor, out: Tensor) -> None:
         self.kernels.crop(to_planes(z.view(len(z), 1, *self._shape)), controls, out)
+
+
+class SweptModel(Model, Checked, Swept):
+    """What the operators of swept experiments have in common."""
+
+    def transform(self, images: Tensor, kernels: Kernels, use: Use) -> Transform:
+        return SweptTransform(self, kernels)
+
+    def check_problem(self, *, phaseless: bool, has_user_parts: bool) -> None:
+        refuse_user_parts(self, has_user_parts)
 
 
 class Fit:

@@ -11,6 +11,7 @@ from fastecpr._options._settings import (
     HIO,
     NEAR_FIELD_STAGE,
     SCAN_STAGE,
+    VOLUME_STAGE,
     Iteration,
     Projections,
     Runs,
@@ -98,9 +99,10 @@ _ACCURATE_SETTINGS = Settings(
         fourier=(
             FOURIER_STAGE.replace(iterations=36),
             FOURIER_STAGE.replace(
-                iterations=10, averaged=5, restart=Restart(), network="medium", sigma_scale=0.5
+                iterations=10, averaged=5, restart=Restart(), network="medium", sigma_scale=1.2
             ),
         ),
+        volume=(VOLUME_STAGE.replace(iterations=36, averaged=16),),
         ptychography=(
             SCAN_STAGE.replace(iterations=46),
             SCAN_STAGE.replace(

@@ -33,8 +33,10 @@ class Crystal(NamedTuple):
 
 def without_slope(image: NDArray[Any]) -> NDArray[Any]:
     """A complex image whose phase has no mean slope, and no mean."""
-    for axis, places in enumerate(np.indices(image.shape, sparse=True)):
-        image = image * np.exp(-1j * places * np.angle(np.vdot(np.roll(image, 1, axis), image)))
+    places = np.ix_(*map(np.arange, image.shape))
+    for axis in range(image.ndim):
+        slope = np.angle(np.vdot(np.roll(image, 1, axis), image))
+        image = image * np.exp(-1j * slope * places[axis])
     return np.asarray(image * np.exp(-1j * np.angle(np.vdot(abs(image), image))), np.complex64)
 
 
@@ -52,7 +54,8 @@ def crystal_of(
     to_voxels = np.linalg.inv(voxel_vectors).T
     # As fine as the finest spacing of the voxels' planes.
     size = float(max(1 / np.linalg.norm(to_voxels, axis=1).max(), span.max() / _MOST_SIDE))
-    mapping = size * to_voxels, to_voxels @ first, [math.ceil(each / size) + 1 for each in span]
+    shape = tuple(math.ceil(each / size) + 1 for each in span)
+    mapping = size * to_voxels, to_voxels @ first, shape
     inside = ndimage.affine_transform(support.astype(np.float32), *mapping, order=1) > 0.5
     cubes = ndimage.affine_transform(without_slope(image), *mapping, order=3) * inside
     displacement = unwrapped_within(cubes, inside) / (-2 * np.pi * np.linalg.norm(peak))

@@ -195,3 +195,19 @@ class Estimating:
     def in_words(self, estimates: Mapping[str, Any]) -> str:
         """For the summary of one frame's result."""
         return ""
+
+
+class Tiled:
+    """An experiment whose field can be solved in parts, once the first of them has been."""
+
+    def tile_boxes(self) -> Sequence[tuple[slice, ...]]:
+        """Each part's place on the last axes of y."""
+        raise NotImplementedError
+
+    def tile_operator(self, box: Any, first: Mapping[str, Any] | None) -> Model:
+        """That of one part, given the fields of the first one's result."""
+        raise NotImplementedError
+
+    def joined(self, parts: Sequence[Mapping[str, Any]]) -> Mapping[str, Any]:
+        """The fields in which the whole's result differs from the first part's."""
+        raise NotImplementedError

@@ -155,7 +155,8 @@ def central_readings(y: Tensor, full: Sequence[int], part: Sequence[int]) -> Ten
         torch.sinc(k / whole) / torch.sinc(k / side) * math.sqrt(side / whole)
         for k, whole, side in zip(kept, full, part, strict=True)
     )
-    return rescaled(y[(..., *crossed(k.long() for k in kept))], gains)
+    index: tuple[Any, ...] = ..., *crossed(k.long() for k in kept)
+    return rescaled(y[index], gains)
 
 
 def real_inverse(halves: Tensor, size: Sequence[int], columns: int) -> Tensor:

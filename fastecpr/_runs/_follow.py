@@ -156,7 +156,7 @@ def follow(
     sources = Sources(inputs, given, request.output.paths)
     if idle is not None and not 0 <= idle < math.inf:
         raise ValueError("--idle must be a number of seconds")
-    request.output.check_holds((2,), None)
+    request.output.check_holds((2,), None, 2)
     for name in sources.names:
         if not Path(name).parent.is_dir() and not {*"*?["} & {*name}:
             raise FileNotFoundError(f"there is no folder {Path(name).parent}; check the path")

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._interface import State, as_planes
-from . import _channel, _images, _scans
+from . import _channel, _holograms, _images, _scans
 from ._butterflies import radices_for
 from ._fourier import FusedPlanes
 from ._jit import Crew
@@ -94,6 +94,24 @@ def project_support(
     _images.project_support(
         projected, support, controls, field, average, nonnegative, field.numel()
     )
+
+
+def lift(image: Tensor, ground: Tensor, field: Tensor, excess: Tensor) -> None:
+    sizes, is_even = (len(field), field[0].numel()), ground.numel() == len(field)
+    _holograms.lift(image, ground, field, excess, *sizes, is_even=is_even)
+
+
+def add_ground(fields: Tensor, ground: Tensor, copy: Tensor) -> None:
+    sizes, is_even = (len(fields), fields[0].numel()), ground.numel() == len(fields)
+    _holograms.add_ground(fields, ground, copy, *sizes, is_even=is_even)
+
+
+def gather(fields: Tensor, field: Tensor, image: Tensor) -> None:
+    _holograms.gather(fields, field, image, *fields.shape[:2], field[0].numel())
+
+
+def limit(image: Tensor, ceilings: Tensor) -> None:
+    _holograms.limit(image, ceilings, len(image), image[0, 0].numel())
 
 
 def _multiply(fields: Tensor, corners: Tensor, probes: Tensor, image: Tensor, into: str) -> None:

@@ -239,6 +239,57 @@ def _look_up(
 
 
 @triton.jit
+def _extrinsic(
+    z: tl.tensor,
+    z1: tl.tensor,
+    z2: tl.tensor,
+    here: tl.tensor,
+    mask: tl.tensor,
+    reading: tl.tensor,
+    noise: tl.tensor,
+    controls: tl.tensor,
+) -> tuple[tl.tensor, tl.tensor]:
+    """This iteration's z1, damped."""
+    beta = tl.load(controls + BETA)
+    mu = tl.load(controls + MU1)
+    strong_snr = tl.load(controls + STRONG_SNR)
+    strength = tl.where(reading >= 0, reading, 0.0)
+    strength = strength / (strength + strong_snr * tl.sqrt(noise) + TINY)
+    beta = beta + tl.where(
+        strength * strong_snr > 0, strength * (1 / tl.load(controls + MAX_STEP) - beta), 0.0
+    )
+    z_real, z_imag = _load_complex(z, here, mask)
+    z2_real, z2_imag = _load_complex(z2, here, mask)
+    real, imag = _load_complex(z1, here, mask)
+    real = mu / (1 - beta) * (z_real - beta * z2_real) + (1 - mu) * real
+    imag = mu / (1 - beta) * (z_imag - beta * z2_imag) + (1 - mu) * imag
+    return real, imag
+
+
+@triton.jit
+def share_out(
+    z: tl.tensor,
+    z1: tl.tensor,
+    z2: tl.tensor,
+    scalars: tl.tensor,
+    controls: tl.tensor,
+    readings: tl.tensor,
+    stray: tl.tensor,
+    y: tl.tensor,
+    size: tl.tensor,
+) -> None:
+    _, index, mask = _place(size)
+    before = tl.load(y + index, mask=mask, other=-1.0)
+    seen = tl.load(readings + index, mask=mask, other=-1.0)
+    real, imag = _extrinsic(z, z1, z2, index, mask, before, tl.load(scalars + NOISE), controls)
+    power = real * real + imag * imag
+    share = tl.sqrt(power / (power + tl.load(stray + index, mask=mask, other=0.0) + TINY))
+    # All of a block's loads must be done before any thread overwrites them.
+    tl.debug_barrier()
+    tl.store(y + index, seen * share, mask=(seen >= 0) & (before >= 0))
+
+
+@triton.jit
 def measure(
     z: tl.tensor,
     y: tl.tensor,
@@ -255,21 +306,8 @@ def measure(
     frame, index, mask = _place(size)
     here = frame * size + index
     reading = tl.load(y + here, mask=mask, other=-1.0)
-    measured = reading >= 0
     noise = tl.load(scalars + frame * SCALAR_COUNT + NOISE)
-    beta = tl.load(controls + BETA)
-    mu = tl.load(controls + MU1)
-    strong_snr = tl.load(controls + STRONG_SNR)
-    strength = tl.where(measured, reading, 0.0)
-    strength = strength / (strength + strong_snr * tl.sqrt(noise) + TINY)
-    beta = beta + tl.where(
-        strength * strong_snr > 0, strength * (1 / tl.load(controls + MAX_STEP) - beta), 0.0
-    )
-    z_real, z_imag = _load_complex(z, here, mask)
-    z2_real, z2_imag = _load_complex(z2, here, mask)
-    real, imag = _load_complex(z1, here, mask)
-    real = mu / (1 - beta) * (z_real - beta * z2_real) + (1 - mu) * real
-    imag = mu / (1 - beta) * (z_imag - beta * z2_imag) + (1 - mu) * imag
+    real, imag = _extrinsic(z, z1, z2, here, mask, reading, noise, controls)
     _store_complex(z1, here, mask, real, imag)
 
     v1 = _damped_v1(scalars + frame * SCALAR_COUNT, controls)
@@ -406,6 +444,71 @@ def project_support(
     weight = tl.full((BLOCK,), 0, tl.float32) + tl.load(controls + WEIGHT)
     adds = mask & feasible & (weight != 0)
     tl.store(average + here, tl.load(average + here, mask=adds, other=0.0) + weight * value, adds)
+
+
+@triton.jit
+def _ground(
+    ground: tl.tensor, frame: tl.tensor, here: tl.tensor, mask: tl.tensor, is_even: tl.constexpr
+) -> tuple[tl.tensor, tl.tensor]:
+    if is_even:
+        here = here * 0 + frame
+    real, imag = _load_complex(ground, here, mask)
+    return real, imag
+
+
+@triton.jit
+def lift(
+    image: tl.tensor,
+    ground: tl.tensor,
+    field: tl.tensor,
+    excess: tl.tensor,
+    area: tl.tensor,
+    is_even: tl.constexpr,
+) -> None:
+    frame, index, mask = _place(area)
+    here = frame * area + index
+    real = tl.load(image + 2 * frame * area + index, mask=mask, other=0.0)
+    imag = tl.load(image + (2 * frame + 1) * area + index, mask=mask, other=0.0)
+    ground_real, ground_imag = _ground(ground, frame, here, mask, is_even)
+    _store_complex(field, here, mask, real, imag)
+    _store_complex(excess, here, mask, real - ground_real, imag - ground_imag)
+
+
+@triton.jit
+def add_ground(
+    fields: tl.tensor, ground: tl.tensor, copy: tl.tensor, size: tl.tensor, is_even: tl.constexpr
+) -> None:
+    frame, index, mask = _place(size)
+    here = frame * size + index
+    real, imag = _load_complex(fields, here, mask)
+    ground_real, ground_imag = _ground(ground, frame, here, mask, is_even)
+    _store_complex(fields, here, mask, real + ground_real, imag + ground_imag)
+    _store_complex(copy, here, mask, real + ground_real, imag + ground_imag)
+
+
+@triton.jit
+def gather(
+    fields: tl.tensor, field: tl.tensor, image: tl.tensor, area: tl.tensor, planes: tl.constexpr
+) -> None:
+    frame, index, mask = _place(area)
+    total_real, total_imag = _load_complex(field, frame * area + index, mask)
+    for plane in range(planes):
+        real, imag = _load_complex(fields, (frame * planes + plane) * area + index, mask)
+        total_real += real
+        total_imag += imag
+    tl.store(image + 2 * frame * area + index, total_real, mask=mask)
+    tl.store(image + (2 * frame + 1) * area + index, total_imag, mask=mask)
+
+
+@triton.jit
+def limit(image: tl.tensor, ceilings: tl.tensor, area: tl.tensor) -> None:
+    frame, index, mask = _place(area)
+    here = image + 2 * frame * area + index
+    real, imag = tl.load(here, mask=mask, other=0.0), tl.load(here + area, mask=mask, other=0.0)
+    excess = tl.sqrt(real * real + imag * imag) / tl.load(ceilings + frame)
+    excess = tl.where(excess < 1, 1.0, excess)
+    tl.store(here, real / excess, mask=mask)
+    tl.store(here + area, imag / excess, mask=mask)
 
 
 @triton.jit

@@ -11,7 +11,6 @@ from .._interface import State, as_planes
 from .._reference import fused_fourier as fused_fourier
 from .._reference import misfit as misfit
 from .._reference import on_threads as on_threads
-from .._reference import share_out as share_out
 from ..layout import BLOCK
 from . import _programs as programs
 
@@ -66,6 +65,11 @@ def accept(denoised: Tensor, state: State) -> None:
     )
 
 
+def share_out(z: Tensor, state: State, readings: Tensor, stray: Tensor) -> None:
+    given = z, state.z1, state.z2, state.scalars, state.controls, readings, stray
+    _launch(programs.share_out, 1, len(readings), *given, state.y, len(readings))
+
+
 def measure(z: Tensor, state: State, laplace: bool) -> None:
     frames, size = state.y.shape
     inputs = z, state.y, state.z2, state.tables, state.scalars, state.controls
@@ -101,6 +105,26 @@ def project_support(
     size = field.shape[-2] * field.shape[-1]
     tensors = projected, support, controls, field, average
     _launch(programs.project_support, field.numel() // size, size, *tensors, size, nonnegative)
+
+
+def lift(image: Tensor, ground: Tensor, field: Tensor, excess: Tensor) -> None:
+    area, is_even = field[0].numel(), ground.numel() == len(field)
+    _launch(programs.lift, len(field), area, image, ground, field, excess, area, is_even)
+
+
+def add_ground(fields: Tensor, ground: Tensor, copy: Tensor) -> None:
+    size, is_even = fields[0].numel(), ground.numel() == len(fields)
+    _launch(programs.add_ground, len(fields), size, fields, ground, copy, size, is_even)
+
+
+def gather(fields: Tensor, field: Tensor, image: Tensor) -> None:
+    area = field[0].numel()
+    _launch(programs.gather, len(field), area, fields, field, image, area, fields.shape[1])
+
+
+def limit(image: Tensor, ceilings: Tensor) -> None:
+    area = image[0, 0].numel()
+    _launch(programs.limit, len(image), area, image, ceilings, area)
 
 
 def illuminate(image: Tensor, corners: Tensor, probes: Tensor, out: Tensor) -> None:

@@ -23,12 +23,14 @@ from benchmarks.quality._leds import stack
 from benchmarks.quality._mishaps import MISHAPS, Beamline
 from benchmarks.quality._scans import scan
 from benchmarks.quality._specimens import Scale, at_scale, holograms
+from benchmarks.quality.crystals import Condition, peak
 from benchmarks.quality.objects import isolated_object, record
 from fastecpr import CDP, OSF, BackendError, Detector, NearField, Ptychography, Solver, simulate
 from fastecpr._base import _devices, _kept, _recording
 from fastecpr._data._reduction import Reduction
 from fastecpr._driver import _graphs, _refinement
 from fastecpr._experiments._osf import _shrinkwrap
+from fastecpr._experiments._osf._reflections import COURSES
 from fastecpr._runs import _stack
 from fastecpr.channels import Poisson
 
@@ -58,6 +60,14 @@ def on_both(operator, y, preset="fast", solves=1, solver=(), **call):
     default = Solver(operator, preset=preset, **dict(solver))
     assert default.device.type == "cuda"
     return expected, [default(y, **call) for _ in range(solves)][-1]
+
+
+def with_short_searches(monkeypatch):
+    for name in ("_FIRST_LEGS", "_LATER_LEGS", "_SETTLING", "_MOST_ANNEALS"):
+        monkeypatch.setattr(_shrinkwrap, name, 2)
+    for axes, course in COURSES.items():
+        monkeypatch.setitem(COURSES, axes, course._replace(first_leg=2, later_leg=2))
+    monkeypatch.setattr(_refinement, "_MOST_ROUNDS", 1)
 
 
 def assert_alike(expected, actual, share=1e-3):
@@ -141,9 +151,7 @@ def test_emulated_tensors_pickles_streams_threads_and_dask(gpu):
 @pytest.mark.filterwarnings("ignore::fastecpr.DataWarning")
 @pytest.mark.parametrize("kind", ["coarse rounds", "half size", "support", "paper"])
 def test_emulated_osf(gpu, monkeypatch, kind):
-    for name in ("_LEG", "_SETTLING", "_MOST_ANNEALS"):
-        monkeypatch.setattr(_shrinkwrap, name, 2)
-    monkeypatch.setattr(_refinement, "_MOST_ROUNDS", 1)
+    with_short_searches(monkeypatch)
     preset = brief(3, hio_coarsest=8, osf_runs=2)
     operator = OSF((16, 16))
     y = simulate(TRUTH, operator, alpha=2)
@@ -353,3 +361,59 @@ def test_emulated_fourier_ptychography(gpu):
     fast = fastecpr.PRESETS["fast"]
     preset = fast.replace(fourier_stages=[fast.stages.fourier[0].replace(iterations=9)])
     assert_alike(*on_both(case.operator(calibrate=False), case.y, preset), share=0.02)
+
+
+def counted_case(kind):
+    """An operator, its readings, a preset and what the solver is told."""
+    fast = fastecpr.PRESETS["fast"]
+    if kind == "OSF":
+        return OSF((16, 16)), simulate(TRUTH, OSF((16, 16)), alpha=2), brief(20), {"alpha": 2}
+    if kind == "volume":
+        counts = peak(Condition(radius=3), 0, side=8)[1]
+        preset = fast.replace(volume_stages=[fast.volume_stages[0].replace(iterations=4)])
+        return OSF((8, 8, 8), support="auto", domain="complex"), np.sqrt(counts), preset, {}
+    if kind == "scan":
+        case = scan("photograph", 1e5, frames=12, side=16, step=3)
+        stages = [fast.ptychography_stages[0].replace(iterations=4)]
+        preset = fast.replace(ptychography_stages=stages, scan_steps_in_pixel=1)
+        return Ptychography(case.positions, case.guess, calibrate=False), case.y, preset, {}
+    case = stack("cells", side=20, leds=5, flaws=0)
+    preset = fast.replace(fourier_stages=[fast.fourier_stages[0].replace(iterations=4)])
+    return case.operator(calibrate=False), case.y, preset, {}
+
+
+@pytest.mark.filterwarnings("ignore::fastecpr.DataWarning")
+@pytest.mark.parametrize(
+    ("kind", "most"),
+    [
+        ("OSF", (70, 1400)),
+        ("volume", (400, 14000)),
+        ("scan", (260, 4200)),
+        ("Fourier", (340, 2600)),
+    ],
+)
+def test_the_emulated_waits_and_launches_of_the_other_operators(gpu, monkeypatch, kind, most):
+    """docs/gpu.md has these counts."""
+    with_short_searches(monkeypatch)
+    operator, y, preset, known = counted_case(kind)
+    solver = Solver(operator, preset=preset)
+    first, *_ = [solver(y, **known).image for _ in range(2 if kind == "OSF" else 1)]
+    gpu.counts.clear()
+    np.testing.assert_array_equal(solver(y, **known).image, first)
+    assert 0 < gpu.counts["waits"] <= most[0]
+    assert 0 < gpu.counts["launches"] <= most[1]
+
+
+@pytest.mark.filterwarnings("ignore::fastecpr.DataWarning")
+def test_an_emulated_stage_of_osf_is_one_graph(gpu):
+    operator, counts = OSF((16, 16)), []
+    y = simulate(TRUTH, operator, alpha=2)
+    for iterations in (8, 16):
+        solver = Solver(operator, preset=brief(iterations))
+        for frame in (y, y, 1.3 * y[::-1]):
+            gpu.counts.clear()
+            result = solver(frame, alpha=2)
+        counts.append(gpu.counts["replays"] + gpu.counts["launches"])
+    assert counts[1] < counts[0] + 8
+    fresh = Solver(operator, preset=brief(16))(frame, alpha=2)
+    np.testing.assert_array_equal(result.image, fresh.image)

@@ -30,7 +30,7 @@ KERNELS = [
     for name, each in vars(cpu_kernels).items()
     if name[0] != "_" and getattr(each, "__module__", "") == cpu_kernels.__name__
     # A GPU takes these from the PyTorch reference.
-    if name not in ("misfit", "on_threads")
+    if name not in ("fused_fourier", "misfit", "on_threads")
 ]
 
 

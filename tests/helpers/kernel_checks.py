@@ -156,7 +156,44 @@ def overlap_probe(kernels, state, move):
     return [probes]
 
 
+def share_out(kernels, state, move):
+    count = state.y.shape[1]
+    readings, stray = _normal(count) + 1, _normal(count).roll(1).square()
+    z = move(_normal(1, count, dtype=torch.complex64))
+    kernels.share_out(z, state.frame(0), move(readings), move(stray))
+
+
+def hologram_steps(kernels, state, move):
+    frames, _, *size = state.image.shape
+    image, made = move(_normal(frames, 2, *size)), []
+    for is_even in (True, False):
+        fields, field = (move(_normal(frames, n, *size, dtype=torch.complex64)) for n in (3, 1))
+        even = move(_normal(frames, 1, 1, 1, dtype=torch.complex64))
+        around, its_z = (even, even) if is_even else (2j * field, fields.flip(1))
+        kernels.lift(image, around, field, excess := torch.empty_like(field))
+        kernels.add_ground(fields, its_z, copy := torch.empty_like(fields))
+        kernels.gather(fields, excess, gathered := torch.empty_like(image))
+        made += [field, excess, fields, copy, gathered]
+    kernels.limit(image, move(torch.tensor([0.8, torch.inf, 1.5] * frames)[:frames]))
+    return [image, *made]
+
+
+def volumes(kernels, state, move):
+    frames, _, height, width = state.image.shape
+    sides = 3, height, width
+    codes, image = move(_normal(1, *sides, dtype=torch.complex64)), move(_normal(frames, 2, *sides))
+    kernels.encode(image, codes, fields := codes.new_zeros(frames, 1, *codes.shape))
+    kernels.decode(fields, codes, state.controls, back := torch.empty_like(image))
+    kernels.crop(back, state.controls, turned := torch.empty_like(image))
+    buffers = {"image": 0 * image, "average": 2 * image, "support": (image[:, 0] > 0).float()}
+    kernels.accept(turned, dataclasses.replace(state, **buffers))
+    return [fields, back, turned, *buffers.values()]
+
+
 STEPS = [
+    share_out,
+    hologram_steps,
+    volumes,
     encode,
     decode,
     crop,

@@ -126,3 +126,31 @@ def test_the_number_of_threads_changes_no_bit():
 @pytest.mark.parametrize("grid", [(8, 16), (16, 100), (144, 16), (31, 32)])
 def test_other_grids_are_left_to_pytorch(grid):
     assert fused_fourier(grid) is None
+
+
+@pytest.mark.parametrize(
+    ("grid", "size"), [((32, 16, 16), (32, 16, 16)), ((48, 16, 32), (5, 9, 17))]
+)
+def test_volumes(grid, size):
+    fourier, axes, inside = fused_fourier(grid), (2, 3, 4), (..., *map(slice, size))
+    for dtype, there, back in (
+        (torch.float32, np.fft.rfftn, np.fft.irfftn),
+        (torch.complex64, np.fft.fftn, np.fft.ifftn),
+    ):
+        image = normal((2, 3, *size), dtype)
+        expected = there(exact(image), grid, axes, "ortho")
+        z, y = torch.empty(expected.shape, dtype=torch.complex64), readings(expected[:, 0].shape)
+        with on_threads(2)():
+            fourier.forward(image, None, z)
+            fourier.project(image, (), y, projected := torch.empty_like(image))
+        fourier.adjoint(z, None, returned := torch.empty_like(image))
+        assert_close(z, expected)
+        assert_close(returned, exact(image))
+        fitted = with_modulus(expected, exact(y)[:, None])
+        assert_close(projected, back(fitted, grid, axes, "ortho")[inside])
+    planes, codes = normal((2, 2, *size)), normal((1, *size), torch.complex64)
+    fourier.forward(planes, codes, z := torch.empty(2, 1, *grid, dtype=torch.complex64))
+    lit = (exact(planes[:, :1]) + 1j * exact(planes[:, 1:])) * exact(codes)
+    assert_close(z, np.fft.fftn(lit, grid, axes))
+    fourier.adjoint(z, 1 / codes.conj() / np.prod(grid), returned := torch.empty_like(planes))
+    assert_close(returned, exact(planes))

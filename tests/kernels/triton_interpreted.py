@@ -9,8 +9,9 @@ from support import brief, photograph, psnr
 from triton.runtime import interpreter
 from triton_harness import TapeRecorder
 
-from fastecpr import CDP, OSF, PRESETS, Solver, simulate
-from fastecpr._driver import _engine
+from benchmarks.quality._leds import stack
+from fastecpr import CDP, OSF, PRESETS, NearField, Solver, simulate
+from fastecpr._driver import _engine, _solve
 from fastecpr.kernels import _reference, layout
 from fastecpr.kernels._gpu import _programs as _triton_programs
 from fastecpr.kernels._gpu import _steps as _triton
@@ -113,6 +114,35 @@ def test_triton_solve_osf():
     )
     assert actual > 35
     assert actual == pytest.approx(expected, abs=1.5)
+
+
+@pytest.mark.filterwarnings("ignore::fastecpr.DataWarning")
+@pytest.mark.parametrize("kind", ["hologram", "fourier", "volume"])
+def test_triton_solve_of_other_experiments(monkeypatch, kind):
+    monkeypatch.setattr(_triton, "perturb", _reference.perturb)
+    fast, known = PRESETS["fast"], {}
+    if kind == "hologram":
+        operator = NearField((24, 24), fresnel_numbers=0.15)
+        y = simulate(np.exp((1j - 0.2) * photograph(24) / 255), operator, noise_std=0.01)
+        preset = fast.replace(near_field_stages=[fast.near_field_stages[0].replace(iterations=3)])
+    elif kind == "fourier":
+        monkeypatch.setattr("fastecpr._experiments._fourier._fit._BRIGHT_SWEEPS", 1)
+        case = stack("cells", side=20, leds=3, flaws=0)
+        operator, y = case.operator(calibrate=False), case.y
+        preset = fast.replace(fourier_stages=[fast.fourier_stages[0].replace(iterations=2)])
+    else:
+        truth = 100 * np.exp(1j * np.random.default_rng(0).random((4, 5, 6)))
+        operator, known = OSF(truth.shape, domain="complex"), {"init": truth, "alpha": 2}
+        y = simulate(truth, operator, alpha=2)
+        monkeypatch.setattr("fastecpr._driver._solve._from_scratch", _solve._from_init)
+        preset = fast.replace(
+            volume_stages=[fast.volume_stages[0].replace(iterations=3)], hio_starts=1
+        )
+    expected, actual = (
+        Solver(operator, preset=preset, **backend)(y, **known).image
+        for backend in ({"device": "cpu"}, TRITON)
+    )
+    assert np.linalg.norm(actual - expected) < 0.01 * np.linalg.norm(expected)
 
 
 @pytest.mark.parametrize("operator", [CDP.random((16, 16)), OSF((12, 14))])

@@ -1,3 +1,4 @@
+import dask.array as da
 import numpy as np
 import pytest
 import tifffile
@@ -96,7 +97,11 @@ def test_tiles_are_joined_without_a_seam(monkeypatch):
     whole = reconstruct(case.y, case.operator(calibrate=False), preset="fast")
     for name in ("_SIDE", "_WIDEST"):
         monkeypatch.setattr(f"fastecpr._experiments._fourier._tiles.{name}", 56)
-    tiled = fastecpr.Solver(case.operator(calibrate=False), preset="fast")(case.y)
+    solver = fastecpr.Solver(case.operator(calibrate=False), preset="fast", threads=2)
+    tiled, lazy = solver(case.y), solver(da.from_array(case.y, chunks=(-1, 40, 40)))
+    image, pupil = da.compute(lazy.image, lazy.pupil, scheduler="synchronous")
+    assert case.snr(image) == pytest.approx(case.snr(tiled.image), abs=0.3)
+    assert abs(np.vdot(pupil, tiled.pupil)) > 0.95 * np.vdot(pupil, pupil).real
     assert not np.array_equal(tiled.image, whole.image)
     assert case.snr(tiled.image) > case.snr(whole.image) - 2
 
@@ -134,3 +139,13 @@ def test_bad_optics_are_named(changes, words):
         FourierPtychography(
             (32, 32), **OPTICS | {"illumination": led_grid((3, 3), **GRID)} | changes
         )
+
+
+@pytest.mark.parametrize("level", [0.15, 1, 12])
+def test_dark_frames_of_another_brightness_are_found(level):
+    case = stack("cells", side=48, leds=9, flaws=0.5, photons=1e5, seed=7)
+    is_dark = np.hypot(*case.illumination.T) > 0.105
+    y = case.y * np.where(is_dark, level**0.5, 1).astype(np.float32)[:, None, None]
+    result = reconstruct(y, case.operator(calibrate=False), preset="fast")
+    assert np.median(result.flux[is_dark]) == pytest.approx(level, rel=0.45)
+    assert case.snr(result.image) > case.snr(enlarged(case)) + 6

@@ -200,10 +200,10 @@ class FourierFit(Fit):
                 mean_where_measured(each.square(), seen).cpu() - self._stray[frames]
                 for each in (seen, self.predict(image, frames).flatten(1))
             )
-            gains = dark_light(
+            found = dark_light(
                 slants[frames].numpy(), (measured / predicted).numpy(), slants.numpy()
             )
-            gains = torch.where(is_dark, torch.from_numpy(gains), 1)
+            gains = torch.where(is_dark, torch.from_numpy(found), 1)
             self._usual, self._flux = self._usual * gains, self._flux * gains
         self._light_up()
 

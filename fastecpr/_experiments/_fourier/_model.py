@@ -31,7 +31,7 @@ class Tilts(Model):
     illumination: Tensor
     wavelength: float
     # The camera's, at the sample.
-    camera_pixel: tuple[float, float]
+    camera_pixel: tuple[float, ...]
     aperture: float
     upsample: int
     exposures: Tensor | None

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -14,13 +15,12 @@ from torch import Tensor
 
 from fastecpr._base._arrays import Array, to_real, to_tensor
 from fastecpr._base._findings import Finding
-from fastecpr._data._checks import Checked, refuse_user_parts
 from fastecpr._data._frame import Frame, Prepared, without_image
 from fastecpr._driver._outcome import Outcome
 from fastecpr._driver._solve import Calibrating, Session
 from fastecpr._driver._verdict import failure
-from fastecpr._ec._readings import Readings, Swept
-from fastecpr._ec._swept_readings import SweptTransform
+from fastecpr._ec._readings import Readings
+from fastecpr._ec._swept_readings import SweptModel
 from fastecpr._experiments._fourier import _tiles
 from fastecpr._experiments._fourier._fit import FourierFit
 from fastecpr._experiments._fourier._model import Tilts
@@ -30,11 +30,11 @@ from fastecpr._experiments._fourier._tiles import Box, Mosaic, Tile, Whole
 from fastecpr._experiments._fourier._weak_object import WeakObject
 from fastecpr._options._settings import Settings
 from fastecpr._options._stage import Stage
-from fastecpr._physics._domain import from_planes, to_planes
-from fastecpr._physics._model import Estimating, Transform, Use
+from fastecpr._physics._domain import from_planes, to_planes, with_phase_of
+from fastecpr._physics._model import Estimating, Tiled, Transform
 from fastecpr._physics._operator import checked_lengths, checked_size
 from fastecpr._physics._optics import checked_wavelength, one_number
-from fastecpr.kernels._interface import Kernels, State
+from fastecpr.kernels._interface import State
 
 _MOST_UPSAMPLE = 16
 # The LEDs' places are doubted if less than this share of the withheld frames is explained.
@@ -43,7 +43,7 @@ _COVERAGE_SIDE = 128
 _REMEDY = "check the LEDs' order and height, the aperture, and that pixel_size is at the sample"
 
 
-class FourierPtychography(Tilts, Checked, Prepared, Swept, Calibrating, Estimating):
+class FourierPtychography(Tilts, SweptModel, Prepared, Calibrating, Estimating, Tiled):
     """Frame n is |ifft2(pupil * the spectrum of x exp(2 pi i s_n . r / wavelength))|.
 
     y is (N, h, w). The image covers the same field in smaller pixels, in the units of a bright
@@ -148,9 +148,6 @@ class FourierPtychography(Tilts, Checked, Prepared, Swept, Calibrating, Estimati
     def __repr__(self) -> str:
         return f"FourierPtychography(<{len(self.illumination)} frames of {self.frame_shape}>)"
 
-    def transform(self, images: Tensor, kernels: Kernels, use: Use) -> Transform:
-        return SweptTransform(self, kernels)
-
     def readings(
         self, frame: Frame, transform: Transform, state: State, settings: Settings, threads: int
     ) -> Readings:
@@ -159,9 +156,6 @@ class FourierPtychography(Tilts, Checked, Prepared, Swept, Calibrating, Estimati
 
     def stages(self, settings: Settings) -> tuple[Stage, ...]:
         return settings.stages.fourier
-
-    def check_problem(self, *, phaseless: bool, has_user_parts: bool) -> None:
-        refuse_user_parts(self, has_user_parts)
 
     def independent_counts(self, y: Tensor, has_gaps: bool) -> tuple[int, int]:
         # The prior gives what the frames lack.
@@ -246,33 +240,52 @@ class FourierPtychography(Tilts, Checked, Prepared, Swept, Calibrating, Estimati
         found = cast(Tilts, outcome.frame.model)
         sines = _tiles.sines_in(first, self, found.illumination, self._height, -1)
         mosaic, squares, doubtful = Mosaic(self), [], []
-        for box in (first, *others):
-            own = (
-                outcome if box is first else session.solve(self._on_tile(session.first, box, sines))
-            )
+        rest = session.solve_all(self._on_tile(session.first, box, sines) for box in others)
+        for own in itertools.chain([outcome], rest):
             tile = cast(Tile, own.frame.resizing)
-            field = from_planes(tile.operator.cropped(own.image), "complex")[0].cpu()
-            mosaic.add(field, tile.fine_box)
+            mosaic.add(from_planes(tile.operator.cropped(own.image), "complex")[0].cpu(), tile.box)
             squares.append(own.residual**2)
             # Bare glass has nothing to predict.
             if own.diverged or (own.score and own.score.shows_an_object and not own.score.predicts):
-                doubtful.append(box)
-            if session.tally.stopped:
-                break
-        if doubtful:
-            rows, columns = doubtful[0]
-            evidence = (
-                f"{len(doubtful)} of {len(squares)} tiles do not predict their withheld frames, "
-                f"such as the one from row {rows.start} and column {columns.start} of a frame"
-            )
-            outcome = outcome.with_findings(
-                [Finding("tiles", "doubt", evidence, "give height, or crop")]
-            )
+                doubtful.append(tile.box)
+        outcome = outcome.with_findings(_tiles.doubts(doubtful, len(squares)))
         whole = found.for_frames(*self.frame_shape).lit_by(sines)
         image = to_planes(mosaic.image()[None])
         frame = replace(outcome.frame, resizing=Whole(self, whole), fitted=whole)
         residual = float(np.mean(squares)) ** 0.5
         return replace(outcome, frame=frame, image=image, start=image, residual=residual)
+
+    def tile_boxes(self) -> list[Box]:
+        return _tiles.boxes(self.frame_shape)
+
+    def _in_the_middle(self, first: Mapping[str, Any]) -> Tensor:
+        """The sines in the middle of the field, from the first tile's result."""
+        own = torch.tensor(first["illumination"])
+        return _tiles.sines_in(self.tile_boxes()[0], self, own, self._height, -1)
+
+    def tile_operator(self, box: Box, first: Mapping[str, Any] | None) -> FourierPtychography:
+        if first is None:
+            return self._tile(box, self.illumination)
+        return self._tile(box, self._in_the_middle(first))._with(_calibrates=False)
+
+    def joined(self, parts: Sequence[Mapping[str, Any]]) -> Mapping[str, Any]:
+        mosaic, doubtful, first = Mosaic(self), [], parts[0]
+        for part, box in zip(parts, self.tile_boxes(), strict=True):
+            mosaic.add(torch.from_numpy(part["image"]).to(torch.complex64), box)
+            doubtful += [box] * any(
+                each.code in ("no-fit", "diverged") for each in part["diagnosis"]
+            )
+        image = with_phase_of(mosaic.image()).numpy()
+        return {
+            "image": image,
+            "start": image,
+            "support": np.ones(self.shape, bool),
+            "residual": float(np.mean([part["residual"] ** 2 for part in parts])) ** 0.5,
+            "denoiser_calls": sum(part["denoiser_calls"] for part in parts),
+            "pupil": _tiles.on_frame(first["pupil"], self.frame_shape),
+            "illumination": self._in_the_middle(first).numpy(),
+            "diagnosis": (*first["diagnosis"], *_tiles.doubts(doubtful, len(parts))),
+        }
 
     def _coverage(self) -> Tensor:
         """How many frames see each part of the image's spectrum, on a coarse centred grid."""

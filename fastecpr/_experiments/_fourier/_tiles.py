@@ -6,10 +6,14 @@ import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
+from fastecpr._base._findings import Finding
 from fastecpr._data._reduction import Resizing
 from fastecpr._experiments._fourier._leds import places_of, sines_of
 from fastecpr._experiments._fourier._model import Tilts
@@ -64,6 +68,32 @@ def sines_in(box: Box, stated: Tilts, sines: Tensor, height: float | None, sign:
     return moved(sines, stated, [sign * n for n in _from_middle(box, stated.frame_shape)], height)
 
 
+def _finer(box: Box, upsample: int) -> Box:
+    rows, columns = (slice(upsample * span.start, upsample * span.stop) for span in box)
+    return rows, columns
+
+
+def on_frame(pupil: NDArray[Any], frame_shape: Sequence[int]) -> NDArray[Any]:
+    """A tile's pupil, by its nearest entries, on the whole frame's spectrum."""
+    sides = zip(frame_shape, pupil.shape, strict=True)
+    rows, columns = (
+        np.rint((np.arange(n) - n // 2) * m / n).astype(int) + m // 2 for n, m in sides
+    )
+    return np.asarray(pupil.take(rows, 0, mode="clip").take(columns, 1, mode="clip"))
+
+
+def doubts(doubtful: Sequence[Box], count: int) -> list[Finding]:
+    """For the tiles, out of so many, that do not predict their withheld frames."""
+    if not doubtful:
+        return []
+    rows, columns = doubtful[0]
+    evidence = (
+        f"{len(doubtful)} of {count} tiles do not predict their withheld frames, such as the one "
+        f"from row {rows.start} and column {columns.start} of a frame"
+    )
+    return [Finding("tiles", "doubt", evidence, "give height, or crop")]
+
+
 @dataclass(frozen=True)
 class Tile(Resizing):
     """Shown in its place, in a field that is otherwise blank."""
@@ -71,20 +101,12 @@ class Tile(Resizing):
     operator: Tilts
     box: Box
 
-    @property
-    def fine_box(self) -> Box:
-        rows, columns = (
-            slice(self.operator.upsample * s.start, self.operator.upsample * s.stop)
-            for s in self.box
-        )
-        return rows, columns
-
     def enlarge(self, planes: Tensor) -> Tensor:
         part = self.operator.cropped(planes)
         if part.shape[-2:] == self.stated.shape:
             return part
         whole = part.new_zeros(*part.shape[:-2], *self.stated.shape)
-        whole[..., *self.fine_box] = part
+        whole[..., *_finer(self.box, self.operator.upsample)] = part
         return whole
 
 
@@ -102,10 +124,11 @@ class Mosaic:
     def __init__(self, stated: Tilts) -> None:
         self._sums = torch.zeros(stated.shape, dtype=torch.complex64, device="cpu")
         self._weights = torch.zeros(stated.shape, dtype=torch.float32, device="cpu")
-        self._fade = _OVERLAP * stated.upsample
+        self._upsample, self._fade = stated.upsample, _OVERLAP * stated.upsample
 
     def add(self, field: Tensor, box: Box) -> None:
         """After it is given the phase that those before it have where they overlap."""
+        box = _finer(box, self._upsample)
         places = [torch.arange(side, device="cpu") + 0.5 for side in field.shape]
         fades = (
             ((torch.minimum(x, len(x) - x) / self._fade).clamp(max=1) * (math.pi / 2)).sin() ** 2

@@ -47,17 +47,16 @@ class Material:
         angle = direction.imag * depth
         return torch.cat([angle.cos().mul_(size), angle.sin().mul_(size)], 1)
 
-    def impose(self, image: Tensor, levels: Tensor, ceilings: Tensor, depth: Tensor) -> None:
+    def impose(self, image: Tensor, levels: Tensor, depth: Tensor) -> None:
         """Move planes (frames, 2, H, W) to the nearest such field, under light of `levels`.
 
-        `ceilings` are the greatest moduli. One material's `depth` is updated too. It remembers how
-        often the phase has wrapped, which the modulus alone shows too faintly.
+        It needs a `direction`. One material's `depth` is updated too. It remembers how often the
+        phase has wrapped, which the modulus alone shows too faintly.
         """
         real, imag = image.split(1, 1)
         size = real.square().addcmul_(imag, imag).sqrt_()
-        if (direction := self.direction) is None:
-            image.div_(size.div_(ceilings).clamp_(min=1))
-            return
+        direction = self.direction
+        assert direction is not None
         transmission = size.div_(levels).clamp_(min=_DARKEST)
         if self.delta_beta is None:
             image.div_(transmission)

@@ -51,6 +51,8 @@ class NearFieldTransform(Transform):
         self.count = self._z[0].numel()
         self._work, self._back = torch.zeros_like(self._z), torch.zeros_like(self._z)
         self._planes = torch.zeros_like(images)
+        # The two are never in use together.
+        self._excess = self._back.flatten()[: self._field.numel()].view_as(self._field)
         self._guides = [torch.zeros_like(each) for each in self.memory] if self._is_guided else []
         self._filter = Filter(self._z, operator.wide_shape, kernels)
         self._loaded: list[Any] = [None] * frames
@@ -84,23 +86,25 @@ class NearFieldTransform(Transform):
         return extended(y, self._z.shape[-2:], -1.0).flatten(), 1
 
     def constrain(self, image: Tensor) -> None:
-        self._material.impose(image, self._levels, self._ceilings, self._depth)
+        if self._material.direction is None:
+            self.kernels.limit(image, self._ceilings.contiguous())
+        else:
+            self._material.impose(image, self._levels, self._depth)
 
     def forward(self, image: Tensor) -> Tensor:
-        field = torch.complex(image[:, :1], image[:, 1:], out=self._field)
         if self._is_guided:
             around, its_z = self._guides
         else:
-            around = field.mean((2, 3), keepdim=True)
+            around = torch.view_as_complex(image.mean((2, 3))).view(-1, 1, 1, 1)
             its_z = around / self._z.shape[1] ** 0.5
-        self._filter(field - around, self._z).add_(its_z)
-        return self._work.copy_(self._z).flatten(1)
+        self.kernels.lift(image.contiguous(), around, self._field, self._excess)
+        self.kernels.add_ground(self._filter(self._excess, self._z), its_z, self._work)
+        return self._work.flatten(1)
 
     def adjoint(self, z: Tensor, controls: Tensor, out: Tensor) -> None:
         change = torch.sub(z.view_as(self._z), self._z, out=self._work)
         back = self._filter(change, self._back, conjugate=True)
-        field = (back if back.shape[1] == 1 else back.sum(1, keepdim=True)).add_(self._field)
-        self._planes.copy_(torch.view_as_real(field[:, 0]).permute(0, 3, 1, 2))
+        self.kernels.gather(back, self._field, self._planes)
         self.kernels.crop(self._planes, controls, out)
 
     def _linear_inverse(self, y: Tensor) -> tuple[Tensor, Tensor]:

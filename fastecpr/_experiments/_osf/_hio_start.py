@@ -115,7 +115,7 @@ class HIOStart(Start):
         count = self._frames * self._channels
         y = self._state.y.view(count, *self._operator.measurement_shape[:-1], -1)
         y = merge_opposites(y, 1)[0] if y.shape[-1] > self._full.y.shape[-1] else y
-        return y.unflatten(0, (self._frames, self._channels))
+        return y.reshape(self._frames, self._channels, *y.shape[1:])
 
     def _image_size(self, hio: HIO) -> tuple[int, ...]:
         operator = self._operator

@@ -41,6 +41,8 @@ class Course(NamedTuple):
     most_threshold: float
     # The share of its past misfit that each iteration forgets. It settles sooner, and tries less.
     forgetting: float
+    # An inexact model's ghosts reach this multiple of its misfit, as a share of the peak.
+    ghosts: float
     # Whether the unit is the level within the object, and not the RMS of the whole image.
     follows_body: bool
     # Whether shrink-wrap by area joins in where the starts disagree.
@@ -52,8 +54,10 @@ class Course(NamedTuple):
 # By the number of axes. A volume has more readings to an unknown, and so fewer false solutions;
 # but each iteration costs more, and its object fills less of the image.
 COURSES = {
-    2: Course("small", 36, 25, 25, 0, (0.45, 0.045), (0.4, 0.05), 0.25, 0, False, True, False),
-    3: Course("crystal", 16, 12, 5, 1 << 21, (0.3, 0.12), (0.2, 0.1), 0.17, 0.1, True, False, True),
+    2: Course("small", 36, 25, 25, 0, (0.45, 0.045), (0.4, 0.05), 0.25, 0, 0, False, True, False),
+    3: Course(
+        "crystal", 16, 12, 5, 1 << 21, (0.3, 0.12), (0.2, 0.1), 0.17, 0.1, 4, True, False, True
+    ),
 }
 
 

@@ -65,7 +65,9 @@ class Search:
     def _can_be_ranked(self, run: Run, frame: int) -> bool:
         """Whether its residual says how it compares with runs from other starts."""
         inexact = run.residual[frame] > INEXACT * self._runner.power[frame].sqrt()
-        return not (self._operator.finds_support and inexact)
+        # Under a blur that a start has found, the readings are that start's own.
+        is_own = self._operator.axes > 2 and self._runner.frames[frame].stray is not None
+        return not (self._operator.finds_support and (inexact or is_own))
 
     def _vote(self, images: list[Tensor], index: int) -> Tensor:
         frame, noise = self._runner.frames[index], self._runner.readings.noises[index]

@@ -61,6 +61,8 @@ _OVER_HALF = 0.08
 # does, after a second anneal. A fit is good if it misses the pattern by under the second share.
 _CLEAR_DIFFERENCE = 0.12
 _CLEAR_MISFIT = 0.05
+# The same for an anneal that was cut short, which keeps more of the denoiser's bias.
+_CUT_SHORT = 0.075
 # Starts that differ by less than this have found the same object, if not its detail.
 _ALIKE = 0.45
 # Shrink-wrap's largest and least area, as shares of the image; then the spread of its second try.
@@ -71,8 +73,8 @@ _AREA_CHARGE = 1.75
 # A pattern that is cut off is faded to the cosine of this share of a right angle, lest it ring.
 _FADE = 0.8
 _SETTLING = 15
-# Ghosts reach this multiple of the misfit, as a share of the peak; but at most the second share.
-_GHOSTS, _MOST_GHOSTS = 4, 0.3
+# As a share of the peak.
+_MOST_GHOSTS = 0.3
 
 
 class _Candidates(NamedTuple):
@@ -153,15 +155,14 @@ class ShrinkWrapStart(HIOStart):
             first = later[0]
             found, is_clear = self._by_denoiser(first, y, generator)
         next_round = self._finer_by_denoiser
-        if finds_support and self._course.tries_areas and not is_clear:
-            found = self._by_areas(y, found, generator)
+        misfit = self._misfit(first, found)
+        if finds_support and self._course.tries_areas and not (is_clear and misfit < _CUT_SHORT):
+            found = self._by_areas(y, found, None if is_clear else generator)
             # The denoiser would fit the model's error with false detail.
             if not self._misfit(first, found) < _CLEAR_MISFIT:
                 next_round = self._finer_by_areas
         # A model that is not exact leaves ghosts around the object.
-        self._ghosts = (
-            min(_GHOSTS * self._misfit(first, found), _MOST_GHOSTS) * self._course.follows_body
-        )
+        self._ghosts = min(self._course.ghosts * misfit, _MOST_GHOSTS)
         for search in later:
             found = next_round(search, y, found.finalists(search.hio.field.shape[1]))
         images = found.finalists(_FINALISTS).fields[corner(self._operator.shape)]
@@ -214,7 +215,7 @@ class ShrinkWrapStart(HIOStart):
     def _misfit(search: Reflections, found: _Candidates) -> float:
         """The best one's, as a share of the pattern."""
         hio = search.hio
-        return float(hio.misfit(found.best(1).fields) / hio.y.clamp(min=0).square().sum()) ** 0.5
+        return float((hio.misfit(found.best(1).fields) / hio.y.clamp(min=0).square().sum()).sqrt())
 
     def _by_denoiser(
         self, search: Reflections, y: Tensor, generator: torch.Generator
@@ -272,8 +273,10 @@ class ShrinkWrapStart(HIOStart):
                 return kept, True
         return kept, False
 
-    def _by_areas(self, y: Tensor, found: _Candidates, generator: torch.Generator) -> _Candidates:
-        """Those candidates and shrink-wrap's, all scored by the same trial."""
+    def _by_areas(
+        self, y: Tensor, found: _Candidates, generator: torch.Generator | None
+    ) -> _Candidates:
+        """Those candidates and, with a `generator`, shrink-wrap's; all scored by the same trial."""
         search = self._searches[0]
         hio = search.hio
         whole = math.prod(search.size)
@@ -288,12 +291,15 @@ class ShrinkWrapStart(HIOStart):
         def so_far() -> _Candidates:
             return _Candidates(*(torch.cat(parts, 1) for parts in zip(*tried, strict=True)))
 
+        add(found.fields, body_area(found.fields))
+        if generator is None:
+            return so_far()
+
         def wrap(areas: Tensor) -> None:
             self._load_faded(search, y)
             self._randomise(hio, generator)
             add(shrink_wrap(hio, whole, areas), areas)
 
-        add(found.fields, body_area(found.fields))
         for areas in y.new_tensor(whole * np.geomspace(*_AREAS, 2 * starts)).view(2, 1, starts):
             wrap(areas)
         # More runs near the best area give the best one rivals that can confirm it.

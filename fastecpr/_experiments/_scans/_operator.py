@@ -14,14 +14,14 @@ from torch import Tensor
 
 from fastecpr._base._arrays import Array, power, to_real, to_tensor
 from fastecpr._base._findings import Finding
-from fastecpr._data._checks import Centred, Checked, refuse_user_parts
+from fastecpr._data._checks import Centred
 from fastecpr._data._flat import checked_flat
 from fastecpr._data._frame import Frame, Prepared
 from fastecpr._driver._outcome import Outcome
 from fastecpr._driver._solve import Calibrating, Session
 from fastecpr._driver._verdict import doubt_about_readings, failure, may_be_counts
-from fastecpr._ec._readings import Readings, Swept
-from fastecpr._ec._swept_readings import SweptTransform
+from fastecpr._ec._readings import Readings
+from fastecpr._ec._swept_readings import SweptModel
 from fastecpr._experiments._scans import _calibration, _screening
 from fastecpr._experiments._scans._fit import ScanFit
 from fastecpr._experiments._scans._geometry import SAME, restaged, scan_of
@@ -32,17 +32,17 @@ from fastecpr._experiments._scans._ring_correlation import ring_correlation
 from fastecpr._options._settings import Settings
 from fastecpr._options._stage import Stage
 from fastecpr._physics._domain import from_planes
-from fastecpr._physics._model import Estimating, Transform, Use
+from fastecpr._physics._model import Estimating, Transform
 from fastecpr._physics._operator import as_operand, checked_lengths, checked_size
 from fastecpr._physics._optics import one_number, optics_of
 from fastecpr._physics._propagators import transfer_functions
 from fastecpr._physics._spectrum import SHELLS, Place, blur, convolve, opposite
-from fastecpr.kernels._interface import Kernels, State
+from fastecpr.kernels._interface import State
 
 _MOST_PIXELS = 1 << 28
 
 
-class Ptychography(ScanModel, Centred, Checked, Prepared, Swept, Calibrating, Estimating):
+class Ptychography(ScanModel, SweptModel, Centred, Prepared, Calibrating, Estimating):
     """A scan: frame n is |fft2(probe * the image's window at position n)|.
 
     y is (N, h, w). The image covers all the windows, and its middle is that of the positions'
@@ -191,17 +191,11 @@ class Ptychography(ScanModel, Centred, Checked, Prepared, Swept, Calibrating, Es
         window = f" of {self.measurement_shape[1:]}" if self.is_sized else ""
         return f"Ptychography(<{len(self._positions)} frames{window}>)"
 
-    def transform(self, images: Tensor, kernels: Kernels, use: Use) -> Transform:
-        return SweptTransform(self, kernels)
-
     def readings(
         self, frame: Frame, transform: Transform, state: State, settings: Settings, threads: int
     ) -> Readings:
         fit = ScanFit(self, frame.y[0], transform.kernels, settings.scan, threads)
         return ScanReadings(frame, fit, transform, state)
-
-    def check_problem(self, *, phaseless: bool, has_user_parts: bool) -> None:
-        refuse_user_parts(self, has_user_parts)
 
     def stages(self, settings: Settings) -> tuple[Stage, ...]:
         return settings.stages.ptychography

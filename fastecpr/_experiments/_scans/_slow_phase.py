@@ -36,7 +36,7 @@ def _visible_share(waves: Tensor, propagator: Propagator, cycles: float) -> floa
 class SlowPhase:
     """The inverse of that share, as a filter for images of `shape`."""
 
-    def __init__(self, waves: Tensor, propagator: Propagator, shape: tuple[int, int]) -> None:
+    def __init__(self, waves: Tensor, propagator: Propagator, shape: tuple[int, ...]) -> None:
         cycles = np.array(_FREQUENCIES) / min(waves.shape[-2:])
         shares = np.nan_to_num([_visible_share(waves, propagator, each) for each in cycles], nan=1)
         # Past its first peak the share oscillates, and a gain there would be too large beside it.

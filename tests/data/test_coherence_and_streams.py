@@ -1,0 +1,64 @@
+"""Partial coherence, wide saturation, early stops, and what a stream keeps of its detector."""
+
+import functools
+
+import numpy as np
+import pytest
+
+from benchmarks.quality.objects import isolated_object, object_psnr, record
+from fastecpr import OSF, Solver
+from fastecpr._driver import _refinement
+from fastecpr._experiments._osf._hio_start import HIOStart
+from fastecpr._experiments._osf._shrinkwrap import ShrinkWrapStart
+
+pytestmark = pytest.mark.filterwarnings("ignore::fastecpr.DataWarning")
+DETECTOR = 112, 128
+
+
+@functools.cache
+def solver(domain="nonnegative"):
+    return Solver(OSF((56, 64), DETECTOR, "auto", domain=domain), preset="fast")
+
+
+def pattern(seed, flaws=(), blur=0, domain="nonnegative"):
+    truth = isolated_object(seed, "parts", 28, domain == "complex")
+    counts, _, beam = record(truth, DETECTOR, 1e7, flaws, 0, blur)
+    return truth, np.sqrt(counts), beam
+
+
+def test_a_blur_is_fitted_only_where_there_is_one(monkeypatch):
+    truth, y, _ = pattern(0, blur=0.12)
+    fitted = solver()(y)
+    np.testing.assert_allclose(fitted._evidence.learnt.blur, 0.12 * np.divide(DETECTOR, 28), 0.35)
+    assert solver()(pattern(0)[1])._evidence.learnt.blur is None
+    monkeypatch.setattr(_refinement, "blurred", lambda *_: None)
+    assert object_psnr(fitted.image, truth) > object_psnr(solver()(y).image, truth) + 3
+
+
+def test_a_widely_saturated_centre_off_centre_on_an_oblong_camera():
+    truth = isolated_object(4, "bars", 32, False)
+    counts, _, beam = record(truth, (301, 375), 3e7, ("off centre", "wide saturation"), 4)
+    result = Solver(OSF((150, 187), (301, 375), "auto"), preset="fast")(np.sqrt(counts))
+    assert result.saturated > 1000
+    np.testing.assert_allclose(result.beam_center, beam, atol=0.3)
+    assert object_psnr(result.image, truth) > 30
+
+
+def test_an_easy_pattern_of_counts_takes_no_longer_search(monkeypatch):
+    for kind, name in ((HIOStart, "exact_fit"), (ShrinkWrapStart, "_by_areas")):
+        monkeypatch.setattr(kind, name, lambda *_, name=name: pytest.fail(f"{name} was called"))
+    truth, y, _ = pattern(0, domain="complex")
+    assert object_psnr(solver("complex")(y).image, truth) > 40
+
+
+def test_a_stream_keeps_its_detector_until_the_beam_moves(monkeypatch):
+    searches, find = [], OSF.find_center
+    monkeypatch.setattr(OSF, "find_center", lambda *given: searches.append(1) or find(*given))
+    cases = [pattern(seed, ("off centre", "background")) for seed in (0, 1, 1)]
+    frames = [cases[0][1], cases[1][1], np.roll(cases[2][1], 5, 1)]
+    for result, (truth, _, beam), counted, moved in zip(
+        solver().stream(frames, warm=False), cases, (1, 1, 2), (0, 0, 5), strict=True
+    ):
+        assert len(searches) == counted
+        np.testing.assert_allclose(result.beam_center, np.add(beam, (0, moved)), atol=0.1)
+        assert object_psnr(result.image, truth) > 35
