@@ -8,6 +8,7 @@ import pytest
 from benchmarks.quality.objects import isolated_object, object_psnr, record
 from fastecpr import OSF, Solver
 from fastecpr._driver import _refinement
+from fastecpr._experiments._osf._deblurring import Deblurring
 from fastecpr._experiments._osf._hio_start import HIOStart
 from fastecpr._experiments._osf._shrinkwrap import ShrinkWrapStart
 
@@ -32,6 +33,7 @@ def test_a_blur_is_fitted_only_where_there_is_one(monkeypatch):
     np.testing.assert_allclose(fitted._evidence.learnt.blur, 0.12 * np.divide(DETECTOR, 28), 0.35)
     assert solver()(pattern(0)[1])._evidence.learnt.blur is None
     monkeypatch.setattr(_refinement, "blurred", lambda *_: None)
+    monkeypatch.setattr(Deblurring, "refit", lambda *_: None)
     assert object_psnr(fitted.image, truth) > object_psnr(solver()(y).image, truth) + 3
 
 

@@ -47,16 +47,16 @@ class Course(NamedTuple):
     follows_body: bool
     # Whether shrink-wrap by area joins in where the starts disagree.
     tries_areas: bool
-    # Whether it fits partial coherence as it goes.
-    deblurs: bool
+    # Starts that differ by less than this have found the same object, if not its detail.
+    alike: float
 
 
 # By the number of axes. A volume has more readings to an unknown, and so fewer false solutions;
 # but each iteration costs more, and its object fills less of the image.
 COURSES = {
-    2: Course("small", 36, 25, 25, 0, (0.45, 0.045), (0.4, 0.05), 0.25, 0, 0, False, True, False),
+    2: Course("small", 36, 25, 25, 0, (0.45, 0.045), (0.4, 0.05), 0.25, 0, 0, False, True, 0.2),
     3: Course(
-        "crystal", 16, 12, 5, 1 << 21, (0.3, 0.12), (0.2, 0.1), 0.17, 0.1, 4, True, False, True
+        "crystal", 16, 12, 5, 1 << 21, (0.3, 0.12), (0.2, 0.1), 0.17, 0.1, 4, True, False, 0.45
     ),
 }
 

@@ -63,8 +63,8 @@ _CLEAR_DIFFERENCE = 0.12
 _CLEAR_MISFIT = 0.05
 # The same for an anneal that was cut short, which keeps more of the denoiser's bias.
 _CUT_SHORT = 0.075
-# Starts that differ by less than this have found the same object, if not its detail.
-_ALIKE = 0.45
+# If no start comes this near to the best, the search is made again at the next size.
+_NEARLY_CLEAR = 0.225
 # Shrink-wrap's largest and least area, as shares of the image; then the spread of its second try.
 _AREAS = 0.6, 0.07
 _AREA_SPREAD = 1.3
@@ -114,6 +114,11 @@ def _over_half(size: Sequence[int], generator: torch.Generator) -> Tensor:
     return outer_sum(map(torch.mul, places, normal / normal.norm())) > -_OVER_HALF
 
 
+def _anneal(ends: tuple[float, float], count: int, like: Tensor) -> Tensor:
+    """The denoiser's noise levels over an anneal, as a column."""
+    return like.new_tensor(np.geomspace(*ends, count))[:, None]
+
+
 class ShrinkWrapStart(HIOStart):
     """For one frame at a time. A support that it finds is centred, and left in the state."""
 
@@ -150,7 +155,7 @@ class ShrinkWrapStart(HIOStart):
         first, *later = self._searches
         found, is_clear = self._by_denoiser(first, y, generator)
         has_all_starts = later[0].hio.field.shape[1] == first.hio.field.shape[1] > _FINALISTS
-        if has_all_starts and not found.best(3).differences().min() < _ALIKE / 2:
+        if has_all_starts and not found.best(3).differences().min() < _NEARLY_CLEAR:
             # Strong strain has detail that the first round's pixels are too large for.
             first = later[0]
             found, is_clear = self._by_denoiser(first, y, generator)
@@ -226,19 +231,16 @@ class ShrinkWrapStart(HIOStart):
         allowed = search.allowed.clone()
         self._randomise(hio, generator)
         length = self._course.first_leg
-        sigmas = y.new_tensor(np.geomspace(*self._course.first_sigmas, _FIRST_LEGS * length))[
-            :, None
-        ]
+        sigmas = _anneal(self._course.first_sigmas, _FIRST_LEGS * length, y)
         if self._course.follows_body:
             heights = modulus(self._centred(search, search.run(sigmas[:length], rms))).flatten(2)
             filled = heights.sum(2).square() / heights.square().sum(2) / math.prod(search.size)
             self._contrast = float(filled.max().rsqrt().nan_to_num(1))
         unit, measured = self._contrast * rms, hio.y.clone()
-        if self._course.deblurs and self._operator.finds_support:
-            # The object is taken to be a ball.
-            width = (math.prod(search.size) / self._contrast**2 * 6 / math.pi) ** (
-                1 / len(search.size)
-            )
+        if self._operator.finds_support:
+            # The object is taken to be a disc or a ball.
+            axes = len(search.size)
+            width = (math.prod(search.size) / self._contrast**2 * 2 * axes / math.pi) ** (1 / axes)
             self._deblurring = Deblurring([side / width for side in hio.detector])
         kept = _Candidates(hio.field.clone(), y.new_full(hio.field.shape[:2], math.inf))
         for anneal in range(_MOST_ANNEALS):
@@ -253,7 +255,7 @@ class ShrinkWrapStart(HIOStart):
                 fields = self._centred(search, search.run(leg, unit))
                 differences = _Candidates(fields, hio.misfit(fields)).differences()
                 # Any blur helps an image that is still wrong, and would then keep it so.
-                if self._deblurring and differences.median() < _ALIKE:
+                if self._deblurring and differences.median() < self._course.alike:
                     self._deblurring.refit(measured, intensity := hio.intensity(fields))
                     hio.y.copy_(self._deblurring.sharpened(measured, intensity))
                 if is_clear := bool(differences.median() < _CLEAR_DIFFERENCE):
@@ -316,9 +318,7 @@ class ShrinkWrapStart(HIOStart):
         if self._deblurring and self._deblurring.sds.any():
             hio.y.copy_(self._deblurring.sharpened(hio.y, hio.intensity(fields)))
         length = self._course.later_leg
-        sigmas = y.new_tensor(np.geomspace(*self._course.later_sigmas, _LATER_LEGS * length))[
-            :, None
-        ]
+        sigmas = _anneal(self._course.later_sigmas, _LATER_LEGS * length, y)
         for leg in sigmas.split(length):
             if found.areas is not None:
                 inside = brightest(fields, found.areas * math.prod(hio.detector))
