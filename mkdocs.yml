@@ -6,6 +6,7 @@ nav:
   - Holograms: holograms.md
   - Scans: scans.md
   - Fourier ptychography: fourier.md
+  - Bragg peaks: bragg.md
   - Live runs: live.md
   - Python: python.md
   - Command line: command-line.md

@@ -4,6 +4,7 @@ python -m benchmarks.quality.crystals
 """
 
 import argparse
+import itertools
 import time
 import warnings
 from collections.abc import Iterator, Sequence
@@ -91,6 +92,19 @@ def snr(image: Any, truth: Any) -> float:
     return float(
         20 * np.log10(np.linalg.norm(truth) / np.linalg.norm(aligned(image, truth) - truth))
     )
+
+
+def by_halves(counts: Any, share: float, preset: Any) -> tuple[float, float]:
+    """Over three seeds: the least match with photons that were not used, and SNR between two."""
+    half = np.random.default_rng(0).binomial(counts, 0.5)
+    y = np.sqrt(np.random.default_rng(1).binomial(half, 2 * share), dtype=np.float32)
+    operator = fastecpr.OSF([side // 2 for side in y.shape], support="auto", domain="complex")
+    results = [fastecpr.reconstruct(y, operator, preset=preset, seed=seed) for seed in range(3)]
+    unused = counts - half
+    is_outside = ndimage.uniform_filter(unused.astype(float), 7) < 50
+    predictions = (np.roll(abs(operator.forward(r.image)), r.center, (0, 1, 2)) for r in results)
+    match = min(np.corrcoef(x[is_outside], unused[is_outside] ** 0.5)[0, 1] for x in predictions)
+    return match, min(snr(a.image, b.image) for a, b in itertools.combinations(results, 2))
 
 
 def rows(

@@ -8,7 +8,16 @@ import numpy as np
 
 import fastecpr
 from benchmarks.images import ALPHAS, measure, read_images
-from benchmarks.quality import _leds, _scans, _specimens, denoising, objects, scans, verdicts
+from benchmarks.quality import (
+    _leds,
+    _scans,
+    _specimens,
+    crystals,
+    denoising,
+    objects,
+    scans,
+    verdicts,
+)
 from benchmarks.quality.holograms import gerchberg_saxton
 from benchmarks.quality.photographs import trust
 
@@ -121,7 +130,20 @@ def _fourier(data: Path) -> Rows:
     for name, what in (("blood", "in focus"), ("blood-defocused", "out of focus")):
         file = dict(np.load(data / "measured" / f"{name}.npz"))
         cells = (_leds.predicted(file, preset, every) for preset in PRESETS for every in (1, 4))
-        yield [what, *(f"{bright:.2f}, {dark:.2f}" for bright, dark in cells)]
+        yield [what, *(f"{bright:.3f}, {dark:.3f}" for bright, dark in cells)]
+
+
+def _crystals(data: Path) -> Rows:
+    # Without the seconds, so that other tables can be measured at the same time.
+    yield from (row[:-1] for row in (crystals.HEADINGS, *crystals.rows("fast", range(3))))
+
+
+def _peak(data: Path) -> Rows:
+    yield ["share of the photons", "correlation with the other half", "least SNR between seeds"]
+    counts = np.load(data / "measured" / "crystal.npz")["counts"]
+    for share in (0.5, 0.01):
+        match, agreement = crystals.by_halves(counts, share, "fast")
+        yield [f"{share:.0%}", f"{match:.3f}", f"{agreement:.1f} dB"]
 
 
 def _generated_scans(data: Path) -> Rows:
@@ -154,6 +176,7 @@ def _measured(data: Path) -> Rows:
         ("ring.h5", "laser pattern", {"dataset": "/real", "valid": "/mask", "intensity": False}),
         ("slits.tif", "laser pattern", {"domain": "complex"}),
         ("rod.npz", "X-ray laser pulse", {"dataset": "intensities"}),
+        ("crystal.npz", "Bragg peak", {"dataset": "counts", "rocking_curve": True}),
         ("beads.npz", "11 holograms", beads | {"dataset": "holograms"}),
         ("sphere.npz", "hologram", sphere | {"dataset": "hologram"}),
         ("worm.npz", "hologram", worm | {"dataset": "hologram"}),
@@ -203,6 +226,8 @@ TABLES = {
     "scans": _generated_scans,
     "star": _star,
     "fourier": _fourier,
+    "crystals": _crystals,
+    "peak": _peak,
     "measured": _measured,
     "verdicts": _verdicts,
     "spread": _spread,

@@ -30,6 +30,11 @@ def _speed(data: Path) -> Rows:
         "OSF": functools.partial(solve, "osf"),
         "two holograms": functools.partial(_tracked, "hologram"),
         "a scan of 80 frames of 40x40": functools.partial(_tracked, "scan"),
+        "a flawed pattern of 384x448, with no support": functools.partial(
+            _tracked, "flawed pattern"
+        ),
+        "49 frames of 64x64 under LEDs": functools.partial(_tracked, "fourier"),
+        "a Bragg peak of 64x64x64": functools.partial(_tracked, "bragg"),
     }.items():
         row = [name]
         for preset in PRESETS:

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from benchmarks.quality._scans import Scan
+from benchmarks.quality.crystals import snr
 from benchmarks.quality.objects import object_psnr
 from fastecpr import read
 from fastecpr._cli import main
@@ -72,6 +73,13 @@ def test_the_tutorials_scan(run):
     made = run("make_scan.py")
     assert main(["reconstruct", "scan.cxi", "--preset", "fast", "-o", "object.cxi"]) == 0
     assert Scan(None, made["positions"], None, made["sample"]).snr(read("object.cxi")) > 13
+
+
+def test_the_tutorials_crystal(run):
+    truth = run("make_crystal.py")["crystal"]
+    flags = "--intensity --rocking-curve --preset fast -o crystal.npy"
+    assert main(["reconstruct", "rocking", *flags.split()]) == 0
+    assert snr(read("crystal.npy"), truth) > 20
 
 
 def test_a_pretrained_diffusion_model_beats_the_shipped_prior_on_its_own_kind(run):
