@@ -86,9 +86,12 @@ def _diagnosis(cleaned: Cleaned, outcome: Outcome | None) -> tuple[Finding, ...]
         f"{source.hot_pixels} hot pixels or cosmic rays are left out"
         + ", over all frames" * (source.y.ndim > 3),
     )
+    widths = " x ".join(f"{sd:.2g}" for sd in source.blur or ())
+    blur = Finding("blur", "found", f"the pattern is blurred, with an SD of {widths} pixels")
     return (
         *source.notes,
         *[hot] * bool(source.hot_pixels),
+        *[blur] * any(source.blur or ()),
         *outcome.findings,
     )
 

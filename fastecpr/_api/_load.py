@@ -44,6 +44,7 @@ _COMMON = (
     ),
     *("intensity", "valid", "bad", "dark", "saturation", "alpha", "noise_std"),
     *("center", "beamstop", "background", "keep_hot_pixels", "full_size", "separate_frames"),
+    "coherent",
     *FAR_FIELD_OPTIONS,
     *NEAR_FIELD_OPTIONS,
 )
@@ -167,6 +168,7 @@ def set_up(frames: Frames, known: Description, options: Options) -> Setup:
             hot_pixels="keep_hot_pixels" not in options,
             beamstop=options.get("beamstop"),
             reduce="full_size" not in options,
+            blur="coherent" not in options,
         ),
         center=center,
         known=known,

@@ -213,6 +213,7 @@ def _reconstruct(parser: ArgumentParser) -> None:
         help="stray intensity: a number or an ARRAY; 0 for none (default: found)",
     )
     data.add_argument("--keep-hot-pixels", action="store_true", help="do not look for outliers")
+    data.add_argument("--coherent", action="store_true", help="look for no partial coherence")
     data.add_argument("--full-size", action="store_true", help="do not bin or crop the pattern")
     data.add_argument("--channel-axis", type=int, metavar="AXIS", help="where colour is")
     data.add_argument("--channel", type=int, metavar="N", help="the one colour to use; 0 is red")

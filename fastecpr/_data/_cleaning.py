@@ -56,6 +56,7 @@ class Raw:
     saturation: Tensor | None = None
     beamstop: float | None = None
     finds_outliers: bool = True
+    finds_blur: bool = True
     # Whether the pattern may be binned and cropped.
     may_reduce: bool = True
     # Those that a solve has shown.

@@ -45,6 +45,8 @@ class Frame:
     fitted: Model | None = None
     # Whether it takes a course of its own, and so cannot share an engine with other frames.
     alone: bool = False
+    # Whether its start may take up a blur, which otherwise is fitted only to a finished image.
+    starts_blurred: bool = False
 
     @property
     def reduction(self) -> Reduction | None:

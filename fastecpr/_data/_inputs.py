@@ -94,6 +94,7 @@ class Inputs:
             beamstop=flaws.beamstop,
             # A user's channel describes the readings as they are.
             finds_outliers=flaws.hot_pixels and channel is None,
+            finds_blur=flaws.blur and channel is None and not (learnt and learnt.blur is None),
             may_reduce=flaws.reduce and channel is None,
             scale=data_range and data_range * operator.gain,
             learnt=learnt,

@@ -110,6 +110,10 @@ class _Regression:
         # The least that a term must explain.
         self.least = _SIGNIFICANT * self.total / max(len(self.errors), 1)
 
+    def counts(self, explained: float, is_known: bool) -> bool:
+        """Once a flaw is known to be there, a small step does no harm."""
+        return explained > (self.least / 10 if is_known else self.least)
+
     def sampled(self, values: Tensor) -> Tensor:
         return values.flatten()[self.places].double()
 
@@ -126,8 +130,7 @@ def _offset(frame: Frame, image: Tensor, fit: _Regression) -> tuple[Place, float
     slopes = [(fit.sampled(frame.predicted(image, to)) - fit.own) / _PROBE for to in moved]
     terms = torch.stack(slopes) * fit.weights
     step, explained = fit.solve(terms)
-    # Once it is off the pixel, a small step does no harm.
-    if not explained > (fit.least / 10 if any(offset) else fit.least):
+    if not fit.counts(explained, any(offset)):
         return None
     fit.errors -= step @ terms
     return tuple(np.add(offset, step.clamp(-0.5, 0.5).tolist()).tolist()), explained
@@ -167,7 +170,7 @@ def _background(
     stands_out = before is not None or sample.median() > _false_light(frame, image, noise)
     # A pattern that is flat all over is a point's.
     leaves_object = sample.sum() < _MOST_BACKGROUND * fit.seen.sum()
-    if not (explained > fit.least and stands_out and leaves_object):
+    if not (fit.counts(explained, before is not None) and stands_out and leaves_object):
         return None
     found = y.new_zeros(()) if before is None else before
     for weight, shape in zip(step, _background_shapes(crossed(lines)), strict=False):

@@ -101,9 +101,8 @@ def refine_detector(
     given_noise = outcome.frame.noise
     # Stray light is weighed only once there is an image, and a first support is a loose one.
     unsettled = outcome.frame.has_stray_light or outline is not None
-    is_resumed, may_blur, is_blur_judged = False, outline is not None, False
-    if (learnt := outcome.frame.source.raw.learnt) is not None:
-        may_blur, is_blur_judged = learnt.blur is not None, True
+    raw, is_resumed = outcome.frame.source.raw, False
+    may_blur, is_blur_judged = raw.finds_blur and outline is not None, raw.learnt is not None
     for _ in range(_MOST_ROUNDS):
         frame = outcome.frame
         if session.tally.stopped or (_looks_clean(outcome) and not (unsettled or always_looks)):

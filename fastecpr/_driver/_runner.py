@@ -134,12 +134,12 @@ class Runner:
         if self.engine.transform.has_start:
             return self.call("start", lambda: self.readings.begin(None))
         start = self.engine.start
+        # A solve that is not checked is of readings that were drawn.
+        start.may_blur = self.checks and self.frames[0].starts_blurred
         images = self._start = start(self._generator)
         if start.rivals is not None and not self._has_run:
             self.rivals = [Rivals(each, start.rivals_detector) for each in start.rivals]
-        # A solve that is not checked is of readings that were drawn, and a channel is a whole
-        # model.
-        if start.blur and self.checks and self.engine.problem.channel is None:
+        if start.blur:
             self._reload([under_blur(self.frames[0], start.blur, images[0])])
         return images
 

@@ -24,6 +24,7 @@ class Detector(Group):
             number or an array of the detector's shape, and `math.inf` says that there are none.
         beamstop: the radius, in pixels around the beam, within which nothing was measured.
         reduce: whether a pattern may be binned and cropped to what its object needs.
+        blur: whether to look for the blur of partial coherence, where the support is to be found.
     """
 
     background: Any = None
@@ -31,9 +32,10 @@ class Detector(Group):
     saturation: Any = None
     beamstop: float | None = None
     reduce: bool = True
+    blur: bool = True
 
     def __post_init__(self) -> None:
-        for name in ("hot_pixels", "reduce"):
+        for name in ("hot_pixels", "reduce", "blur"):
             self._require(name, getattr(self, name) in (True, False), "True or False")
         radius = self.beamstop
         usable = radius is None or (isinstance(radius, Real) and 0 <= radius < math.inf)

@@ -30,9 +30,9 @@ def checked_size(shape: Sequence[int], name: str, may_be_volume: bool = False) -
     sides = list(shape) if hasattr(shape, "__len__") else []
     are_sides = all(isinstance(side, Integral) and side > 0 for side in sides)
     if not (are_sides and 2 <= len(sides) <= 2 + may_be_volume):
-        volume = ", or three for a volume" if may_be_volume else "; only OSF takes volumes"
+        volume = " or a volume's three" if may_be_volume else " (only OSF takes volumes)"
         raise ValueError(
-            f"{name} must be two positive integers (height, width), not {shape!r}{volume}; "
+            f"{name} must be two positive integers (height, width){volume}, not {shape!r}; "
             "for colour, give the Solver a channel_axis"
         )
     return tuple(map(int, sides))

@@ -13,6 +13,8 @@ class Start:
 
     # From the corner of the readings to zero frequency; the engine sets it for each solve.
     offset: Place = ()
+    # Whether it may look for partial coherence.
+    may_blur = False
     # From the last call, if it had several random starts: the images (frames, count, planes, h, w)
     # of the last few, the best first, and the size of the detector that they were for.
     rivals: Tensor | None = None

@@ -6,9 +6,7 @@ import numpy as np
 import pytest
 
 from benchmarks.quality.objects import isolated_object, object_psnr, record
-from fastecpr import OSF, Solver
-from fastecpr._driver import _refinement
-from fastecpr._experiments._osf._deblurring import Deblurring
+from fastecpr import OSF, Detector, Solver
 from fastecpr._experiments._osf._hio_start import HIOStart
 from fastecpr._experiments._osf._shrinkwrap import ShrinkWrapStart
 
@@ -27,14 +25,23 @@ def pattern(seed, flaws=(), blur=0, domain="nonnegative"):
     return truth, np.sqrt(counts), beam
 
 
-def test_a_blur_is_fitted_only_where_there_is_one(monkeypatch):
+def test_a_blur_is_fitted_only_where_there_is_one():
     truth, y, _ = pattern(0, blur=0.12)
     fitted = solver()(y)
     np.testing.assert_allclose(fitted._evidence.learnt.blur, 0.12 * np.divide(DETECTOR, 28), 0.35)
-    assert solver()(pattern(0)[1])._evidence.learnt.blur is None
-    monkeypatch.setattr(_refinement, "blurred", lambda *_: None)
-    monkeypatch.setattr(Deblurring, "refit", lambda *_: None)
-    assert object_psnr(fitted.image, truth) > object_psnr(solver()(y).image, truth) + 3
+    coherent = solver()(y, detector=Detector(blur=False))
+    assert object_psnr(fitted.image, truth) > object_psnr(coherent.image, truth) + 3
+    codes = [{finding.code for finding in each.diagnosis} for each in (fitted, coherent)]
+    assert ["blur" in each for each in codes] == [True, False]
+
+
+@pytest.mark.parametrize("kind", ["solid", "holes", "bars"])
+def test_a_priors_bias_is_not_taken_for_a_blur(kind):
+    truth = isolated_object(0, kind, 28, False)
+    y = np.sqrt(record(truth, DETECTOR, 1e7, (), 0)[0])
+    result = solver()(y)
+    assert result._evidence.learnt.blur is None
+    np.testing.assert_array_equal(result.image, solver()(y, detector=Detector(blur=False)).image)
 
 
 def test_a_widely_saturated_centre_off_centre_on_an_oblong_camera():

@@ -17,10 +17,11 @@ from fastecpr._physics._spectrum import SHELLS, radii
 DETECTOR = 96, 96
 
 
-def solve(truth, blur=0, preset="fast"):
+def solve(truth, blur=0, preset="fast", **known):
     domain = "complex" if np.iscomplexobj(truth) else "nonnegative"
     counts = record(truth, DETECTOR, 1e7, (), 0, blur)[0]
-    return Solver(OSF((48, 48), support="auto", domain=domain), preset=preset)(np.sqrt(counts))
+    solver = Solver(OSF((48, 48), support="auto", domain=domain), preset=preset)
+    return solver(np.sqrt(counts), **known)
 
 
 @pytest.mark.parametrize(
@@ -41,7 +42,7 @@ def test_a_support_of_several_parts_is_found(kind, is_complex):
 @pytest.mark.filterwarnings("ignore:1 hot pixels")
 def test_a_good_image_converges_where_the_model_is_not_exact():
     truth = isolated_object(1, "parts", 28, False)
-    result = solve(truth, blur=0.15)
+    result = solve(truth, blur=0.15, detector=fastecpr.Detector(blur=False))
     assert object_psnr(result.image, truth) > 25
     assert result.residual > 1.5 * 0.5, "far above the photon noise"
     assert (result.converged, result.failed, result.stalled) == (True, False, False)

@@ -72,7 +72,7 @@ def test_noise_share_is_the_variance_that_the_denoiser_sees(coded):
 @pytest.mark.parametrize(
     ("build", "message"),
     [
-        (lambda: fastecpr.OSF((8, 8, 3)), "two positive integers"),
+        (lambda: fastecpr.OSF((8, 8, 8, 3)), "two positive integers"),
         (lambda: fastecpr.OSF(8), "two positive integers"),
         (lambda: fastecpr.OSF((0, 8)), "two positive integers"),
         (lambda: fastecpr.OSF((8.5, 8)), "two positive integers"),

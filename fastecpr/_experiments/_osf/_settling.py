@@ -16,13 +16,15 @@ from fastecpr._experiments._osf._model import Oversampled
 from fastecpr._experiments._osf._outline import outline, smooth_modulus
 from fastecpr._experiments._osf._search import INEXACT
 from fastecpr._experiments._osf._sizing import reduced
-from fastecpr._experiments._osf._trust import weigh_evidence
+from fastecpr._experiments._osf._trust import STALLED, weigh_evidence
 from fastecpr._physics._spectrum import ramp
 
 _MORE_ROOM = 1.3
 _ABOVE_GHOSTS = 5
 # A stalled image whose starts agree less than this is searched for again.
 _DOUBTFUL = 0.7
+# A residual of this many noise SDs may hide a blur, which must then leave at most this share of it.
+_ABOVE_NOISE, _WORTH_A_BLUR = 1.1, 0.97
 
 
 def _support_around(frame: Frame, before: Outcome) -> Tensor:
@@ -48,6 +50,14 @@ def _without_roots(outcome: Outcome) -> Outcome:
     return replace(outcome, frame=replace(outcome.frame, source=replace(source, notes=notes)))
 
 
+def _may_hide_blur(outcome: Outcome) -> bool:
+    """An image can take up much of a blur that its search did not allow for."""
+    frame = outcome.frame
+    is_high = outcome.residual > _ABOVE_NOISE * outcome.noise.variance**0.5
+    is_untried = frame.source.raw.finds_blur and not frame.starts_blurred
+    return is_high and is_untried and not outcome.noise_is_fitted
+
+
 def settled(operator: Oversampled, outcome: Outcome, session: Session) -> Outcome:
     """The outcome under the best model of the detector, with its verdict."""
     finds_support, given_noise = operator.finds_support, session.first.noise
@@ -63,16 +73,23 @@ def settled(operator: Oversampled, outcome: Outcome, session: Session) -> Outcom
     if not finds_support or session.tally.stopped:
         return first
     agreement = first.figures.get("agreement", 1)
-    if first.converged and not (first.figures.get("stalled") and agreement < _DOUBTFUL):
+    is_doubtful = STALLED in first.findings and agreement < _DOUBTFUL
+    tries_blur = _may_hide_blur(first)
+    if first.converged and not (is_doubtful or tries_blur):
         return _without_roots(first)
     # Counts that were taken for amplitudes fail again, however much room they get.
     if not first.converged and may_be_counts(first.frame):
         return first
     # The object may be larger than it seemed. And by now the detector's flaws are known.
-    frame = reduced(operator, replace(first.frame, noise=given_noise, init=None), _MORE_ROOM)
+    room = _MORE_ROOM if is_doubtful or not first.converged else 1
+    frame = reduced(operator, replace(first.frame, noise=given_noise, init=None), room)
+    frame = replace(frame, starts_blurred=frame.starts_blurred or tries_blur)
     second = weighed(session.solve(frame, reseed=1))
-    # More room lets any image fit somewhat better.
-    is_better = second.converged or 2 * second.relative_residual < first.relative_residual
+    is_surer = second.figures.get("agreement", 0) > agreement
+    left = second.relative_residual / first.relative_residual
     if first.converged:
-        is_better = second.converged and second.figures["agreement"] > agreement
+        is_better = second.converged and ((is_doubtful and is_surer) or left < _WORTH_A_BLUR)
+    else:
+        # More room lets any image fit somewhat better.
+        is_better = second.converged or left < 0.5 or (is_surer and second.predicts)
     return _without_roots(second if is_better else first)

@@ -237,7 +237,7 @@ class ShrinkWrapStart(HIOStart):
             filled = heights.sum(2).square() / heights.square().sum(2) / math.prod(search.size)
             self._contrast = float(filled.max().rsqrt().nan_to_num(1))
         unit, measured = self._contrast * rms, hio.y.clone()
-        if self._operator.finds_support:
+        if self._operator.finds_support and self.may_blur:
             # The object is taken to be a disc or a ball.
             axes = len(search.size)
             width = (math.prod(search.size) / self._contrast**2 * 2 * axes / math.pi) ** (1 / axes)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 from torch import Tensor
 
@@ -66,9 +67,10 @@ def reduced(operator: Oversampled, frame: Frame, room: float = 1) -> Frame:
         init = reduction.shrink(init)
     support = outline(init) if init is not None and operator.finds_support else None
     y = without_image(source, reduction)
-    return Frame(
-        source, operator, reduction, y, frame.noise, init, support, alone=operator.stalls_hio
-    )
+    made = Frame(source, operator, reduction, y, frame.noise, init, support)
+    # In a plane, a prior's bias passes for a blur. So one is first taken to be coherent.
+    expects_blur = source.raw.finds_blur and (operator.axes > 2 or source.blur is not None)
+    return replace(made, alone=operator.stalls_hio, starts_blurred=expects_blur)
 
 
 def smallest_operator(operator: Oversampled) -> Oversampled | None:

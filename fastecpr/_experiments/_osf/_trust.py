@@ -33,7 +33,7 @@ _EXACT = 2e-3
 _COLLAPSED = 0.25
 # An image is undetermined if the gaps leave an error of this share of its energy.
 _UNDETERMINED = 0.01
-_STALLED = Finding(
+STALLED = Finding(
     "stalled", "doubt", "part of the pattern fits badly", "look for stripes, and try another --seed"
 )
 _HIDDEN_CENTER = Finding(
@@ -105,5 +105,5 @@ def weigh_evidence(outcome: Outcome, finds_support: bool, noise_is_given: bool) 
     if converged and figures["stalled"]:
         is_harmless = model_limited and outcome.score is not None and outcome.score.is_beyond_doubt
         # Where the model is the limit, some region of a measured pattern always fits worst.
-        findings.append(_STALLED._replace(kind="found", remedy="") if is_harmless else _STALLED)
+        findings.append(STALLED._replace(kind="found", remedy="") if is_harmless else STALLED)
     return replace(outcome, converged=converged, figures=figures).with_findings(findings)
