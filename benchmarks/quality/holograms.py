@@ -83,7 +83,7 @@ def _pyholoscope(y: np.ndarray, numbers: np.ndarray, sign: int) -> np.ndarray:
     return _inner(pyholoscope.refocus(wide, propagator, cuda=False))
 
 
-def _contenders(shape: tuple[int, ...], numbers: np.ndarray) -> Iterator[Contender]:
+def contenders(shape: tuple[int, ...], numbers: np.ndarray) -> Iterator[Contender]:
     partial = functools.partial
     operator = fastecpr.NearField(shape, fresnel_numbers=numbers)
     for preset in ("fast", "accurate"):
@@ -120,7 +120,7 @@ def _compare(
 ) -> None:
     curves: dict[str, list[tuple[float, float]]] = {}
     print_table([title, "setting", *names, "ms"])
-    for method, setting, ways in _contenders(cases[0][0].shape[1:], numbers):
+    for method, setting, ways in contenders(cases[0][0].shape[1:], numbers):
         ways[0](cases[0][0])
         best = []
         for y, score in cases:

@@ -12,7 +12,7 @@ from benchmarks.speed.bench_verdict import check_cost
 from benchmarks.speed.cases import best_seconds, one_pass, solve
 
 
-def _time(seconds: float) -> str:
+def in_words(seconds: float) -> str:
     return f"{1e3 * seconds:.0f} ms" if seconds < 0.3 else f"{seconds:.1f} s"
 
 
@@ -43,7 +43,7 @@ def _speed(data: Path) -> Rows:
             times = np.array(
                 [(best_seconds(run, 2), best_seconds(reference, 1)) for _ in range(turns)]
             )
-            row += [_time(np.median(times[:, 0])), f"{np.median(times[:, 0] / times[:, 1]):.2g}"]
+            row += [in_words(np.median(times[:, 0])), f"{np.median(times[:, 0] / times[:, 1]):.2g}"]
         yield row
 
 

@@ -105,7 +105,7 @@ class _PlugAndPlay:
         return functools.partial(self, calls=calls, **chosen)
 
 
-def _contenders(kind: str, tuning: list[Case]) -> Iterator[tuple[str, str, Solve]]:
+def contenders(kind: str, tuning: list[Case]) -> Iterator[tuple[str, str, Solve]]:
     like, plain = tuning[0], {"kernels": "torch", "runtime": "torch"}
     for preset in ("fast", "accurate"):
         yield "fastecpr", preset, _ours(like, preset=preset)
@@ -131,7 +131,7 @@ def _seconds(function: Callable[[], Any]) -> tuple[float, Any]:
 def _compare(kind: str, cases: list[Case], tuning: list[Case], path: Path) -> None:
     curves: dict[str, list[tuple[float, float]]] = {}
     print_table([f"{kind.upper()}, alpha {cases[0].alpha}", "setting", "PSNR", "ms"])
-    for name, setting, solve in _contenders(kind, tuning):
+    for name, setting, solve in contenders(kind, tuning):
         runs = [_seconds(functools.partial(solve, case)) for case in cases]
         psnr = np.mean([case.score(run[1]).psnr for case, run in zip(cases, runs, strict=True)])
         seconds = np.median([run[0] for run in runs])

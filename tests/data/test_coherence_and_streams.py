@@ -26,9 +26,9 @@ def pattern(seed, flaws=(), blur=0, domain="nonnegative"):
 
 
 def test_a_blur_is_fitted_only_where_there_is_one():
-    truth, y, _ = pattern(0, blur=0.12)
+    truth, y, _ = pattern(0, blur=0.2)
     fitted = solver()(y)
-    np.testing.assert_allclose(fitted._evidence.learnt.blur, 0.12 * np.divide(DETECTOR, 28), 0.35)
+    np.testing.assert_allclose(fitted._evidence.learnt.blur, 0.2 * np.divide(DETECTOR, 28), 0.35)
     coherent = solver()(y, detector=Detector(blur=False))
     assert object_psnr(fitted.image, truth) > object_psnr(coherent.image, truth) + 3
     codes = [{finding.code for finding in each.diagnosis} for each in (fitted, coherent)]

@@ -7,6 +7,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from fastecpr._base._arrays import modulus
 from fastecpr._data._frame import Frame
 from fastecpr._driver._outcome import Outcome
 from fastecpr._driver._refinement import refine_detector
@@ -25,6 +26,8 @@ _ABOVE_GHOSTS = 5
 _DOUBTFUL = 0.7
 # A residual of this many noise SDs may hide a blur, which must then leave at most this share of it.
 _ABOVE_NOISE, _WORTH_A_BLUR = 1.1, 0.97
+# In noise SDs: about two photons.
+_LIT = 3
 
 
 def _support_around(frame: Frame, before: Outcome) -> Tensor:
@@ -52,10 +55,14 @@ def _without_roots(outcome: Outcome) -> Outcome:
 
 def _may_hide_blur(outcome: Outcome) -> bool:
     """An image can take up much of a blur that its search did not allow for."""
-    frame = outcome.frame
-    is_high = outcome.residual > _ABOVE_NOISE * outcome.noise.variance**0.5
-    is_untried = frame.source.raw.finds_blur and not frame.starts_blurred
-    return is_high and is_untried and not outcome.noise_is_fitted
+    frame, noise_sd = outcome.frame, outcome.noise.variance**0.5
+    if outcome.noise_is_fitted or frame.starts_blurred or not frame.source.raw.finds_blur:
+        return False
+    y = frame.ideal_readings(outcome.image)
+    predicted = modulus(frame.operator.predict(outcome.image, frame.offset))
+    # Dark readings of counts have less than the noise's SD, and would hide the misfit of the rest.
+    lit = (y >= 0) & (predicted > _LIT * noise_sd)
+    return bool((y - predicted)[lit].square().mean().sqrt() > _ABOVE_NOISE * noise_sd)
 
 
 def settled(operator: Oversampled, outcome: Outcome, session: Session) -> Outcome:
