@@ -137,8 +137,11 @@ def given_image(frame: Frame, image: Tensor) -> Frame:
         return replace(frame, y=without_image(source, reduction), stray=None)
     measured = source.y >= 0
     expected = frame.predicted(image) + (0 if source.background is None else source.background)
-    stacked = torch.stack([source.y.square(), expected, measured]).mul_(measured)
-    seen, expected, covered = reduction.summed(stacked, source.offset) if reduction else stacked
+    # One at a time, since a volume's are large.
+    seen, expected, covered = (
+        reduction.summed(each, source.offset) if reduction else each
+        for each in (source.y.square().mul_(measured), expected.mul_(measured), measured.float())
+    )
     ideal = power(frame.operator.predict(image, frame.offset))
     # Binning anew is slow, and only lower bounds need it.
     y = without_image(source, reduction) if source.saturated or not reduction else frame.y

@@ -4,15 +4,27 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 
+import torch
 from torch import Tensor
 
 from fastecpr._physics._spectrum import blur, last_axes
 
+# So many readings are blurred at a time, which bounds the memory of a volume's.
+_AT_ONCE = 1 << 18
+
 
 def smeared(intensity: Tensor, sds: Sequence[float]) -> Tensor:
     """`sds` are in pixels, one for each axis."""
-    # In single precision, the peak's rounding would swamp the faint fringes.
-    return blur(intensity.double(), 1, sds).to(intensity).clamp_(min=0)
+    result = intensity.clone()
+    for axis, sd in zip(last_axes(len(sds)), sds, strict=True):
+        lines = result.movedim(axis, -1)
+        count = max(_AT_ONCE * lines.shape[-2] // lines.numel(), 1)
+        for some in lines.split(count, -2) if sd else ():
+            # In single precision, the peak's rounding would swamp the faint fringes.
+            some.copy_(
+                blur(some.to(torch.float64, memory_format=torch.contiguous_format), sd, (1,))
+            )
+    return result.clamp_(min=0)
 
 
 def smear_slopes(intensity: Tensor, axes: int) -> Iterator[Tensor]:
