@@ -25,6 +25,9 @@ from fastecpr._files._writers import Origin
 from fastecpr._options._settings import Settings
 from fastecpr._physics._model import Estimating, Model
 
+# A blur of less, in pixels, is not worth a word.
+_NOTABLE_BLUR = 0.2
+
 
 def _restored(inputs: Inputs, images: Mapping[int, tuple[Frame, Tensor]]) -> Tensor:
     by_frame = {index: frame.in_user_units(image) for index, (frame, image) in images.items()}
@@ -91,7 +94,7 @@ def _diagnosis(cleaned: Cleaned, outcome: Outcome | None) -> tuple[Finding, ...]
     return (
         *source.notes,
         *[hot] * bool(source.hot_pixels),
-        *[blur] * any(source.blur or ()),
+        *[blur] * (max(source.blur or [0]) > _NOTABLE_BLUR),
         *outcome.findings,
     )
 

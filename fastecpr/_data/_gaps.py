@@ -15,6 +15,8 @@ from fastecpr._base._findings import Finding
 _LEAST_PLATEAU = 6
 # The mean amplitude around a saturated patch is at least this share of the ceiling.
 _BRIGHT_RIM = 0.3
+# A large stack is looked at so many readings at a time.
+_AT_ONCE = 1 << 22
 
 
 def type_ceiling(array: Array) -> float:
@@ -41,8 +43,10 @@ def find_gaps(y: Tensor, ceiling: float, seeks_plateau: bool = True) -> Tensor |
         and high > 0
         and seeks_plateau
     ):
-        below = torch.where(top, 0, y)
-        if count > 2 * int((below == below.max()).sum()) and y.unique().numel() > 64:
+        parts = y.flatten().split(_AT_ONCE)
+        below = max(float(torch.where(part == high, 0, part).max()) for part in parts)
+        sample = y.flatten()[:: len(parts) | 1]
+        if count > 2 * int((y == below).count_nonzero()) and sample.unique().numel() > 64:
             gaps = top if gaps is None else gaps | top
     return gaps if gaps is not None and gaps.any() else None
 

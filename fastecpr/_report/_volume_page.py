@@ -41,5 +41,5 @@ def draw_volume_page(record: Record, patterns: Patterns | None) -> Figure:
             down, across = (f"{name} ({unit})" for name in names if name != names[axis])
             shown = axes.imshow(cut, extent=(0, cut.shape[1] * size, len(cut) * size, 0), **style)
             axes.set(title=f"{title}, at the middle {names[axis]}", xlabel=across, ylabel=down)
-        figure.colorbar(shown, ax=row, shrink=0.8)
+        figure.colorbar(shown, ax=row[-1], shrink=0.8)
     return with_verdict(figure, record, 170)

@@ -16,6 +16,8 @@ from fastecpr._physics._coherence import smear_slopes, smeared
 _UNEXPLAINED = 0.1
 # In speckles: the largest SD, and the largest of one step.
 _MOST, _MOST_STEP = 0.3, 0.1
+# A prior rounds an object's edges, and that passes for a blur of up to this many speckles.
+_PRIORS_OWN = 0.06
 
 
 class Deblurring:
@@ -24,6 +26,10 @@ class Deblurring:
     def __init__(self, speckle: list[float]) -> None:
         self._speckle = np.array(speckle)
         self.sds = np.zeros(len(speckle))
+
+    @property
+    def is_real(self) -> bool:
+        return bool((self.sds > _PRIORS_OWN * self._speckle).any())
 
     def refit(self, y: Tensor, intensity: Tensor) -> None:
         """One Gauss-Newton step. `y` may be half of the pattern that `intensity` predicts."""

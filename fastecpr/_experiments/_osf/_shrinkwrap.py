@@ -173,7 +173,7 @@ class ShrinkWrapStart(HIOStart):
         images = found.finalists(_FINALISTS).fields[corner(self._operator.shape)]
         self.rivals = self._operator.to_planes(images[:, :, None])
         self.rivals_detector = self._operator.measurement_shape
-        if self._deblurring and self._deblurring.sds.any():
+        if self._deblurring and self._deblurring.is_real:
             self.blur = tuple(self._deblurring.sds.tolist())
         if finds_support:
             self._state.support.copy_(outline(self.rivals[0, 0], ghosts=self._ghosts))
@@ -315,7 +315,7 @@ class ShrinkWrapStart(HIOStart):
         hio = search.hio
         rms = self._load_faded(search, y)
         fields = hio.field.copy_(resampled(found.fields, hio.detector)).clone()
-        if self._deblurring and self._deblurring.sds.any():
+        if self._deblurring and self._deblurring.is_real:
             hio.y.copy_(self._deblurring.sharpened(hio.y, hio.intensity(fields)))
         length = self._course.later_leg
         sigmas = _anneal(self._course.later_sigmas, _LATER_LEGS * length, y)
