@@ -66,10 +66,13 @@ def _last_run(session: Session) -> list[Stage]:
 
 
 def _with_or_without_blur(frame: Frame, before: Outcome, session: Session) -> tuple[Frame, Outcome]:
-    """Go on in both ways, and keep the blur only if it predicts withheld readings better."""
+    """Go on in both ways, and change `before`'s only if withheld readings are clearly for that."""
     pieces = cast(Withholding, frame.operator).withheld_pieces().long()
     network = session.problem.stages[0].denoiser.network
-    rough = [stage.replace(network=network) for stage in _last_run(session)]
+    rough = [
+        stage.replace(network=network, iterations=max(stage.iterations // 2, stage.averaged))
+        for stage in _last_run(session)
+    ]
     tried, errors = [], []
     for each in (frame, replace(frame, source=replace(frame.source, blur=None))):
         given = given_image(each, before.image)
@@ -80,7 +83,8 @@ def _with_or_without_blur(frame: Frame, before: Outcome, session: Session) -> tu
         misfits = torch.where(after.y >= 0, after.ideal_readings(outcome.image) - ideal, 0)
         errors.append(pieces.flatten().bincount(misfits.square().sum(0).flatten().cpu())[1:])
     gains = errors[1] - errors[0]
-    return tried[0] if gains.mean() > gains.std() / len(gains) ** 0.5 else tried[1]
+    doubt = gains.std() / len(gains) ** 0.5
+    return tried[0] if gains.mean() > (-doubt if before.frame.source.blur else doubt) else tried[1]
 
 
 def refine_detector(

@@ -18,6 +18,7 @@ from scipy import ndimage
 import fastecpr
 from benchmarks.quality.crystals import Condition, aligned, peak, snr
 from fastecpr import CDP, OSF, NearField, Rocking, Solver, simulate
+from fastecpr._experiments._osf._shrinkwrap import _Candidates
 from fastecpr._physics._lattice import crystal_of
 from fastecpr.denoisers._choice import shipped_denoiser
 from fastecpr.denoisers._slices import bind_any
@@ -212,3 +213,13 @@ def test_a_batch_of_volumes_with_a_blank_one_and_dask():
 def test_what_is_for_planes_refuses_volumes(build, words):
     with pytest.raises(ValueError, match=words):
         build()
+
+
+def test_starts_that_fit_alike_are_averaged_in_one_form_and_a_worse_one_is_not():
+    rng = np.random.default_rng(0)
+    first, change, worse = rng.normal(size=(3, 8, 8, 8)) + 1j * rng.normal(size=(3, 8, 8, 8))
+    second = first + 0.2 * change
+    disguised = 1j * np.roll(np.flip(second).conj(), (2, 5, 1), (0, 1, 2))
+    fields = torch.tensor(np.stack([worse, disguised, first])[None], dtype=torch.complex64)
+    mean = _Candidates(fields, torch.tensor([[2, 1.1, 1]])).mean_of_ties()[0].numpy()
+    assert np.linalg.norm(mean - (first + second) / 2) < 0.03 * np.linalg.norm(first)

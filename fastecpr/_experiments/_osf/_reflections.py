@@ -49,14 +49,44 @@ class Course(NamedTuple):
     tries_areas: bool
     # Starts that differ by less than this have found the same object, if not its detail.
     alike: float
+    # Whether the start is the mean of those that fit equally well, and not the best alone.
+    averages: bool
 
 
 # By the number of axes. A volume has more readings to an unknown, and so fewer false solutions;
 # but each iteration costs more, and its object fills less of the image.
 COURSES = {
-    2: Course("small", 36, 25, 25, 0, (0.45, 0.045), (0.4, 0.05), 0.25, 0, 0, False, True, 0.2),
+    2: Course(
+        network="small",
+        coarsest=36,
+        first_leg=25,
+        later_leg=25,
+        later_readings=0,
+        first_sigmas=(0.45, 0.045),
+        later_sigmas=(0.4, 0.05),
+        most_threshold=0.25,
+        forgetting=0,
+        ghosts=0,
+        follows_body=False,
+        tries_areas=True,
+        alike=0.2,
+        averages=False,
+    ),
     3: Course(
-        "crystal", 16, 12, 5, 1 << 21, (0.3, 0.12), (0.2, 0.1), 0.17, 0.1, 4, True, False, 0.45
+        network="crystal",
+        coarsest=16,
+        first_leg=12,
+        later_leg=5,
+        later_readings=1 << 23,
+        first_sigmas=(0.3, 0.12),
+        later_sigmas=(0.2, 0.1),
+        most_threshold=0.17,
+        forgetting=0.1,
+        ghosts=4,
+        follows_body=True,
+        tries_areas=False,
+        alike=0.45,
+        averages=True,
     ),
 }
 

@@ -65,6 +65,8 @@ _CLEAR_MISFIT = 0.05
 _CUT_SHORT = 0.075
 # If no start comes this near to the best, the search is made again at the next size.
 _NEARLY_CLEAR = 0.225
+# Squared misfits within this factor are a tie.
+_TIED = 1.2
 # Shrink-wrap's largest and least area, as shares of the image; then the spread of its second try.
 _AREAS = 0.6, 0.07
 _AREA_SPREAD = 1.3
@@ -98,6 +100,15 @@ class _Candidates(NamedTuple):
         best, *others = torch.fft.fftn(fields, fields.shape[1:])[:, None]
         gaps = [power(registered(other, best) - best).sum() for other in others]
         return (torch.stack(gaps) / power(best).sum()).sqrt() if gaps else best.real.new_zeros(1)
+
+    def mean_of_ties(self) -> Tensor:
+        """Of those that fit about as well as the best, which the readings cannot choose among."""
+        ranked = self.best()
+        is_worse = ranked.scores[0] > _TIED * ranked.scores[0, 0]
+        best, *others = (torch.fft.fftn(field)[None] for field in ranked.fields[0, ~is_worse])
+        total = sum((registered(other, best) for other in others), best)
+        mean: Tensor = torch.fft.ifftn(total[0] / (len(others) + 1))[None]
+        return mean if self.fields.is_complex() else mean.real
 
     def finalists(self, count: int) -> _Candidates:
         """The best, and then the rivals that are most like it."""
@@ -175,11 +186,15 @@ class ShrinkWrapStart(HIOStart):
         self.rivals_detector = self._operator.measurement_shape
         if self._deblurring and self._deblurring.is_real:
             self.blur = tuple(self._deblurring.sds.tolist())
-        if finds_support:
-            self._state.support.copy_(outline(self.rivals[0, 0], ghosts=self._ghosts))
+        image = images[:, 0]
+        if self._course.averages:
+            image = found.mean_of_ties()[corner(self._operator.shape)]
         if next_round == self._finer_by_areas:
-            self._state.support.copy_(images[:, 0] != 0)
-        return images[:, 0]
+            self._state.support.copy_(image != 0)
+        elif finds_support:
+            planes = self._operator.to_planes(image)
+            self._state.support.copy_(outline(planes, ghosts=self._ghosts))
+        return image
 
     def _after_search(self, image: Tensor) -> Tensor:
         if self._channels > 1:
@@ -319,7 +334,10 @@ class ShrinkWrapStart(HIOStart):
             hio.y.copy_(self._deblurring.sharpened(hio.y, hio.intensity(fields)))
         length = self._course.later_leg
         sigmas = _anneal(self._course.later_sigmas, _LATER_LEGS * length, y)
-        for leg in sigmas.split(length):
+        is_full = hio.detector == self._operator.measurement_shape
+        for index, leg in enumerate(sigmas.split(length)):
+            if index and is_full and self._operator.finds_support:
+                hio.field.copy_(onto_grid(hio.field, hio.projected(fields)[corner(search.size)]))
             if found.areas is not None:
                 inside = brightest(fields, found.areas * math.prod(hio.detector))
                 inside = widened(inside, 2, len(search.size))[corner(search.size)]
@@ -329,8 +347,6 @@ class ShrinkWrapStart(HIOStart):
                 for allowed, image in zip(search.allowed, planes, strict=True):
                     allowed.copy_(outline(image, ghosts=self._ghosts))
             fields = self._centred(search, search.run(leg, self._contrast * rms))
-            if self._operator.finds_support and hio.detector == self._operator.measurement_shape:
-                hio.field.copy_(onto_grid(hio.field, hio.projected(fields)[corner(search.size)]))
         scores = hio.misfit(fields).nan_to_num(math.inf)
         return _Candidates(fields, scores if found.areas is None else found.scores, found.areas)
 
