@@ -31,7 +31,8 @@ def draw_volume_page(record: Record, patterns: Patterns | None) -> Figure:
     weights = heights**2 + 1e-30
     middle = [round(np.average(places, weights=weights)) for places in np.indices(image.shape)]
     phase = np.where(heights > 0.15 * heights.max(), np.angle(image), np.nan)
-    reach = float(np.nanmax(abs(phase), initial=0.1))
+    # A few stray voxels must not set the scale.
+    reach = float(np.percentile(np.append(abs(phase[np.isfinite(phase)]), 0.1), 98)) or 0.1
     for row, title, values, style in (
         (moduli, "modulus", heights, {"cmap": "gray", "vmin": 0, "vmax": heights.max() or 1}),
         (phases, "phase", phase, {"cmap": "coolwarm", "vmin": -reach, "vmax": reach}),

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy import ndimage
 
 from benchmarks.quality._scans import Scan
 from benchmarks.quality.crystals import snr
@@ -80,6 +81,16 @@ def test_the_tutorials_crystal(run):
     flags = "--intensity --rocking-curve --preset fast -o crystal.npy"
     assert main(["reconstruct", "rocking", *flags.split()]) == 0
     assert snr(read("crystal.npy"), truth) > 20
+
+
+def test_the_tutorials_led_stack(run):
+    made = run("make_stack.py")
+    optics = "--wavelength 630e-9 --pixel-size 1.845e-6 --aperture 0.1 --upsample 3"
+    leds = "--led-grid 9 9 --led-pitch 4e-3 --led-height 0.09"
+    assert main(f"reconstruct frames.tif --intensity {optics} {leds} -o image.npy".split()) == 0
+    phases = np.angle([read("image.npy"), made["sample"][48:-48, 48:-48]])
+    details = phases - ndimage.gaussian_filter(phases, (0, 12, 12))
+    assert np.corrcoef(details.reshape(2, -1))[0, 1] > 0.9
 
 
 def test_a_pretrained_diffusion_model_beats_the_shipped_prior_on_its_own_kind(run):
