@@ -4,10 +4,14 @@ import functools
 
 import numpy as np
 import pytest
+import torch
 
 from benchmarks.quality.objects import isolated_object, object_psnr, record
 from fastecpr import OSF, Detector, Solver
+from fastecpr._data._inputs import Inputs
+from fastecpr._experiments._osf._extent import object_extent
 from fastecpr._experiments._osf._hio_start import HIOStart
+from fastecpr._experiments._osf._settling import _room_for
 from fastecpr._experiments._osf._shrinkwrap import ShrinkWrapStart
 
 pytestmark = pytest.mark.filterwarnings("ignore::fastecpr.DataWarning")
@@ -51,6 +55,23 @@ def test_a_widely_saturated_centre_off_centre_on_an_oblong_camera():
     assert result.saturated > 1000
     np.testing.assert_allclose(result.beam_center, beam, atol=0.3)
     assert object_psnr(result.image, truth) > 30
+
+
+@pytest.mark.parametrize(("seed", "kind"), [(0, "parts"), (3, "holes"), (5, "holes")])
+def test_wide_saturation_does_not_inflate_the_objects_extent(seed, kind):
+    truth = isolated_object(seed, kind, 64, False)
+    counts = record(truth, (601, 750), 1e8, ("off centre", "wide saturation"), seed)[0]
+    y = Inputs(np.sqrt(counts), OSF((300, 375), (601, 750), "auto"), None).cleaned[0].y
+    ratios = object_extent(y) / (np.ptp(np.argwhere(truth), axis=0) + 1)
+    assert 1 <= ratios.min() <= ratios.max() < 2.5
+
+
+def test_a_second_search_gets_less_room_only_where_the_first_left_most_of_it_empty():
+    image = torch.zeros(1, 100, 100)
+    image[:, 40:60, 35:65] = 1
+    assert _room_for(image) == pytest.approx(0.5, abs=0.03)
+    image[:, 15:85, 35:65] = 1
+    assert _room_for(image) == _room_for(0 * image) > 1
 
 
 def test_an_easy_pattern_of_counts_takes_no_longer_search(monkeypatch):

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from fastecpr._base._arrays import modulus
-from fastecpr._base._bounds import levels
+from fastecpr._base._bounds import is_bound, levels
 from fastecpr._data._outliers import around
 from fastecpr._physics._spectrum import blur, crossed, frequencies, pooled, radii, stretched
 
@@ -78,7 +78,15 @@ def _others(axis: int, axes: int) -> list[int]:
 
 
 def object_extent(y: Tensor) -> list[int]:
-    """Its sides in pixels, from its autocorrelation, which is twice as large."""
+    """Its sides in pixels. Saturation widens them, both as a gap and as a plateau."""
+    extents = _extent_shown(y)
+    if (bounds := is_bound(y)).any():
+        return list(map(min, extents, _extent_shown(torch.where(bounds, levels(y), y))))
+    return extents
+
+
+def _extent_shown(y: Tensor) -> list[int]:
+    """From its autocorrelation, which is twice as large."""
     heights = modulus(torch.fft.rfftn(_flattened(y)))
     lags = [frequencies(side, y).abs().long() for side in y.shape[1:]]
     lags[-1] = lags[-1][: heights.shape[-1]]

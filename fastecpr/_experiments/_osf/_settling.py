@@ -21,6 +21,9 @@ from fastecpr._experiments._osf._trust import STALLED, weigh_evidence
 from fastecpr._physics._spectrum import ramp
 
 _MORE_ROOM = 1.3
+# An image's extent leaves out this share of its light at each end. That extent usually fills the
+# second share of its sides, and under the third the room was too large.
+_TAILS, _USUALLY_FILLED, _SPARSELY_FILLED = 0.01, 0.6, 0.4
 _ABOVE_GHOSTS = 5
 # A stalled image whose starts agree less than this is searched for again.
 _DOUBTFUL = 0.7
@@ -51,6 +54,19 @@ def _without_roots(outcome: Outcome) -> Outcome:
     source = outcome.frame.source
     notes = [note for note in source.notes if note.code != "roots" or not outcome.converged]
     return replace(outcome, frame=replace(outcome.frame, source=replace(source, notes=notes)))
+
+
+def _room_for(image: Tensor) -> float:
+    """For a second search, as a multiple of the first one's.
+
+    Even a wrong image keeps most of its light within the object's extent. Where gaps or noise have
+    made that seem far larger, less room does better.
+    """
+    light, shares = image.square().sum(0), []
+    for axis in range(light.ndim):
+        below = light.movedim(axis, 0).flatten(1).sum(1).cumsum(0) / light.sum()
+        shares.append(float(((below > _TAILS) & (below < 1 - _TAILS)).float().mean()))
+    return max(shares) / _USUALLY_FILLED if 0 < max(shares) < _SPARSELY_FILLED else _MORE_ROOM
 
 
 def _may_hide_blur(outcome: Outcome) -> bool:
@@ -87,8 +103,8 @@ def settled(operator: Oversampled, outcome: Outcome, session: Session) -> Outcom
     # Counts that were taken for amplitudes fail again, however much room they get.
     if not first.converged and may_be_counts(first.frame):
         return first
-    # The object may be larger than it seemed. And by now the detector's flaws are known.
-    room = _MORE_ROOM if is_doubtful or not first.converged else 1
+    # The object may be of another size than it seemed. And by now the detector's flaws are known.
+    room = _room_for(first.image) if is_doubtful or not first.converged else 1
     frame = reduced(operator, replace(first.frame, noise=given_noise, init=None), room)
     frame = replace(frame, starts_blurred=frame.starts_blurred or tries_blur)
     second = weighed(session.solve(frame, reseed=1))
