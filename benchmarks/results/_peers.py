@@ -61,7 +61,7 @@ def _photographs(kind: str, data: Path) -> Iterator[tuple[str, list[Point]]]:
     yield f"`{kind.upper()}`, six photographs", points
     if kind == "cdp":
         coded = cases[0].operator
-        general = fastecpr.LinearOperator(coded.shape, coded.apply, coded.apply_adjoint)
+        general = fastecpr.LinearOperator(coded.shape, coded.forward, coded.adjoint)
         solver = fastecpr.Solver(general, preset="fast", device="cpu")
         ours = _over(cases, _OURS, lambda case: solver(case.y, alpha=case.alpha).image)
         yield "`LinearOperator`, the same", [ours, *points[1:]]

@@ -85,7 +85,8 @@ def weigh_evidence(outcome: Outcome, finds_support: bool, noise_is_given: bool) 
     """With all of its flags. So far `converged` says only that it reached the noise floor."""
     frame, share, found = outcome.frame, outcome.relative_residual, _consensus(outcome)
     least = _LEAST_AGREEMENT[frame.stated.axes]
-    needed = max(_AGREED, least, 1 - _DISAGREEMENT_TO_RESIDUAL * share)
+    # The runs knew a blur roughly at best, so the residual under it says nothing of theirs.
+    needed = max(_AGREED, least, 0 if frame.source.blur else 1 - _DISAGREEMENT_TO_RESIDUAL * share)
     agreed = found.agreement >= needed and share <= _MOST_MODEL_ERROR
     at_floor = outcome.converged
     if finds_support and share > _EXACT:
