@@ -29,6 +29,8 @@ _ABOVE_GHOSTS = 5
 _DOUBTFUL = 0.7
 # A residual of this many noise SDs may hide a blur, which must then leave at most this share of it.
 _ABOVE_NOISE, _WORTH_A_BLUR = 1.1, 0.97
+# A residual within this factor of another is about as good.
+_AS_CLOSE = 1.1
 # In noise SDs: about two photons.
 _LIT = 3
 
@@ -114,5 +116,6 @@ def settled(operator: Oversampled, outcome: Outcome, session: Session) -> Outcom
         is_better = second.converged and ((is_doubtful and is_surer) or left < _WORTH_A_BLUR)
     else:
         # More room lets any image fit somewhat better.
-        is_better = second.converged or left < 0.5 or (is_surer and second.predicts)
+        is_likelier = is_surer and second.predicts and left < _AS_CLOSE
+        is_better = second.converged or left < 0.5 or is_likelier
     return _without_roots(second if is_better else first)

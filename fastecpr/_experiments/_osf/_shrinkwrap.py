@@ -173,7 +173,7 @@ class ShrinkWrapStart(HIOStart):
         next_round = self._finer_by_denoiser
         misfit = self._misfit(first, found)
         if finds_support and self._course.tries_areas and not (is_clear and misfit < _CUT_SHORT):
-            found = self._by_areas(y, found, None if is_clear else generator)
+            found = self._by_areas(y, found, generator)
             # The denoiser would fit the model's error with false detail.
             if not self._misfit(first, found) < _CLEAR_MISFIT:
                 next_round = self._finer_by_areas
@@ -290,10 +290,8 @@ class ShrinkWrapStart(HIOStart):
                 return kept, True
         return kept, False
 
-    def _by_areas(
-        self, y: Tensor, found: _Candidates, generator: torch.Generator | None
-    ) -> _Candidates:
-        """Those candidates and, with a `generator`, shrink-wrap's; all scored by the same trial."""
+    def _by_areas(self, y: Tensor, found: _Candidates, generator: torch.Generator) -> _Candidates:
+        """Those candidates and shrink-wrap's, all scored by the same trial."""
         search = self._searches[0]
         hio = search.hio
         whole = math.prod(search.size)
@@ -309,8 +307,6 @@ class ShrinkWrapStart(HIOStart):
             return _Candidates(*(torch.cat(parts, 1) for parts in zip(*tried, strict=True)))
 
         add(found.fields, body_area(found.fields))
-        if generator is None:
-            return so_far()
 
         def wrap(areas: Tensor) -> None:
             self._load_faded(search, y)
