@@ -1,9 +1,8 @@
 """The tables of time. Nothing else may run while they are measured."""
 
 import functools
+from collections import defaultdict
 from pathlib import Path
-
-import numpy as np
 
 import fastecpr
 from benchmarks.results._quality import PRESETS, Rows
@@ -23,7 +22,8 @@ def _tracked(kind: str, preset: str):
 
 def _speed(data: Path) -> Rows:
     yield ["case", "`fast`", "in passes", "`accurate`", "in passes"]
-    reference = one_pass(128)
+    reference, passes = one_pass(128), []
+    times = defaultdict(lambda: defaultdict(list))
     for name, build in {
         "CDP": functools.partial(solve, "cdp"),
         "CDP, noise estimated": functools.partial(solve, "cdp", told=False),
@@ -36,15 +36,15 @@ def _speed(data: Path) -> Rows:
         "49 frames of 64x64 under LEDs": functools.partial(_tracked, "fourier"),
         "a Bragg peak of 64x64x64": functools.partial(_tracked, "bragg"),
     }.items():
-        row = [name]
         for preset in PRESETS:
             run = build(preset)
-            turns = 3 if best_seconds(run, 1) > 1 else 11
-            times = np.array(
-                [(best_seconds(run, 2), best_seconds(reference, 1)) for _ in range(turns)]
-            )
-            row += [in_words(np.median(times[:, 0])), f"{np.median(times[:, 0] / times[:, 1]):.2g}"]
-        yield row
+            for _ in range(3 if best_seconds(run, 1) > 1 else 11):
+                times[name][preset].append(best_seconds(run, 2))
+                passes.append(best_seconds(reference, 1))
+    # A shared host and the allocator only ever slow a run down, and the pass more than the solves.
+    for name, by_preset in times.items():
+        best = map(min, by_preset.values())
+        yield [name, *(cell for x in best for cell in (in_words(x), f"{x / min(passes):.2g}"))]
 
 
 def _check(data: Path) -> Rows:
