@@ -1,8 +1,6 @@
-"""FFTs along a strip: a sequence whose entries are vectors, so that each lane is a transform.
+"""The arithmetic of FFTs along a strip: a sequence of vectors, so that each lane is a transform.
 
-An entry is a vector of real parts and then one of imaginary parts. The forward transform is
-Cooley and Tukey's by decimation in frequency, in place, and leaves frequency k at `places[k]`. The
-inverse takes it from there, by the same passes backwards. Neither is scaled.
+An entry of a strip is a vector of real parts and then one of imaginary parts.
 """
 
 from __future__ import annotations
@@ -13,61 +11,10 @@ import math
 import operator
 from collections.abc import Sequence
 
-import numpy as np
-import torch
-from torch import Tensor
-
-from ._jit import LANES, Complex, Floats, Ints, Value, loop, routine, shuffle, vector, when
+from ._jit import LANES, Complex, Floats, Value, as_value, loop, routine, shuffle, vector
 
 # Floats in an entry.
 ENTRY = 2 * LANES
-ODD_RADICES = (3, 5, 7)
-
-
-def radices_for(length: int) -> list[int] | None:
-    """None unless the length is a power of two, from LANES up, times 1, 3, 5 or 7."""
-    power = length & -length
-    odd = length // power
-    if power < LANES or odd not in (1, *ODD_RADICES):
-        return None
-    bits = power.bit_length() - 1
-    fours = -bits % 3
-    return [odd] * (odd > 1) + [8] * ((bits - 2 * fours) // 3) + [4] * fours
-
-
-class Axis:
-    """A length's tables, as a kernel sees them.
-
-    They are the length, the number of passes, each pass's radix and span, the place of each
-    frequency counted in floats, and the bits of the roots of unity.
-    """
-
-    _MOST_PASSES = 15
-    _HEAD = 2 + 2 * _MOST_PASSES
-
-    def __init__(self, tables: Ints) -> None:
-        self.tables = tables
-        self.length = tables[0]
-        self.places = tables + self._HEAD
-
-    @staticmethod
-    @functools.lru_cache(maxsize=64)
-    def tables_for(length: int) -> Tensor:
-        """Shared, so not to be written to."""
-        radices = radices_for(length)
-        assert radices is not None
-        spans = length // np.cumprod(radices)
-        head = np.zeros(Axis._HEAD)
-        head[: 2 + 2 * len(radices)] = length, len(radices), *np.ravel([radices, spans], "F")
-        places = ENTRY * np.arange(length).reshape(radices).T.ravel()
-        roots = np.exp(-2j * np.pi * np.arange(length) / length).astype(np.complex64)
-        parts = head.astype(np.int32), places.astype(np.int32), roots.view(np.int32)
-        return torch.from_numpy(np.concatenate(parts))
-
-    def root(self, power: Value, sign: int) -> Complex:
-        roots = Floats((self.places + self.length).text)
-        root = Complex(roots[2 * power], roots[2 * power + 1])
-        return root if sign < 0 else root.conjugate()
 
 
 def entry(strip: Floats, place: Value | int) -> Complex:
@@ -87,15 +34,17 @@ def _plus_and_minus_i(first: Complex, second: Complex, sign: int) -> tuple[Compl
     return (plus, minus) if sign > 0 else (minus, plus)
 
 
-def _even_dft(x: Sequence[Complex], sign: int) -> list[Complex]:
-    """Of 1, 2, 4 or 8 points."""
-    if len(x) == 1:
-        return list(x)
+def _dft(x: Sequence[Complex], sign: int) -> list[Complex]:
+    if len(x) % 2:
+        return _odd_dft(x, sign)
     pairs = []
-    halves = zip(_even_dft(x[::2], sign), _even_dft(x[1::2], sign), strict=True)
+    halves = zip(_dft(x[::2], sign), _dft(x[1::2], sign), strict=True)
     for k, (even, odd) in enumerate(halves):
-        eighths = 8 * k // len(x)
-        if eighths % 2:
+        eighths, is_between = divmod(8 * k, len(x))
+        if is_between:
+            root = cmath.exp(sign * 2j * math.pi * k / len(x))
+            odd, eighths = odd * Complex(as_value(root.real), as_value(root.imag)), 0
+        elif eighths % 2:
             odd = _plus_and_minus_i(odd, odd, sign)[0] * math.sqrt(0.5)
         pairs.append(
             _plus_and_minus_i(even, odd, sign) if eighths > 1 else (even + odd, even - odd)
@@ -118,37 +67,19 @@ def _odd_dft(x: Sequence[Complex], sign: int) -> list[Complex]:
     return result
 
 
-def _butterfly(first: Floats, step: Value, radix: int, sign: int, roots: Sequence[Complex]) -> None:
+def butterfly(
+    first: Floats, step: Value | int, radix: int, sign: int, roots: Sequence[Complex]
+) -> None:
     """`roots` turn all points but the first: after a forward DFT, and before an inverse one."""
 
     def turned(points: list[Complex]) -> list[Complex]:
         return [points[0], *map(operator.mul, points[1:], roots)] if roots else points
 
-    dft = _odd_dft if radix % 2 else _even_dft
     places = [first + step * n for n in range(radix)]
     points = [entry(place, 0) for place in places]
-    points = turned(dft(points, sign)) if sign < 0 else dft(turned(points), sign)
+    points = turned(_dft(points, sign)) if sign < 0 else _dft(turned(points), sign)
     for place, point in zip(places, points, strict=True):
         set_entry(place, 0, point)
-
-
-@routine
-def transform(strip: Floats, tables: Ints, *, sign: int, odd: tuple[int, ...]) -> None:
-    """Forward for a `sign` of -1. `odd` are the odd radices that may occur."""
-    axis = Axis(tables)
-    passes = tables[1]
-    for count in loop(passes):
-        index = count if sign < 0 else passes - 1 - count
-        span = tables[3 + 2 * index]
-        for radix in (8, 4, *odd):
-            with when(tables[2 + 2 * index].equals(radix)):
-                blocks = axis.length // (span * radix)
-                for block in loop(blocks):
-                    first = strip + block * span * (radix * ENTRY)
-                    _butterfly(first, span * ENTRY, radix, sign, ())
-                    for point in loop(span, 1):
-                        roots = [axis.root(point * blocks * n, sign) for n in range(1, radix)]
-                        _butterfly(first + point * ENTRY, span * ENTRY, radix, sign, roots)
 
 
 def _transposed(rows: list[Value]) -> list[Value]:

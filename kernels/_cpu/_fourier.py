@@ -12,11 +12,12 @@ import torch
 from torch import Tensor
 
 from .._interface import ScanBuffers, ScanPulls
-from ._butterflies import ODD_RADICES, Axis, entry, set_entry
+from ._butterflies import entry, set_entry
 from ._images import add_up, feed_back, lit, put_planes
-from ._jit import Bytes, Complexes, Crew, Floats, Ints, Share, Value, loop, shared_kernel, vector
+from ._jit import Bytes, Complexes, Crew, Floats, Longs, Share, Value, loop, shared_kernel, vector
 from ._planes import Plane, Step, scratch_size
 from ._scans import swept
+from ._strips import tables_for
 
 # Fewer are not worth handing to another thread.
 _PIXELS_FOR_A_THREAD = 4096
@@ -27,8 +28,8 @@ _PIXELS_IN_A_CALL = 1 << 24
 @shared_kernel
 def _coded(
     share: Share,
-    down: Ints,
-    across: Ints,
+    down: Longs,
+    across: Longs,
     scratch: Floats,
     scratch_step: Value,
     fields: Value,
@@ -42,12 +43,11 @@ def _coded(
     inverse_codes: Complexes,
     count: Value,
     *,
-    odd: tuple[int, ...],
     step: Step,
     parts: int,
 ) -> None:
     """The way back leaves `terms`, an image for each of the `count` codes, to be added up."""
-    plane = Plane((down, across), scratch + share.part * scratch_step, (height, width), odd)
+    plane = Plane((down, across), scratch + share.part * scratch_step, (height, width))
     area = height * width
     for index in loop(*share.bounds(fields)):
         own, code = image + index // count * parts * area, index % count * area
@@ -64,8 +64,8 @@ def _coded(
 @shared_kernel
 def _plain(
     share: Share,
-    down: Ints,
-    across: Ints,
+    down: Longs,
+    across: Longs,
     scratch: Floats,
     scratch_step: Value,
     fields: Value,
@@ -78,14 +78,11 @@ def _plain(
     starts: Value,
     z_step: Value,
     *,
-    odd: tuple[int, ...],
     step: Step,
     is_real: bool,
 ) -> None:
     """`starts` images in a row share their readings. Spectra lie `z_step` apart."""
-    plane = Plane(
-        (down, across), scratch + share.part * scratch_step, (height, width), odd, is_real
-    )
+    plane = Plane((down, across), scratch + share.part * scratch_step, (height, width), is_real)
     for index in loop(*share.bounds(fields)):
         first = index * height * width
         if step != "adjoint":
@@ -107,8 +104,8 @@ def _plain(
 @shared_kernel
 def _filtered(
     share: Share,
-    down: Ints,
-    across: Ints,
+    down: Longs,
+    across: Longs,
     scratch: Floats,
     scratch_step: Value,
     fields: Value,
@@ -120,11 +117,10 @@ def _filtered(
     fan_out: Value,
     transfer_count: Value,
     *,
-    odd: tuple[int, ...],
     is_conjugate: bool,
 ) -> None:
     """Each given field makes `fan_out` in a row, and the transfers are used in a cycle."""
-    plane = Plane((down, across), scratch + share.part * scratch_step, (height, width), odd)
+    plane = Plane((down, across), scratch + share.part * scratch_step, (height, width))
     area = height * width
     for index in loop(*share.bounds(fields)):
         for lanes, place in plane.rows_forward():
@@ -143,8 +139,8 @@ def _filtered(
 @shared_kernel
 def _hio(
     share: Share,
-    down: Ints,
-    across: Ints,
+    down: Longs,
+    across: Longs,
     scratch: Floats,
     scratch_step: Value,
     fields: Value,
@@ -157,11 +153,9 @@ def _hio(
     average: Floats,
     starts: Value,
     iterations: Value,
-    *,
-    odd: tuple[int, ...],
 ) -> None:
     """A field stays in the cache through all its iterations."""
-    plane = Plane((down, across), scratch + share.part * scratch_step, (height, width), odd, True)
+    plane = Plane((down, across), scratch + share.part * scratch_step, (height, width), True)
     for index in loop(*share.bounds(fields)):
         first = index * height * width
         readings = y + index // starts * plane.readings
@@ -178,8 +172,7 @@ class FusedPlanes:
 
     def __init__(self, grid: Sequence[int]) -> None:
         self._area = math.prod(grid)
-        self._tables = tuple(map(Axis.tables_for, grid))
-        self._odd = tuple(odd for odd in ODD_RADICES if self._area % odd == 0)
+        self._tables = tuple(map(tables_for, grid))
         self._scratches = torch.zeros(0, scratch_size(*grid), dtype=torch.float32, device="cpu")
         # Passed for what a step does not use.
         self._no_y = self._terms = self._scratches.new_zeros(0)
@@ -203,7 +196,7 @@ class FusedPlanes:
             floats = (image, out) if is_real else map(torch.view_as_real, (image, out))
             given = *self._common(frames * planes, image), z, y, *floats, planes
             given += (z.numel() // (frames * planes),)
-            _plain(*given, odd=self._odd, step=step, is_real=is_real)
+            _plain(*given, step=step, is_real=is_real)
             return
         count = codes[0].shape[0]
         fields = max(z.numel(), y.numel()) // self._area
@@ -211,7 +204,7 @@ class FusedPlanes:
         if step != "forward" and self._terms.numel() != count * image.numel():
             self._terms = image.new_zeros(count * image.numel())
         given = *self._common(fields, image), z, y, image, self._terms, *codes, count
-        _coded(*given, odd=self._odd, step=step, parts=parts)
+        _coded(*given, step=step, parts=parts)
         if step != "forward":
             add_up(self._terms, out, fields // count, count, parts * height * width)
 
@@ -228,7 +221,7 @@ class FusedPlanes:
         count = math.prod(out.shape[:-2])
         sizes = out.numel() // fields.numel(), transfers.numel() // self._area
         given = *self._common(count, out), fields, transfers, out, *sizes
-        _filtered(*given, odd=self._odd, is_conjugate=conjugate)
+        _filtered(*given, is_conjugate=conjugate)
 
     def sweep(self, scan: ScanBuffers, pulls: ScanPulls, back: bool) -> None:
         modes, height, width = scan.probes.shape[1:]
@@ -238,7 +231,7 @@ class FusedPlanes:
         sizes = len(scan.slots), modes, height, width, *scan.image.shape
         slopes = scan.image if scan.slopes is None else scan.slopes
         given = *self._tables, self._scratches, size, parts, *sizes, *scan[:-1], slopes, *pulls
-        swept(parts, *given, odd=self._odd, back=back, moves=scan.slopes is not None)
+        swept(parts, *given, back=back, moves=scan.slopes is not None)
 
     def hio(
         self,
@@ -261,4 +254,4 @@ class FusedPlanes:
         )
         together = max(_PIXELS_IN_A_CALL // field.numel(), 1)
         for done in range(0, iterations, together):
-            _hio(*given, min(together, iterations - done), odd=self._odd)
+            _hio(*given, min(together, iterations - done))

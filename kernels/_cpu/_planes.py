@@ -13,10 +13,8 @@ from typing import Literal, TypeVar
 
 from ._butterflies import (
     ENTRY,
-    Axis,
     entry,
     set_entry,
-    transform,
     transpose,
 )
 from ._channel import modulus_gain
@@ -25,8 +23,8 @@ from ._jit import (
     Complex,
     Complexes,
     Floats,
-    Ints,
     Lanes,
+    Longs,
     Value,
     inverse_sqrt,
     local,
@@ -38,6 +36,7 @@ from ._jit import (
     vectors,
     when,
 )
+from ._strips import Axis, transform, work_size
 
 Step = Literal["forward", "adjoint", "project"]
 Size = TypeVar("Size", int, Value)
@@ -53,12 +52,16 @@ def _clear(floats: Floats, start: Value | int, stop: Value | int) -> None:
 
 def _strip_size(length: Size) -> Size:
     """Room for a last pair of tiles, and for strips not to fall into the same cache sets."""
-    return (length + LANES + 1) * ENTRY
+    return (length + 2 * LANES + 1) * ENTRY
+
+
+def _strips_size(rows: Size, columns: Size) -> Size:
+    return _strip_size(columns) + (columns + (LANES - 1)) // LANES * _strip_size(rows)
 
 
 def scratch_size(rows: int, columns: int) -> int:
     """The floats that a `Plane` works in."""
-    return _strip_size(columns) + columns // LANES * _strip_size(rows)
+    return _strips_size(rows, columns) + max(map(work_size, (rows, columns)))
 
 
 class Plane:
@@ -69,15 +72,13 @@ class Plane:
 
     def __init__(
         self,
-        tables: tuple[Ints, Ints],
+        tables: tuple[Longs, Longs],
         scratch: Floats,
         size: tuple[Value, Value],
-        odd: tuple[int, ...],
         is_real: bool = False,
     ) -> None:
         self._down, self._across = map(Axis, tables)
         self._height, self._width = size
-        self._odd = odd
         self._is_real = is_real
         self._together = LANES * (1 + is_real)
         length = self._across.length
@@ -85,6 +86,7 @@ class Plane:
         self.readings = self._down.length * self._frequencies
         self._rows = scratch
         self._columns = scratch + _strip_size(length)
+        self._work = scratch + _strips_size(self._down.length, length)
         self._tiles = [local(_TILE) for _ in range(1 + is_real)]
 
     def _strip(self, frequency: Value | int) -> Floats:
@@ -114,7 +116,7 @@ class Plane:
                 yield from self._places(top, lanes)
                 transpose(tile, self._rows + lanes.start * ENTRY)
             _clear(self._rows, self._width * ENTRY, self._across.length * ENTRY)
-            transform(self._rows, self._across.tables, sign=-1, odd=self._odd)
+            transform(self._rows, self._across.tables, self._work, sign=-1)
             for left in loop(self._frequencies, step=LANES):
                 for place, here, opposite in self._mirrored(left):
                     z = entry(self._rows, here)
@@ -145,7 +147,7 @@ class Plane:
                         set_entry(self._rows, opposite, z.conjugate() + other.conjugate().times_i())
                         z += other.times_i()
                     set_entry(self._rows, here, z)
-            transform(self._rows, self._across.tables, sign=1, odd=self._odd)
+            transform(self._rows, self._across.tables, self._work, sign=1)
             for lanes in vectors(self._width):
                 transpose(self._rows + lanes.start * ENTRY, tile)
                 yield from self._places(top, lanes)
@@ -178,7 +180,7 @@ class Plane:
                 (length + LANES) * ENTRY,
             )
             if step != "adjoint":
-                transform(strip, self._down.tables, sign=-1, odd=self._odd)
+                transform(strip, self._down.tables, self._work, sign=-1)
             for k in loop(length):
                 place, readings = self._down.places[k], lanes + k * self._frequencies
                 if z is None or step == "project":
@@ -189,7 +191,7 @@ class Plane:
                 else:
                     set_entry(strip, place, z[readings] * scale)
             if step != "forward":
-                transform(strip, self._down.tables, sign=1, odd=self._odd)
+                transform(strip, self._down.tables, self._work, sign=1)
 
     def other(self, floats: Value) -> Plane:
         """One that works so much further on in the scratch."""
@@ -206,7 +208,7 @@ class Plane:
         strip = self._strip(lanes.start)
         if sign < 0:
             _clear(strip, self._height * ENTRY, (self._down.length + LANES) * ENTRY)
-        transform(strip, self._down.tables, sign=sign, odd=self._odd)
+        transform(strip, self._down.tables, self._work, sign=sign)
 
     def spectrum(self, lanes: Lanes) -> Iterator[tuple[Lanes, Floats]]:
         """For each row of a transformed strip: its lanes in the spectrum, and where it is held."""

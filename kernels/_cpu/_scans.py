@@ -12,6 +12,7 @@ from ._jit import (
     Floats,
     Ints,
     Lanes,
+    Longs,
     Share,
     Value,
     Variable,
@@ -132,8 +133,8 @@ def correct(
 @shared_kernel
 def swept(
     share: Share,
-    down: Ints,
-    across: Ints,
+    down: Longs,
+    across: Longs,
     scratch: Floats,
     scratch_step: Value,
     shares: Value,
@@ -157,7 +158,6 @@ def swept(
     probe_totals: Complexes,
     own: Floats,
     *,
-    odd: tuple[int, ...],
     back: bool,
     moves: bool,
 ) -> None:
@@ -165,7 +165,7 @@ def swept(
     known = [levels[index] for index in range(layout.LEVEL_COUNT)]
     area = height * width
     for part in loop(*share.bounds(shares)):
-        first = Plane((down, across), scratch + part * modes * scratch_step, (height, width), odd)
+        first = Plane((down, across), scratch + part * modes * scratch_step, (height, width))
         image_total = image_totals + part * rows * stride
         for slot in loop(slot_count, part, shares):
             lights, light_total = (each + slot * modes * area for each in (probes, probe_totals))

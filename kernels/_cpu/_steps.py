@@ -10,7 +10,6 @@ from torch import Tensor
 
 from .._interface import State, as_planes
 from . import _channel, _holograms, _images, _scans
-from ._butterflies import radices_for
 from ._fourier import FusedPlanes
 from ._jit import Crew
 from ._volumes import FusedVolumes
@@ -23,9 +22,7 @@ def on_threads(count: int) -> Callable[[], AbstractContextManager[None]]:
     return Crew(count).active
 
 
-def fused_fourier(grid: Sequence[int]) -> FusedPlanes | FusedVolumes | None:
-    if not all(map(radices_for, grid)):
-        return None
+def fused_fourier(grid: Sequence[int]) -> FusedPlanes | FusedVolumes:
     return FusedPlanes(grid) if len(grid) == 2 else FusedVolumes(grid)
 
 

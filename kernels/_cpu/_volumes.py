@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from . import _images
-from ._butterflies import ENTRY, ODD_RADICES, Axis, entry, set_entry, transform
+from ._butterflies import ENTRY, entry, set_entry
 from ._channel import modulus_gain
 from ._fourier import FusedPlanes
 from ._jit import (
@@ -18,7 +18,7 @@ from ._jit import (
     Complexes,
     Crew,
     Floats,
-    Ints,
+    Longs,
     Share,
     Value,
     loop,
@@ -28,6 +28,7 @@ from ._jit import (
     vectors,
 )
 from ._planes import Step
+from ._strips import Axis, tables_for, transform, work_size
 
 # Between the slices' spectra, so that they do not fall into the same cache sets.
 _SPACING = 3 * LANES
@@ -38,8 +39,9 @@ _AHEAD = 2 * LANES
 @shared_kernel
 def _through_depth(
     share: Share,
-    tables: Ints,
+    tables: Longs,
     scratch: Floats,
+    scratch_step: Value,
     fields: Value,
     depth: Value,
     area: Value,
@@ -49,12 +51,12 @@ def _through_depth(
     scales: Floats,
     starts: Value,
     *,
-    odd: tuple[int, ...],
     step: Step,
 ) -> None:
     """As `Plane.columns`, for the spectra of `depth` slices with `area` entries each."""
     axis, scale = Axis(tables), scales[0]
-    strip = scratch + share.part * axis.length * ENTRY
+    strip = scratch + share.part * scratch_step
+    work = strip + axis.length * ENTRY
     stop, start = share.bounds((area + (LANES - 1)) // LANES)
     for index in loop(fields):
         own = slices + index * depth * (area + _SPACING)
@@ -71,7 +73,7 @@ def _through_depth(
                         (line + (lanes.start + ahead)).prefetch()
                 for at in loop(axis.length, depth):
                     set_entry(strip, at * ENTRY, Complex(splat(0.0), splat(0.0)))
-                transform(strip, tables, sign=-1, odd=odd)
+                transform(strip, tables, work, sign=-1)
             for k in loop(axis.length):
                 place, here = axis.places[k], lanes + k * area
                 if step == "project":
@@ -83,7 +85,7 @@ def _through_depth(
                 else:
                     set_entry(strip, place, spectrum[here] * scale)
             if step != "forward":
-                transform(strip, tables, sign=1, odd=odd)
+                transform(strip, tables, work, sign=1)
                 for at in loop(depth):
                     own[lanes + at * (area + _SPACING)] = entry(strip, at * ENTRY)
 
@@ -94,8 +96,8 @@ class FusedVolumes:
     def __init__(self, grid: Sequence[int]) -> None:
         self._depth, self._rows, self._columns = grid
         self._planes = FusedPlanes(grid[1:])
-        self._tables = Axis.tables_for(self._depth)
-        self._odd = tuple(odd for odd in ODD_RADICES if self._depth % odd == 0)
+        self._tables = tables_for(self._depth)
+        self._strip_size = self._depth * ENTRY + work_size(self._depth)
         # The planes' FFT is unitary, so with codes that has to be undone.
         scales = [[self._depth**-0.5], [math.sqrt(self._rows * self._columns)]]
         self._scales = torch.tensor(scales, dtype=torch.float32, device="cpu")
@@ -112,10 +114,10 @@ class FusedVolumes:
         if step != "adjoint":
             self._planes.forward(image.flatten(1, 2), None, self._slices)
         parts = Crew.current().threads
-        strips = self._no_y.new_empty(parts, self._depth * ENTRY)
+        strips = self._no_y.new_empty(parts, self._strip_size)
         sizes, scales = (frames * planes, depth, area), self._scales[int(is_coded)]
         given = self._slices, z, y, scales, 1 if is_coded else planes
-        _through_depth(parts, self._tables, strips, *sizes, *given, odd=self._odd, step=step)
+        _through_depth(parts, self._tables, strips, self._strip_size, *sizes, *given, step=step)
         if step != "forward":
             self._planes.adjoint(self._slices, None, out.flatten(1, 2))
 

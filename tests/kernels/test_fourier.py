@@ -9,15 +9,13 @@ from hypothesis import strategies as st
 from fastecpr.kernels import layout
 from fastecpr.kernels._cpu._steps import fused_fourier, on_threads
 
-# Each set of odd radices is compiled apart, so most grids are of powers of two.
-POWERS = st.sampled_from([16, 32, 64, 128, 512])
+SIDES = st.integers(1, 140) | st.sampled_from([16, 64, 128, 512])
 
 
 @st.composite
 def sizes(draw):
     """A grid, and an image in its corner."""
-    grid = draw(POWERS), draw(POWERS.filter(lambda side: side < 512))
-    grid = grid[:: draw(st.sampled_from([1, -1]))]
+    grid = draw(SIDES), draw(SIDES)
     return grid, tuple(draw(st.integers(1, side)) for side in grid)
 
 
@@ -123,13 +121,21 @@ def test_the_number_of_threads_changes_no_bit():
     assert torch.equal(hio(threads=1, iterations=30)[1], hio(threads=3, iterations=30)[1])
 
 
-@pytest.mark.parametrize("grid", [(8, 16), (16, 100), (144, 16), (31, 32)])
-def test_other_grids_are_left_to_pytorch(grid):
-    assert fused_fourier(grid) is None
+# Each kind of radix; and large primes: alone, in a multiple, two together, and padded (47, 59).
+@pytest.mark.parametrize(
+    "grid",
+    [(1, 2), (6, 10), (14, 18), (26, 15), (63, 187), (43, 24), (53, 601), (514, 59), (47, 667)],
+)
+def test_a_complex_image_on_any_grid(grid):
+    image = normal((1, 2, *grid), torch.complex64)
+    fused_fourier(grid).forward(image, None, z := torch.empty_like(image))
+    assert_close(z, np.fft.fft2(exact(image), norm="ortho"))
+    fused_fourier(grid).adjoint(image, None, z)
+    assert_close(z, np.fft.ifft2(exact(image), norm="ortho"))
 
 
 @pytest.mark.parametrize(
-    ("grid", "size"), [((32, 16, 16), (32, 16, 16)), ((48, 16, 32), (5, 9, 17))]
+    ("grid", "size"), [((32, 16, 16), (32, 16, 16)), ((53, 10, 33), (5, 9, 17))]
 )
 def test_volumes(grid, size):
     fourier, axes, inside = fused_fourier(grid), (2, 3, 4), (..., *map(slice, size))

@@ -7,12 +7,13 @@ own front end compiles such kernels far more slowly, and cannot keep a tile in r
 
 from ._compiler import WIDE, kernel
 from ._crew import Crew, Share, shared_kernel, wait_for
-from ._flow import Variable, loop, routine, vectors, when
+from ._flow import Variable, call_at, loop, routine, vectors, when
 from ._pointers import Bytes, Complexes, Floats, Ints, Lanes, Longs, local, vector
 from ._values import (
     LANES,
     Complex,
     Value,
+    as_value,
     clamp,
     inverse_sqrt,
     maximum,
@@ -37,6 +38,8 @@ __all__ = [
     "Share",
     "Value",
     "Variable",
+    "as_value",
+    "call_at",
     "clamp",
     "inverse_sqrt",
     "kernel",

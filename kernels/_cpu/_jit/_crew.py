@@ -16,9 +16,8 @@ from typing import Any, NamedTuple
 import torch
 
 from ._compiler import Kernel, kernel
-from ._flow import Variable, define, give_way, loop, parameter_types, pause, until, when
+from ._flow import Variable, call_at, define, give_way, loop, parameter_types, pause, until, when
 from ._pointers import Longs, Pointer
-from ._text import do
 from ._values import Value, as_value, select
 
 # The board holds a call's function, arguments and parts, and how many times over the crew is
@@ -65,8 +64,7 @@ def _state(board: Longs, part: Value | int) -> Longs:
 
 
 def _run_part(board: Longs, part: Value | int) -> None:
-    arguments = Longs.at(board[_ARGUMENTS]), as_value(part), board[_PARTS]
-    do(f"call void {Longs.at(board[_FUNCTION]).text}({', '.join(map(str, arguments))})")
+    call_at(board[_FUNCTION], Longs.at(board[_ARGUMENTS]), as_value(part), board[_PARTS])
 
 
 @contextlib.contextmanager

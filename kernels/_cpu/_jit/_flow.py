@@ -116,6 +116,11 @@ def define(
         function(*arguments, **fixed)
 
 
+def call_at(address: Value, *arguments: Pointer | Value) -> None:
+    """Call the compiled kernel that lies there."""
+    do(f"call void {Pointer.at(address).text}({', '.join(map(str, arguments))})")
+
+
 def routine(function: Callable[_Arguments, None]) -> Callable[_Arguments, None]:
     """Compile it once for all its callers in a kernel. Its arguments are as a kernel's."""
 
