@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 
 from . import _table, layout
+from ._formulas import Evaluating
 
 
 def as_planes(images: Tensor, leading: int = 2) -> Tensor:
@@ -94,27 +95,43 @@ class ScanBuffers(NamedTuple):
     """What a whole sweep over a scan reads. A slot is some frames that share their probes."""
 
     image: Tensor  # (H, W) complex
-    probes: Tensor  # (slots, modes, h, w) complex, for an FFT that is not scaled
-    # (slots, 3) int32: where each begins and ends in `frames`, and 1 if it pulls on the image
+    probes: Tensor  # (modes, h, w) complex, for FFTs that are not scaled
+    # (slots, SLOT_COLUMNS) int32, on the CPU.
     slots: Tensor
+    ramps: Tensor  # (slots, h, w) complex: the factors of the spectra of each slot's probes
     frames: Tensor  # int32: rows of y
     corners: Tensor  # (frames, 2) int32
-    flux: Tensor  # (all frames,)
     y: Tensor  # (all frames, h w)
     background: Tensor
     levels: Tensor
+    # The rest are None where there is no such thing.
+    flux: Tensor | None  # (all frames,)
+    tilts: Tensor | None  # (all frames, h + w) complex: factors of the rows, then of the columns
+    # (all frames,). The last of `probes` is then no mode: the first one gains this multiple of it.
+    times: Tensor | None
+    transfer: Tensor | None  # (h, w) complex, in the near field
     slopes: Tensor | None  # (2, H, W) of the image, for the pulls on the positions
 
 
 class ScanPulls(NamedTuple):
-    """What it adds to, or for `frames` writes."""
+    """What it adds to, or for `frames` writes. Slot n goes to share n % shares."""
 
-    images: Tensor  # (shares, H, W) complex; slot n goes to share n % shares
-    probes: Tensor  # like `ScanBuffers.probes`
+    images: Tensor  # (shares, H, W) complex
+    probes: Tensor  # (shares, *probes.shape)
     frames: Tensor  # (all frames, FRAME_COLUMNS)
 
 
-class Fourier(Protocol):
+class Sweeping(Protocol):
+    """For windows of one size, and for one thread at a time."""
+
+    def sweep(self, scan: ScanBuffers, pulls: ScanPulls, back: bool) -> None:
+        """`illuminate`, propagate and `correct`; and if `back`, the way back and both overlaps."""
+
+    def predict(self, scan: ScanBuffers, out: Tensor) -> None:
+        """out (frames, h, w) = the intensities, without any background, in the slots' order."""
+
+
+class Fourier(Sweeping, Protocol):
     """FFTs on one grid, fused with the steps around them, for one thread at a time.
 
     Images (frames, planes, H, W) lie in the grid's top left corner, and none is turned. With codes,
@@ -134,7 +151,7 @@ class Fourier(Protocol):
         Without codes the image may be complex, and a frame's planes all have the same y.
         """
 
-    # The rest are for planes alone.
+    # The rest, and the sweeps, are for planes alone.
 
     def filter(self, fields: Tensor, transfers: Tensor, conjugate: bool, out: Tensor) -> None:
         """out (frames, planes, H, W) = ifft2(fft2(fields) * transfers), with neither FFT scaled.
@@ -142,9 +159,6 @@ class Fourier(Protocol):
         All are complex. `fields` may have one plane for all, and `transfers` (frames, planes,
         *grid) one frame for all. If `conjugate`, the transfers' conjugates are used.
         """
-
-    def sweep(self, scan: ScanBuffers, pulls: ScanPulls, back: bool) -> None:
-        """`illuminate`, the FFT and `correct`; and if `back`, the way back and both overlaps."""
 
     def hio(
         self,
@@ -158,7 +172,7 @@ class Fourier(Protocol):
         """`project` and `project_support` in turns, for real fields that fill the grid."""
 
 
-class Kernels(Protocol):
+class Kernels(Evaluating, Protocol):
     """A kernel set is a module with these functions. Tensors are contiguous unless stated.
 
     A volume counts as the plane that `as_planes` gives, so a field of one has no padding.

@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 import math
+import operator
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from . import _table, layout
+from ._formulas import Program
 from ._interface import State, as_planes
 
 # A 32-bit integer hash (the "lowbias32" constants of Wellons' hash prospector). The CPU kernels
@@ -20,6 +23,33 @@ _LOW_32 = 0xFFFFFFFF
 
 def on_threads(count: int) -> Callable[[], AbstractContextManager[None]]:
     return nullcontext
+
+
+def evaluate(
+    program: Program,
+    sizes: tuple[int, ...],
+    arguments: Sequence[Tensor | float],
+    arrays: Sequence[Tensor],
+    sums: Tensor,
+) -> None:
+    def apply(operation: str, *operands: Any) -> Any:
+        given = arguments[operands[0]] if operation == "input" else operands[0]
+        if not isinstance(given, Tensor):
+            return sums.new_full((), given)
+        if operation == "input":
+            return torch.view_as_real(given)[..., operands[1]] if given.is_complex() else given
+        return (getattr(operator, operation, None) or getattr(torch, operation))(*operands)
+
+    values = program.values(apply)
+    shape = torch.broadcast_shapes(*(x.shape for x in arguments if isinstance(x, Tensor)))
+    sums.zero_()
+    for column, step in enumerate(program.totals):
+        sums[..., 0, column] = values[step].expand(shape).reshape(*shape[:-2], -1).sum(-1)
+    made = [[values[step] for step in steps] for steps in program.arrays]
+    # All are made before any is written, since an array may be an argument too.
+    whole = [torch.complex(*parts) if len(parts) == 2 else parts[0].clone() for parts in made]
+    for array, result in zip(arrays, whole, strict=True):
+        array.copy_(result)
 
 
 def _mirror(image: Tensor, turn: Tensor) -> Tensor:
@@ -74,16 +104,18 @@ def damped_v1(state: State) -> Tensor:
     return _damp(raw, state.scalars[:, layout.V1], state.controls[layout.MU1])
 
 
+def beta_for(y: Tensor, state: State) -> Tensor:
+    """This iteration's beta, for each of some readings (frames, n)."""
+    beta, strong_snr = state.controls[layout.BETA], state.controls[layout.STRONG_SNR]
+    y = y.clamp(min=0)
+    knee = strong_snr * state.scalars[:, layout.NOISE, None].sqrt() + layout.TINY
+    way = torch.where(strong_snr > 0, 1 / state.controls[layout.MAX_STEP] - beta, 0)
+    return beta + way * y / (y + knee)
+
+
 def extrinsic_z1(z: Tensor, state: State) -> Tensor:
     """This iteration's z1, damped, from z = A image."""
-    beta, mu, strong_snr = (
-        state.controls[place] for place in (layout.BETA, layout.MU1, layout.STRONG_SNR)
-    )
-    y = state.y.clamp(min=0)
-    knee = strong_snr * state.scalars[:, layout.NOISE, None].sqrt() + layout.TINY
-    beta = beta + torch.where(strong_snr > 0, 1 / state.controls[layout.MAX_STEP] - beta, 0) * y / (
-        y + knee
-    )
+    beta, mu = beta_for(state.y, state), state.controls[layout.MU1]
     z1: Tensor = mu * (z - beta * state.z2) / (1 - beta) + (1 - mu) * state.z1
     return z1
 

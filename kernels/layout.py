@@ -44,6 +44,10 @@ SUM_COUNT = 5
 # followed by how stiffly that is held.
 ROW_PULL, FLUX_PULL, FRAME_COLUMNS = 5, 9, 11
 
+# Columns of a slot: where its frames begin and end, 1 if they pull on the image and the probes, and
+# 1 if its probes are moved by part of a pixel.
+SLOT_FIRST, SLOT_STOP, SLOT_PULLS, SLOT_MOVED, SLOT_COLUMNS = range(5)
+
 # Measurements in one partial sum.
 BLOCK = 1024
 # 1 - v^/v1 is held in this range, so that the extrinsic variance stays positive and finite.

@@ -63,6 +63,13 @@ class Recorder:
         """
         return function(*inputs)
 
+    def carry(self, key: Hashable, function: Callable[[Any], Made], state: Any) -> Made:
+        """As `call`, for nested state that may be anywhere. What it returns is the caller's own.
+
+        The state's host values count as part of the key. `function` may not write to its tensors.
+        """
+        return function(state)
+
     def upload(self, target: Tensor, source: Tensor) -> None:
         """A copy for which the host does not wait."""
         target.copy_(source)

@@ -12,6 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from fastecpr._base._carried import put_together, taken_apart
 from fastecpr._base._recording import (
     CAPTURE_LOCK,
     Made,
@@ -124,6 +125,23 @@ class CudaRecorder(Recorder):
         return replay
 
     def call(self, key: Hashable, function: Callable[..., Made], *inputs: Tensor) -> Made:
+        return self._call(key, function, inputs, copies=False)
+
+    def carry(self, key: Hashable, function: Callable[[Any], Made], state: Any) -> Made:
+        inputs: list[Tensor] = []
+        layout = taken_apart(state, inputs)
+
+        def run(*given: Tensor) -> tuple[Hashable, list[Tensor]]:
+            return taken_apart(function(put_together(layout, given)), all_ := list(given)), all_
+
+        after, tensors = self._call((key, layout), run, inputs, copies=True)
+        made: Made = put_together(after, inputs + [x.clone() for x in tensors[len(inputs) :]])
+        return made
+
+    def _call(
+        self, key: Hashable, function: Callable[..., Made], inputs: Sequence[Tensor], copies: bool
+    ) -> Made:
+        """If it `copies` them, a graph does not take the inputs' own memory for its places."""
         if not self._captures or _is_capturing():
             return function(*inputs)
         if (kept := self._calls.get(key)) is None:
@@ -133,6 +151,7 @@ class CudaRecorder(Recorder):
                 return function(*inputs)
             if len(self._calls) >= _MOST_CALLS_KEPT or not _spares_other_threads():
                 return function(*inputs)
+            inputs = [each.clone() for each in inputs] if copies else inputs
             kept = self._calls[key] = _Graph(lambda: function(*inputs), self._device), inputs
         graph, places = kept
         for place, given in zip(places, inputs, strict=True):

@@ -61,13 +61,13 @@ class Problem:
     @property
     def is_replayable(self) -> bool:
         """Whether a GPU can replay a solve's start and verdict too."""
-        return self.has_replayable_stages and not self.needs_search
+        return self.has_replayable_stages and not (self.needs_search or self.is_swept)
 
     @property
     def has_replayable_stages(self) -> bool:
         """Whether whole stages run without the host, so that a GPU can replay them."""
         fixed = all(s.fixed_beta is not None and not s.estimates_noise for s in self.stages)
-        plain = not (self.channel or self.operator.runs_user_code or self.is_swept)
+        plain = not (self.channel or self.operator.runs_user_code)
         ours = self.denoiser.is_shipped and self.denoiser.runtime == "torch"
         exact = self.settings.iteration.posterior == "exact"
         return self.is_on_gpu and fixed and plain and ours and exact and self.operator.axes == 2

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -51,6 +51,17 @@ class Rivals(NamedTuple):
     images: Tensor
     # The size of the detector that they are for.
     detector: tuple[int, ...]
+
+
+class _Leg(NamedTuple):
+    """Some iterations of a stage, with all that the host knows and that changes what they do."""
+
+    stage: Stage
+    iterations: range
+    is_start: bool
+    rejoin_at: int | None
+    # For each frame, the stage's limit on the error that its channel is told.
+    limits: tuple[float, ...]
 
 
 def _pilots(first: Stage) -> list[Stage]:
@@ -104,15 +115,20 @@ class Runner:
             return function(*inputs)
         return self.engine.recorder.call((key, self.readings.kinds), function, *inputs)
 
-    def _call_stage(
-        self, key: Hashable, function: Callable[..., Tensor], *inputs: Tensor
-    ) -> Tensor:
-        key = key, self._turns % layout.TURN_COUNT
-        if self._replays or not self._replays_stages:
-            return self.call(key, function, *inputs)
+    def _call_leg(self, leg: _Leg, run: Callable[..., Tensor], *inputs: Tensor) -> Tensor:
+        key, readings = (leg, self._turns % layout.TURN_COUNT), self.readings
+        if self._replays or not self._replays_stages or (carried := readings.carried()) is None:
+            return self.call(key, run, *inputs)
+
+        def carrying(state: tuple[Any, ...]) -> tuple[Tensor, Any]:
+            readings.resume(state[0])
+            return run(*state[1:]), readings.carried()
+
         # A search keeps its images, so none of them may be a graph's own.
-        copies = (each.clone() for each in inputs)
-        return self.engine.recorder.call((key, self.readings.kinds), function, *copies).clone()
+        recorder = self.engine.recorder
+        image, carried = recorder.carry((key, readings.kinds), carrying, (carried, *inputs))
+        readings.resume(carried)
+        return image
 
     def beside_frames(self, tensors: Sequence[Tensor]) -> list[Tensor]:
         """Their values where the frames are, for good."""
@@ -177,14 +193,7 @@ class Runner:
             rejoin_at = None
             if self._is_withholding and is_last and index == len(stages) - 1:
                 rejoin_at, self._is_withholding = max(stage.iterations - rejoined, 0), False
-            run = functools.partial(self._run_stage, stage, is_start, rejoin_at)
-            before = self._turns, self.tally.done, self.tally.calls
-            image = self._call_stage((stage, is_start, rejoin_at), run, image, start_residual)
-            if self._replays_stages:
-                # A replay counts nothing by itself.
-                self._turns, self.tally.done, self.tally.calls = (
-                    count + stage.iterations for count in before
-                )
+            image = self._run_stage(stage, is_start, rejoin_at, image, start_residual)
             if self.tally.stopped:
                 # An image that was cut short is not judged.
                 self.checks = False
@@ -237,29 +246,56 @@ class Runner:
         image: Tensor,
         start_residual: Tensor,
     ) -> Tensor:
-        state = self._state
-        if rejoin_at == 0:
+        """In one leg, unless the host has to choose something on the way."""
+        most = stage.limits.max_error
+        limits = tuple(torch.inf if x.model == "shot" else most for x in self.readings.noises)
+        iterate, first = self._stepper(stage), 0
+        while first < stage.iterations and not (first and self.tally.stopped):
+            choice_at = first + self.readings.iterations_to_choice()
+            stop = int(min(choice_at, stage.iterations))
+            leg = _Leg(stage, range(first, stop), is_start, rejoin_at, limits)
+            before = self._turns, self.tally.done, self.tally.calls
+            run = functools.partial(self._run_leg, leg, iterate)
+            image = self._call_leg(leg, run, image, start_residual)
+            if self._replays_stages:
+                # A replay counts nothing by itself.
+                self._turns, self.tally.done, self.tally.calls = (n + stop - first for n in before)
+            if (first := stop) == choice_at and not self.tally.stopped:
+                self.readings.choose()
+        return image
+
+    def _begin(self, leg: _Leg, image: Tensor, start_residual: Tensor) -> None:
+        state, stage = self._state, leg.stage
+        if leg.rejoin_at == 0:
             self.readings.rejoin(image)
         if stage.restarts:
-            is_known = is_start or not stage.restart.noise_to_residual
+            is_known = leg.is_start or not stage.restart.noise_to_residual
             self._restart(
                 stage, image, start_residual if is_known else self.readings.residual(image)
             )
         gain = first_sigma_gain(stage, self.engine.transform.noise_share)
         state.sigma.copy_(gain * state.scalars[:, layout.V2].sqrt())
-        most = stage.limits.max_error
-        limits = [torch.inf if noise.model == "shot" else most for noise in self.readings.noises]
-        state.scalars[:, layout.MAX_V1] = constants(limits, self.power).square() * self.power
+        state.scalars[:, layout.MAX_V1] = constants(leg.limits, self.power).square() * self.power
         state.average.zero_()
-        iterate = self._stepper(stage)
-        for index, controls in enumerate(self.engine.controls_for(stage, self._turns)):
-            if index and index == rejoin_at:
+
+    def _run_leg(
+        self, leg: _Leg, iterate: Callable[[int], int], image: Tensor, start_residual: Tensor
+    ) -> Tensor:
+        """The stage's image, or else the latest one."""
+        state = self._state
+        if leg.iterations.start == 0:
+            self._begin(leg, image, start_residual)
+        controls = self.engine.controls_for(leg.stage, self._turns - leg.iterations.start)
+        for index in leg.iterations:
+            if index and index == leg.rejoin_at:
                 self.readings.rejoin(state.image)
-            state.controls.copy_(controls)
+            state.controls.copy_(controls[index])
             self.tally.count(iterate(index), state.image)
             self._turns += 1
             if self.tally.stopped:
-                return state.image.clone()
+                break
+        if self.tally.stopped or leg.iterations.stop < leg.stage.iterations:
+            return state.image.clone()
         self.engine.transform.constrain(state.average)
         return state.average.clone()
 

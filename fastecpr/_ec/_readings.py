@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Hashable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -88,6 +90,20 @@ class Readings:
 
     def fit_to_prediction(self) -> None:
         """Estimate such noise anew, between two stages."""
+
+    def iterations_to_choice(self) -> float:
+        """After how many more the host has to `choose` something, which no graph can hold."""
+        return math.inf
+
+    def choose(self) -> None:
+        """Such as the number of a scan's modes."""
+
+    def carried(self) -> dict[str, Any] | None:
+        """What iterations use beside the engine's buffers; None if they need the host."""
+        return {}
+
+    def resume(self, carried: dict[str, Any]) -> None:
+        """Go on with that in place of its own."""
 
     def at_noise_floor(self, image: Tensor, residuals: Tensor) -> Tensor:
         """Whether each frame's residual is no more than its noise explains."""

@@ -7,23 +7,19 @@ pupil is the probe.
 from __future__ import annotations
 
 import copy
+import functools
 import math
-from collections.abc import Collection, Iterable, Iterator
+from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
-from fastecpr._base._arrays import power
-from fastecpr._base._threads import torch_threads
-from fastecpr._base._workers import side_by_side
-from fastecpr._physics._propagators import Propagator
+from fastecpr._base._carried import Carried
+from fastecpr._ec._sweep_steps import SweepSteps
 from fastecpr._physics._spectrum import shift_ramps
 from fastecpr.kernels import layout
-from fastecpr.kernels._interface import Kernels, ScanBuffers, ScanPulls
-
-# The complex numbers in a chunk: what a CPU core keeps in cache, and what fills a GPU.
-_CHUNK = {"cpu": 1 << 18, "cuda": 1 << 24}
+from fastecpr.kernels._interface import Kernels, ScanBuffers, ScanPulls, Sweeping
 
 
 class Windowed(Protocol):
@@ -37,246 +33,188 @@ class Windowed(Protocol):
     flux: Tensor | None
     tilts: Tensor | None
 
-    @property
-    def times(self) -> Tensor:
-        """From -1 for the first frame to 1 for the last."""
-
     def positions_in_image(self) -> Tensor:
         """The top left corner of each window, (N, 2)."""
 
-    def propagator(self, like: Tensor, ramp: Tensor | None = None) -> Propagator:
-        """For fields like those of probes whose spectra were multiplied by `ramp`."""
 
+class Placement(NamedTuple):
+    """Which frames a sweep takes, and where. Those of a slot share one shifted probe."""
 
-class _Slots(NamedTuple):
-    """Frames in order of their positions' fractions. Those of a slot share one shifted probe."""
-
-    # Where each begins and ends, and 1 unless its frames pull only on what is their own.
-    bounds: list[tuple[int, int, int]]
+    # Those that pull on the image: on the CPU and on the device, and their windows' corners.
     frames: Tensor
+    rows: Tensor
     corners: Tensor
-    # (slots, 1, h, w): the factors of the shifted probes' spectra.
+    # All of them in the order of their positions' fractions, as `ScanBuffers` has them.
+    slots: Tensor
     ramps: Tensor
+    ordered: Tensor
+    ordered_corners: Tensor
+    # Where each of `frames` comes in that order.
+    ranks: Tensor
 
 
-class _Chunk(NamedTuple):
-    """Some frames of a slot, and their lit fields."""
-
-    slot: int
-    frames: Tensor
-    corners: Tensor
-    propagator: Propagator
-    probes: Tensor
-    fields: Tensor
-
-
-class Pulls(NamedTuple):
-    """The channel's corrections, taken back to each unknown. Those not asked for are zero."""
+@dataclass(frozen=True)
+class Pulls:
+    """The channel's corrections, taken back to each unknown."""
 
     image: Tensor
     probe: Tensor
     # The first mode's change over the scan.
     change: Tensor
-    # (all frames, 3, 2), on the CPU: for the row, the column and the amplitude of each frame's
-    # light, the pull on it and how stiffly it is held.
-    frames: Tensor
-    # In double precision, on the CPU: (SUM_COUNT,) over the frames that are not watched, and the
-    # same for each of all frames.
+    # (SUM_COUNT,) over the frames that are not watched.
     sums: Tensor
-    by_frame: Tensor
+    _each: Tensor
+
+    @functools.cached_property
+    def by_frame(self) -> Tensor:
+        """(all frames, FRAME_COLUMNS), on the CPU and in double precision."""
+        return self._each.cpu().double()
+
+    @property
+    def frames(self) -> Tensor:
+        """(all frames, 3, 2): for the row, the column and the amplitude of each frame's light, the
+        pull on it and how stiffly it is held."""
+        return self.by_frame[:, layout.ROW_PULL :].view(-1, 3, 2)
 
     @property
     def misfits(self) -> Tensor:
         return self.by_frame[:, layout.MISFIT]
 
 
-class Sweep:
+class Sweep(Carried):
     """For amplitudes `y` (frames, h, w) on their device. Probes are for a unitary propagator."""
 
     def __init__(
         self, operator: Windowed, y: Tensor, kernels: Kernels, steps: int, threads: int
     ) -> None:
-        """Positions are rounded to one of `steps` parts of a pixel."""
-        self._operator = operator
-        self._shape = y.shape[1:]
+        """Positions are rounded to one of `steps` parts of a pixel. Frames are yet to be placed."""
+        self._shape = tuple(y.shape[1:])
         self._y = y.flatten(1).contiguous()
-        self._kernels = kernels
         self._steps = steps
-        self._threads = threads if y.device.type == "cpu" else 1
+        fused = kernels.fused_fourier(self._shape)
+        self._kernels: Sweeping = fused or SweepSteps(kernels)
+        self._shares = threads if fused else 1
         self.background = y.new_zeros(y[0].numel())
         if operator.background is not None:
             self.background.copy_(operator.background.flatten())
-        # The first mode is probes[0] + time * change.
+        # The first mode is probes[0] + time * change, with a time for each frame.
         self.change: Tensor | None = None
-        self._times = operator.times.to(y).view(-1, 1, 1, 1)
-        is_plain = operator.transfer is None and operator.tilts is None
-        self._fused = kernels.fused_fourier(self._shape) if is_plain else None
+        self.times: Tensor | None = None
+        self.transfer = self._tilts = None
+        if operator.transfer is not None:
+            self.transfer = operator.transfer[0].to(y.device, torch.complex64)
+        if operator.tilts is not None:
+            turns = (
+                by[:, None] * torch.arange(side, device="cpu") / side
+                for by, side in zip(operator.tilts.T, self._shape, strict=True)
+            )
+            tilts = torch.exp(2j * math.pi * torch.cat(list(turns), 1))
+            self._tilts = tilts.to(y.device, torch.complex64)
+        # It makes the kernels' propagation unitary.
+        self._scale = y[0].numel() ** (-0.5 if self.transfer is None else -1)
         self.light_with(operator.flux)
-        self.place(operator.positions_in_image(), operator.frames_in_use)
+
+    @property
+    def frames(self) -> Tensor:
+        return self.placement.frames
 
     def light_with(self, flux: Tensor | None) -> None:
         """Set the factors by which each frame's light differs from the probe."""
-        self._flux = self._y.new_ones(len(self._y)) if flux is None else flux.to(self._y)
-        self._factors = [] if flux is None else [self._flux.sqrt().view(-1, 1, 1, 1)]
-        if (tilts := self._operator.tilts) is not None:
-            down, across = (
-                torch.exp(2j * math.pi * by[:, None] * torch.arange(side, device="cpu") / side)
-                for by, side in zip(tilts.T, self._shape, strict=True)
-            )
-            ramps = down[:, None, :, None], across[:, None, None]
-            self._factors += [ramp.to(self._y.device, torch.complex64) for ramp in ramps]
+        self._flux = None if flux is None else flux.to(self._y)
 
-    def place(self, corners: Tensor, frames: Tensor, watched: Tensor | None = None) -> None:
-        """Take these frames from now on, with windows at `corners` (all frames, 2), on the CPU.
+    def placed(self, corners: Tensor, frames: Tensor, watched: Tensor | None = None) -> Placement:
+        """For these frames, with windows at `corners` (all frames, 2), on the CPU.
 
         Those that are `watched` pull only on their own flux and position.
         """
-        self.frames, steps, device = frames, self._steps, self._y.device
+        steps, device = self._steps, self._y.device
         numbers = frames if watched is None else torch.cat([frames, watched])
         parts = (corners[numbers] * steps).round().long()
         whole = (parts + steps // 2) // steps
         fractions = parts - whole * steps
         is_watched = torch.arange(len(numbers), device="cpu") >= len(frames)
-        keys, order = (fractions[:, 0] * steps + fractions[:, 1] + is_watched * 2 * steps**2).sort(
-            stable=True
-        )
+        keys = fractions[:, 0] * steps + fractions[:, 1] + is_watched * 2 * steps**2
+        keys, order = keys.sort(stable=True)
         # A large slot is divided, so that threads can share it.
-        most = -(-len(numbers) // (4 * self._threads)) if self._threads > 1 else len(numbers)
+        most = -(-len(numbers) // (4 * self._shares)) if self._shares > 1 else len(numbers)
         bounds, first = [], 0
         for count in keys.unique_consecutive(return_counts=True)[1].tolist():
-            pulls = int(not is_watched[order[first]])
             bounds += [
-                (at, min(at + most, first + count), pulls)
-                for at in range(first, first + count, most)
+                (at, min(at + most, first + count)) for at in range(first, first + count, most)
             ]
             first += count
-        down, across = shift_ramps(fractions[order[[at for at, *_ in bounds]]] / steps, self._shape)
+        table = torch.tensor(bounds, dtype=torch.int32, device="cpu")
+        leading = order[table[:, layout.SLOT_FIRST]]
+        slots = torch.column_stack([table, ~is_watched[leading], fractions[leading].any(1)])
+        down, across = shift_ramps(fractions[leading] / steps, self._shape)
         ramps = down.to(device, torch.complex64) * across.to(device, torch.complex64)
-        ordered = (each[order].to(device, torch.int32) for each in (numbers, whole))
-        self._slots = _Slots(bounds, next(ordered), next(ordered), ramps)
-        self.corners = whole[: len(frames)].to(device)
+        indices = frames, whole[: len(frames)], numbers[order], whole[order], order.argsort()
+        rows, own, ordered, ordered_corners, ranks = (x.to(device, torch.int32) for x in indices)
+        return Placement(
+            frames, rows, own, slots, ramps[:, 0], ordered, ordered_corners, ranks[: len(frames)]
+        )
 
-    def over(self, corners: Tensor, frames: Tensor) -> Sweep:
+    def place(self, corners: Tensor, frames: Tensor, watched: Tensor | None = None) -> None:
+        """Take these frames from now on."""
+        self.placement = self.placed(corners, frames, watched)
+
+    def over(self, placement: Placement) -> Sweep:
         """A copy for other frames."""
         other = copy.copy(self)
-        other.place(corners, frames)
+        other.placement = placement
         return other
 
-    def _moved(self, probes: Tensor) -> tuple[Tensor, float]:
-        """For each slot, times the scale that makes the propagator unitary; and that scale."""
-        both = probes if self.change is None else torch.cat([probes, self.change])
-        scale = self._operator.propagator(both).power ** -0.5
-        spectra = torch.fft.fft2(both * scale, norm="forward")
-        return torch.fft.ifft2(spectra * self._slots.ramps, norm="forward").contiguous(), scale
-
-    def _chunks(self, image: Tensor, moved: Tensor, slots: Iterable[int]) -> Iterator[_Chunk]:
-        modes = moved.shape[1] - (self.change is not None)
-        size = max(_CHUNK[image.device.type] // (modes * self._y.shape[1]), 1)
-        lit = moved.new_empty(min(size, len(self._y)), modes, *self._shape)
-        for slot in slots:
-            first, last, _ = self._slots.bounds[slot]
-            ramp, probes, change = self._slots.ramps[slot], moved[slot, :modes], moved[slot, modes:]
-            propagator = self._operator.propagator(ramp, ramp)
-            for at in range(first, last, size):
-                frames, corners = (each[at : min(at + size, last)] for each in self._slots[1:3])
-                fields = lit[: len(frames)]
-                self._kernels.illuminate(image, corners, probes, fields)
-                if len(change):
-                    more = fields.new_empty(len(frames), *change.shape)
-                    self._kernels.illuminate(image, corners, change, more)
-                    fields[:, :1].addcmul_(more, self._times[frames])
-                for factor in self._factors:
-                    fields *= factor[frames]
-                yield _Chunk(slot, frames, corners, propagator, probes, fields)
+    def _buffers(
+        self, image: Tensor, probes: Tensor, levels: Tensor, slopes: Tensor | None = None
+    ) -> ScanBuffers:
+        both, at = (
+            probes if self.change is None else torch.cat([probes, self.change]),
+            self.placement,
+        )
+        return ScanBuffers(
+            image.contiguous(),
+            both * self._scale,
+            at.slots,
+            at.ramps,
+            at.ordered,
+            at.ordered_corners,
+            self._y,
+            self.background,
+            levels,
+            self._flux,
+            self._tilts,
+            self.times,
+            self.transfer,
+            slopes,
+        )
 
     def intensities(self, image: Tensor, probes: Tensor, levels: Tensor) -> Tensor:
         """Those that are predicted for `frames`, in their order."""
-        chunks = self._chunks(
-            image.contiguous(), self._moved(probes)[0], range(len(self._slots.bounds))
+        found = self._y.new_empty(len(self.placement.ordered), *self._shape)
+        self._kernels.predict(self._buffers(image, probes, levels), found)
+        stray = self.background.view(self._shape) + levels[layout.STRAY]
+        return found.index_select(0, self.placement.ranks).add_(stray)
+
+    def misfit(self, image: Tensor, probes: Tensor, levels: Tensor) -> float:
+        """The sum of the squared errors of the amplitudes."""
+        return abs(
+            float(self._run(self._buffers(image, probes, levels), False).sums[layout.MISFIT])
         )
-        found = torch.cat([power(each.propagator.forward(each.fields)).sum(1) for each in chunks])
-        order = self._slots.frames.cpu().argsort()[self.frames.argsort().argsort()]
-        return (
-            found[order.to(found.device)] + self.background.view(self._shape) + levels[layout.STRAY]
-        )
 
-    def _in_steps(self, scan: ScanBuffers, pulls: ScanPulls, wanted: Collection[str]) -> None:
-        """As the kernels' fused `sweep`. The last of the probes' pulls may be on the change."""
-        kernels, own, shares = self._kernels, pulls.frames, len(pulls.images)
-        sums = own.new_zeros(len(own), -(-scan.y.shape[1] // layout.BLOCK), layout.SUM_COUNT)
+    def __call__(self, image: Tensor, probes: Tensor, levels: Tensor, moves: bool = False) -> Pulls:
+        """The pulls on the positions are found only if it `moves` them."""
+        slopes = torch.stack(torch.gradient(image)) if moves else None
+        return self._run(self._buffers(image, probes, levels, slopes), True)
 
-        def work(share: int) -> None:
-            slots = range(share, len(self._slots.bounds), shares)
-            for slot, frames, corners, propagator, probes, lit in self._chunks(
-                scan.image, scan.probes, slots
-            ):
-                z = propagator.forward(lit).contiguous()
-                kernels.correct(z, scan.y, frames, scan.background, scan.levels, sums)
-                if not wanted:
-                    continue
-                fields = propagator.backward(z).contiguous()
-                if "flux" in wanted:
-                    own[frames, layout.FLUX_PULL :] = _pull_along(lit, fields, propagator)
-                for factor in self._factors:
-                    fields *= factor[frames].conj()
-                for axis, slope in enumerate(() if scan.slopes is None else scan.slopes):
-                    kernels.illuminate(slope, corners, probes, lit)
-                    column = layout.ROW_PULL + 2 * axis
-                    own[frames, column : column + 2] = _pull_along(lit, fields, propagator)
-                if not self._slots.bounds[slot][2]:
-                    continue
-                kernels.overlap_image(fields, corners, probes, pulls.images[share])
-                on_probes, on_change = pulls.probes[slot].tensor_split([len(probes)])
-                if "probe" in wanted:
-                    kernels.overlap_probe(fields, corners, scan.image, on_probes)
-                if len(on_change):
-                    timed = fields[:, :1] * self._times[frames]
-                    kernels.overlap_probe(timed, corners, scan.image, on_change)
-
-        def alone(share: int) -> None:
-            with torch_threads(1):
-                work(share)
-
-        side_by_side(alone, range(shares), shares)
-        own[:, : layout.SUM_COUNT] = sums.sum(1)
-
-    def __call__(
-        self, image: Tensor, probes: Tensor, levels: Tensor, wanted: Collection[str] = ("image",)
-    ) -> Pulls:
-        """`wanted` has some of "image", "probe", "flux" and "positions"."""
-        image, slots = image.contiguous(), self._slots
-        moved, scale = self._moved(probes)
-        slopes = torch.stack(torch.gradient(image)) if "positions" in wanted else None
-        table = torch.tensor(slots.bounds, dtype=torch.int32, device="cpu")
-        known = self._flux, self._y, self.background, levels
-        scan = ScanBuffers(image, moved, table, slots.frames, slots.corners, *known, slopes)
+    def _run(self, scan: ScanBuffers, back: bool) -> Pulls:
         pulls = ScanPulls(
-            image.new_zeros(self._threads, *image.shape),
-            torch.zeros_like(moved),
+            scan.image.new_zeros(self._shares, *scan.image.shape if back else (0,)),
+            scan.probes.new_zeros(self._shares, *scan.probes.shape),
             self._y.new_zeros(len(self._y), layout.FRAME_COLUMNS),
         )
-        if self._fused and self.change is None:
-            self._fused.sweep(scan, pulls, back=bool(wanted))
-        else:
-            self._in_steps(scan, pulls, wanted)
-        on_probes = moved.new_zeros(moved.shape[1:])
-        if "probe" in wanted:
-            used = sum(pulls for *_, pulls in slots.bounds)
-            spectra = torch.fft.fft2(pulls.probes[:used]).mul_(slots.ramps[:used].conj())
-            on_probes = torch.fft.ifft2(spectra.sum(0)).mul_(scale)
-        own = pulls.frames.cpu().double()
-        return Pulls(
-            pulls.images.sum(0),
-            on_probes[: len(probes)],
-            on_probes[len(probes) :],
-            own[:, layout.ROW_PULL :].view(-1, 3, 2),
-            own[self.frames, : layout.SUM_COUNT].sum(0),
-            own[:, : layout.SUM_COUNT],
-        )
-
-
-def _pull_along(change: Tensor, fields: Tensor, propagator: Propagator) -> Tensor:
-    """(frames, 2): the pull of `fields` on a multiple of `change`, and its stiffness."""
-    row = change.flatten(1)
-    pull = torch.linalg.vecdot(row, fields.flatten(1)).real
-    return torch.stack([pull, torch.linalg.vecdot(row, row).real * propagator.power], 1)
+        self._kernels.sweep(scan, pulls, back)
+        on_image, on_probes = (functools.reduce(Tensor.add_, each) for each in pulls[:2])
+        modes = len(on_probes) - (self.change is not None)
+        probe, change = on_probes.mul_(self._scale).tensor_split([modes])
+        sums = pulls.frames.index_select(0, self.placement.rows)[:, : layout.SUM_COUNT].sum(0)
+        return Pulls(on_image, probe, change, sums, pulls.frames)

@@ -16,6 +16,7 @@ from fastecpr._noise._score import Sample
 from fastecpr._physics._domain import from_planes, to_planes
 from fastecpr._physics._model import Model, Transform, Use
 from fastecpr.kernels import _reference, layout
+from fastecpr.kernels._formulas import Pair, Term, formula, product
 from fastecpr.kernels._interface import Kernels, State
 
 # A fit has converged if it leaves less than this share of the readings' RMS beyond their noise.
@@ -51,9 +52,20 @@ class SweptModel(Model, Checked, Swept):
         refuse_user_parts(self, has_user_parts)
 
 
+@formula
+def _onwards(image: Pair, before: Pair, momentum: Term) -> Pair:
+    return image + (image - before) * momentum
+
+
+@formula
+def _extrinsic(z: Pair, z1: Pair, z2: Pair, beta: Term, mu: Term) -> Pair:
+    return (z - z2 * beta) * (mu / (1 - beta)) + z1 * (1 - mu)
+
+
 class Fit:
     """One solve's sweeps, which refine A as they go. Images are complex (H, W)."""
 
+    kernels: Kernels
     # The readings' mean square.
     power: float
     # The variance of a strong reading, with the model's error so far.
@@ -72,8 +84,8 @@ class Fit:
 
     def extrapolated(self, image: Tensor) -> Tensor:
         """The image, carried on in the direction in which it has been moving."""
-        before, self._before = self._before, image.clone()
-        return image if before is None else image + self.momentum * (image - before)
+        before, self._before = self._before, image
+        return image if before is None else _onwards(self.kernels, image, before, self.momentum)
 
     def begin(self, image: Tensor | None) -> Tensor:
         """The image from which a run starts."""
@@ -87,7 +99,7 @@ class Fit:
         """The way from the image towards the readings."""
         raise NotImplementedError
 
-    def image_noise(self) -> float:
+    def image_noise(self) -> Tensor | float:
         """The variance that the readings leave in a pixel of the image."""
         raise NotImplementedError
 
@@ -99,6 +111,17 @@ class Fit:
         """The amplitudes of these frames."""
         raise NotImplementedError
 
+    def carried(self) -> tuple[str, ...]:
+        """Its attributes that sweeps read or change; none if a GPU cannot replay the sweeps."""
+        return ()
+
+    def sweeps_to_choice(self) -> float:
+        """After how many more the host has to `choose` something."""
+        return math.inf
+
+    def choose(self) -> None:
+        raise NotImplementedError
+
 
 class SweptReadings(Readings):
     """Of one frame, whose `hidden` frames are those to withhold."""
@@ -108,7 +131,7 @@ class SweptReadings(Readings):
     ) -> None:
         super().__init__(transform, state, None)
         self._y, self._hidden, self._fit = frame.y[0], hidden, fit
-        self._predicted = self._y[:0]
+        self._predicted = self._y.new_zeros(0)
         self.channel_step = self._measure
         self._known = frame.noise
         fit.known_noise = self._known.variance if self._known else math.inf
@@ -148,6 +171,20 @@ class SweptReadings(Readings):
             self._predicted = self._fit.predict(as_image(image), self._hidden)
         self._fit.hide(self._hidden[:0])
 
+    def iterations_to_choice(self) -> float:
+        return self._fit.sweeps_to_choice()
+
+    def choose(self) -> None:
+        self._fit.choose()
+
+    def carried(self) -> dict[str, Any] | None:
+        own = {name: getattr(self._fit, name) for name in self._fit.carried()}
+        return {"fit": own, "hidden": self._hidden, "predicted": self._predicted} if own else None
+
+    def resume(self, carried: dict[str, Any]) -> None:
+        vars(self._fit).update(carried["fit"])
+        self._predicted = carried["predicted"]
+
     def prediction(self) -> Tensor:
         return self._predicted.flatten()[None, None]
 
@@ -173,13 +210,20 @@ class SweptReadings(Readings):
     def _measure(self, z: Tensor, state: State, index: int) -> None:
         """As the kernels' `measure`, with the image for z."""
         fit = self._fit
-        image = fit.extrapolated(_reference.extrinsic_z1(z, state).view(state.image.shape[2:]))
-        correction = fit.correction(image).flatten()
-        state.z1[0] = image.flatten()
+        z, z1, z2, out = (
+            each.view(state.image.shape[2:]) for each in (z, state.z1, state.z2, state.correction)
+        )
+        # Every pixel counts as a reading of the same strength.
+        beta = _reference.beta_for(state.y[:, :1], state).view(())
+        image = fit.extrapolated(
+            _extrinsic(fit.kernels, z, z1, z2, beta, state.controls[layout.MU1])
+        )
+        correction = fit.correction(image)
+        z1.copy_(image)
         state.scalars[0, layout.NOISE] = noise = fit.image_noise()
         v1 = _reference.damped_v1(state)[0]
         share = v1 / (v1 + 2 * noise)
-        state.correction[0] = share * correction
+        product(fit.kernels, correction, share, out=[out])
         state.partials.zero_()
         # A reading fixes only the modulus, which is half of what there is to know.
         state.partials[0, 0, 0] = share / 2

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from fastecpr._physics._optics import Optics
+from fastecpr.kernels._formulas import conjugate_product, product
 from fastecpr.kernels._interface import Fourier, Kernels
 
 
@@ -119,7 +120,7 @@ class Filter:
 
     def __init__(self, like: Tensor, grid: Sequence[int], kernels: Kernels) -> None:
         self._fused = kernels.fused_fourier(grid)
-        self._grid = tuple(grid)
+        self._grid, self._kernels = tuple(grid), kernels
         # Divided by the grid's area, since no FFT is scaled.
         self.transfers = like.new_zeros(*like.shape[:2], *grid)
 
@@ -128,6 +129,7 @@ class Filter:
         if self._fused:
             self._fused.filter(fields, self.transfers, conjugate, out)
             return out
-        transfers = self.transfers.conj() if conjugate else self.transfers
-        wide = torch.fft.ifft2(torch.fft.fft2(fields, s=self._grid) * transfers, norm="forward")
+        multiply = conjugate_product if conjugate else product
+        spectra = multiply(self._kernels, torch.fft.fft2(fields, s=self._grid), self.transfers)
+        wide = torch.fft.ifft2(spectra, norm="forward")
         return out.copy_(wide[..., : out.shape[-2], : out.shape[-1]])

@@ -72,14 +72,21 @@ def ramp(offset: Place, shape: Sequence[int], grid: Sequence[int], like: Tensor)
     return outer_product(torch.exp(1j * each) for each in angles)
 
 
-def blur(fields: Tensor, sd: float, unit: Sequence[float] = (1, 1)) -> Tensor:
-    """Real fields, circularly, by a Gaussian whose SD is `sd` times `unit` pixels on each axis."""
-    size, axes = fields.shape[-len(unit) :], last_axes(len(unit))
+def blur_transfer(
+    size: Sequence[int], sd: float, like: Tensor, unit: Sequence[float] = (1, 1)
+) -> Tensor:
+    """The half spectrum of a Gaussian whose SD is `sd` times `unit` pixels on each axis."""
     *lines, last = (
-        torch.exp(-2 * (frequencies(side, fields) * (math.pi * sd * length / side)).square())
+        torch.exp(-2 * (frequencies(side, like) * (math.pi * sd * length / side)).square())
         for side, length in zip(size, unit, strict=True)
     )
-    transfer = outer_product([*lines, last[: size[-1] // 2 + 1]])
+    return outer_product([*lines, last[: size[-1] // 2 + 1]])
+
+
+def blur(fields: Tensor, sd: float, unit: Sequence[float] = (1, 1)) -> Tensor:
+    """Real fields, circularly, by that Gaussian."""
+    size, axes = fields.shape[-len(unit) :], last_axes(len(unit))
+    transfer = blur_transfer(size, sd, fields, unit)
     blurred: Tensor = torch.fft.irfftn(torch.fft.rfftn(fields, dim=axes).mul_(transfer), size)
     return blurred
 

@@ -16,7 +16,7 @@ from ._butterflies import entry, set_entry
 from ._images import add_up, feed_back, lit, put_planes
 from ._jit import Bytes, Complexes, Crew, Floats, Longs, Share, Value, loop, shared_kernel, vector
 from ._planes import Plane, Step, scratch_size
-from ._scans import swept
+from ._scans import SPARE_PLANES, Goal, Parts, swept
 from ._strips import tables_for
 
 # Fewer are not worth handing to another thread.
@@ -126,12 +126,7 @@ def _filtered(
         for lanes, place in plane.rows_forward():
             set_entry(place, 0, given[lanes + index // fan_out * area])
         transfer = transfers + index % transfer_count * plane.readings
-        for strip in plane.strips():
-            plane.transform_strip(strip, -1)
-            for lanes, place in plane.spectrum(strip):
-                factor = transfer[lanes].conjugate() if is_conjugate else transfer[lanes]
-                set_entry(place, 0, entry(place, 0) * factor)
-            plane.transform_strip(strip, 1)
+        plane.filter(lambda at, own=transfer: own[at].conjugate() if is_conjugate else own[at])  # type: ignore[misc]
         for lanes, place in plane.rows_backward():
             out[lanes + index * area] = entry(place, 0)
 
@@ -176,7 +171,7 @@ class FusedPlanes:
         self._scratches = torch.zeros(0, scratch_size(*grid), dtype=torch.float32, device="cpu")
         # Passed for what a step does not use.
         self._no_y = self._terms = self._scratches.new_zeros(0)
-        self._no_z = self._no_y.to(torch.complex64)
+        self._no_z = self._spare = self._no_y.to(torch.complex64)
 
     def _common(self, fields: int, image: Tensor) -> tuple[Tensor | int, ...]:
         """The arguments with which each kernel begins."""
@@ -223,15 +218,27 @@ class FusedPlanes:
         given = *self._common(count, out), fields, transfers, out, *sizes
         _filtered(*given, is_conjugate=conjugate)
 
+    def _swept(self, scan: ScanBuffers, pulls: ScanPulls, goal: Goal) -> None:
+        shares, count, size = len(pulls.images), len(scan.probes), self._scratches.shape[1]
+        if len(self._scratches) < shares * count:
+            self._scratches = self._scratches.new_zeros(shares * count, size)
+        if len(self._spare) < (needed := shares * SPARE_PLANES * count * self._area):
+            self._spare = self._no_z.new_zeros(needed)
+        optional = scan.transfer, scan.tilts, scan.times, scan.slopes
+        parts = Parts(goal, *(each is not None for each in optional))
+        flux = scan.y.new_ones(len(scan.y)) if scan.flux is None else scan.flux
+        scan = scan._replace(flux=flux, times=self._no_y if scan.times is None else scan.times)
+        buffers = (self._no_z if each is None else each for each in scan)
+        sizes = shares, len(scan.slots), count, *scan.image.shape
+        given = *self._tables, self._scratches, size, self._spare, *sizes, *buffers, *pulls
+        swept(shares, *given, parts=parts)
+
     def sweep(self, scan: ScanBuffers, pulls: ScanPulls, back: bool) -> None:
-        modes, height, width = scan.probes.shape[1:]
-        parts, size = len(pulls.images), self._scratches.shape[1]
-        if len(self._scratches) < parts * modes:
-            self._scratches = self._scratches.new_zeros(parts * modes, size)
-        sizes = len(scan.slots), modes, height, width, *scan.image.shape
-        slopes = scan.image if scan.slopes is None else scan.slopes
-        given = *self._tables, self._scratches, size, parts, *sizes, *scan[:-1], slopes, *pulls
-        swept(parts, *given, back=back, moves=scan.slopes is not None)
+        self._swept(scan, pulls, "pulls" if back else "misfit")
+
+    def predict(self, scan: ScanBuffers, out: Tensor) -> None:
+        none = self._no_z.new_zeros(Crew.current().threads, 0)
+        self._swept(scan, ScanPulls(none, none, out), "predict")
 
     def hio(
         self,

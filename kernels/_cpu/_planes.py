@@ -8,7 +8,7 @@ crosses the caches twice each way, and rows of padding are never transformed.
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Literal, TypeVar
 
 from ._butterflies import (
@@ -96,8 +96,8 @@ class Plane:
         """For each row from `top`: its `lanes` in the image, and where it is in the first tile."""
         for row in loop(minimum(self._height - top, self._together)):
             place = row % LANES * ENTRY + row // LANES * LANES if self._is_real else row * ENTRY
-            self._row = top + row
-            yield lanes + self._row * self._width, self._tiles[0] + place
+            self.row = top + row
+            yield lanes + self.row * self._width, self._tiles[0] + place
 
     def _mirrored(self, left: Value) -> Iterator[tuple[Value, Value, Value]]:
         """For each frequency k from `left`: its place in a tile, and k's and -k's in a strip."""
@@ -156,7 +156,11 @@ class Plane:
         self, places: Iterator[tuple[Lanes, Floats]], stride: Value
     ) -> Iterator[tuple[Lanes, Floats, Lanes]]:
         for lanes, place in places:
-            yield lanes, place, lanes + self._row * (stride - self._width)
+            yield lanes, place, lanes + self.row * (stride - self._width)
+
+    def in_row(self, lanes: Lanes) -> Lanes:
+        """The columns of the lanes that were yielded last, which lie in `row`."""
+        return lanes + self.row * -self._width
 
     def window_forward(self, stride: Value) -> Iterator[tuple[Lanes, Floats, Lanes]]:
         """As `rows_forward`, and with the same lanes in a wider image."""
@@ -214,6 +218,14 @@ class Plane:
         """For each row of a transformed strip: its lanes in the spectrum, and where it is held."""
         for k in loop(self._down.length):
             yield lanes + k * self._frequencies, self._strip(lanes.start) + self._down.places[k]
+
+    def filter(self, transfer: Callable[[Lanes], Complex]) -> None:
+        """Between the rows' passes: multiply the spectrum by this function of its lanes."""
+        for strip in self.strips():
+            self.transform_strip(strip, -1)
+            for lanes, place in self.spectrum(strip):
+                set_entry(place, 0, entry(place, 0) * transfer(lanes))
+            self.transform_strip(strip, 1)
 
     def unitary(self) -> Value:
         return inverse_sqrt((self._down.length * self._across.length).to("float"))

@@ -1,13 +1,16 @@
-"""The CPU kernels for a chunk of a scan's frames."""
+"""A whole sweep over a scan. A frame's modes stay in the cache, to the detector and back."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
 
 from .. import layout
 from ._butterflies import entry, set_entry
-from ._channel import block_count, reading
+from ._channel import reading
 from ._jit import (
+    Complex,
     Complexes,
     Floats,
     Ints,
@@ -16,54 +19,32 @@ from ._jit import (
     Share,
     Value,
     Variable,
-    kernel,
     loop,
     maximum,
-    minimum,
+    routine,
     select,
     shared_kernel,
     splat,
     sqrt,
     vectors,
+    when,
 )
 from ._planes import Plane
 
-
-def _windows(corners: Ints, sizes: tuple[Value, ...]) -> Iterator[tuple[Lanes, Lanes, Lanes]]:
-    """Each place in the fields, with the same one in the probes and in the image."""
-    frames, modes, height, width, stride = sizes
-    for frame in loop(frames):
-        corner = corners[2 * frame] * stride + corners[2 * frame + 1]
-        for row in loop(height):
-            for mode in loop(modes):
-                in_probe = (mode * height + row) * width
-                in_field = frame * modes * height * width + in_probe
-                for lanes in vectors(width):
-                    yield lanes + in_field, lanes + in_probe, lanes + (corner + row * stride)
+# For each of its probes, a share works in so many planes beside the FFT's: the moved probe, its
+# pull, and the near field's wave and gain.
+SPARE_PLANES = 4
+Goal = Literal["predict", "misfit", "pulls"]
 
 
-@kernel
-def multiply(
-    fields: Complexes,
-    corners: Ints,
-    probes: Complexes,
-    image: Complexes,
-    frames: Value,
-    modes: Value,
-    height: Value,
-    width: Value,
-    stride: Value,
-    *,
-    into: str,
-) -> None:
-    """Write the product into the "fields", or add its adjoint into the "image" or the "probes"."""
-    for field, probe, window in _windows(corners, (frames, modes, height, width, stride)):
-        if into == "fields":
-            fields[field] = probes[probe] * image[window]
-        elif into == "image":
-            image[window] += fields[field] * probes[probe].conjugate()
-        else:
-            probes[probe] += fields[field] * image[window].conjugate()
+class Parts(NamedTuple):
+    """Those that a sweep has. Each combination is compiled apart."""
+
+    goal: Goal
+    is_near: bool
+    tilts: bool
+    changes: bool
+    moves: bool
 
 
 def _gain(
@@ -95,39 +76,154 @@ def _gain(
     return gain
 
 
-def _totals(count: int) -> list[Variable]:
-    return [Variable(splat(0.0)) for _ in range(count)]
-
-
-@kernel
-def correct(
-    z: Complexes,
-    y: Floats,
-    frames: Ints,
-    background: Floats,
-    levels: Floats,
-    sums: Floats,
-    count: Value,
-    modes: Value,
-    size: Value,
+@routine
+def _move(
+    down: Longs,
+    across: Longs,
+    scratch: Floats,
+    ramp: Complexes,
+    given: Complexes,
+    out: Complexes,
+    *,
+    back: bool,
 ) -> None:
-    known = [levels[index] for index in range(layout.LEVEL_COUNT)]
-    blocks = block_count(size)
-    for index in loop(count):
-        fields, readings = z + index * modes * size, y + frames[index] * size
-        for block in loop(blocks):
-            totals = _totals(layout.SUM_COUNT)
-            for lanes in vectors(minimum((block + 1) * layout.BLOCK, size), block * layout.BLOCK):
-                light = Variable(background[lanes] + (known[layout.STRAY] + layout.TINY))
-                for mode in loop(modes):
-                    light.value += fields[lanes + mode * size].power()
-                gain = _gain(light.value, readings[lanes], lanes, known, totals)
-                for mode in loop(modes):
-                    fields[lanes + mode * size] *= gain
-            for column, total in enumerate(totals):
-                sums[(frames[index] * blocks + block) * layout.SUM_COUNT + column] = (
-                    total.value.sum()
-                )
+    """A probe by part of a pixel; or, if `back`, its pull the other way, which is added."""
+    plane = Plane((down, across), scratch, (down[0], across[0]))
+    scale = 1 / plane.readings.to("float")
+    for lanes, place in plane.rows_forward():
+        set_entry(place, 0, given[lanes] * scale)
+    plane.filter(lambda lanes: ramp[lanes].conjugate() if back else ramp[lanes])
+    for lanes, place in plane.rows_backward():
+        out[lanes] = out[lanes] + entry(place, 0) if back else entry(place, 0)
+
+
+@dataclass
+class _Frame:
+    """The steps for one frame. Each mode has a plane of its own, `step` floats after the last."""
+
+    parts: Parts
+    first: Plane
+    step: Value
+    modes: Value
+    stride: Value
+    window: Complexes
+    probes: Complexes
+    # Its factors of the rows and of the columns, and its multiple of the probes' change.
+    tilts: tuple[Complexes, Complexes]
+    time: Value | float
+    # The detector's part: from a place and its intensity, the factor of its fields.
+    detect: Callable[[Lanes, Value], Value]
+
+    def _plane(self, mode: Value) -> Plane:
+        return self.first.other(mode * self.step)
+
+    def _tilt(self, plane: Plane, lanes: Lanes) -> Complex:
+        row = Floats((self.tilts[0] + plane.row).text)
+        return self.tilts[1][plane.in_row(lanes)] * Complex(row[0], row[1])
+
+    def _time_for(self, mode: Value) -> Value:
+        return select(mode.equals(0), self.time, 0.0)
+
+    def illuminate(self) -> None:
+        area = self.first.readings
+        for mode in loop(self.modes):
+            plane = self._plane(mode)
+            for lanes, place, window in plane.window_forward(self.stride):
+                probe = self.probes[lanes + mode * area]
+                if self.parts.changes:
+                    probe += self.probes[lanes + self.modes * area] * self._time_for(mode)
+                lit = probe * self.window[window]
+                set_entry(place, 0, lit * self._tilt(plane, lanes) if self.parts.tilts else lit)
+
+    def to_far_field(self) -> None:
+        """And back, if there are pulls."""
+        back = self.modes if self.parts.goal == "pulls" else 0
+        for strip in self.first.strips():
+            for mode in loop(self.modes):
+                self._plane(mode).transform_strip(strip, -1)
+            for lanes, place in self.first.spectrum(strip):
+                power = Variable(splat(0.0))
+                for mode in loop(self.modes):
+                    power.value += entry(place, mode * self.step).power()
+                gain = self.detect(lanes, power.value)
+                for mode in loop(back):
+                    set_entry(place, mode * self.step, entry(place, mode * self.step) * gain)
+            for mode in loop(back):
+                self._plane(mode).transform_strip(strip, 1)
+
+    def to_near_field(self, transfer: Complexes, ramp: Complexes, waves: Complexes) -> None:
+        """Likewise. The probe was moved in place of the window, which the near field would show."""
+        area = self.first.readings
+        gains = Floats((waves + self.modes * area).text)
+        for mode in loop(self.modes):
+            plane = self._plane(mode)
+            plane.filter(lambda lanes: transfer[lanes] * ramp[lanes].conjugate())
+            for lanes, place in plane.rows_backward():
+                waves[lanes + mode * area] = entry(place, 0)
+        for lanes in vectors(area):
+            power = Variable(splat(0.0))
+            for mode in loop(self.modes):
+                power.value += waves[lanes + mode * area].power()
+            gains[lanes] = self.detect(lanes, power.value)
+        for mode in loop(self.modes) if self.parts.goal == "pulls" else ():
+            plane = self._plane(mode)
+            for lanes, place in plane.rows_forward():
+                set_entry(place, 0, waves[lanes + mode * area] * gains[lanes])
+            plane.filter(lambda lanes: ramp[lanes] * transfer[lanes].conjugate())
+
+    def pull(
+        self,
+        weight: Value,
+        on_window: Complexes,
+        on_probes: Complexes,
+        slopes: Sequence[Complexes],
+        totals: Sequence[Variable],
+    ) -> None:
+        """`weight` is 0 for a frame that pulls only on its own position."""
+        area = self.first.readings
+        power = (area * area if self.parts.is_near else area).to("float")
+        for mode in loop(self.modes):
+            plane = self._plane(mode)
+            for lanes, place, window in plane.window_backward(self.stride):
+                field, probe = entry(place, 0), self.probes[lanes + mode * area]
+                if self.parts.tilts:
+                    field *= self._tilt(plane, lanes).conjugate()
+                pull = field * probe.conjugate()
+                on_window[window] += pull * weight
+                on_probe = field * self.window[window].conjugate() * weight
+                on_probes[lanes + mode * area] += on_probe
+                if self.parts.changes:
+                    on_probes[lanes + self.modes * area] += on_probe * self._time_for(mode)
+                for axis, slope in enumerate(each[window] for each in slopes):
+                    column = layout.ROW_PULL + 2 * axis
+                    totals[column].value += (pull * slope.conjugate()).real
+                    totals[column + 1].value += slope.power() * probe.power() * power
+
+
+def _detector(
+    readings: Floats,
+    background: Floats,
+    levels: Sequence[Value],
+    flux: Value,
+    totals: Sequence[Variable],
+) -> Callable[[Lanes, Value], Value]:
+    def detect(lanes: Lanes, power: Value) -> Value:
+        light = power * flux
+        stray = background[lanes] + (levels[layout.STRAY] + layout.TINY)
+        gain = _gain(light + stray, readings[lanes], lanes, levels, totals)
+        totals[layout.FLUX_PULL].value += lanes.only(light * gain)
+        totals[layout.FLUX_PULL + 1].value += lanes.only(light)
+        return gain * flux
+
+    return detect
+
+
+def _predictor(out: Floats, flux: Value) -> Callable[[Lanes, Value], Value]:
+    def detect(lanes: Lanes, power: Value) -> Value:
+        out[lanes] = power * flux
+        return power
+
+    return detect
 
 
 @shared_kernel
@@ -137,81 +233,87 @@ def swept(
     across: Longs,
     scratch: Floats,
     scratch_step: Value,
+    spare: Complexes,
     shares: Value,
     slot_count: Value,
-    modes: Value,
-    height: Value,
-    width: Value,
+    count: Value,
     rows: Value,
     stride: Value,
     image: Complexes,
     probes: Complexes,
     slots: Ints,
+    ramps: Complexes,
     frames: Ints,
     corners: Ints,
-    flux: Floats,
     y: Floats,
     background: Floats,
     levels: Floats,
+    flux: Floats,
+    tilts: Complexes,
+    times: Floats,
+    transfer: Complexes,
     slopes: Complexes,
     image_totals: Complexes,
     probe_totals: Complexes,
-    own: Floats,
+    out: Floats,
     *,
-    back: bool,
-    moves: bool,
+    parts: Parts,
 ) -> None:
-    """A frame's modes stay in the cache from the image to the detector and back."""
+    """There are `count` probes. `out` is for the frames' sums, or else for their prediction."""
     known = [levels[index] for index in range(layout.LEVEL_COUNT)]
-    area = height * width
+    height, width = down[0], across[0]
+    area, modes, has_pulls = height * width, count - int(parts.changes), parts.goal == "pulls"
     for part in loop(*share.bounds(shares)):
-        first = Plane((down, across), scratch + part * modes * scratch_step, (height, width))
-        image_total = image_totals + part * rows * stride
-        for slot in loop(slot_count, part, shares):
-            lights, light_total = (each + slot * modes * area for each in (probes, probe_totals))
-            for index in loop(slots[3 * slot + 1], slots[3 * slot]):
-                frame, corner = frames[index], corners[2 * index] * stride + corners[2 * index + 1]
-                readings, brightness = y + frame * area, flux[frame]
-                totals = _totals(layout.FRAME_COLUMNS)
-                for mode in loop(modes):
-                    for lanes, place, window in first.other(mode * scratch_step).window_forward(
-                        stride
-                    ):
-                        set_entry(place, 0, lights[lanes + mode * area] * image[window + corner])
-                for strip in first.strips():
-                    for mode in loop(modes):
-                        first.other(mode * scratch_step).transform_strip(strip, -1)
-                    for lanes, place in first.spectrum(strip):
-                        power = Variable(splat(0.0))
-                        for mode in loop(modes):
-                            power.value += entry(place, mode * scratch_step).power()
-                        light = power.value * brightness
-                        stray = background[lanes] + (known[layout.STRAY] + layout.TINY)
-                        gain = _gain(light + stray, readings[lanes], lanes, known, totals)
-                        totals[layout.FLUX_PULL].value += light * gain
-                        totals[layout.FLUX_PULL + 1].value += light
-                        for mode in loop(modes if back else 0):
-                            at = mode * scratch_step
-                            set_entry(place, at, entry(place, at) * (gain * brightness))
-                    for mode in loop(modes if back else 0):
-                        first.other(mode * scratch_step).transform_strip(strip, 1)
-                weight = slots[3 * slot + 2].to("float")
-                for mode in loop(modes if back else 0):
-                    for lanes, place, window in first.other(mode * scratch_step).window_backward(
-                        stride
-                    ):
-                        field, probe = entry(place, 0), lights[lanes + mode * area]
-                        pull = field * probe.conjugate()
-                        image_total[window + corner] += pull * weight
-                        light_total[lanes + mode * area] += (
-                            field * image[window + corner].conjugate()
-                        )
-                        for axis in range(2 if moves else 0):
-                            slope = slopes[window + (corner + axis * rows * stride)]
-                            column = layout.ROW_PULL + 2 * axis
-                            totals[column].value += (pull * slope.conjugate()).real
-                            totals[column + 1].value += (
-                                slope.power() * probe.power() * area.to("float")
-                            )
-                for column, total in enumerate(totals):
-                    own[frame * layout.FRAME_COLUMNS + column] = total.value.sum()
+        own_scratch = scratch + part * modes * scratch_step
+        first = Plane((down, across), own_scratch, (height, width))
+        moved, on_moved, waves = (
+            spare + (part * SPARE_PLANES + n) * count * area for n in range(3)
+        )
+        on_image, on_probes = (
+            image_totals + part * rows * stride,
+            probe_totals + part * count * area,
+        )
+        for number in loop(slot_count, part, shares):
+            slot, ramp = slots + number * layout.SLOT_COLUMNS, ramps + number * area
+            is_moved = slot[layout.SLOT_MOVED] > 0
+            with when(is_moved):
+                for at in loop(count * area, step=area):
+                    _move(down, across, own_scratch, ramp, probes + at, moved + at, back=False)
+                for lanes in vectors(count * area if has_pulls else 0):
+                    on_moved[lanes] = Complex(splat(0.0), splat(0.0))
+            for index in loop(slot[layout.SLOT_STOP], slot[layout.SLOT_FIRST]):
+                row, corner = frames[index], corners[2 * index] * stride + corners[2 * index + 1]
+                totals = [Variable(splat(0.0)) for _ in range(layout.FRAME_COLUMNS)]
+                detect = _detector(y + row * area, background, known, flux[row], totals)
+                its_tilts = tilts + row * (height + width)
+                frame = _Frame(
+                    parts,
+                    first,
+                    scratch_step,
+                    modes,
+                    stride,
+                    image + corner,
+                    moved.where(is_moved, probes),
+                    (its_tilts, its_tilts + height),
+                    times[row] if parts.changes else 0.0,
+                    _predictor(out + index * area, flux[row])
+                    if parts.goal == "predict"
+                    else detect,
+                )
+                frame.illuminate()
+                frame.to_near_field(
+                    transfer, ramp, waves
+                ) if parts.is_near else frame.to_far_field()
+                if has_pulls:
+                    weight = slot[layout.SLOT_PULLS].to("float")
+                    axes = [
+                        slopes + (corner + axis * rows * stride) for axis in range(2 * parts.moves)
+                    ]
+                    frame.pull(
+                        weight, on_image + corner, on_moved.where(is_moved, on_probes), axes, totals
+                    )
+                for column, total in enumerate(totals if parts.goal != "predict" else ()):
+                    out[row * layout.FRAME_COLUMNS + column] = total.value.sum()
+            with when(is_moved & (slot[layout.SLOT_PULLS] > 0)):
+                for at in loop(count * area, step=area) if has_pulls else ():
+                    _move(down, across, own_scratch, ramp, on_moved + at, on_probes + at, back=True)

@@ -9,9 +9,16 @@ import torch
 from torch import Tensor
 
 from .._interface import State, as_planes
-from . import _channel, _holograms, _images, _scans
+
+# Scans are swept by the fused FFTs, so their separate steps need no code of their own.
+from .._reference import correct as correct
+from .._reference import illuminate as illuminate
+from .._reference import overlap_image as overlap_image
+from .._reference import overlap_probe as overlap_probe
+from . import _channel, _holograms, _images
 from ._fourier import FusedPlanes
 from ._jit import Crew
+from ._pointwise import evaluate as evaluate
 from ._volumes import FusedVolumes
 
 # Fewer are not worth handing to another.
@@ -109,25 +116,3 @@ def gather(fields: Tensor, field: Tensor, image: Tensor) -> None:
 
 def limit(image: Tensor, ceilings: Tensor) -> None:
     _holograms.limit(image, ceilings, len(image), image[0, 0].numel())
-
-
-def _multiply(fields: Tensor, corners: Tensor, probes: Tensor, image: Tensor, into: str) -> None:
-    _scans.multiply(fields, corners, probes, image, *fields.shape, image.shape[1], into=into)
-
-
-def illuminate(image: Tensor, corners: Tensor, probes: Tensor, out: Tensor) -> None:
-    _multiply(out, corners, probes, image, "fields")
-
-
-def correct(
-    z: Tensor, y: Tensor, frames: Tensor, background: Tensor, levels: Tensor, sums: Tensor
-) -> None:
-    _scans.correct(z, y, frames, background, levels, sums, *z.shape[:2], y.shape[1])
-
-
-def overlap_image(fields: Tensor, corners: Tensor, probes: Tensor, total: Tensor) -> None:
-    _multiply(fields, corners, probes, total, "image")
-
-
-def overlap_probe(fields: Tensor, corners: Tensor, image: Tensor, total: Tensor) -> None:
-    _multiply(fields, corners, total, image, "probes")

@@ -2,20 +2,23 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from .._formulas import Program
 from .._interface import State, as_planes
 from .._reference import fused_fourier as fused_fourier
 from .._reference import misfit as misfit
 from .._reference import on_threads as on_threads
 from ..layout import BLOCK
 from . import _programs as programs
+from ._pointwise import triton_program
 
 
-def _launch(program: Any, rows: int, size: int, *arguments: Tensor | int) -> None:
+def _launch(program: Any, rows: int, size: int, *arguments: Tensor | float) -> None:
     """Run `program` on the current stream, once for each block of `rows` rows of `size`."""
     floats = [
         torch.view_as_real(value) if isinstance(value, Tensor) and value.is_complex() else value
@@ -24,6 +27,18 @@ def _launch(program: Any, rows: int, size: int, *arguments: Tensor | int) -> Non
     # A program sees only a pointer, so any other layout would give a wrong image in silence.
     assert all(value.is_contiguous() for value in floats if isinstance(value, Tensor))
     program[(rows * -(-size // BLOCK),)](*floats, enable_fp_fusion=True)
+
+
+def evaluate(
+    program: Program,
+    sizes: tuple[int, ...],
+    arguments: Sequence[Tensor | float],
+    arrays: Sequence[Tensor],
+    sums: Tensor,
+) -> None:
+    given = [each if isinstance(each, Tensor) else float(each) for each in arguments]
+    tensors = *arrays, *[sums] * bool(program.totals)
+    _launch(triton_program(program), sizes[0] * sizes[1], sizes[2], *given, *tensors, *sizes[1:])
 
 
 def _coded_sizes(image: Tensor, fields: Tensor) -> tuple[int, ...]:

@@ -52,7 +52,7 @@ class FourierFit(Fit):
     def __init__(
         self, model: Tilts, y: Tensor, kernels: Kernels, momentum: float, threads: int
     ) -> None:
-        self._model, self.most_momentum = model, momentum
+        self._model, self.most_momentum, self.kernels = model, momentum, kernels
         (top, left), (height, width) = model.margins, model.frame_shape
         sides = left, model.grid[1] - width - left, top, model.grid[0] - height - top
         self._y = functional.pad(y, sides, value=-1.0)
@@ -156,7 +156,7 @@ class FourierFit(Fit):
         return self._pupils.pupil(coefficients).conj_physical()[None].to(self._y.device)
 
     def begin(self, image: Tensor | None) -> Tensor:
-        self._before, self._pace = None, Pace()
+        self._before, self._pace = None, Pace(self.kernels)
         if image is not None:
             return image
         model, (a, b, c) = self._model, self._coefficients[:3].tolist()
@@ -182,7 +182,7 @@ class FourierFit(Fit):
             self._light_up()
             image = self.extrapolated(image)
             image = image + self.correction(image)
-        self._in_use, self.done, self._before, self._pace = in_use, 0, None, Pace()
+        self._in_use, self.done, self._before, self._pace = in_use, 0, None, Pace(self.kernels)
         return image
 
     def _weigh_dark(self, image: Tensor) -> None:
@@ -208,12 +208,8 @@ class FourierFit(Fit):
         self._light_up()
 
     def residual(self, image: Tensor) -> float:
-        sums = self._sweep(
-            self._spectrum(image), self._probes(self._coefficients), self._levels(), ()
-        ).sums
-        return math.sqrt(
-            abs(float(sums[layout.MISFIT])) / int(self._counts[self._sweep.frames].sum())
-        )
+        fit = self._spectrum(image), self._probes(self._coefficients), self._levels()
+        return math.sqrt(self._sweep.misfit(*fit) / int(self._counts[self._sweep.frames].sum()))
 
     def image_noise(self) -> float:
         share = math.prod(self._model.solved_shape) / math.prod(self._model.grid)
@@ -223,8 +219,9 @@ class FourierFit(Fit):
         spectrum = self._spectrum(image)
         coefficients = self._coefficients + self.momentum * self._speed
         probes = self._probes(coefficients)
-        pulls = self._sweep(spectrum, probes, self._levels(), ("image", "probe", "flux"))
-        correction = self._pace(image, self._image(pulls.image * self._inverse))
+        pulls = self._sweep(spectrum, probes, self._levels())
+        step = self._image(pulls.image * self._inverse)
+        correction = step * self._pace.share(image, step)
         frames = self._sweep.frames
         misfits = (pulls.misfits / (self._counts.clamp(min=1) * self._weights))[frames].nan_to_num(
             self.power
@@ -291,7 +288,8 @@ class FourierFit(Fit):
 
     def predict(self, image: Tensor, frames: Tensor) -> Tensor:
         fit = self._spectrum(image), self._probes(self._coefficients), self._levels()
-        predicted = self._sweep.over(self._corners, frames).intensities(*fit)[self._inside]
+        sweep = self._sweep.over(self._sweep.placed(self._corners, frames))
+        predicted = sweep.intensities(*fit)[self._inside]
         weights, stray = (
             each[frames].to(predicted).view(-1, 1, 1) for each in (self._weights, self._stray)
         )

@@ -11,7 +11,6 @@ from torch import Tensor
 
 from fastecpr._experiments._fourier._pupil import PupilGrid, blank_terms
 from fastecpr._physics._model import Model
-from fastecpr._physics._propagators import FarField, Propagator
 from fastecpr._physics._spectrum import Place, fused_side, quick_side, resized
 
 # The unmeasured pixels around a frame, on both sides together, so that the sample does not wrap.
@@ -111,13 +110,6 @@ class Tilts(Model):
             )
             shifts *= torch.where((slants - 1).abs() < RIM_DOUBT, wanted / slants, 1)[:, None]
         return (full // 2 - grid // 2 - shifts.round()).clamp(min=0).minimum(full - grid)
-
-    @property
-    def times(self) -> Tensor:
-        return torch.zeros(len(self.illumination), device="cpu")
-
-    def propagator(self, like: Tensor, ramp: Tensor | None = None) -> Propagator:
-        return FarField(self.grid)
 
     @property
     def withheld(self) -> Tensor:

@@ -26,34 +26,38 @@ _OUTLIER, _UNEXPLAINED = 6, 0.5
 # second multiple of that of the frame's eighth worst.
 _STRUCK_FRAME, _STRUCK, _STRUCK_RANK, _MOST_SUSPECTS = 1.5, 12, 8, 256
 
+# The image, the probes and the levels.
+Fitted = tuple[Tensor, Tensor, Tensor]
+
 
 class Drifts:
     """For one solve. `kinds` holds some of "flux", "positions", "probe" and "background"."""
 
-    def __init__(self, scan: ScanModel, sweep: Sweep) -> None:
-        self._scan, self._sweep = scan, sweep
+    def __init__(self, scan: ScanModel) -> None:
+        self._scan = scan
         self.kinds = set(scan.learnt) | ({"positions"} if scan.refines_positions else set())
         self.corners = scan.positions_in_image()
         self._moves = torch.zeros_like(self.corners)
         self.flux = scan.flux
 
+    def _over(self, sweep: Sweep, frames: Tensor) -> Sweep:
+        return sweep.over(sweep.placed(self.corners, frames))
+
     def review(
         self,
-        fit: tuple[Tensor, Tensor, Tensor],
+        sweep: Sweep,
+        fit: Fitted,
         y: Tensor,
         exposure: Tensor,
         noise: float,
         count: int,
     ) -> Review:
-        """For the image, probes and levels of a `fit` to `count` readings.
+        """For a `fit` to `count` readings.
 
         `exposure` is the object's power over the windows.
         """
-        frames = self._sweep.frames
-        early, late = (
-            self._sweep.over(self.corners, half)(*fit, ("probe", "flux", "positions"))
-            for half in frames.tensor_split(2)
-        )
+        frames = sweep.frames
+        early, late = (self._over(sweep, half)(*fit, moves=True) for half in frames.tensor_split(2))
         pull, stiffness = (early.frames + late.frames)[frames].nan_to_num().unbind(-1)
         each = pull.square() / (stiffness + layout.TINY)
         apart = power(late.probe[0] - early.probe[0]) / exposure.clamp(min=0.3 * exposure.max())
@@ -74,17 +78,17 @@ class Drifts:
             (kind for kind in shares if shares[kind] > _WORTH[kind]), key=shares.__getitem__
         )
         misfits = misfits - each[:, 2]
-        readings = self._struck(misfits, fit, y)
-        return Review(tuple(kinds[::-1]), () if readings else self._outliers(misfits, y), readings)
+        readings = self._struck(sweep, misfits, fit, y)
+        return Review(
+            tuple(kinds[::-1]), () if readings else self._outliers(frames, misfits, y), readings
+        )
 
-    def _struck(
-        self, misfits: Tensor, fit: tuple[Tensor, Tensor, Tensor], y: Tensor
-    ) -> tuple[int, ...]:
+    def _struck(self, sweep: Sweep, misfits: Tensor, fit: Fitted, y: Tensor) -> tuple[int, ...]:
         """Readings that alone make up much of their frame's misfit."""
-        suspects = self._sweep.frames[misfits > _STRUCK_FRAME * misfits.quantile(0.25)]
+        suspects = sweep.frames[misfits > _STRUCK_FRAME * misfits.quantile(0.25)]
         places = []
         for frames in suspects[:_MOST_SUSPECTS].split(FRAMES_AT_ONCE) if len(suspects) else ():
-            predicted = self._sweep.over(self.corners, frames).intensities(*fit).sqrt_().flatten(1)
+            predicted = self._over(sweep, frames).intensities(*fit).sqrt_().flatten(1)
             readings = y[frames.to(y.device)].flatten(1)
             squares = torch.where(readings >= 0, readings - predicted, 0).square_()
             usual = squares.topk(_STRUCK_RANK).values[:, -1:]
@@ -93,22 +97,22 @@ class Drifts:
             places += (frames[row] * readings.shape[1] + column).tolist()
         return tuple(places)
 
-    def _outliers(self, misfits: Tensor, y: Tensor) -> tuple[int, ...]:
+    def _outliers(self, frames: Tensor, misfits: Tensor, y: Tensor) -> tuple[int, ...]:
         is_large = misfits > _OUTLIER * misfits.median()
-        suspects, pattern = self._sweep.frames[is_large], self._scan.mean_pattern.to(y)
+        suspects, pattern = frames[is_large], self._scan.mean_pattern.to(y)
         readings = y[suspects.to(y.device)]
         size = (readings.clamp(min=0).square().sum((1, 2), keepdim=True) / pattern.sum()).sqrt()
         plain = ((readings - size * pattern.sqrt()).square() * (readings >= 0)).sum((1, 2))
         return tuple(suspects[misfits[is_large] > _UNEXPLAINED * plain.cpu()].tolist())
 
-    def learn_flux(self, pulls: Pulls) -> None:
+    def learn_flux(self, sweep: Sweep, pulls: Pulls) -> None:
         pull, stiffness = pulls.frames[:, 2].nan_to_num().unbind(-1)
         step = (pull / (stiffness + layout.TINY)).clamp(-_MOST_FLUX_STEP, _MOST_FLUX_STEP)
         flux = (1 if self.flux is None else self.flux) * (1 + step).square()
-        self.flux = flux / flux[self._sweep.frames].mean()
-        self._sweep.light_with(self.flux)
+        self.flux = flux / flux[sweep.frames].mean()
+        sweep.light_with(self.flux)
 
-    def learn_positions(self, pulls: Pulls, momentum: float) -> None:
+    def learn_positions(self, sweep: Sweep, pulls: Pulls, momentum: float) -> None:
         scan = self._scan
         pull, stiffness = pulls.frames[:, :2].nan_to_num().unbind(-1)
         # A frame that shows little along an axis stays near its given position.
@@ -116,7 +120,7 @@ class Drifts:
         away = self.corners - scan.positions_in_image()
         moves = (pull - tether * away) / (stiffness + tether + layout.TINY)
         moves = (moves + momentum * self._moves).clamp(-_MOST_MOVE, _MOST_MOVE)
-        frames = self._sweep.frames
+        frames = sweep.frames
         moves -= moves[frames].mean(0)
         # A defocus all but undoes a change of scale, which would therefore wander.
         outwards = self.corners - self.corners[frames].mean(0)
@@ -125,23 +129,24 @@ class Drifts:
         most = moves.new_tensor(scan.shape) - moves.new_tensor(scan.measurement_shape[1:]) - 1
         self.corners = (self.corners + moves).clamp(min=1).minimum(most)
 
-    def learn_probe(self, pulls: Pulls, exposure: Tensor) -> None:
+    def learn_probe(self, sweep: Sweep, pulls: Pulls, exposure: Tensor) -> None:
         """Its change from the middle of the scan to the end."""
-        if self._sweep.change is None:
-            self._sweep.change = torch.zeros_like(pulls.probe[:1])
+        if sweep.change is None:
+            sweep.change = torch.zeros_like(pulls.probe[:1])
+            sweep.times = self._scan.times.to(exposure)
             return
-        weight = exposure * float(self._scan.times[self._sweep.frames].square().mean())
+        weight = exposure * float(self._scan.times[sweep.frames].square().mean())
         step = _CHANGE_STEP * pulls.change / weight.clamp(min=0.3 * weight.max())
-        self._sweep.change += step
+        sweep.change += step
 
-    def learn_background(self, image: Tensor, probes: Tensor, levels: Tensor, y: Tensor) -> None:
-        frames = self._sweep.frames
+    def learn_background(self, sweep: Sweep, fit: Fitted, y: Tensor) -> None:
+        frames = sweep.frames
         some = frames[:: -(-len(frames) // _BACKGROUND_FRAMES)]
-        predicted = self._sweep.over(self.corners, some).intensities(image, probes, levels)
+        predicted = self._over(sweep, some).intensities(*fit)
         readings = y[some.to(y.device)]
-        weights = (readings >= 0) / (predicted + levels[layout.FLOOR])
+        weights = (readings >= 0) / (predicted + fit[2][layout.FLOOR])
         terms = torch.stack([(weights * (readings.square() - predicted)).sum(0), weights.sum(0)])
         pull, stiffness = blur(terms, _BACKGROUND_BLUR * min(y.shape[1:]))
         step = pull / stiffness.clamp(min=1e-3 * stiffness.max())
-        background = self._sweep.background.view_as(step)
+        background = sweep.background.view_as(step)
         background.copy_(torch.maximum(background + 0.7 * step, 0.5 * background))

@@ -7,267 +7,228 @@ import math
 import torch
 from torch import Tensor
 
-from fastecpr._base._arrays import power
-from fastecpr._ec._pace import Pace
+from fastecpr._base._arrays import modulus, power
 from fastecpr._ec._sweep import Pulls, Sweep
 from fastecpr._ec._swept_readings import Fit
 from fastecpr._experiments._scans import _probe
+from fastecpr._experiments._scans._descent import WELL_LIT, Descent, Frames
 from fastecpr._experiments._scans._drifts import Drifts
 from fastecpr._experiments._scans._model import FRAMES_AT_ONCE, LEVEL, Review, ScanModel
-from fastecpr._experiments._scans._probe import Coverage, typical
-from fastecpr._experiments._scans._slow_phase import SlowPhase
 from fastecpr._experiments._scans._start import first_probes, refocused
 from fastecpr._noise._estimation import pixel_noise
 from fastecpr._options._settings import Scan
-from fastecpr.kernels import layout
+from fastecpr._physics._plane_fft import PlaneFFT
+from fastecpr._physics._spectrum import quick_side
+from fastecpr.kernels._formulas import conjugate_product, squared_modulus
 from fastecpr.kernels._interface import Kernels
 
-# Pixels with at least this share of the typical light get the full step towards the data.
-_WELL_LIT = 0.7
-# Those with less than this are drawn to the object's mean, and so cannot drift.
-_UNLIT = 2e-3
-# Below this share, the result fades to that mean and lies outside the support.
+# Below this share of the typical light, the result fades to its mean and lies outside the support.
 _RIM = 0.02
-# The kernels' FLOOR in photons, and their REACH in amplitudes of a photon.
-_FLOOR, _REACH = 0.05, 2.0
 # The sweeps for which each unknown rests, while the object is still blank or rough.
 _RESTS = {"probe": 1, "flux": 4, "positions": 4}
-_PROBE_STEP, _POSITIONS_MOMENTUM = 0.3, 0.6
+_POSITIONS_MOMENTUM = 0.6
 # A fit has nothing left to gain within this multiple of the noise's variance.
 _AT_FLOOR = 1.2
-_SLOW_PHASE_SWEEPS = 12
 _FIRST_MODES = 3
 # A new mode is kept if it removes this share of the noise and that of so many frames, and if it
 # holds the last share of the power.
 _MODE_HELPS, _FRAMES_WORTH, _WEAKEST_MODE = 0.02, 12, 0.004
-# The probe's noise is taken to be this multiple of what a white object would leave.
-_PROBE_NOISE = 1.0
 _PLAIN_SWEEPS = 12
-# The model's error is alike in many readings, and does not average out as noise does. So it counts
-# this many times, up to this multiple of the noise.
-_COHERENCE, _MOST_RAISED = 3.0, 2.0
+# A graph keeps its own copy of the readings. More than these give each launch enough to do anyway.
+_MOST_REPLAYED = 1 << 26
 
 
 class ScanFit(Fit):
     def __init__(
-        self, operator: ScanModel, y: Tensor, kernels: Kernels, options: Scan, threads: int
+        self,
+        operator: ScanModel,
+        y: Tensor,
+        known_noise: float,
+        kernels: Kernels,
+        options: Scan,
+        threads: int,
     ) -> None:
-        self._operator = operator
-        self._options = options
-        self._sweep = Sweep(operator, y, kernels, options.steps_in_pixel, threads)
-        self._y = y
-        self._drifts = Drifts(operator, self._sweep)
+        self._operator, self._options, self._y, self.kernels = operator, options, y, kernels
+        sweep = Sweep(operator, y, kernels, options.steps_in_pixel, threads)
+        self._drifts = Drifts(operator)
         self._in_use, self._hidden = operator.frames_in_use, operator.frames_in_use[:0]
-        self._coverage = Coverage(self._sweep.corners, operator.shape)
-        self._pattern = operator.mean_pattern.to(y)
-        self._counts = torch.cat(
-            [(chunk >= 0).sum((1, 2)) for chunk in y.split(FRAMES_AT_ONCE)]
-        ).cpu()
-        self.power = float(self._pattern.mean())
-        self.noise = self.power
+        self._pattern = pattern = operator.mean_pattern.to(y)
+        counts = [(chunk >= 0).count_nonzero((1, 2)) for chunk in y.split(FRAMES_AT_ONCE)]
+        self._counts = torch.cat(counts).cpu()
+        self.power, self.known_noise = float(pattern.mean()), known_noise
         self.roughness = pixel_noise(y[:: -(-len(y) // 8)]) ** 2
-        self._most_stray = 0.0 if operator.background is not None else _darkest(self._pattern)
-        self.stray = self._most_stray
-        self.most_momentum = options.momentum
-        self._propagator = operator.propagator(y.new_zeros((), dtype=torch.complex64))
-        self._probes = first_probes(operator, (self._pattern - self.stray).clamp(min=0))
-        self._probe_speed = torch.zeros_like(self._probes)
+        self.most_momentum, self._refines_probe = options.momentum, operator.refines_probe
+        stray = 0.0 if operator.background is not None else _darkest(pattern)
+        probes = first_probes(operator, (pattern - stray).clamp(min=0))
+        known = self.power, known_noise, stray, operator.coherence
+        self._descent = Descent(operator, sweep, probes, known, kernels)
+        # By their numbers, while the positions stay as they are.
+        self._placed: dict[tuple[int, ...], Frames] = {}
+        self._taken: tuple[int, ...] | None = None
         self._noise_before_mode = math.inf
-        self._seeks_modes = True
-        self._relight()
+        self._seeks_modes = operator.refines_probe and operator.modes != len(probes)
 
-    def _levels(self) -> Tensor:
-        photon = 4 * self.noise
-        levels = [0.0] * layout.LEVEL_COUNT
-        levels[layout.FLOOR], levels[layout.REACH] = _FLOOR * photon, _REACH * math.sqrt(photon)
-        levels[layout.STRAY], levels[layout.KNEE] = self.stray, self.power
-        return self._pattern.new_tensor(levels)
+    @property
+    def noise(self) -> float:
+        return float(self._descent.noise)
 
-    def _relight(self) -> None:
-        self._light = self._coverage.light(self._probes)
-        # The typical diagonal entry of A^H A.
-        self.light = float(typical(self._light))
+    @noise.setter
+    def noise(self, variance: float) -> None:
+        self._descent.noise = self._pattern.new_full((), variance)
+
+    @property
+    def _fitted(self) -> tuple[Tensor, Tensor]:
+        """What a sweep takes beside the image."""
+        return self._descent.probes.modes, self._descent.levels()
+
+    def _frames(self, frames: Tensor, watched: Tensor | None = None) -> Frames:
+        if (key := tuple(frames.tolist())) not in self._placed:
+            self._placed[key] = self._descent.frames(self._drifts.corners, frames, watched)
+        return self._placed[key]
+
+    def _shown(self) -> Tensor:
+        return self._in_use[~torch.isin(self._in_use, self._hidden)]
+
+    def _take_frames(self) -> None:
+        """Hidden ones still find their own flux and position."""
+        frames, is_watched = self._shown(), bool(self._drifts.kinds & {"flux", "positions"})
+        if (key := tuple(frames.tolist())) != self._taken:
+            self._descent.take(self._frames(frames, self._hidden if is_watched else None))
+            self._taken = key
+
+    def hide(self, frames: Tensor) -> None:
+        self._hidden = frames
+        self._take_frames()
 
     def begin(self, image: Tensor | None) -> Tensor:
+        scan, descent, probes = self._operator, self._descent, self._descent.probes.modes
         self._before = None
-        self._probe_speed.zero_()
-        self._image_pace, self._probe_pace = Pace(), Pace()
+        self._take_frames()
+        if image is None and scan.refines_probe and scan.transfer is None and not scan.is_focused:
+            probes = refocused(scan, descent.sweep, probes, self.kernels)
+        descent.restart(probes)
         if image is None:
-            scan = self._operator
-            if scan.refines_probe and scan.transfer is None and not scan.is_focused:
-                self._probes = refocused(scan, self._sweep, self._probes)
-                self._relight()
-            return self._probes.new_full(self._operator.shape, LEVEL)
-        return image * (
-            LEVEL * (self._light.sum() / (self._light * power(image)).sum()).sqrt()
-        ).nan_to_num(1, 1)
+            return probes.new_full(scan.shape, LEVEL)
+        gain = LEVEL * (descent.light.sum() / (descent.light * power(image)).sum()).sqrt()
+        return image * gain.nan_to_num(1, 1)
 
     def residual(self, image: Tensor) -> float:
-        sums = self._sweep(image, self._probes, self._levels(), ()).sums
-        return math.sqrt(
-            abs(float(sums[layout.MISFIT])) / int(self._counts[self._sweep.frames].sum())
-        )
+        sweep = self._descent.sweep
+        return math.sqrt(sweep.misfit(image, *self._fitted) / int(self._counts[sweep.frames].sum()))
 
-    def image_noise(self) -> float:
-        beyond = max(self.noise - self.known_noise, 0)
-        noise = self.noise + min((_COHERENCE - 1) * beyond, _MOST_RAISED * self.known_noise)
-        return self._operator.coherence * noise / self.light
+    def image_noise(self) -> Tensor:
+        return self._descent.image_noise()
 
     def correction(self, image: Tensor) -> Tensor:
         """The way from the image towards the readings. A is refined meanwhile."""
-        operator = self._operator
-        wanted = self._wanted()
-        probes = self._probes + self.momentum * self._probe_speed
-        pulls = self._sweep(image, probes, self._levels(), wanted)
-        light, usual = self._light, self.light
-        unlit = (_UNLIT * usual) / (light + _UNLIT * usual)
-        mean = (light * image).sum() / light.sum()
-        correction = pulls.image / light.clamp(min=_WELL_LIT * usual)
-        if self.done % _SLOW_PHASE_SWEEPS == 0:
-            self._slow_phase = SlowPhase(self._some_waves(image), self._propagator, operator.shape)
-        correction = self._slow_phase(correction, image, (light / (0.3 * usual)).clamp(max=1))
-        correction = self._image_pace(image, correction)
-        correction += 0.1 * unlit * (mean - image)
-        exposure = self._coverage.object_power(image, probes.shape[1:])
-        self._learn_drifts(pulls, image, exposure, wanted)
+        ready = {kind for kind, rests in _RESTS.items() if self.done >= rests}
+        drifts = self._drifts.kinds & (ready | {"background"})
+        refines_probe, moves = self._refines_probe and "probe" in ready, "positions" in drifts
+        correction, *seen = self._descent.step(
+            image, self.done, self.momentum, refines_probe, moves
+        )
+        self._learn_drifts(drifts - (set() if refines_probe else {"probe"}), image, *seen)
         self.done += 1
-        self._learn_noise(pulls.sums.tolist())
-        if "probe" in wanted:
-            change = pulls.probe / exposure.clamp(min=0.3 * exposure.max())
-            scattered = 1 - power(mean) * light.sum() / (light * power(image)).sum()
-            # Patterns that lie between each other's pixels show much of the rest.
-            scattered += operator.tilts is not None
-            change = _probe.preconditioned(change, probes, self._propagator, scattered)
-            noise = _PROBE_NOISE * min(self.noise, self.known_noise) / exposure.max()
-            probes = _probe.denoised(probes + self._probe_pace(probes, _PROBE_STEP * change), noise)
-            self._probes, self._probe_speed = probes, probes - self._probes
-            self._try_modes()
-            self._relight()
         return correction
 
-    def _some_waves(self, image: Tensor) -> Tensor:
-        """The exit waves of two frames that are far apart in the scan's order."""
-        height, width = self._pattern.shape
-        corners = self._sweep.corners[:: len(self._sweep.corners) // 2 + 1].tolist()
-        windows = [image[top : top + height, left : left + width] for top, left in corners]
-        return torch.stack(windows)[:, None] * self._probes
+    def _learn_drifts(self, kinds: set[str], image: Tensor, pulls: Pulls, exposure: Tensor) -> None:
+        drifts, sweep = self._drifts, self._descent.sweep
+        if "flux" in kinds:
+            drifts.learn_flux(sweep, pulls)
+        if "probe" in kinds:
+            drifts.learn_probe(sweep, pulls, exposure)
+        if "background" in kinds:
+            drifts.learn_background(sweep, (image, *self._fitted), self._y)
+        if "positions" in kinds:
+            drifts.learn_positions(sweep, pulls, _POSITIONS_MOMENTUM * self.momentum)
+            self._placed, self._taken = {}, None
+            self._take_frames()
 
-    def _learn_noise(self, sums: list[float]) -> None:
-        scatter = sums[layout.SCATTER] / (4 * sums[layout.SCATTER_WEIGHT] + layout.TINY)
-        if not math.isfinite(scatter):
-            return
-        self.noise = min(max(scatter, 1e-8 * self.power), self.power)
-        change = sums[layout.STRAY_PULL] / (sums[layout.STRAY_STIFFNESS] + layout.TINY)
-        self.stray = min(max(self.stray + 0.5 * change, 0.5 * self.stray), self._most_stray)
+    def predict(self, image: Tensor, frames: Tensor) -> Tensor:
+        sweep = self._descent.sweep.over(self._frames(frames).placement)
+        return sweep.intensities(image, *self._fitted).sqrt_()
 
-    def _learn_drifts(
-        self, pulls: Pulls, image: Tensor, exposure: Tensor, wanted: set[str]
-    ) -> None:
-        drifts = self._drifts
-        if "flux" in wanted:
-            drifts.learn_flux(pulls)
-        if "probe" in drifts.kinds & wanted:
-            drifts.learn_probe(pulls, exposure)
-        if "background" in drifts.kinds:
-            drifts.learn_background(image, self._probes, self._levels(), self._y)
-        if "positions" in wanted:
-            drifts.learn_positions(pulls, _POSITIONS_MOMENTUM * self.momentum)
-            self.hide(self._hidden)
+    def carried(self) -> tuple[str, ...]:
+        """The host learns any drifts, between the sweeps."""
+        if self._drifts.kinds or self._y.numel() > _MOST_REPLAYED:
+            return ()
+        # The host places the frames too, so that is done beforehand.
+        for frames in filter(len, (self._in_use, self._hidden)):
+            self._frames(frames)
+        own = "_descent", "_placed", "_taken", "_in_use", "_hidden", "_refines_probe"
+        return *own, "done", "_before"
 
-    def _wanted(self) -> set[str]:
-        """What this sweep is to find pulls on."""
-        free = self._drifts.kinds - {"probe"} | (
-            {"probe"} if self._operator.refines_probe else set()
+    def sweeps_to_choice(self) -> float:
+        if not self._seeks_modes:
+            return math.inf
+        since = self.done - _FIRST_MODES
+        return (
+            -since
+            if since < 0
+            else self._options.sweeps_for_modes - since % self._options.sweeps_for_modes
         )
-        return {"image"} | {
-            kind for kind, rests in _RESTS.items() if kind in free and self.done >= rests
-        }
+
+    def choose(self) -> None:
+        """Add the modes that were asked for; or try one every so often, until one does not help."""
+        descent, asked = self._descent, self._operator.modes
+        probes, noise = _probe.orthogonal(descent.probes.modes), self.noise
+        if asked:
+            more, self._seeks_modes = asked - len(probes), False
+        else:
+            # Any mode fits some noise, and the more so the fewer the frames.
+            least = _MODE_HELPS + _FRAMES_WORTH / len(descent.sweep.frames)
+            powers = power(probes).sum((1, 2))
+            faded = bool(powers[-1] < _WEAKEST_MODE * powers.sum())
+            helped = not faded and noise < (1 - least) * self._noise_before_mode
+            self._noise_before_mode = noise
+            probes = probes if helped or self.done == _FIRST_MODES else probes[:-1]
+            self._seeks_modes = helped and len(probes) < self._options.max_modes
+            self._seeks_modes &= not self._is_at_floor
+            more = int(self._seeks_modes)
+        if len(probes) + more != len(descent.probes.modes):
+            descent.use(_probe.with_new_modes(probes, more))
 
     def review(self, image: Tensor) -> Review:
         """What else the readings call for. Only a fit that is worse than its noise can gain."""
         if not self._operator.calibrates or self._is_at_floor:
             return Review()
-        exposure = self._coverage.object_power(image, self._probes.shape[1:])
+        descent = self._descent
+        exposure = descent.coverage.exposure(power(image), self._pattern.shape)
         count, noise = int(self._counts[self._in_use].sum()), min(self.noise, self.known_noise)
-        fit = image, self._probes, self._levels()
-        return self._drifts.review(fit, self._y, exposure, noise, count)
+        fit = image, *self._fitted
+        return self._drifts.review(descent.sweep, fit, self._y, exposure, noise, count)
 
     @property
     def _is_at_floor(self) -> bool:
         return self.noise < _AT_FLOOR * self.known_noise < math.inf
 
-    def hide(self, frames: Tensor) -> None:
-        """Sweep over all but these from now on. They still find their own flux and position."""
-        self._hidden = frames
-        watched = frames if self._drifts.kinds & {"flux", "positions"} else None
-        self._sweep.place(
-            self._drifts.corners, self._in_use[~torch.isin(self._in_use, frames)], watched
-        )
-        self._coverage = Coverage(self._sweep.corners, self._operator.shape)
-        self._relight()
-
-    def predict(self, image: Tensor, frames: Tensor) -> Tensor:
-        sweep = self._sweep.over(self._drifts.corners, frames)
-        return sweep.intensities(image, self._probes, self._levels()).sqrt_()
-
     def without_prior(self) -> Tensor:
         """The image that plain gradient steps reach from a blank one, with the probe as it is."""
-        image = before = self._probes.new_full(self._operator.shape, LEVEL)
+        descent = self._descent
+        image = before = descent.probes.modes.new_full(self._operator.shape, LEVEL)
         for done in range(_PLAIN_SWEEPS):
             image, before = image + done / (done + 3) * (image - before), image
-            pull = self._sweep(image, self._probes, self._levels()).image
-            image = image + pull / self._light.clamp(min=_WELL_LIT * self.light)
+            pull = descent.sweep(image, *self._fitted).image
+            image = image + pull / descent.light.clamp(min=WELL_LIT * descent.usual)
         return self.finish(image)[1]
-
-    def _try_modes(self) -> None:
-        """Add those that were asked for; or try one every so often, until one does not help."""
-        options, asked = self._options, self._operator.modes
-        since = self.done - _FIRST_MODES
-        if (
-            since < 0
-            or since % options.sweeps_for_modes
-            or (asked and since)
-            or not self._seeks_modes
-        ):
-            return
-        probes = _probe.orthogonal(self._probes)
-        if asked:
-            more = asked - len(probes)
-        else:
-            # Any mode fits some noise, and the more so the fewer the frames.
-            least = _MODE_HELPS + _FRAMES_WORTH / len(self._sweep.frames)
-            powers = power(probes).sum((1, 2))
-            faded = bool(powers[-1] < _WEAKEST_MODE * powers.sum())
-            self._seeks_modes = not faded and self.noise < (1 - least) * self._noise_before_mode
-            self._noise_before_mode = self.noise
-            probes = probes if self._seeks_modes or not since else probes[:-1]
-            more = int(
-                self._seeks_modes and len(probes) < options.max_modes and not self._is_at_floor
-            )
-            self._seeks_modes = more > 0
-        if len(probes) + more != len(self._probes):
-            self._probes = _probe.with_new_modes(probes, more)
-            self._probe_speed = torch.zeros_like(self._probes)
 
     def finish(self, image: Tensor) -> tuple[ScanModel, Tensor, Tensor]:
         """The refined operator, the image with its ambiguities fixed, and where it is lit."""
-        operator, light, probes = self._operator, self._light, _probe.orthogonal(self._probes)
-        support = light > _RIM * self.light
-        weights = light.clamp(max=self.light).square()
+        operator, light, usual = self._operator, self._descent.light, self._descent.usual
+        probes = _probe.orthogonal(self._descent.probes.modes)
+        weights = light.clamp(max=usual).square()
         if operator.refines_probe and operator.transfer is None:
-            image, probes = _without_ramp(image, probes, weights)
+            image, probes = _without_ramp(image, probes, weights, self.kernels)
         mean = (weights * image).sum() / weights.sum()
-        gain = LEVEL * weights.sum() / (weights * image.abs()).sum() * mean.sgn().conj()
-        image = gain * torch.lerp(
-            mean.expand_as(image), image, (light / (_RIM * self.light)).clamp(max=1).to(image)
-        )
+        gain = LEVEL * weights.sum() / (weights * modulus(image)).sum() * mean.sgn().conj()
+        image = gain * (mean + (image - mean) * (light / (_RIM * usual)).clamp(max=1))
         found = operator.fitted(probes / gain, self._drifts.corners)._with(flux=self._drifts.flux)
-        return found, image, support
+        return found, image, light > _RIM * usual
 
     @property
     def background(self) -> Tensor:
         """All of it, (h, w)."""
-        return self._sweep.background.view_as(self._pattern) + self.stray
+        return self._descent.sweep.background.view_as(self._pattern) + self._descent.stray
 
 
 def _darkest(pattern: Tensor) -> float:
@@ -276,14 +237,15 @@ def _darkest(pattern: Tensor) -> float:
     return min(float(blocks.min()), 0.3 * float(pattern.mean()))
 
 
-def _without_ramp(image: Tensor, probes: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+def _without_ramp(
+    image: Tensor, probes: Tensor, weights: Tensor, kernels: Kernels
+) -> tuple[Tensor, Tensor]:
     """Move the phase ramp that leaves the object's weighted sum largest into the probe."""
     axes = [torch.arange(side, device=image.device).to(weights) for side in image.shape]
-    spectrum = power(torch.fft.fft2(weights * image, s=[2 * side for side in image.shape]))
-    peak = divmod(int(spectrum.nan_to_num().argmax()), spectrum.shape[1])
-    slopes = [
-        math.pi * ((at + n) % (2 * n) - n) / n for at, n in zip(peak, image.shape, strict=True)
-    ]
+    grid, weighted = [quick_side(2 * side) for side in image.shape], weights * image
+    spectrum = squared_modulus(kernels, PlaneFFT(kernels, grid).forward(weighted))
+    peak = divmod(int(spectrum.argmax()), grid[1])
+    slopes = [2 * math.pi * ((at / n + 0.5) % 1 - 0.5) for at, n in zip(peak, grid, strict=True)]
 
     def ramp(shape: torch.Size) -> Tensor:
         down, across = (
@@ -291,11 +253,12 @@ def _without_ramp(image: Tensor, probes: Tensor, weights: Tensor) -> tuple[Tenso
         )
         return down[:, None] * across
 
+    masses = modulus(weighted)
     for _ in range(3):
-        level = weights * image * ramp(image.shape).conj()
-        level = level * level.sum().sgn().conj()
+        level = conjugate_product(kernels, weighted, ramp(image.shape))
+        turn = level.sum().sgn().conj()
         for axis, places in enumerate(axes):
-            line, mass = level.sum(1 - axis), level.abs().sum(1 - axis)
+            line, mass = level.sum(1 - axis) * turn, masses.sum(1 - axis)
             offsets = places - (mass * places).sum() / mass.sum()
             bend = torch.maximum((line.real * offsets**2).sum(), 0.3 * (mass * offsets**2).sum())
             slopes[axis] += float((line.imag * offsets).sum() / bend)

@@ -11,12 +11,13 @@ from torch import Tensor
 
 from fastecpr._base._arrays import power
 from fastecpr._base._findings import Finding
-from fastecpr._experiments._scans._probe import Coverage
+from fastecpr._experiments._scans._coverage import Coverage, fft_around
 from fastecpr._physics._domain import from_planes
 from fastecpr._physics._model import Model
 from fastecpr._physics._operator import as_operand
 from fastecpr._physics._propagators import AngularSpectrum, FarField, Propagator
 from fastecpr._physics._spectrum import Place, shift_ramps
+from fastecpr.kernels import _reference
 
 # The modulus at which the solver holds the object.
 LEVEL = 0.5
@@ -187,8 +188,8 @@ class ScanModel(Model):
 
     def gram_diagonal(self) -> Tensor:
         _, _, probes, propagator = next(self._chunks(self.mean_pattern.cpu().to(torch.complex64)))
-        coverage = Coverage(self.positions_in_image().round().long(), self.shape)
-        return coverage.light(probes[0]).double() * propagator.power
+        corners, fft = self.positions_in_image().round().long(), fft_around(_reference, self.shape)
+        return Coverage(corners, self.shape, fft).light(probes[0])[0].double() * propagator.power
 
     def check(self, *, orthogonal: bool = True) -> None:
         super().check(orthogonal=False)

@@ -194,7 +194,8 @@ class Ptychography(ScanModel, SweptModel, Centred, Prepared, Calibrating, Estima
     def readings(
         self, frame: Frame, transform: Transform, state: State, settings: Settings, threads: int
     ) -> Readings:
-        fit = ScanFit(self, frame.y[0], transform.kernels, settings.scan, threads)
+        known = frame.noise.variance if frame.noise else math.inf
+        fit = ScanFit(self, frame.y[0], known, transform.kernels, settings.scan, threads)
         return ScanReadings(frame, fit, transform, state)
 
     def stages(self, settings: Settings) -> tuple[Stage, ...]:

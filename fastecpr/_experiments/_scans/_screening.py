@@ -14,8 +14,8 @@ from fastecpr._base._arrays import median_along
 from fastecpr._base._bounds import as_bounds, is_bound, levels
 from fastecpr._base._findings import Finding
 from fastecpr._data._outliers import around, find_lone_pixels, neighbours_range
+from fastecpr._experiments._scans._coverage import typical
 from fastecpr._experiments._scans._model import FRAMES_AT_ONCE
-from fastecpr._experiments._scans._probe import typical
 from fastecpr._physics._spectrum import blur, frequencies
 
 # A pixel is stuck, a reading struck, or a frame lost, at this many times what is around it.

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+import functools
 import math
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from fastecpr._base._arrays import power
-from fastecpr._physics._propagators import Propagator
-from fastecpr._physics._spectrum import quick_side, radii
+from fastecpr._base._carried import Carried
+from fastecpr._physics._plane_fft import PlaneFFT, ToDetector
+from fastecpr._physics._spectrum import radii
+from fastecpr.kernels._formulas import Pair, Term, Total, formula, squared_modulus
 
 # In cycles a window.
 _FREQUENCIES = (0.5, 1.0, 1.5, 2.0, 3.0, 4.5, 7.0, 11.0)
@@ -19,41 +21,74 @@ _MOST_GAIN = 16.0
 _CAUTION = 1.3
 
 
-def _visible_share(waves: Tensor, propagator: Propagator, cycles: float) -> float:
-    """The most that the amplitudes show of a phase ripple on exit waves (frames, modes, h, w)."""
-    down, across = (
-        torch.arange(side, device=waves.device) * (2 * math.pi * cycles)
-        for side in waves.shape[-2:]
-    )
-    angles = torch.stack(torch.broadcast_tensors(down[:, None], across))
-    ripples = torch.stack([angles.cos(), angles.sin()], 1)[:, :, None, None]
-    z = propagator.forward(waves)
-    changes = propagator.forward(waves * (1j * ripples))
-    visible = (changes * z.conj()).real.sum(-3).square() / (power(z).sum(-3) + 1e-30)
-    return float((visible.flatten(1).sum(1) / power(changes).flatten(1).sum(1)).max())
+@formula
+def _rippled(wave: Pair, ripple: Term) -> Pair:
+    return wave.times_i() * ripple
 
 
-class SlowPhase:
-    """The inverse of that share, as a filter for images of `shape`."""
+@formula
+def _in_phase(change: Pair, z: Pair) -> tuple[Term, Total]:
+    return change.dot(z), Total(change.power())
 
-    def __init__(self, waves: Tensor, propagator: Propagator, shape: tuple[int, ...]) -> None:
-        cycles = np.array(_FREQUENCIES) / min(waves.shape[-2:])
-        shares = np.nan_to_num([_visible_share(waves, propagator, each) for each in cycles], nan=1)
-        # Past its first peak the share oscillates, and a gain there would be too large beside it.
-        shares = np.maximum.accumulate(shares)
-        self._grid = [quick_side(side) for side in shape]
-        radii_of_all = radii(torch.empty(self._grid, dtype=torch.float32, device="cpu"))
-        radius = radii_of_all[:, : self._grid[1] // 2 + 1].numpy()
-        share = np.interp(radius, [0, *cycles, 2 * cycles[-1]], [0, *shares, 1])
-        gain = 1 / (_CAUTION * share + 1 / _MOST_GAIN).clip(max=1)
-        self._extra = torch.from_numpy(gain - 1).to(waves.real)
 
-    def __call__(self, correction: Tensor, image: Tensor, weights: Tensor) -> Tensor:
-        """`weights` say how far to trust each pixel."""
-        size = power(image)
-        usual = (size * weights).sum() / weights.sum()
-        turn = (correction * image.conj()).imag * weights / size.clamp(min=usual)
-        more = torch.fft.irfft2(torch.fft.rfft2(turn, s=self._grid) * self._extra, s=self._grid)
-        return torch.addcmul(
-            correction, image, 1j * (more[: len(image), : image.shape[1]] * weights)
+@formula
+def _visible(in_phase: Term, intensity: Term) -> Total:
+    return Total(in_phase * in_phase / (intensity + 1e-30))
+
+
+@formula
+def _extra_gain(below: Term, above: Term, place: Term) -> Term:
+    share = below + (above - below) * place
+    return 1 / (_CAUTION * share + 1 / _MOST_GAIN).at_most(1) - 1
+
+
+@functools.lru_cache(maxsize=8)
+def _among_frequencies(grid: tuple[int, ...], side: int) -> tuple[Tensor, Tensor]:
+    """For a half spectrum: the last tried frequency below each entry, and the way to the next."""
+    radius = radii(torch.empty(grid, dtype=torch.float32, device="cpu"))[:, : grid[1] // 2 + 1]
+    knots = [0, *_FREQUENCIES, 2 * _FREQUENCIES[-1]]
+    places = np.interp(radius.numpy() * side, knots, range(len(knots)))
+    below = places.astype(np.int32).clip(max=len(knots) - 2)
+    return torch.from_numpy(below.ravel()), torch.from_numpy((places - below).astype(np.float32))
+
+
+class SlowPhase(Carried):
+    """A filter that adds what the amplitudes fail to show of a phase ripple."""
+
+    def __init__(self, fft: PlaneFFT, detector: ToDetector, device: torch.device) -> None:
+        """`fft` is for the image."""
+        self._fft, self._detector = fft, detector
+        places = _among_frequencies(fft.grid, min(detector.fft.grid))
+        self._below, self._between = (each.to(device) for each in places)
+        self._extra = torch.zeros_like(self._between)
+
+    def _visible_share(self, waves: Tensor, z: Tensor, intensity: Tensor, cycles: float) -> Tensor:
+        """The most that is shown of a ripple along either axis."""
+        kernels, (frames, modes, *window) = self._fft.kernels, waves.shape
+        down, across = (
+            torch.arange(side, device=waves.device) * (2 * math.pi * cycles) for side in window
         )
+        lines = (x for angle in (down[:, None], across) for x in (angle.cos(), angle.sin()))
+        ripples = torch.stack([line.expand(window) for line in lines])[:, None]
+        changes = self._detector.forward(_rippled(kernels, waves.flatten(0, 1), ripples))
+        in_phase, sizes = _in_phase(kernels, changes, z.flatten(0, 1))
+        shown = _visible(kernels, in_phase.unflatten(1, (frames, modes)).sum(2), intensity)
+        share: Tensor = (shown.view(2, -1).sum(1) / sizes.view(2, -1).sum(1)).max()
+        return share
+
+    def measure(self, waves: Tensor) -> None:
+        """Set the filter from some exit waves (frames, modes, h, w)."""
+        z, side = self._detector.forward(waves), min(waves.shape[-2:])
+        intensity = squared_modulus(self._fft.kernels, z).sum(1)
+        shares = [self._visible_share(waves, z, intensity, each / side) for each in _FREQUENCIES]
+        ends = intensity.new_zeros(()), intensity.new_ones(())
+        # Past its first peak the share oscillates, and a gain there would be too large beside it.
+        rising = torch.stack([ends[0], *shares]).nan_to_num(1).cummax(0).values
+        knots = torch.cat([rising, ends[1][None]])
+        around = (each.index_select(0, self._below) for each in (knots, knots[1:]))
+        below, above = (each.view_as(self._between) for each in around)
+        self._extra = _extra_gain(self._fft.kernels, below, above, self._between)
+
+    def __call__(self, turns: Tensor) -> Tensor:
+        """What is to be added to these changes of the phase."""
+        return self._fft.filtered(turns, self._extra)

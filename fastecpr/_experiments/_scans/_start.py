@@ -2,15 +2,20 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+
 import torch
 from torch import Tensor
 
 from fastecpr._base._arrays import power
 from fastecpr._ec._sweep import Sweep
 from fastecpr._experiments._scans import _probe
+from fastecpr._experiments._scans._coverage import Coverage, fft_around
 from fastecpr._experiments._scans._model import LEVEL, ScanModel
-from fastecpr._experiments._scans._probe import Coverage, typical
+from fastecpr._physics._plane_fft import PlaneFFT
 from fastecpr.kernels import layout
+from fastecpr.kernels._formulas import Pair, Term, Total, formula
+from fastecpr.kernels._interface import Kernels
 
 # The search for the defocus: its step, as a share of the window; how many it takes each way from
 # the focus; and how many frames it looks at.
@@ -34,24 +39,32 @@ def first_probes(scan: ScanModel, pattern: Tensor) -> Tensor:
     return probes * (pattern.sum() / power(probes).sum()).sqrt() / LEVEL
 
 
-def _agreements(scan: ScanModel, sweep: Sweep, candidates: list[Tensor]) -> list[float]:
+@formula
+def _agreement(first: Pair, second: Pair, light: Term, usual: Term) -> Total:
+    return Total(first.dot(second) / (light + 0.1 * usual))
+
+
+def _agreements(
+    scan: ScanModel, sweep: Sweep, candidates: Iterable[Tensor], kernels: Kernels
+) -> list[float]:
     """For each probe, how well two halves of the middle frames agree on a first image."""
     corners, frames = scan.positions_in_image().round(), sweep.frames
     places = corners[frames]
     central = frames[(places - places.mean(0)).norm(dim=1).argsort()[:_DEFOCUS_FRAMES]]
-    halves = [sweep.over(corners, half) for half in (central[::2], central[1::2])]
-    coverage = Coverage(torch.cat([half.corners for half in halves]), scan.shape)
-    blank = candidates[0].new_full(scan.shape, LEVEL)
+    corners = corners - corners[central].amin(0)
+    far = zip(corners[central].amax(0).tolist(), scan.measurement_shape[1:], strict=True)
+    shape = [int(corner) + side for corner, side in far]
+    halves = [sweep.over(sweep.placed(corners, half)) for half in (central[::2], central[1::2])]
+    both = torch.cat([half.placement.corners for half in halves])
+    coverage = Coverage(both, shape, fft_around(kernels, shape))
+    blank = sweep.background.new_full(shape, LEVEL, dtype=torch.complex64)
     levels = [0.0] * layout.LEVEL_COUNT
     levels[layout.KNEE] = float(scan.mean_pattern.mean())
     levels[layout.FLOOR] = 0.1 * levels[layout.KNEE]
-    scores = []
+    known, scores = sweep.background.new_tensor(levels), []
     for probes in candidates:
-        first, second = (
-            half(blank, probes, blank.real.new_tensor(levels)).image for half in halves
-        )
-        light = coverage.light(probes)
-        scores.append(((first * second.conj()).real / (light + 0.1 * typical(light))).sum())
+        images = (half(blank, probes, known).image for half in halves)
+        scores.append(_agreement(kernels, *images, *coverage.light(probes)))
     return torch.stack(scores).nan_to_num().tolist()
 
 
@@ -64,21 +77,21 @@ def _peak(scores: list[float]) -> float:
     return best + (above - below) / (2 * (2 * here - above - below) + layout.TINY)
 
 
-def refocused(scan: ScanModel, sweep: Sweep, probes: Tensor) -> Tensor:
+def refocused(scan: ScanModel, sweep: Sweep, probes: Tensor, kernels: Kernels) -> Tensor:
     """A far-field pattern does not show the probe's defocus, and sweeps mend that slowly."""
     step = _DEFOCUS_STEP * _probe.bend_across_window(probes)
     own = round(float(_probe.bend_of(probes).trace() / step.trace()))
     steps = range(min(-_REACH - own, -1), max(_REACH - own, 1) + 1)
     # Any other pattern than the mean one would leave the same error in both halves.
-    alike = (
-        torch.fft.ifft2(
-            torch.fft.fft2(probes[:1]).sgn() * scan.mean_pattern.to(probes).sqrt(), norm="ortho"
-        )
-        / LEVEL
-    )
-    scores = _agreements(scan, sweep, [_probe.bent(alike, n * step) for n in steps])
+    fft, phases = PlaneFFT(kernels, probes.shape[1:]), _probe.bend_phases(step, probes)
+    alike = fft.forward(probes[:1]).sgn() * (scan.mean_pattern.to(phases).sqrt() / LEVEL)
+
+    def bend(count: float) -> Tensor:
+        return torch.complex((count * phases).cos(), (count * phases).sin())
+
+    scores = _agreements(scan, sweep, (fft.backward(alike * bend(n)) for n in steps), kernels)
     if scan.probes is not None:
         scores = [score * _TRUST ** -abs(n) for score, n in zip(scores, steps, strict=True)]
     best = steps[0] + _peak(scores)
     # A guess that is this near is likely to be better than the search.
-    return _probe.bent(probes, best * step) if abs(best) > 0.25 else probes
+    return fft.filtered(probes, bend(best)) if abs(best) > 0.25 else probes

@@ -1,0 +1,109 @@
+"""The probes as a solve refines them, by one step for each sweep."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from fastecpr._base._carried import Carried
+from fastecpr._ec._pace import Pace
+from fastecpr._physics._plane_fft import ToDetector
+from fastecpr._physics._spectrum import blur_transfer
+from fastecpr.kernels._formulas import Pair, Term, Total, formula, plus_multiple
+
+_STEP = 0.3
+# Changes that leave the probe's own pattern as it is are multiplied by _HIDDEN_GAIN over the share
+# of the light that the object scatters. That share is taken to be at least _LEAST_SCATTERED.
+_HIDDEN_GAIN, _LEAST_SCATTERED = 4.0, 0.08
+# A mode's local power is its mean over about this share of the window.
+_LOCAL = 1 / 40
+
+
+@formula
+def _projected(pull: Pair, exposure: Term, most: Term) -> Pair:
+    return pull * (_STEP / exposure.at_least(0.3 * most))
+
+
+@formula
+def _on_detector(pull: Pair, own: Pair) -> tuple[Term, Term]:
+    return pull.dot(own), own.power()
+
+
+@formula
+def _moments(pattern: Term) -> tuple[Total, Total]:
+    return Total(pattern), Total(pattern * pattern)
+
+
+@formula
+def _raised(
+    pull: Pair, own: Pair, in_phase: Term, pattern: Term, total: Term, squares: Term, share: Term
+) -> Pair:
+    hidden = pull - own * (in_phase / (pattern + 1e-30))
+    share = share.at_least(_LEAST_SCATTERED)
+    # Where the probe's own pattern is dark, the scattered light is all there is.
+    haze = share * squares / total.at_least(1e-30) / 4
+    gain = (_HIDDEN_GAIN / (share + haze / (haze + pattern))).at_least(1)
+    return pull + hidden * (gain - 1)
+
+
+@formula
+def _stepped(probe: Pair, change: Pair, share: Term) -> tuple[Pair, Term, Total]:
+    moved = probe + change * share
+    return moved, moved.power(), Total(moved.power())
+
+
+@formula
+def _shrunk(probe: Pair, local: Term, noise: Term, most: Term) -> tuple[Pair, Total]:
+    """By Wiener's rule, so that its dark parts do not fit the noise."""
+    local = local.at_least(0)
+    kept = probe * (local / (local + noise / most + 1e-30))
+    return kept, Total(kept.power())
+
+
+@formula
+def _restored(kept: Pair, before: Pair, whole: Term, left: Term) -> tuple[Pair, Pair]:
+    probe = kept * (whole / left).sqrt()
+    return probe, probe - before
+
+
+class Probes(Carried):
+    """`modes` (modes, h, w) are for a unitary propagator."""
+
+    def __init__(self, modes: Tensor, detector: ToDetector) -> None:
+        self._detector, self._kernels = detector, detector.fft.kernels
+        window = modes.shape[1:]
+        self._blur = blur_transfer(window, _LOCAL * min(window), modes)
+        self.restart(modes)
+
+    def restart(self, modes: Tensor) -> None:
+        """From these, at rest."""
+        self.modes, self._speed = modes.contiguous(), torch.zeros_like(modes)
+        self._pace = Pace(self._kernels)
+
+    def ahead(self, momentum: float) -> Tensor:
+        """Carried on in the direction in which they have been moving."""
+        probes: Tensor = plus_multiple(self._kernels, self.modes, self._speed, momentum)
+        return probes
+
+    def _preconditioned(self, change: Tensor, probes: Tensor, scattered: Tensor) -> Tensor:
+        """Made larger in all that leaves the probes' own pattern as it is.
+
+        That part, such as a defocus, shows only in the share of the light that the object scatters.
+        """
+        kernels = self._kernels
+        pull, own = self._detector.forward(torch.stack([change, probes]))
+        in_phase, pattern = (each.sum(0) for each in _on_detector(kernels, pull, own))
+        moments = _moments(kernels, pattern)
+        raised = _raised(kernels, pull, own, in_phase, pattern, *moments, scattered)
+        return self._detector.backward(raised)
+
+    def step(
+        self, ahead: Tensor, pull: Tensor, exposure: Tensor, scattered: Tensor, noise: Tensor
+    ) -> None:
+        """By the `pull` on the probes `ahead`. `noise` is the variance of a reading."""
+        kernels, most = self._kernels, exposure.max()
+        change = self._preconditioned(_projected(kernels, pull, exposure, most), ahead, scattered)
+        moved, powers, whole = _stepped(kernels, ahead, change, self._pace.share(ahead, change))
+        local = self._detector.fft.filtered(powers, self._blur)
+        kept, left = _shrunk(kernels, moved, local, noise, most)
+        self.modes, self._speed = _restored(kernels, kept, self.modes, whole.sum(), left.sum())
