@@ -149,7 +149,10 @@ class Sweep(Carried):
         down, across = shift_ramps(fractions[leading] / steps, self._shape)
         ramps = down.to(device, torch.complex64) * across.to(device, torch.complex64)
         indices = frames, whole[: len(frames)], numbers[order], whole[order], order.argsort()
-        rows, own, ordered, ordered_corners, ranks = (x.to(device, torch.int32) for x in indices)
+        # They go to the device in one copy.
+        joined = torch.cat([each.flatten() for each in indices]).to(device, torch.int32)
+        pieces = joined.split([each.numel() for each in indices])
+        rows, own, ordered, ordered_corners, ranks = map(Tensor.view_as, pieces, indices)
         return Placement(
             frames, rows, own, slots, ramps[:, 0], ordered, ordered_corners, ranks[: len(frames)]
         )

@@ -388,7 +388,7 @@ def counted_case(kind):
     [
         ("OSF", (70, 1400)),
         ("volume", (400, 14000)),
-        ("scan", (260, 4200)),
+        ("scan", (100, 3000)),
         ("Fourier", (340, 2600)),
     ],
 )
@@ -397,7 +397,7 @@ def test_the_emulated_waits_and_launches_of_the_other_operators(gpu, monkeypatch
     with_short_searches(monkeypatch)
     operator, y, preset, known = counted_case(kind)
     solver = Solver(operator, preset=preset)
-    first, *_ = [solver(y, **known).image for _ in range(2 if kind == "OSF" else 1)]
+    first, *_ = [solver(y, **known).image for _ in range(2 if kind in ("OSF", "scan") else 1)]
     gpu.counts.clear()
     np.testing.assert_array_equal(solver(y, **known).image, first)
     assert 0 < gpu.counts["waits"] <= most[0]
@@ -417,3 +417,31 @@ def test_an_emulated_stage_of_osf_is_one_graph(gpu):
     assert counts[1] < counts[0] + 8
     fresh = Solver(operator, preset=brief(16))(frame, alpha=2)
     np.testing.assert_array_equal(result.image, fresh.image)
+
+
+@pytest.mark.filterwarnings("ignore::fastecpr.DataWarning")
+@pytest.mark.parametrize(
+    ("options", "graphs"),
+    [({"modes": 1}, 1), ({"modes": 2}, 2), ({"fresnel_number": 0.2, "modes": 1}, 1)],
+)
+def test_an_emulated_stage_of_a_scan_is_one_graph_unless_modes_are_added(gpu, options, graphs):
+    # They overlap so much that the early sweeps take half of them.
+    cases = [scan("photograph", dose, frames=40, side=16, step=0.8) for dose in (1e5, 3e3)]
+    operator = Ptychography(cases[0].positions, cases[0].guess, calibrate=False, **options)
+    fast, counts = fastecpr.PRESETS["fast"], []
+    for iterations in (6, 13):
+        stages = [fast.ptychography_stages[0].replace(iterations=iterations)]
+        preset = fast.replace(ptychography_stages=stages, scan_steps_in_pixel=1)
+        solver = Solver(operator, preset=preset)
+        kept = [solver(cases[0].y) for _ in range(2)]
+        gpu.counts.clear()
+        result = solver(cases[1].y)
+        counts.append(gpu.counts["launches"] + gpu.counts["waits"])
+        # One more clears the support.
+        assert gpu.counts["replays"] == graphs + 1
+    assert counts[1] < counts[0] + 7
+    fresh = Solver(operator, preset=preset)(cases[1].y)
+    np.testing.assert_array_equal(result.image, fresh.image)
+    np.testing.assert_array_equal(result.probe, fresh.probe)
+    np.testing.assert_array_equal(kept[0].image, kept[1].image)
+    assert result.denoiser_calls == 13

@@ -18,6 +18,7 @@ from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_mod
 from torch.utils._pytree import tree_flatten
 
 from fastecpr.kernels._cpu import _steps as cpu_kernels
+from fastecpr.kernels._interface import Kernels
 
 CPU = torch.device("cpu")
 aten = torch.ops.aten
@@ -27,8 +28,8 @@ WAITING |= {"_local_scalar_dense", "_linalg_check_errors"}
 FROM_HOST = {"tensor", "as_tensor", "new_tensor"}
 KERNELS = [
     name
-    for name, each in vars(cpu_kernels).items()
-    if name[0] != "_" and getattr(each, "__module__", "") == cpu_kernels.__name__
+    for name in vars(cpu_kernels)
+    if name[0] != "_" and hasattr(Kernels, name)
     # A GPU takes these from the PyTorch reference.
     if name not in ("fused_fourier", "misfit", "on_threads")
 ]

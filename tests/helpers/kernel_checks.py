@@ -6,6 +6,7 @@ import torch
 from support import CPU, buffers, copy_state, random_state
 
 from fastecpr.kernels import _reference, layout
+from fastecpr.kernels._formulas import Total, formula, where
 
 
 def _same(actual, expected, name=""):
@@ -190,7 +191,27 @@ def volumes(kernels, state, move):
     return [fields, back, turned, *buffers.values()]
 
 
+@formula
+def every_operation(field, weight, each, number):
+    clipped = where(weight > 0.1, (field.power() + 1).sqrt(), -weight).at_most(1.5).at_least(-0.2)
+    turned = (field * each.conj() - field.times_i()) / (2 + weight * weight)
+    return turned, Total(field.dot(each)), 1 / (3 - clipped) * number, Total(clipped)
+
+
+def formulas(kernels, state, move):
+    frames, _, *plane = state.image.shape
+    made = []
+    for first, second, third in [
+        ((frames, 3, *plane), plane, (frames, 1, 1, 1)),
+        ((3, *plane), (frames, 1, *plane), ()),
+    ]:
+        field, each = (move(_normal(*x, 1, dtype=torch.complex64)[..., 0]) for x in (first, third))
+        made += every_operation(kernels, field, move(_normal(*second)), each, 0.7)
+    return [x / (1 if x.ndim > 2 else plane[0] * plane[1]) for x in made]
+
+
 STEPS = [
+    formulas,
     share_out,
     hologram_steps,
     volumes,

@@ -4,6 +4,7 @@ import contextlib
 import importlib.util
 from collections import Counter
 from typing import NamedTuple
+from unittest import mock
 
 import pytest
 import torch
@@ -35,17 +36,9 @@ def launches_to(handler):
         def __getitem__(self, grid):
             return lambda *arguments, **_: handler(self.real, grid, arguments)
 
-    real_programs = _triton.programs
-
-    class Programs:
-        def __getattr__(self, name):
-            return Program(getattr(real_programs, name))
-
-    _triton.programs = Programs()
-    try:
+    launch = _triton._launch
+    with mock.patch.object(_triton, "_launch", lambda real, *rest: launch(Program(real), *rest)):
         yield
-    finally:
-        _triton.programs = real_programs
 
 
 class Tape(TorchDispatchMode):

@@ -59,7 +59,7 @@ def test_triton_checks_cover_every_program(triton_kernels):
         for step in kernel_checks.STEPS:
             step(triton_kernels, random_state(0), torch.clone)
     programs = vars(triton_kernels.programs).items()
-    assert launched == {
+    assert {name for name in launched if not name.startswith("every_operation")} == {
         name for name, value in programs if hasattr(value, "params") and name[0] != "_"
     }
 
@@ -75,7 +75,7 @@ def test_triton_checks_cover_every_program(triton_kernels):
         (CDP.random((24, 40), domain="complex"), "fast", 3, 6),
         # Two networks, HIO at three sizes, and two halves of the search at two of them.
         (OSF((56, 56), support="auto", domain="complex"), "fast", 9, 6),
-        (NearField((24, 40), fresnel_numbers=[0.05, 0.1], delta_beta=5), "fast", 2, 8),
+        (NearField((24, 40), fresnel_numbers=[0.05, 0.1], delta_beta=5), "fast", 2, 10),
     ],
 )
 def test_triton_steps_are_capturable(

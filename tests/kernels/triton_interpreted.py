@@ -10,7 +10,8 @@ from triton.runtime import interpreter
 from triton_harness import TapeRecorder
 
 from benchmarks.quality._leds import stack
-from fastecpr import CDP, OSF, PRESETS, NearField, Solver, simulate
+from benchmarks.quality._scans import scan
+from fastecpr import CDP, OSF, PRESETS, NearField, Ptychography, Solver, simulate
 from fastecpr._driver import _engine, _solve
 from fastecpr.kernels import _reference, layout
 from fastecpr.kernels._gpu import _programs as _triton_programs
@@ -117,7 +118,7 @@ def test_triton_solve_osf():
 
 
 @pytest.mark.filterwarnings("ignore::fastecpr.DataWarning")
-@pytest.mark.parametrize("kind", ["hologram", "fourier", "volume"])
+@pytest.mark.parametrize("kind", ["hologram", "scan", "fourier", "volume"])
 def test_triton_solve_of_other_experiments(monkeypatch, kind):
     monkeypatch.setattr(_triton, "perturb", _reference.perturb)
     fast, known = PRESETS["fast"], {}
@@ -125,6 +126,11 @@ def test_triton_solve_of_other_experiments(monkeypatch, kind):
         operator = NearField((24, 24), fresnel_numbers=0.15)
         y = simulate(np.exp((1j - 0.2) * photograph(24) / 255), operator, noise_std=0.01)
         preset = fast.replace(near_field_stages=[fast.near_field_stages[0].replace(iterations=3)])
+    elif kind == "scan":
+        case = scan("photograph", 1e5, frames=6, side=16, step=3)
+        operator = Ptychography(case.positions, case.guess, fresnel_number=0.2, calibrate=False)
+        stages = [fast.ptychography_stages[0].replace(iterations=3)]
+        y, preset = case.y, fast.replace(ptychography_stages=stages, scan_steps_in_pixel=1)
     elif kind == "fourier":
         monkeypatch.setattr("fastecpr._experiments._fourier._fit._BRIGHT_SWEEPS", 1)
         case = stack("cells", side=20, leds=3, flaws=0)

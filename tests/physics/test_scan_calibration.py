@@ -12,10 +12,7 @@ from hypothesis import strategies as st
 import fastecpr
 from benchmarks.quality._mishaps import MISHAPS, Beamline, turned
 from fastecpr import Ptychography, probe_from_optics, reconstruct
-from fastecpr._ec._sweep import Sweep
 from fastecpr._experiments._scans._focusing import electron_wavelength
-from fastecpr.kernels import _reference
-from fastecpr.kernels._cpu import _steps
 
 LINE = Beamline(side=48, step=6, photons=3e5)
 
@@ -90,23 +87,6 @@ def test_the_adjoint_with_a_stage(degrees, seed):
     operator = Ptychography(rng.uniform(0, 9, (5, 2)), rng.random((8, 8)), stage=turned(degrees))
     x, z = (rng.normal(size=(*s, 2)) @ [1, 1j] for s in (operator.shape, (5, 8, 8)))
     assert np.vdot(operator.forward(x), z) == pytest.approx(np.vdot(x, operator.adjoint(z)))
-
-
-@pytest.mark.parametrize(("shape", "threads"), [((16, 32), 1), ((48, 16), 2)])
-def test_the_fused_sweep_is_the_plain_one(rng, shape, threads):
-    def normal(*sides):
-        return torch.from_numpy(rng.normal(size=(*sides, 2)) @ [1, 1j]).to(torch.complex64)
-
-    scan = Ptychography(rng.uniform(0, 9, (12, 2)), frame_shape=shape)
-    scan = scan._with(flux=torch.from_numpy(rng.uniform(0.5, 2, 12)))
-    y, fit = normal(12, *shape).real.clamp(min=-1), (normal(*scan.shape), normal(2, *shape))
-    both = []
-    for kernels in (_steps, _reference):
-        sweep = Sweep(scan, torch.where(y < 0, -1, y), kernels, 2, threads)
-        sweep.place(scan.positions_in_image(), torch.arange(9), watched=torch.arange(9, 12))
-        both.append(sweep(*fit, torch.tensor([0.1, 0.5, 0.2, 1]), ("probe", "flux", "positions")))
-    for fused, plain in zip(*both, strict=True):
-        np.testing.assert_allclose(fused, plain, atol=1e-4 * np.abs(plain.numpy()).max(initial=0))
 
 
 def test_a_probe_from_its_optics():

@@ -11,6 +11,7 @@ from fastecpr._base._arrays import modulus, power
 from fastecpr._ec._sweep import Pulls, Sweep
 from fastecpr._ec._swept_readings import Fit
 from fastecpr._experiments._scans import _probe
+from fastecpr._experiments._scans._coverage import typical
 from fastecpr._experiments._scans._descent import WELL_LIT, Descent, Frames
 from fastecpr._experiments._scans._drifts import Drifts
 from fastecpr._experiments._scans._model import FRAMES_AT_ONCE, LEVEL, Review, ScanModel
@@ -34,6 +35,9 @@ _FIRST_MODES = 3
 # holds the last share of the power.
 _MODE_HELPS, _FRAMES_WORTH, _WEAKEST_MODE = 0.02, 12, 0.004
 _PLAIN_SWEEPS = 12
+# So many sweeps take half of the frames, where that many frames light the usual pixel. On generated
+# scans with overlaps from 10 to 60, that costs under 0.1 dB on average.
+_EARLY_SWEEPS, _AMPLE_OVERLAP = 8, 10
 # A graph keeps its own copy of the readings. More than these give each launch enough to do anyway.
 _MOST_REPLAYED = 1 << 26
 
@@ -65,6 +69,7 @@ class ScanFit(Fit):
         # By their numbers, while the positions stay as they are.
         self._placed: dict[tuple[int, ...], Frames] = {}
         self._taken: tuple[int, ...] | None = None
+        self._early: Tensor | None = None
         self._noise_before_mode = math.inf
         self._seeks_modes = operator.refines_probe and operator.modes != len(probes)
 
@@ -89,9 +94,20 @@ class ScanFit(Fit):
     def _shown(self) -> Tensor:
         return self._in_use[~torch.isin(self._in_use, self._hidden)]
 
+    def _early_frames(self) -> Tensor | None:
+        """Half of them will do while the image is rough, if they overlap enough."""
+        descent = self._descent
+        overlap = descent.usual / typical(power(descent.probes.modes).sum(0))
+        if self._drifts.kinds or not overlap >= _AMPLE_OVERLAP:
+            return None
+        return self._operator.every_other(self._shown())
+
     def _take_frames(self) -> None:
         """Hidden ones still find their own flux and position."""
         frames, is_watched = self._shown(), bool(self._drifts.kinds & {"flux", "positions"})
+        # Withheld frames rejoin before a run ends, so even the shortest one sees all.
+        if self._early is not None and self.done < _EARLY_SWEEPS and len(self._hidden):
+            frames = self._early
         if (key := tuple(frames.tolist())) != self._taken:
             self._descent.take(self._frames(frames, self._hidden if is_watched else None))
             self._taken = key
@@ -108,6 +124,8 @@ class ScanFit(Fit):
             probes = refocused(scan, descent.sweep, probes, self.kernels)
         descent.restart(probes)
         if image is None:
+            self._early = self._early_frames()
+            self._take_frames()
             return probes.new_full(scan.shape, LEVEL)
         gain = LEVEL * (descent.light.sum() / (descent.light * power(image)).sum()).sqrt()
         return image * gain.nan_to_num(1, 1)
@@ -124,11 +142,13 @@ class ScanFit(Fit):
         ready = {kind for kind, rests in _RESTS.items() if self.done >= rests}
         drifts = self._drifts.kinds & (ready | {"background"})
         refines_probe, moves = self._refines_probe and "probe" in ready, "positions" in drifts
-        correction, *seen = self._descent.step(
+        correction, pulls, exposure = self._descent.step(
             image, self.done, self.momentum, refines_probe, moves
         )
-        self._learn_drifts(drifts - (set() if refines_probe else {"probe"}), image, *seen)
+        self._learn_drifts(drifts - (set() if refines_probe else {"probe"}), image, pulls, exposure)
         self.done += 1
+        if self.done == _EARLY_SWEEPS:
+            self._take_frames()
         return correction
 
     def _learn_drifts(self, kinds: set[str], image: Tensor, pulls: Pulls, exposure: Tensor) -> None:
@@ -153,10 +173,10 @@ class ScanFit(Fit):
         if self._drifts.kinds or self._y.numel() > _MOST_REPLAYED:
             return ()
         # The host places the frames too, so that is done beforehand.
-        for frames in filter(len, (self._in_use, self._hidden)):
+        for frames in filter(len, (self._in_use, self._shown(), self._hidden)):
             self._frames(frames)
-        own = "_descent", "_placed", "_taken", "_in_use", "_hidden", "_refines_probe"
-        return *own, "done", "_before"
+        own = "_descent", "_placed", "_taken", "_in_use", "_hidden", "_early"
+        return *own, "_refines_probe", "done", "_before"
 
     def sweeps_to_choice(self) -> float:
         if not self._seeks_modes:

@@ -107,6 +107,14 @@ class ScanModel(Model):
             chosen.append(int(apart.argmax()))
         return in_use[inner[chosen]]
 
+    def every_other(self, frames: Tensor) -> Tensor:
+        """Half of them, evenly spread: they are counted along a Z-order curve."""
+        places = self._positions[frames] - self._positions[frames].amin(0)
+        cells = (places * (1023 / places.max())).long()
+        bits = torch.arange(10, device="cpu")
+        spread = ((cells[..., None] >> bits & 1) << 2 * bits).sum(-1)
+        return frames[(2 * spread[:, 0] + spread[:, 1]).argsort(stable=True)[::2]].sort().values
+
     def _set_window(self, height: int, width: int) -> None:
         """The image covers all the windows."""
         low, high = self._positions.aminmax(dim=0)
