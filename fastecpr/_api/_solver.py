@@ -291,7 +291,7 @@ class Solver:
     ) -> Result:
         """Without warnings. `known` is for `Inputs`."""
         problem = self._problem
-        with own_modes(self.device):
+        with self._backend.in_use():
             inputs = Inputs(y, problem.operator, self._channel_axis, problem.channel, **known)
             observer = callback and functools.partial(report, callback, inputs, y)
             outcomes = Batch(self._engines, inputs, self._threads, seed, spread, observer).solve()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -74,8 +75,7 @@ def constants(values: Sequence[float], like: Tensor) -> Tensor:
 
 def mean_where_measured(values: Tensor, y: Tensor) -> Tensor:
     """For each row of `y`, the mean of `values` over the entries that hold a reading."""
-    # On a CPU this is four times as fast as a comparison and a selection.
-    measured = y.sign().add_(1).clamp_(max=1)
+    measured = measured_ones(y)
     return (values * measured).sum(-1) / measured.sum(-1)
 
 
@@ -104,3 +104,26 @@ def median_along(values: Tensor, axis: int) -> Tensor:
 def power(fields: Tensor) -> Tensor:
     """|fields|^2."""
     return fields.real.square().addcmul_(fields.imag, fields.imag)
+
+
+def least_positive(values: Tensor) -> float:
+    """Infinite if there is none. NaN is passed over."""
+    # Several times faster on a CPU than a comparison and a selection.
+    parts = values.flatten().split(1 << 18)
+    raised = (
+        torch.nn.functional.threshold(x, 0, math.inf).nan_to_num_(math.inf, math.inf) for x in parts
+    )
+    return float(torch.stack([part.min() for part in raised]).min())
+
+
+def measured_ones(y: Tensor) -> Tensor:
+    """1 for each reading, and 0 for each gap or bound."""
+    # On a CPU this is four times as fast as a comparison and a selection.
+    return y.sign().add_(1).clamp_(max=1)
+
+
+def blank_like(values: Tensor) -> Tensor:
+    """Contiguous float32 that is not set. NumPy asks for huge pages, which fill far faster."""
+    if values.device.type != "cpu":
+        return values.new_empty(values.shape, dtype=torch.float32)
+    return torch.from_numpy(np.empty(values.shape, np.float32))

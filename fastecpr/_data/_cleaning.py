@@ -10,6 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from fastecpr._base._arrays import blank_like
 from fastecpr._base._bounds import as_bounds, levels, rescaled
 from fastecpr._base._findings import Finding
 from fastecpr._base._memory import require_memory
@@ -168,7 +169,7 @@ def clean(raw: Raw, operator: Model) -> Cleaned:
     low, high = (float(extreme) for extreme in y.aminmax())
     peak = max(high, -low)
     # One that is not the user's own array may be overwritten.
-    y = (y / (peak or 1) if y is raw.readings else y.div_(peak or 1)).float().contiguous()
+    y = torch.div(y, peak or 1, out=blank_like(y) if y is raw.readings else y).float().contiguous()
     for lost, note in checks_of(operator).find_losses(y, valid):
         y.masked_fill_(lost, 0)
         valid = ~lost.expand_as(y) if valid is None else valid & ~lost

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from fastecpr._base._arrays import median_along
+from fastecpr._base._arrays import least_positive, median_along
 from fastecpr._noise._estimation import pixel_noise
 
 _REACH = 2
@@ -51,7 +51,7 @@ def find_spikes(y: Tensor, ignored: Tensor | None) -> Tensor:
     known = y if ignored is None else torch.where(ignored, torch.nan, y)
     median = float(known.flatten()[:: y.numel() // 4096 | 1].nanmedian())
     # Readings that come in photons have a least step.
-    photon = float(torch.where(known > 0, known, torch.inf).min())
+    photon = least_positive(known)
     for _ in range(_PASSES):
         rms = float(known.square().nanmean().sqrt())
         candidates = known > max(

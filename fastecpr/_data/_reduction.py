@@ -11,6 +11,7 @@ from torch import Tensor
 
 from fastecpr._base._arrays import power
 from fastecpr._base._bounds import as_bounds, is_bound, levels
+from fastecpr._physics._fft import spectra_of
 from fastecpr._physics._model import Model
 from fastecpr._physics._spectrum import (
     Place,
@@ -129,6 +130,9 @@ class Reduction(Resizing):
         """Its pattern on the stated detector, for which the empty rest need not be transformed."""
         z, sides = self.stated.from_planes(self._finer(planes)), self.stated.pattern_shape
         z = z * ramp(offset, z.shape[1:], sides, z)
+        if len(sides) == 2:
+            return power(spectra_of(z, sides))
+        # One axis at a time, which bounds a volume's memory.
         for axis, side in enumerate(sides, 1):
             z = torch.fft.fft(z, side, axis, "ortho")
         return power(z)

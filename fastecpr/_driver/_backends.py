@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import importlib
 import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import cast
 
@@ -11,7 +13,9 @@ import torch
 
 from fastecpr._base._devices import KERNEL_COMPILERS, cuda_obstacle, gpu_obstacle, kernel_obstacle
 from fastecpr._base._errors import BackendError
+from fastecpr._base._threads import own_modes
 from fastecpr._options._settings import KERNELS, RENAMED
+from fastecpr._physics._fft import ffts_by
 from fastecpr.kernels._interface import Kernels
 
 KERNEL_MODULES = {"llvm": "_cpu._steps", "triton": "_gpu._steps", "torch": "_reference"}
@@ -24,6 +28,12 @@ class Backend:
     device: torch.device
     kernels_name: str
     kernels: Kernels
+
+    @contextlib.contextmanager
+    def in_use(self) -> Iterator[None]:
+        """The context of each thread that works on a solve."""
+        with own_modes(self.device), ffts_by(self.kernels):
+            yield
 
 
 def _default_device(kernels: str) -> torch.device:

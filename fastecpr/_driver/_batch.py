@@ -12,7 +12,6 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from fastecpr._base._threads import own_modes
 from fastecpr._base._workers import side_by_side
 from fastecpr._data._frame import Frame
 from fastecpr._data._inputs import Inputs
@@ -133,7 +132,7 @@ class Batch:
     def _solve_together(self, group: Sequence[int]) -> dict[int, Outcome]:
         tally = self._shared_tally if self.observer else Tally()
         tally.calls = 0
-        with own_modes(self.pool.problem.backend.device):
+        with self.pool.problem.backend.in_use():
             sessions = [self._session(index, tally) for index in group]
             frames = [self._calibration.before_solve(each.first, each) for each in sessions]
             sessions = [replace(each, first=f) for each, f in zip(sessions, frames, strict=True)]

@@ -11,7 +11,6 @@ from typing import cast
 import torch
 from torch import Tensor
 
-from fastecpr._base._threads import own_modes
 from fastecpr._base._workers import side_by_side
 from fastecpr._data._frame import Frame
 from fastecpr._driver._engine import Engine
@@ -118,7 +117,7 @@ class Session:
         """As a batch is solved, one to a thread; but only so many are made and held at a time."""
 
         def alone(frame: Frame) -> tuple[Outcome, int]:
-            with own_modes(self.problem.backend.device), self.lend(frame, 1) as engine:
+            with self.problem.backend.in_use(), self.lend(frame, 1) as engine:
                 return solve(engine, [frame], self.seed, tally := Tally())[0], tally.calls
 
         frames = iter(frames)

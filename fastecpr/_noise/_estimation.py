@@ -9,7 +9,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from fastecpr._noise._likelihoods import NoiseModel, posterior
+from fastecpr._base._arrays import least_positive
+from fastecpr._noise._likelihoods import NoiseModel, log_evidence
 from fastecpr._physics._spectrum import box_sums
 from fastecpr.kernels.layout import MIN_VARIANCE
 
@@ -56,7 +57,7 @@ def from_alpha(y: Tensor, alpha: float) -> Noise:
 
 def from_counts(y: Tensor) -> Noise | None:
     """Poisson noise, if y comes in steps of one photon."""
-    photon = float(torch.where(y > 0, y, math.inf).min())
+    photon = least_positive(y)
     return Noise("poisson", photon**2 / 4) if _holds_counts(y, photon) else None
 
 
@@ -82,7 +83,7 @@ def _fit(
         variance = guess
         for _ in range(4):
             tried = variance * levels
-            evidence = posterior(model, readings, modulus, v1(model, tried), tried).log_evidence
+            evidence = log_evidence(model, readings, modulus, v1(model, tried), tried)
             below, here, above = evidence.mean(1).tolist()
             slope = (above - below) / 2
             bend = max(2 * here - above - below, 1e-6)
@@ -115,7 +116,7 @@ def from_fit(y: Tensor, fit: Tensor, spare: float, variance: float) -> Noise:
     reading, predicted = _sample(weak, y, predicted, most=_WEAK_SAMPLE)
     v1, level = reading.new_tensor([[2 * variance * (1 - spare) / spare], [variance]])
     gaussian, shot = (
-        float(posterior(model, [reading], predicted, v1, level).log_evidence.sum())
+        float(log_evidence(model, [reading], predicted, v1, level).sum())
         for model in ("gaussian", "shot")
     )
     return Noise("shot" if shot > gaussian else "gaussian", variance)

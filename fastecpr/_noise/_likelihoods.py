@@ -51,10 +51,19 @@ class Posterior(NamedTuple):
     log_evidence: Tensor
 
 
-def posterior(
+class _Nodes(NamedTuple):
+    """Of a quadrature over |z|, on the last axis."""
+
+    amplitude: Tensor
+    # Von Mises's, of the phase; and the scaled Bessel function of that.
+    concentration: Tensor
+    bessel: Tensor
+    log_weights: Tensor
+
+
+def _nodes(
     model: NoiseModel, readings: Sequence[Tensor], modulus: Tensor, v1: Tensor, variance: Tensor
-) -> Posterior:
-    """Integrate over |z|, for independent `readings` of it. The phase has a closed form."""
+) -> _Nodes:
     modulus = modulus[..., None]
     v1 = v1[..., None]
     variance = variance[..., None]
@@ -80,11 +89,25 @@ def posterior(
 
     concentration = 2 * amplitude * modulus / v1
     bessel = torch.special.i0e(concentration)
-    logs = log_weight(amplitude) + bessel.log()
+    logs = log_weight(amplitude) + (bessel * (span / _NODES)).log()
+    return _Nodes(amplitude, concentration, bessel, logs)
+
+
+def log_evidence(
+    model: NoiseModel, readings: Sequence[Tensor], modulus: Tensor, v1: Tensor, variance: Tensor
+) -> Tensor:
+    """That of `posterior`, without the time for its moments."""
+    return _nodes(model, readings, modulus, v1, variance).log_weights.logsumexp(-1)
+
+
+def posterior(
+    model: NoiseModel, readings: Sequence[Tensor], modulus: Tensor, v1: Tensor, variance: Tensor
+) -> Posterior:
+    """Integrate over |z|, for independent `readings` of it. The phase has a closed form."""
+    amplitude, concentration, bessel, logs = _nodes(model, readings, modulus, v1, variance)
     weight = logs.softmax(-1)
     mean = (weight * amplitude * torch.special.i1e(concentration) / bessel).sum(-1)
-    evidence = logs.logsumexp(-1) + torch.log(span[..., 0] / _NODES)
-    return Posterior(mean, (weight * amplitude**2).sum(-1) - mean**2, evidence)
+    return Posterior(mean, (weight * amplitude**2).sum(-1) - mean**2, logs.logsumexp(-1))
 
 
 def _moments(model: NoiseModel, repeats: int, v1: Tensor, y: Tensor, gap: Tensor) -> Tensor:

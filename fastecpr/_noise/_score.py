@@ -123,26 +123,31 @@ class Score:
         return self.correlation - other.correlation > SIGNIFICANT * error
 
 
+@functools.lru_cache(maxsize=8)
+def _drawn_places(count: int) -> NDArray[Any]:
+    return np.random.default_rng(0).integers(count, size=_DRAWS)
+
+
 def score(sample: Sample, noise: Noise) -> Score | None:
     """None if too few of the readings were measured."""
-    measured = sample.readings >= 0
-    if np.count_nonzero(measured) < _LEAST_READINGS:
+    measured = np.flatnonzero(sample.readings >= 0)
+    if len(measured) < _LEAST_READINGS:
         return None
     groups = sample.groups[measured]
-    weights = np.broadcast_to(sample.weights, measured.shape)[measured].astype(float)
-    amplitudes = np.nan_to_num(np.stack(sample[:3])[:, measured].astype(float), posinf=0)
+    weights = np.broadcast_to(sample.weights, sample.groups.shape)[measured].astype(float)
+    amplitudes = np.array([each[measured] for each in sample[:3]], float)
+    amplitudes[~np.isfinite(amplitudes)] = 0
 
     def stabilised(values: NDArray[Any]) -> NDArray[Any]:
-        return np.asarray(np.hypot(values, math.sqrt(_ANSCOMBE * noise.variance)))
+        return np.asarray(np.sqrt(values * values + _ANSCOMBE * noise.variance))
 
     if noise.model == "poisson":
         # Counts show their own mean power, which a prediction from very few of them lacks.
         amplitudes[1] *= np.linalg.norm(amplitudes[0]) / (np.linalg.norm(amplitudes[1]) + 1e-300)
     # The noise's variance is found by drawing it twice about the prediction.
-    some = np.random.default_rng(0).integers(len(groups), size=_DRAWS)
-    pair = stabilised(
-        add_noise(np.tile(amplitudes[1, some], (2, 1)), noise, np.random.default_rng(0))
-    )
+    some = _drawn_places(len(groups))
+    twice = np.broadcast_to(amplitudes[1][some], (2, _DRAWS))
+    pair = stabilised(add_noise(twice, noise, np.random.default_rng(0)))
     variance = float(np.mean(np.square((pair[0] - pair[1]) * weights[some]))) / 2
 
     rows = stabilised(amplitudes) * weights

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from fastecpr._base._arrays import power
+from fastecpr._physics._fft import spectra_of
 from fastecpr._physics._spectrum import frequencies, last_axes, outer_product
 
 # Each round looks at this many shifts on either side, which then become that much finer.
@@ -32,7 +33,8 @@ def align_real(image: Tensor, target: Tensor) -> Tensor:
 
 
 def _waves(side: int, shifts: Tensor) -> Tensor:
-    return torch.exp(-2j * math.pi * shifts[:, None] * frequencies(side, shifts) / side)
+    angles = shifts[:, None] * frequencies(side, shifts) * (-2 * math.pi / side)
+    return torch.complex(angles.cos(), angles.sin())
 
 
 def registered(z: Tensor, target: Tensor, whole_pixels: bool = False, twins: bool = True) -> Tensor:
@@ -40,7 +42,7 @@ def registered(z: Tensor, target: Tensor, whole_pixels: bool = False, twins: boo
     sides = z.shape[1:]
     candidates = torch.stack([z, z.conj()]) if twins else z[None]
     products = (candidates * target.conj()).sum(1)
-    correlation = power(torch.fft.fftn(products, dim=last_axes(len(sides))))
+    correlation = power(spectra_of(products, sides))
     twin, *place = peak_of(correlation)
     shift = correlation.new_tensor(place)
     steps = torch.arange(-_FINER, _FINER + 1, device=z.device).to(shift)

@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from fastecpr._base._bounds import rescaled
+from fastecpr._physics._fft import fields_of, spectra_of
 
 # A place on the detector: a row and a column, after the frame if the pattern is a volume.
 Place = tuple[float, ...]
@@ -85,35 +86,34 @@ def blur_transfer(
 
 def blur(fields: Tensor, sd: float, unit: Sequence[float] = (1, 1)) -> Tensor:
     """Real fields, circularly, by that Gaussian."""
-    size, axes = fields.shape[-len(unit) :], last_axes(len(unit))
-    transfer = blur_transfer(size, sd, fields, unit)
-    blurred: Tensor = torch.fft.irfftn(torch.fft.rfftn(fields, dim=axes).mul_(transfer), size)
-    return blurred
+    size = fields.shape[-len(unit) :]
+    spectra = spectra_of(fields, size).mul_(blur_transfer(size, sd, fields, unit))
+    return fields_of(spectra, size, is_real=True)
 
 
 def resized(spectra: Tensor, size: Sequence[int]) -> Tensor:
     """The same frequencies on another grid: cut off, or padded with zeros."""
     for axis, side in zip(last_axes(len(size)), size, strict=True):
-        common = frequencies(min(side, spectra.shape[axis]), spectra).long()
-        kept = spectra.index_select(axis, common % spectra.shape[axis])
-        shape = list(spectra.shape)
-        shape[axis] = side
-        spectra = spectra.new_zeros(shape).index_copy_(axis, common % side, kept)
+        common, shape = min(side, before := spectra.shape[axis]), list(spectra.shape)
+        shape[axis] = side - common
+        positive = spectra.narrow(axis, 0, common - common // 2)
+        negative = spectra.narrow(axis, before - common // 2, common // 2)
+        spectra = torch.cat([positive, spectra.new_zeros(shape), negative], axis)
     return spectra
 
 
 def resampled(fields: Tensor, size: Sequence[int]) -> Tensor:
     """Periodic fields in other pixels, with the same energy and the same top left corner."""
-    before, axes = fields.shape[-len(size) :], last_axes(len(size))
-    if tuple(before) == tuple(size):
+    if tuple(before := fields.shape[-len(size) :]) == tuple(size):
         return fields
-    spectra = resized(torch.fft.fftn(fields, dim=axes, norm="ortho"), size)
+    spectra = spectra_of(fields.to(fields.dtype.to_complex()), before)
     # The middle of the first pixel moves, since its corner does not.
+    common = list(map(min, before, size))
     moves = outer_product(
-        torch.exp(1j * frequencies(new, spectra) * (math.pi * (1 / new - 1 / old)))
-        for old, new in zip(before, size, strict=True)
+        torch.exp(1j * frequencies(side, spectra) * (math.pi * (1 / new - 1 / old)))
+        for old, new, side in zip(before, size, common, strict=True)
     )
-    moved: Tensor = torch.fft.ifftn(spectra * moves, dim=axes, norm="ortho")
+    moved = fields_of(resized(resized(spectra, common) * moves, size), size)
     return moved if fields.is_complex() else moved.real
 
 
@@ -166,23 +166,6 @@ def central_readings(y: Tensor, full: Sequence[int], part: Sequence[int]) -> Ten
     return rescaled(y[index], gains)
 
 
-def real_inverse(halves: Tensor, size: Sequence[int], columns: int) -> Tensor:
-    """The unitary inverse of half spectra, as far as `size` on each axis but the last."""
-    # Left to transpose a single field by itself, `irfftn` takes half as long again on a CPU.
-    rows = torch.fft.ifftn(halves, dim=last_axes(len(size))[:-1], norm="ortho")
-    return _real_rows(rows[corner((*size[:-1], columns))].contiguous(), columns)
-
-
-def _real_rows(halves: Tensor, columns: int) -> Tensor:
-    """The unitary real inverse along the last axis. It may overwrite `halves`."""
-    if halves.device.type != "cpu":
-        # Noise, or a pattern cut from a larger one, makes the self-conjugate columns complex. CPU
-        # transforms ignore that part, as an adjoint must, but cuFFT leaves the result undefined.
-        halves.imag[..., :: columns if columns % 2 else columns // 2].zero_()
-    rows: Tensor = torch.fft.irfft(halves, n=columns, norm="ortho")
-    return rows
-
-
 def opposite(pattern: Tensor, axes: int = 2) -> Tensor:
     """The value at -k, for each k."""
     return pattern.flip(last_axes(axes)).roll((1,) * axes, last_axes(axes))
@@ -208,10 +191,9 @@ def merge_opposites(y: Tensor, power: int, half: bool = True) -> tuple[Tensor, T
 
 def convolve(first: Tensor, second: Tensor) -> Tensor:
     """The circular convolutions of two real stacks (count, ...), summed."""
-    axes = last_axes(first.ndim - 1)
-    product = torch.fft.rfftn(first, dim=axes) * torch.fft.rfftn(second, dim=axes)
-    result: Tensor = torch.fft.irfftn(product.sum(0), first.shape[1:])
-    return result
+    sides = first.shape[1:]
+    product = spectra_of(first, sides) * spectra_of(second, sides)
+    return fields_of(product.sum(0), sides, is_real=True) * math.sqrt(math.prod(sides))
 
 
 def neighbour_correlation(values: Tensor) -> float:

@@ -19,6 +19,7 @@ from fastecpr._experiments._cdp._phase_test import fits_far_better_if_complex
 from fastecpr._options._settings import Settings
 from fastecpr._options._stage import Stage
 from fastecpr._physics._domain import Domain, checked_domain, domain_repr, not_real
+from fastecpr._physics._fft import fields_of, spectra_of
 from fastecpr._physics._model import Model, Transform, Use
 from fastecpr._physics._operator import checked_size, checked_support
 from fastecpr._physics._propagators import FarField
@@ -122,11 +123,10 @@ class CDP(Model, Centred, Checked, Calibrating):
 
     def apply(self, image: Tensor) -> Tensor:
         scaled = image * math.sqrt(1 / len(self._codes))
-        z: Tensor = torch.fft.fft2(self._codes.to(image) * scaled[..., None, :, :], norm="ortho")
-        return z
+        return spectra_of(self._codes.to(image) * scaled[..., None, :, :], self.shape)
 
     def apply_adjoint(self, z: Tensor) -> Tensor:
-        fields: Tensor = torch.fft.ifft2(z, norm="ortho")
+        fields = fields_of(z, self.shape)
         return (self._codes.to(z).conj() * fields).sum(-3) * math.sqrt(1 / len(self._codes))
 
     def gram_diagonal(self) -> Tensor:

@@ -11,6 +11,7 @@ from torch import Tensor
 from fastecpr._base._arrays import modulus
 from fastecpr._base._bounds import is_bound, levels
 from fastecpr._data._outliers import around
+from fastecpr._physics._fft import spectra_of
 from fastecpr._physics._spectrum import blur, crossed, frequencies, pooled, radii, stretched
 
 # As shares of the detector's side: the width of the fade around gaps, and the envelope's SD.
@@ -87,7 +88,7 @@ def object_extent(y: Tensor) -> list[int]:
 
 def _extent_shown(y: Tensor) -> list[int]:
     """From its autocorrelation, which is twice as large."""
-    heights = modulus(torch.fft.rfftn(_flattened(y)))
+    heights = modulus(spectra_of(_flattened(y), y.shape[1:]))
     lags = [frequencies(side, y).abs().long() for side in y.shape[1:]]
     lags[-1] = lags[-1][: heights.shape[-1]]
     # A background, and the object's own grain, pile up at the origin.

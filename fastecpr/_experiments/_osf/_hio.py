@@ -10,7 +10,8 @@ from torch import Tensor
 from fastecpr._base._arrays import modulus, power
 from fastecpr._base._recording import Recorder, Step, weakly
 from fastecpr._physics._domain import Domain
-from fastecpr._physics._spectrum import Place, central_readings, last_axes, ramp, real_inverse
+from fastecpr._physics._fft import fields_of, spectra_of
+from fastecpr._physics._spectrum import Place, central_readings, last_axes, ramp
 from fastecpr.kernels import layout
 from fastecpr.kernels._interface import Kernels
 
@@ -75,8 +76,7 @@ class HIO:
         return power(torch.fft.fftn(self._lit(fields), self.detector, norm="ortho")).mean(1)
 
     def _transformed(self, fields: Tensor) -> Tensor:
-        z: Tensor = torch.fft.rfftn(fields, dim=self._axes, norm="ortho").contiguous()
-        return z
+        return spectra_of(fields.to(self.field.dtype), self.detector).contiguous()
 
     def projected(self, fields: Tensor) -> Tensor:
         """The nearest fields that fit the patterns. The next call may overwrite them."""
@@ -88,7 +88,7 @@ class HIO:
         return self._fields(z).contiguous()
 
     def _fields(self, z: Tensor) -> Tensor:
-        return real_inverse(z, self.detector, self.detector[-1])
+        return fields_of(z, self.detector, is_real=not self.field.is_complex())
 
     def step(self) -> None:
         """One iteration."""
@@ -145,15 +145,8 @@ class ComplexHIO(HIO):
         self.support = zeros.new_zeros(*zeros.shape, 2, dtype=torch.uint8)
 
     def set_support(self, inside: Tensor) -> None:
-        self.support.copy_(inside[..., None])
-
-    def _transformed(self, fields: Tensor) -> Tensor:
-        z: Tensor = torch.fft.fftn(fields, dim=self._axes, norm="ortho").contiguous()
-        return z
-
-    def _fields(self, z: Tensor) -> Tensor:
-        fields: Tensor = torch.fft.ifftn(z, dim=self._axes, norm="ortho")
-        return fields
+        # Both parts' bytes at once, which is many times faster than a copy that broadcasts.
+        self.support.view(torch.int16)[..., 0].copy_(inside).mul_(0x0101)
 
     def step(self) -> None:
         projected, field, average = (

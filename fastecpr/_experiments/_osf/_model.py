@@ -8,10 +8,11 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from fastecpr._physics._fft import fields_of, spectra_of
 from fastecpr._physics._model import Model, Transform, Use
 from fastecpr._physics._propagators import FarField
 from fastecpr._physics._registration import align_finely, align_real
-from fastecpr._physics._spectrum import corner, merge_opposites, real_inverse
+from fastecpr._physics._spectrum import corner, merge_opposites
 from fastecpr._physics._transforms import IlluminatedTransform, PlainTransform
 from fastecpr.kernels._interface import Kernels
 
@@ -24,12 +25,10 @@ class Oversampled(Model):
     finds_support: bool
 
     def apply(self, image: Tensor) -> Tensor:
-        z: Tensor = torch.fft.fftn(image, self.detector_shape, norm="ortho")
-        return z
+        return spectra_of(image.to(image.dtype.to_complex()), self.detector_shape)
 
     def apply_adjoint(self, z: Tensor) -> Tensor:
-        field: Tensor = torch.fft.ifftn(z, self.detector_shape, norm="ortho")
-        return field[corner(self.shape)]
+        return fields_of(z, self.detector_shape, self.shape)
 
     def transform(self, images: Tensor, kernels: Kernels, use: Use) -> Transform:
         if self.domain == "complex" or use.off_center:
@@ -99,7 +98,7 @@ class HalfSpectrumTransform(Transform):
             self._fused.adjoint(z, None, field := self._field)
         else:
             halves = z.view(self._spectrum_shape)
-            field = real_inverse(halves, self._shape, self._detector[-1]).contiguous()
+            field = fields_of(halves, self._detector, self._shape, is_real=True).contiguous()
         self.kernels.crop(field, controls, out)
 
     def as_row(self, y: Tensor, merge_power: int) -> tuple[Tensor, int]:

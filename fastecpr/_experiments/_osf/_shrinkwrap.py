@@ -32,6 +32,7 @@ from fastecpr._experiments._osf._outline import (
     widened,
 )
 from fastecpr._experiments._osf._reflections import COURSES, Reflections
+from fastecpr._physics._fft import spectra_of
 from fastecpr._physics._registration import registered
 from fastecpr._physics._spectrum import (
     corner,
@@ -97,7 +98,7 @@ class _Candidates(NamedTuple):
     def differences(self) -> Tensor:
         """How far each of the others is from the best, as a share of that; by rank."""
         fields = self.best().fields[0]
-        best, *others = torch.fft.fftn(fields, fields.shape[1:])[:, None]
+        best, *others = spectra_of(fields.to(torch.complex64), fields.shape[1:])[:, None]
         gaps = [power(registered(other, best) - best).sum() for other in others]
         return (torch.stack(gaps) / power(best).sum()).sqrt() if gaps else best.real.new_zeros(1)
 

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from fastecpr._base._findings import Finding
 from fastecpr._physics._domain import TRY_COMPLEX, not_real
+from fastecpr._physics._fft import fields_of, spectra_of
 from fastecpr._physics._registration import peak_of
 from fastecpr._physics._spectrum import (
     Place,
@@ -58,11 +59,11 @@ def center_of_symmetry(y: Tensor) -> Place:
         return origin
     heights = y.clamp(min=0)
     roots, squares, measured = (
-        torch.fft.rfftn(each, sides) for each in (heights.sqrt(), heights, (y >= 0).to(y))
+        spectra_of(each, sides) for each in (heights.sqrt(), heights, (y >= 0).to(y))
     )
     # Circular convolutions: entry t is for the turn about t / 2.
     product, energy, overlap = (
-        torch.fft.irfftn((first * second).sum(0), sides)
+        fields_of((first * second).sum(0), sides, is_real=True)
         for first, second in ((roots, roots), (squares, measured), (measured, measured))
     )
     is_judged = (overlap >= measured.flatten(1)[:, 0].real.sum() / 4) & (

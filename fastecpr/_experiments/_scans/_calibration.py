@@ -57,7 +57,7 @@ def _with_noise(frame: Frame, scan: ScanModel) -> tuple[ScanModel, Noise | None]
 def prepared(frame: Frame, scan: ScanModel) -> Frame:
     """The background stays in the readings, since the sweeps add it to their prediction."""
     y, source = frame.y[0], frame.source
-    has_any = torch.cat([(chunk != -1).flatten(1).any(1) for chunk in _screening.chunks(y)]).cpu()
+    has_any = ((y.amax((1, 2)) > -1) | (y.amin((1, 2)) < -1)).cpu()
     scan = scan.using(scan.frames_in_use[has_any])
     background = source.background
     if background is None and source.raw.background is not None:
@@ -137,7 +137,8 @@ def _proposals(
             rough = session.rehearse(_geometry.in_step(start, slip), _geometry.SWEEPS)
             if rough.residual < outcome.residual * _SLIP_ALLOWANCE:
                 yield _geometry.in_step(start, _geometry.placed_exactly(slip, start, rough))
-        trials = Trials(changed(flux=found.flux), session)
+        defocus = None if is_far_off else found.defocus
+        trials = Trials(changed(flux=found.flux, defocus=defocus), session)
         if scan.stage is None and is_new("stage"):
             stage = _geometry.better_stage(trials, is_far_off, score.explained < _LOST)
             yield from [] if stage is None else [_geometry.restaged(start, stage)]

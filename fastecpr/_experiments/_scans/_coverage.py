@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from fastecpr._base._carried import Carried
-from fastecpr._physics._plane_fft import PlaneFFT
+from fastecpr._physics._fft import PlaneFFT
 from fastecpr._physics._spectrum import quick_side
 from fastecpr.kernels._formulas import Term, Total, formula, squared_modulus
 from fastecpr.kernels._interface import Kernels

@@ -15,7 +15,7 @@ from fastecpr._experiments._scans._coverage import Coverage, fft_around
 from fastecpr._experiments._scans._model import ScanModel
 from fastecpr._experiments._scans._probe_steps import Probes
 from fastecpr._experiments._scans._slow_phase import SlowPhase
-from fastecpr._physics._plane_fft import PlaneFFT, ToDetector
+from fastecpr._physics._fft import PlaneFFT, ToDetector
 from fastecpr.kernels import layout
 from fastecpr.kernels._formulas import Pair, Term, Total, formula, where
 from fastecpr.kernels._interface import Kernels

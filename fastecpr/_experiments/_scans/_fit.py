@@ -7,18 +7,18 @@ import math
 import torch
 from torch import Tensor
 
-from fastecpr._base._arrays import modulus, power
+from fastecpr._base._arrays import measured_ones, modulus, power
 from fastecpr._ec._sweep import Pulls, Sweep
 from fastecpr._ec._swept_readings import Fit
 from fastecpr._experiments._scans import _probe
 from fastecpr._experiments._scans._coverage import typical
 from fastecpr._experiments._scans._descent import WELL_LIT, Descent, Frames
-from fastecpr._experiments._scans._drifts import Drifts
+from fastecpr._experiments._scans._drifts import Drifts, Fitted
 from fastecpr._experiments._scans._model import FRAMES_AT_ONCE, LEVEL, Review, ScanModel
 from fastecpr._experiments._scans._start import first_probes, refocused
 from fastecpr._noise._estimation import pixel_noise
 from fastecpr._options._settings import Scan
-from fastecpr._physics._plane_fft import PlaneFFT
+from fastecpr._physics._fft import PlaneFFT
 from fastecpr._physics._spectrum import quick_side
 from fastecpr.kernels._formulas import conjugate_product, squared_modulus
 from fastecpr.kernels._interface import Kernels
@@ -57,8 +57,8 @@ class ScanFit(Fit):
         self._drifts = Drifts(operator)
         self._in_use, self._hidden = operator.frames_in_use, operator.frames_in_use[:0]
         self._pattern = pattern = operator.mean_pattern.to(y)
-        counts = [(chunk >= 0).count_nonzero((1, 2)) for chunk in y.split(FRAMES_AT_ONCE)]
-        self._counts = torch.cat(counts).cpu()
+        counts = [measured_ones(chunk).sum((1, 2)) for chunk in y.split(FRAMES_AT_ONCE)]
+        self._counts = torch.cat(counts).cpu().long()
         self.power, self.known_noise = float(pattern.mean()), known_noise
         self.roughness = pixel_noise(y[:: -(-len(y) // 8)]) ** 2
         self.most_momentum, self._refines_probe = options.momentum, operator.refines_probe
@@ -70,6 +70,7 @@ class ScanFit(Fit):
         self._placed: dict[tuple[int, ...], Frames] = {}
         self._taken: tuple[int, ...] | None = None
         self._early: Tensor | None = None
+        self._defocus = operator.defocus
         self._noise_before_mode = math.inf
         self._seeks_modes = operator.refines_probe and operator.modes != len(probes)
 
@@ -121,7 +122,7 @@ class ScanFit(Fit):
         self._before = None
         self._take_frames()
         if image is None and scan.refines_probe and scan.transfer is None and not scan.is_focused:
-            probes = refocused(scan, descent.sweep, probes, self.kernels)
+            probes, self._defocus = refocused(scan, descent.sweep, probes, self.kernels)
         descent.restart(probes)
         if image is None:
             self._early = self._early_frames()
@@ -142,23 +143,26 @@ class ScanFit(Fit):
         ready = {kind for kind, rests in _RESTS.items() if self.done >= rests}
         drifts = self._drifts.kinds & (ready | {"background"})
         refines_probe, moves = self._refines_probe and "probe" in ready, "positions" in drifts
+        fit = (image, *self._fitted) if "background" in drifts else None
         correction, pulls, exposure = self._descent.step(
             image, self.done, self.momentum, refines_probe, moves
         )
-        self._learn_drifts(drifts - (set() if refines_probe else {"probe"}), image, pulls, exposure)
+        self._learn_drifts(drifts - (set() if refines_probe else {"probe"}), pulls, exposure, fit)
         self.done += 1
         if self.done == _EARLY_SWEEPS:
             self._take_frames()
         return correction
 
-    def _learn_drifts(self, kinds: set[str], image: Tensor, pulls: Pulls, exposure: Tensor) -> None:
+    def _learn_drifts(
+        self, kinds: set[str], pulls: Pulls, exposure: Tensor, fit: Fitted | None
+    ) -> None:
         drifts, sweep = self._drifts, self._descent.sweep
         if "flux" in kinds:
             drifts.learn_flux(sweep, pulls)
         if "probe" in kinds:
             drifts.learn_probe(sweep, pulls, exposure)
-        if "background" in kinds:
-            drifts.learn_background(sweep, (image, *self._fitted), self._y)
+        if fit:
+            drifts.learn_background(sweep, fit, self._y)
         if "positions" in kinds:
             drifts.learn_positions(sweep, pulls, _POSITIONS_MOMENTUM * self.momentum)
             self._placed, self._taken = {}, None
@@ -242,7 +246,8 @@ class ScanFit(Fit):
         mean = (weights * image).sum() / weights.sum()
         gain = LEVEL * weights.sum() / (weights * modulus(image)).sum() * mean.sgn().conj()
         image = gain * (mean + (image - mean) * (light / (_RIM * usual)).clamp(max=1))
-        found = operator.fitted(probes / gain, self._drifts.corners)._with(flux=self._drifts.flux)
+        found = operator.fitted(probes / gain, self._drifts.corners)
+        found = found._with(flux=self._drifts.flux, defocus=self._defocus)
         return found, image, light > _RIM * usual
 
     @property

@@ -73,6 +73,8 @@ class ScanModel(Model):
     review = Review()
     # Whether the probes are a solve's, and so need no search for their defocus.
     is_focused = False
+    # The step at which that search ended in a solve of nearly the same model.
+    defocus: int | None = None
     # False once a guess that was given has been dropped.
     has_guess = True
     # The counts' variance over Poisson's, and the sum of their correlations with their neighbours.

@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from fastecpr._base._arrays import power
+from fastecpr._base._arrays import measured_ones, power
 from fastecpr._experiments._scans._coverage import typical
 from fastecpr._experiments._scans._screening import chunks
 from fastecpr._physics._spectrum import frequencies, radii
@@ -76,10 +76,10 @@ class Parallax:
         bins = [-(-len(each) // _SIDE) for each in (rows, columns)]
         mean = pattern[rows][:, columns]
         weight = 1 / (mean + 0.5 * typical(pattern))
-        shadows = []
+        shadows, box = [], (rows[:, None] * y.shape[2] + columns).flatten()
         for chunk in chunks(y, tilts):
-            part = chunk[:, rows][:, :, columns]
-            seen, expected = part.clamp(min=0).square(), mean * (part >= 0)
+            part = chunk.flatten(1).index_select(1, box).view(len(chunk), *mean.shape)
+            seen, expected = part.clamp(min=0).square(), mean * measured_ones(part)
             flux = seen.sum((1, 2), keepdim=True) / expected.sum((1, 2), keepdim=True)
             contrast = ((seen / flux - expected) * weight).nan_to_num_()
             shadows.append(functional.avg_pool2d(contrast, bins).cpu())

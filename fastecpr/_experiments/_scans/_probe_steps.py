@@ -7,7 +7,7 @@ from torch import Tensor
 
 from fastecpr._base._carried import Carried
 from fastecpr._ec._pace import Pace
-from fastecpr._physics._plane_fft import ToDetector
+from fastecpr._physics._fft import ToDetector
 from fastecpr._physics._spectrum import blur_transfer
 from fastecpr.kernels._formulas import Pair, Term, Total, formula, plus_multiple
 

@@ -46,8 +46,9 @@ def mean_pattern(y: Tensor, tilts: Tensor | None = None) -> tuple[Tensor, Tensor
     """The mean intensity, and where there is one."""
     total, count = (y.new_zeros(y.shape[-2:]) for _ in range(2))
     for chunk in chunks(y, tilts):
-        total += levels(chunk).square_().sum(0)
-        count += (chunk != -1).sum(0)
+        is_whole = bool(chunk.min() >= 0)
+        total += (chunk.square() if is_whole else levels(chunk).square_()).sum(0)
+        count += len(chunk) if is_whole else (chunk != -1).sum(0)
     return total / count.clamp(min=1), count > 0
 
 
@@ -200,7 +201,9 @@ def dispersion(y: Tensor, photon: float) -> tuple[float, float]:
     if means[dim].sum() * len(counts) < 1000:
         return 1.0, 1.0
     errors = counts.sub_(means).mul_(dim)
-    around = functional.avg_pool2d(errors, 3, 1, 1, divisor_override=1)
+    around = functional.pad(errors, (1, 1, 1, 1))
+    around = around[:, :-2] + around[:, 1:-1] + around[:, 2:]
+    around = around[..., :-2] + around[..., 1:-1] + around[..., 2:]
     moments = torch.stack([(errors * each).mean(0)[dim] for each in (errors, around)], 1).numpy()
     terms = np.stack([means[dim].numpy() ** power for power in (0.5, 1.5)], 1)
     variance, total = np.linalg.lstsq(terms, moments / terms[:, :1], rcond=None)[0][0].tolist()

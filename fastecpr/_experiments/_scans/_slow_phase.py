@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from fastecpr._base._carried import Carried
-from fastecpr._physics._plane_fft import PlaneFFT, ToDetector
+from fastecpr._physics._fft import PlaneFFT, ToDetector
 from fastecpr._physics._spectrum import radii
 from fastecpr.kernels._formulas import Pair, Term, Total, formula, squared_modulus
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -12,7 +12,7 @@ from fastecpr._ec._sweep import Sweep
 from fastecpr._experiments._scans import _probe
 from fastecpr._experiments._scans._coverage import Coverage, fft_around
 from fastecpr._experiments._scans._model import LEVEL, ScanModel
-from fastecpr._physics._plane_fft import PlaneFFT
+from fastecpr._physics._fft import PlaneFFT
 from fastecpr.kernels import layout
 from fastecpr.kernels._formulas import Pair, Term, Total, formula
 from fastecpr.kernels._interface import Kernels
@@ -44,10 +44,8 @@ def _agreement(first: Pair, second: Pair, light: Term, usual: Term) -> Total:
     return Total(first.dot(second) / (light + 0.1 * usual))
 
 
-def _agreements(
-    scan: ScanModel, sweep: Sweep, candidates: Iterable[Tensor], kernels: Kernels
-) -> list[float]:
-    """For each probe, how well two halves of the middle frames agree on a first image."""
+def _judge(scan: ScanModel, sweep: Sweep, kernels: Kernels) -> Callable[[Tensor], Tensor]:
+    """Says for a probe how well two halves of the middle frames agree on a first image."""
     corners, frames = scan.positions_in_image().round(), sweep.frames
     places = corners[frames]
     central = frames[(places - places.mean(0)).norm(dim=1).argsort()[:_DEFOCUS_FRAMES]]
@@ -61,24 +59,32 @@ def _agreements(
     levels = [0.0] * layout.LEVEL_COUNT
     levels[layout.KNEE] = float(scan.mean_pattern.mean())
     levels[layout.FLOOR] = 0.1 * levels[layout.KNEE]
-    known, scores = sweep.background.new_tensor(levels), []
-    for probes in candidates:
+    known = sweep.background.new_tensor(levels)
+
+    def agreement(probes: Tensor) -> Tensor:
         images = (half(blank, probes, known).image for half in halves)
-        scores.append(_agreement(kernels, *images, *coverage.light(probes)))
-    return torch.stack(scores).nan_to_num().tolist()
+        found: Tensor = _agreement(kernels, *images, *coverage.light(probes))
+        return found
+
+    return agreement
 
 
-def _peak(scores: list[float]) -> float:
+def _peak(scores: dict[int, float]) -> float:
     """Its place, between whole numbers."""
-    best = scores.index(max(scores))
-    if not 0 < best < len(scores) - 1:
+    best = max(scores, key=scores.__getitem__)
+    if not {best - 1, best + 1} <= scores.keys():
         return best
-    below, here, above = scores[best - 1 : best + 2]
+    below, here, above = (scores[best + by] for by in (-1, 0, 1))
     return best + (above - below) / (2 * (2 * here - above - below) + layout.TINY)
 
 
-def refocused(scan: ScanModel, sweep: Sweep, probes: Tensor, kernels: Kernels) -> Tensor:
-    """A far-field pattern does not show the probe's defocus, and sweeps mend that slowly."""
+def refocused(
+    scan: ScanModel, sweep: Sweep, probes: Tensor, kernels: Kernels
+) -> tuple[Tensor, int]:
+    """The probes at their likeliest defocus, and that in steps.
+
+    A far-field pattern does not show it, and sweeps mend it slowly.
+    """
     step = _DEFOCUS_STEP * _probe.bend_across_window(probes)
     own = round(float(_probe.bend_of(probes).trace() / step.trace()))
     steps = range(min(-_REACH - own, -1), max(_REACH - own, 1) + 1)
@@ -89,9 +95,16 @@ def refocused(scan: ScanModel, sweep: Sweep, probes: Tensor, kernels: Kernels) -
     def bend(count: float) -> Tensor:
         return torch.complex((count * phases).cos(), (count * phases).sin())
 
-    scores = _agreements(scan, sweep, (fft.backward(alike * bend(n)) for n in steps), kernels)
-    if scan.probes is not None:
-        scores = [score * _TRUST ** -abs(n) for score, n in zip(scores, steps, strict=True)]
-    best = steps[0] + _peak(scores)
+    agreement, trust = _judge(scan, sweep, kernels), 1 if scan.probes is None else _TRUST
+    scores: dict[int, float] = {}
+    # From a defocus that is about known, it only climbs to the nearest peak.
+    wanted = list(steps) if scan.defocus is None else [scan.defocus]
+    while wanted:
+        found = torch.stack([agreement(fft.backward(alike * bend(n))) for n in wanted])
+        for n, score in zip(wanted, found.nan_to_num().tolist(), strict=True):
+            scores[n] = score * trust ** -abs(n)
+        top = max(scores, key=scores.__getitem__)
+        wanted = [n for n in (top - 1, top + 1) if n in steps and n not in scores]
+    best = _peak(scores)
     # A guess that is this near is likely to be better than the search.
-    return fft.filtered(probes, bend(best)) if abs(best) > 0.25 else probes
+    return fft.filtered(probes, bend(best)) if abs(best) > 0.25 else probes, round(best)
