@@ -168,8 +168,13 @@ class Fourier(Sweeping, Protocol):
         field: Tensor,
         average: Tensor,
         iterations: int,
+        nonnegative: bool = True,
+        ramp: Tensor | None = None,
     ) -> None:
-        """`project` and `project_support` in turns, for real fields that fill the grid."""
+        """`project` and `project_support` in turns, for planes that fill the grid.
+
+        Complex ones have a support for each part, and may be projected under a `ramp` of phases.
+        """
 
 
 class Kernels(Evaluating, Protocol):

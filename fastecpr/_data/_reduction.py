@@ -15,6 +15,7 @@ from fastecpr._physics._fft import spectra_of
 from fastecpr._physics._model import Model
 from fastecpr._physics._spectrum import (
     Place,
+    combined_along,
     corner,
     frequencies,
     last_axes,
@@ -78,18 +79,16 @@ class Reduction(Resizing):
         """The stated detector's values, shared by area among the smaller one's pixels."""
         sides = zip(offset, self.period, self.operator.measurement_shape, strict=True)
         for axis, (by, period, kept) in enumerate(sides, -len(offset)):
-            side = values.shape[axis]
-            if kept == side:
+            if kept == (side := values.shape[axis]):
                 continue
             width = side / period
-            centres = frequencies(kept, values) * width + (0 if period == side else by)
-            apart = (frequencies(side, values) - centres[:, None]).abs()
-            shares = ((width + 1) / 2 - apart).clamp(0, 1).topk(min(math.ceil(width) + 1, side))
-            lines = values.movedim(axis, 0).contiguous()
-            total = lines.new_zeros(kept, lines[0].numel())
-            for weights, places in zip(shares.values.T, shares.indices.T, strict=True):
-                total.addcmul_(lines.flatten(1).index_select(0, places), weights[:, None])
-            values = total.unflatten(1, lines.shape[1:]).movedim(0, axis)
+            centres = frequencies(kept, values)[:, None] * width + (0 if period == side else by)
+            steps = torch.arange(math.ceil(width) + 1, device=values.device)
+            pixels = (centres - (width - 1) / 2).floor() + steps
+            shares = ((width + 1) / 2 - (pixels - centres).abs()).clamp(0, 1)
+            # A bin at the detector's edge gets nothing from the other side.
+            shares *= (pixels >= -(side // 2)) & (pixels < side - side // 2)
+            values = combined_along(values, axis, pixels.long() % side, shares)
         return values
 
     def readings(self, y: Tensor, offset: Place) -> Tensor:

@@ -2,29 +2,48 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from fastecpr._physics._spectrum import blur, last_axes
+from fastecpr._physics._spectrum import combined_along, last_axes
 
 # So many readings are blurred at a time, which bounds the memory of a volume's.
 _AT_ONCE = 1 << 18
+# In SDs. Beyond that, a Gaussian is under 4e-6 of its peak.
+_REACH = 5
+_BISECTIONS = 24
+
+
+def _taps(sd: float) -> tuple[Tensor, Tensor]:
+    """The steps and weights of a sampled Gaussian with this SD, even if that is under a pixel."""
+    steps = np.arange(-(reach := math.ceil(_REACH * sd)), reach + 1)
+    ends = [0.0, sd + 1]
+    for _ in range(_BISECTIONS):
+        weights = np.exp(-0.5 * np.square(steps / (width := sum(ends) / 2)))
+        weights /= weights.sum()
+        ends[int(weights @ steps**2 > sd**2)] = width
+    return torch.from_numpy(steps), torch.from_numpy(weights)
 
 
 def smeared(intensity: Tensor, sds: Sequence[float]) -> Tensor:
-    """`sds` are in pixels, one for each axis."""
+    """`sds` are in pixels, one for each axis.
+
+    Not by FFTs, in which the peak's rounding would swamp the faint fringes.
+    """
     result = intensity.clone()
     for axis, sd in zip(last_axes(len(sds)), sds, strict=True):
-        lines = result.movedim(axis, -1)
-        count = max(_AT_ONCE * lines.shape[-2] // lines.numel(), 1)
-        for some in lines.split(count, -2) if sd else ():
-            # In single precision, the peak's rounding would swamp the faint fringes.
-            some.copy_(
-                blur(some.to(torch.float64, memory_format=torch.contiguous_format), sd, (1,))
-            )
-    return result.clamp_(min=0)
+        if not sd:
+            continue
+        lines, (steps, weights) = result.movedim(axis, -1), _taps(sd)
+        side = lines.shape[-1]
+        places = (torch.arange(side, device="cpu")[:, None] + steps) % side
+        for some in lines.split(max(_AT_ONCE * lines.shape[-2] // lines.numel(), 1), -2):
+            some.copy_(combined_along(some, -1, places, weights.repeat(side, 1)))
+    return result
 
 
 def smear_slopes(intensity: Tensor, axes: int) -> Iterator[Tensor]:

@@ -54,8 +54,8 @@ def outer_product(lines: Iterable[Tensor]) -> Tensor:
 
 def frequencies(side: int, like: Tensor) -> Tensor:
     """The signed whole frequency of each entry along an axis."""
-    steps = torch.arange(side, dtype=like.real.dtype, device=like.device)
-    return (steps + side // 2) % side - side // 2
+    steps: Tensor = torch.fft.fftfreq(side, 1 / side, dtype=like.real.dtype, device=like.device)
+    return steps.round_()
 
 
 def radii(pattern: Tensor, axes: int = 2) -> Tensor:
@@ -78,7 +78,7 @@ def blur_transfer(
 ) -> Tensor:
     """The half spectrum of a Gaussian whose SD is `sd` times `unit` pixels on each axis."""
     *lines, last = (
-        torch.exp(-2 * (frequencies(side, like) * (math.pi * sd * length / side)).square())
+        frequencies(side, like).square_().mul_(-2 * (math.pi * sd * length / side) ** 2).exp_()
         for side, length in zip(size, unit, strict=True)
     )
     return outer_product([*lines, last[: size[-1] // 2 + 1]])
@@ -138,6 +138,14 @@ def pooled(values: Tensor, size: Sequence[int]) -> Tensor:
     pool = functional.adaptive_max_pool2d if len(size) == 2 else functional.adaptive_max_pool3d
     greatest: Tensor = pool(values, tuple(size))
     return greatest
+
+
+def combined_along(values: Tensor, axis: int, places: Tensor, weights: Tensor) -> Tensor:
+    """Entry n along the axis becomes the sum of those at `places[n]`, times `weights[n]`."""
+    lines = values.movedim(axis, 0).contiguous()
+    given = places.to(lines.device), lines.view(len(lines), -1)
+    sums = functional.embedding_bag(*given, mode="sum", per_sample_weights=weights.to(lines))
+    return sums.view(-1, *lines.shape[1:]).movedim(0, axis)
 
 
 def box_sums(values: Tensor, reach: int, axes: int) -> Tensor:

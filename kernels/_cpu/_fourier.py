@@ -13,8 +13,21 @@ from torch import Tensor
 
 from .._interface import ScanBuffers, ScanPulls
 from ._butterflies import entry, set_entry
-from ._images import add_up, feed_back, lit, put_planes
-from ._jit import Bytes, Complexes, Crew, Floats, Longs, Share, Value, loop, shared_kernel, vector
+from ._images import add_up, feed_back, least_allowed, lit, put_planes
+from ._jit import (
+    LANES,
+    Bytes,
+    Complexes,
+    Crew,
+    Floats,
+    Longs,
+    Share,
+    Value,
+    local,
+    loop,
+    shared_kernel,
+    vector,
+)
 from ._planes import Plane, Step, scratch_size
 from ._scans import SPARE_PLANES, Goal, Parts, swept
 from ._strips import tables_for
@@ -146,20 +159,37 @@ def _hio(
     controls: Floats,
     field: Floats,
     average: Floats,
+    ramp: Complexes,
     starts: Value,
+    nonnegative: Value,
     iterations: Value,
+    *,
+    is_real: bool,
+    has_ramp: bool,
 ) -> None:
     """A field stays in the cache through all its iterations."""
-    plane = Plane((down, across), scratch + share.part * scratch_step, (height, width), True)
+    plane = Plane((down, across), scratch + share.part * scratch_step, (height, width), is_real)
+    pointers, floor = (support, controls, field, average), least_allowed(nonnegative)
+    interleaved = local(2 * LANES)
     for index in loop(*share.bounds(fields)):
         first = index * height * width
         readings = y + index // starts * plane.readings
         for _ in loop(iterations):
             for lanes, place in plane.rows_forward():
-                place[vector()] = field[lanes + first]
+                if is_real:
+                    place[vector()] = field[lanes + first]
+                else:
+                    given = Complexes(field.text)[lanes + first]
+                    set_entry(place, 0, given * ramp[lanes] if has_ramp else given)
             plane.columns("project", None, readings, plane.unitary())
             for lanes, place in plane.rows_backward():
-                feed_back(place[vector()], lanes + first, (support, controls, field, average), 0)
+                if is_real:
+                    feed_back(place[vector()], lanes + first, pointers, floor)
+                    continue
+                found = entry(place, 0) * ramp[lanes].conjugate() if has_ramp else entry(place, 0)
+                Complexes(interleaved.text)[vector()] = found
+                for half, parts in enumerate((lanes + first).of_groups(2)):
+                    feed_back(interleaved[vector(half * LANES)], parts, pointers, floor)
 
 
 class FusedPlanes:
@@ -248,17 +278,14 @@ class FusedPlanes:
         field: Tensor,
         average: Tensor,
         iterations: int,
+        nonnegative: bool = True,
+        ramp: Tensor | None = None,
     ) -> None:
         patterns, starts = field.shape[:2]
-        given = (
-            *self._common(patterns * starts, field),
-            y,
-            support,
-            controls,
-            field,
-            average,
-            starts,
-        )
+        kind = {"is_real": not field.is_complex(), "has_ramp": ramp is not None}
+        floats = (each.view(torch.float32) for each in (field, average))
+        given = *self._common(patterns * starts, field), y, support, controls, *floats
+        given += self._no_z if ramp is None else ramp, starts, nonnegative
         together = max(_PIXELS_IN_A_CALL // field.numel(), 1)
         for done in range(0, iterations, together):
-            _hio(*given, min(together, iterations - done))
+            _hio(*given, min(together, iterations - done), **kind)

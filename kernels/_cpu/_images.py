@@ -155,7 +155,7 @@ def crop(
         _copy_turned(source, columns, target, (height, width), turn, back=False)
 
 
-def _floor(nonnegative: Value) -> Value:
+def least_allowed(nonnegative: Value) -> Value:
     return select(nonnegative > 0, 0.0, -math.inf)
 
 
@@ -179,7 +179,7 @@ def accept(
         inside = support + index // planes * area
         _copy_turned(denoised + index * area, width, pixels, (height, width), turn, back=True)
         for lanes in vectors(area):
-            feasible = maximum(pixels[lanes], _floor(nonnegative)) * inside[lanes]
+            feasible = maximum(pixels[lanes], least_allowed(nonnegative)) * inside[lanes]
             pixels[lanes] = feasible
             mean[lanes] += weight * feasible
 
@@ -208,6 +208,6 @@ def project_support(
     nonnegative: Value,
     count: Value,
 ) -> None:
-    floor = _floor(nonnegative)
+    floor = least_allowed(nonnegative)
     for lanes in vectors(count):
         feed_back(projected[lanes], lanes, (support, controls, field, average), floor)

@@ -13,6 +13,7 @@ from fastecpr._experiments._osf._extent import object_extent
 from fastecpr._experiments._osf._hio_start import HIOStart
 from fastecpr._experiments._osf._settling import _room_for
 from fastecpr._experiments._osf._shrinkwrap import ShrinkWrapStart
+from fastecpr._physics._coherence import smeared
 
 pytestmark = pytest.mark.filterwarnings("ignore::fastecpr.DataWarning")
 DETECTOR = 112, 128
@@ -92,3 +93,14 @@ def test_a_stream_keeps_its_detector_until_the_beam_moves(monkeypatch):
         assert len(searches) == counted
         np.testing.assert_allclose(result.beam_center, np.add(beam, (0, moved)), atol=0.1)
         assert object_psnr(result.image, truth) > 35
+
+
+@pytest.mark.parametrize("sds", [(0.1, 0), (0.45, 0.7), (1.3, 3)])
+def test_a_blur_keeps_the_light_and_has_its_stated_width(sds):
+    point = torch.zeros(1, 41, 48)
+    point[0, 0, 0] = 1
+    spread = np.fft.fftshift(smeared(point, sds)[0].numpy())
+    steps = np.indices(spread.shape) - np.array([20, 24])[:, None, None]
+    assert spread.min() >= 0
+    assert spread.sum() == pytest.approx(1, rel=1e-5)
+    np.testing.assert_allclose((spread * steps**2).sum((1, 2)) ** 0.5, sds, 1e-3)

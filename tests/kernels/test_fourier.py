@@ -117,6 +117,26 @@ def test_hio():
     np.testing.assert_allclose(average, mean, atol=1e-3)
 
 
+@pytest.mark.parametrize(
+    ("nonnegative", "is_tilted"), [(False, False), (False, True), (True, True)]
+)
+def test_hio_on_complex_fields(nonnegative, is_tilted):
+    shape = 2, 3, 20, 27
+    field, y = normal(shape, torch.complex64), readings((2, *shape[2:]))
+    support = (normal((*shape, 2)).roll(5, 3) > -0.5).to(torch.uint8)
+    ramp = torch.exp(1j * normal(shape[2:])) if is_tilted else None
+    controls, average = torch.zeros(layout.CONTROL_COUNT), torch.zeros_like(field)
+    controls[layout.BETA], controls[layout.WEIGHT] = 0.9, 0.25
+    before, turns = exact(field), exact(ramp) if is_tilted else 1
+    fused_fourier(shape[2:]).hio(y, support, controls, field, average, 1, nonnegative, ramp)
+    z = with_modulus(np.fft.fft2(before * turns, norm="ortho"), exact(y)[:, None])
+    projected = (np.fft.ifft2(z, norm="ortho") / turns).view(float)
+    feasible = support.flatten(-2).bool().numpy() & (projected > (0 if nonnegative else -np.inf))
+    expected = np.where(feasible, projected, before.view(float) - 0.9 * projected)
+    assert_close(field, expected.view(complex))
+    assert_close(average, (0.25 * projected * feasible).view(complex))
+
+
 def test_the_number_of_threads_changes_no_bit():
     assert torch.equal(hio(threads=1, iterations=30)[1], hio(threads=3, iterations=30)[1])
 

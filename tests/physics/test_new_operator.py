@@ -10,7 +10,7 @@ from fastecpr import Operator, Solver, simulate
 from fastecpr._physics._model import Estimating, Model
 from fastecpr._physics._propagators import FarField
 from fastecpr._physics._transforms import IlluminatedTransform
-from fastecpr.kernels._cpu import _steps
+from fastecpr.kernels._cpu import _fourier, _steps
 
 
 class Diffusers(Operator):
@@ -39,24 +39,23 @@ class FusedDiffusers(Diffusers, Model):
         return IlluminatedTransform(self, self.screens, detector, images, kernels)
 
 
-@pytest.mark.parametrize(
-    ("kind", "fused"), [(Diffusers, {"crop"}), (FusedDiffusers, {"encode", "decode", "crop"})]
-)
+@pytest.mark.parametrize(("kind", "fused"), [(Diffusers, set()), (FusedDiffusers, {"_coded"})])
 def test_a_new_operator_runs_on_the_compiled_kernels(monkeypatch, kind, fused):
     operator, truth, called = kind(48), photograph(48), set()
     operator.check()
     solver = Solver(operator, preset="fast", device="cpu", kernels="llvm")
 
-    def watch(name):
-        step = getattr(_steps, name)
-        monkeypatch.setattr(_steps, name, lambda *given: (called.add(name), step(*given)))
+    def watch(module, name):
+        step = getattr(module, name)
+        monkeypatch.setattr(module, name, lambda *x, **kw: (called.add(name), step(*x, **kw)))
 
-    for name in ("encode", "decode", "crop", "accept", "measure", "perturb"):
-        watch(name)
+    watch(_fourier, "_coded")
+    for name in ("crop", "accept", "measure", "perturb"):
+        watch(_steps, name)
     y = simulate(truth, operator, alpha=15)
     y[:, 7] = np.nan
     result = solver(y, valid=np.isfinite(y))
-    assert called == fused | {"accept", "measure", "perturb"}
+    assert called == fused | {"crop", "accept", "measure", "perturb"}
     assert result.converged
     assert result.noise_std == pytest.approx(7.5, rel=0.1)
     assert psnr(result.image, truth) > max(30, psnr(result.start, truth) + 3)

@@ -30,6 +30,10 @@ class HIO:
     Fill `y`, `support` and `field`, then `run`. The patterns are held as half spectra.
     """
 
+    _nonnegative = True
+    # The phases that move a pattern off centre.
+    _ramp: Tensor | None = None
+
     def __init__(
         self,
         patterns: int,
@@ -69,7 +73,7 @@ class HIO:
 
     def _lit(self, fields: Tensor) -> Tensor:
         """Those whose spectra the detector has, which may be off centre."""
-        return fields
+        return fields if self._ramp is None else fields * self._ramp
 
     def intensity(self, fields: Tensor) -> Tensor:
         """The whole pattern that the starts predict on average."""
@@ -105,8 +109,9 @@ class HIO:
         return self._average.clone()
 
     def _iterate(self, count: int) -> None:
-        if self._fused and len(self.detector) == 2 and not self.field.is_complex():
-            self._fused.hio(self.y, self.support, self._controls, self.field, self._average, count)
+        if self._fused and len(self.detector) == 2:
+            tensors = self.y, self.support, self._controls, self.field, self._average
+            self._fused.hio(*tensors, count, self._nonnegative, self._ramp)
             return
         for _ in range(count):
             self._advance()
@@ -160,6 +165,8 @@ class ComplexHIO(HIO):
 class OffCenterHIO(ComplexHIO):
     """For complex images whose pattern lies between pixels."""
 
+    _ramp: Tensor
+
     def _allocate(self, zeros: Tensor) -> None:
         super()._allocate(zeros)
         self._ramp = torch.ones_like(self.field[0, 0])
@@ -169,9 +176,6 @@ class OffCenterHIO(ComplexHIO):
         super().load(y, detector, offset)
         self._ramp.copy_(ramp(offset, self.detector, self.detector, y))
         self._inverse_ramp.copy_(self._ramp.conj())
-
-    def _lit(self, fields: Tensor) -> Tensor:
-        return fields * self._ramp
 
     def projected(self, fields: Tensor) -> Tensor:
         return super().projected(self._lit(fields)).mul_(self._inverse_ramp)
