@@ -149,7 +149,7 @@ def assemble(
             return only.frame.in_user_units(plain_image())[0]
 
     is_pattern = has_center(operator) and not isinstance(operator, Swept)
-    learnt = outcomes[0].frame.source.learnt() if is_pattern and outcomes and not shape else None
+    learnt = outcomes[0].frame.learnt() if is_pattern and outcomes and not shape else None
     values = dict(
         **{name: each.reshape(shape + each.shape[1:])[()] for name, each in estimates.items()},
         diagnosis=by_frame(diagnoses, shape),

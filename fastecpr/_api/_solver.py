@@ -245,7 +245,7 @@ class Solver:
     ) -> Iterator[Result]:
         """Yield each frame's result, while another thread reads the next frame.
 
-        A pattern begins from the centre, the background and the blur that the last one showed.
+        A pattern begins from the centre, background, blur, hot pixels and binning of the last.
 
         Args:
             frames: any iterable of `y`, even one without end. Each is copied as it is read.

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
@@ -36,10 +36,15 @@ _POLARITY = "valid must be true where a pixel was measured, so invert a mask tha
 class Learnt(NamedTuple):
     """What an earlier frame has shown of the same detector. A solve still refines it."""
 
-    beam: Place
+    beam: Place | None
     # Laid out as the user's frames, and in their units.
     background: Tensor | None
     blur: tuple[float, ...] | None
+    # Places in the flattened frame: the last one's outliers, and those that the one before had too.
+    suspect: Tensor | None = None
+    hot: Tensor | None = None
+    # The image, the detector and the period to which it was reduced.
+    sizes: tuple[tuple[int, ...], ...] | None = None
 
 
 @dataclass(frozen=True)
@@ -89,13 +94,23 @@ class Cleaned:
     saturated: int = 0
     # For a channel that keeps the phase: the readings, 0 where missing. `y` is their modulus.
     signed: Tensor | None = None
+    # The places, in the flattened readings, of the outliers that were left out before any solve.
+    faults: Tensor | None = None
 
-    def learnt(self) -> Learnt:
-        """For the next frame."""
+    def learnt(self, sizes: tuple[tuple[int, ...], ...] | None) -> Learnt:
+        """For the next frame. A hot pixel comes back in it, and a cosmic ray does not."""
+        found = [each for each in (self.faults, _places(self.raw.outliers)) if each is not None]
+        suspect = torch.cat([each.cpu() for each in found]).unique() if found else None
+        before = self.raw.learnt.suspect if self.raw.learnt else None
+        hot = None if before is None or suspect is None else suspect[torch.isin(suspect, before)]
         light, axes = self.background, last_axes(len(self.center))
         light = None if light is None else light.roll(self.center, axes).double() * self.scale**2
         beam = tuple(at + by for at, by in zip(self.center, self.offset, strict=True))
-        return Learnt(beam, light, self.blur)
+        return Learnt(beam, light, self.blur, suspect, hot, sizes)
+
+
+def _places(mask: Tensor | None) -> Tensor | None:
+    return None if mask is None else mask.flatten().nonzero()[:, 0]
 
 
 def _require_enough(y: Tensor, operator: Model, name: str, has_gaps: bool) -> None:
@@ -135,6 +150,11 @@ def _without_gaps(raw: Raw, operator: Model) -> tuple[Tensor, Tensor | None, Ten
 
 def _hot_pixels(raw: Raw, y: Tensor, valid: Tensor | None, operator: Model) -> Tensor | None:
     found = raw.outliers
+    if raw.learnt and raw.learnt.hot is not None:
+        kept = torch.zeros_like(y, dtype=torch.bool)
+        kept.view(-1)[raw.learnt.hot] = True
+        kept = kept if valid is None else kept & valid
+        found = kept if found is None else found | kept
     if raw.finds_outliers and (faults := checks_of(operator).find_faults(y, valid)) is not None:
         faults = faults if valid is None else faults & valid
         found = faults if found is None else found | faults
@@ -199,7 +219,11 @@ def clean(raw: Raw, operator: Model) -> Cleaned:
     missing = 0 if whole else int((y < 0).count_nonzero())
     _require_enough(y, operator, raw.name, missing > 0)
     if scale:
-        notes += checks_of(operator).doubts_about_readings(y, offset)
+        doubts = checks_of(operator).doubts_about_readings(y, offset)
+        if doubts and raw.learnt and raw.learnt.beam:
+            # They may be due to a beam that has moved.
+            return clean(replace(raw, learnt=raw.learnt._replace(beam=None)), operator)
+        notes += doubts
     elif valid is not None and raw.readings.nan_to_num().gt(0).sum() > count:
         notes.append(Finding("mask-inverted", "doubt", "every valid reading is zero", _POLARITY))
     if scale and raw.scale:
@@ -215,9 +239,8 @@ def clean(raw: Raw, operator: Model) -> Cleaned:
     hot_count, saturated_count = (
         0 if mask is None else int(mask.count_nonzero()) for mask in (hot, saturated)
     )
-    return Cleaned(
-        raw, y, scale, missing, notes, pixel, offset, background, blur, hot_count, saturated_count
-    )
+    known = pixel, offset, background, blur, hot_count, saturated_count
+    return Cleaned(raw, y, scale, missing, notes, *known, faults=_places(hot))
 
 
 def clean_signed(raw: Raw, operator: Model) -> Cleaned:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from fastecpr._base._arrays import modulus, power
 from fastecpr._base._bounds import as_bounds, is_bound, levels
-from fastecpr._data._cleaning import Cleaned
+from fastecpr._data._cleaning import Cleaned, Learnt
 from fastecpr._data._reduction import Reduction, Resizing
 from fastecpr._noise._estimation import Noise
 from fastecpr._physics._coherence import smeared
@@ -73,6 +73,10 @@ class Frame:
         """From the corner of `y` to zero frequency."""
         offset = self.source.offset
         return self.reduction.offset_left(offset) if self.reduction else offset
+
+    def learnt(self) -> Learnt:
+        """For the next frame of a stream."""
+        return self.source.learnt(self.reduction.sizes if self.reduction else None)
 
     def enlarged(self, image: Tensor) -> Tensor:
         """Planes of the stated shape."""

@@ -52,6 +52,10 @@ class Reduction(Resizing):
     origin: tuple[int, ...] | None = None
 
     @property
+    def sizes(self) -> tuple[tuple[int, ...], ...]:
+        return self.operator.shape, self.operator.measurement_shape, self.period
+
+    @property
     def is_binned(self) -> bool:
         return self.period != self.stated.measurement_shape
 

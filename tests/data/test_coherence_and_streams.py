@@ -9,6 +9,7 @@ import torch
 from benchmarks.quality.objects import isolated_object, object_psnr, record
 from fastecpr import OSF, Detector, Solver
 from fastecpr._data._inputs import Inputs
+from fastecpr._experiments._osf import _sizing
 from fastecpr._experiments._osf._extent import object_extent
 from fastecpr._experiments._osf._hio_start import HIOStart
 from fastecpr._experiments._osf._settling import _room_for
@@ -93,6 +94,7 @@ def test_a_stream_keeps_its_detector_until_the_beam_moves(monkeypatch):
         assert len(searches) == counted
         np.testing.assert_allclose(result.beam_center, np.add(beam, (0, moved)), atol=0.1)
         assert object_psnr(result.image, truth) > 35
+        assert "not-real" not in {finding.code for finding in result.diagnosis}
 
 
 @pytest.mark.parametrize("sds", [(0.1, 0), (0.45, 0.7), (1.3, 3)])
@@ -104,3 +106,29 @@ def test_a_blur_keeps_the_light_and_has_its_stated_width(sds):
     assert spread.min() >= 0
     assert spread.sum() == pytest.approx(1, rel=1e-5)
     np.testing.assert_allclose((spread * steps**2).sum((1, 2)) ** 0.5, sds, 1e-3)
+
+
+def test_a_stream_keeps_hot_pixels_and_forgets_cosmic_rays():
+    frames = [pattern(seed)[1] for seed in (0, 1, 0)]
+    for frame, ray in zip(frames[:2], ((20, 30), (90, 17)), strict=True):
+        frame[ray] = frame[15, 100] = 300
+    # Too faint to be found anew.
+    frames[2][15, 100] = 1
+    results = list(solver().stream(frames, warm=False))
+    assert [result.hot_pixels for result in results] == [2, 2, 1]
+    assert results[2]._evidence.learnt.hot.tolist() == [15 * DETECTOR[1] + 100]
+
+
+def test_a_stream_keeps_its_binning_while_the_objects_suit_it(monkeypatch):
+    seen = []
+    monkeypatch.setattr(_sizing, "object_extent", lambda y: seen.append(y) or object_extent(y))
+    truths = [isolated_object(0, "bars", side, False) for side in (22, 20, 50, 20)]
+    frames = [np.sqrt(record(truth, (400, 400), 3e7, (), 0)[0]) for truth in truths]
+    results = Solver(OSF((200, 200), support="auto"), preset="fast").stream(frames, warm=False)
+    sizes = []
+    for result, truth, is_planned in zip(results, truths, (True, False, True, True), strict=True):
+        assert any(y.shape[-1] == 400 for y in seen) == is_planned
+        assert object_psnr(result.image, truth) > 30
+        sizes.append(result._evidence.learnt.sizes)
+        seen.clear()
+    assert sizes[0] == sizes[1] < sizes[2] > sizes[3]

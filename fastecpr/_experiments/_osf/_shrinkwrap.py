@@ -119,6 +119,10 @@ class _Candidates(NamedTuple):
         return self.best()._chosen(functional.pad(ranks, (1, 0))[None, :count])
 
 
+def _joined(groups: Sequence[_Candidates]) -> _Candidates:
+    return _Candidates(*(torch.cat(parts, 1) for parts in zip(*groups, strict=True)))
+
+
 def _over_half(size: Sequence[int], generator: torch.Generator) -> Tensor:
     """A little over half of an image, on the CPU, cut off in a random direction."""
     normal = torch.randn(len(size), generator=generator, dtype=torch.float32, device="cpu")
@@ -174,7 +178,7 @@ class ShrinkWrapStart(HIOStart):
         next_round = self._finer_by_denoiser
         misfit = self._misfit(first, found)
         if finds_support and self._course.tries_areas and not (is_clear and misfit < _CUT_SHORT):
-            found = self._by_areas(y, found, generator)
+            found = self._by_areas(y, found, is_clear, generator)
             # The denoiser would fit the model's error with false detail.
             if not self._misfit(first, found) < _CLEAR_MISFIT:
                 next_round = self._finer_by_areas
@@ -291,37 +295,44 @@ class ShrinkWrapStart(HIOStart):
                 return kept, True
         return kept, False
 
-    def _by_areas(self, y: Tensor, found: _Candidates, generator: torch.Generator) -> _Candidates:
+    def _by_areas(
+        self, y: Tensor, found: _Candidates, is_clear: bool, generator: torch.Generator
+    ) -> _Candidates:
         """Those candidates and shrink-wrap's, all scored by the same trial."""
         search = self._searches[0]
         hio = search.hio
         whole = math.prod(search.size)
         starts = hio.field.shape[1]
-        tried: list[tuple[Tensor, Tensor, Tensor]] = []
+        tried: list[_Candidates] = []
 
         def add(fields: Tensor, areas: Tensor) -> None:
             means, misfits = trial(hio, fields, areas)
             shares = areas / math.prod(hio.detector)
-            tried.append((self._centred(search, means), misfits * shares**_AREA_CHARGE, shares))
-
-        def so_far() -> _Candidates:
-            return _Candidates(*(torch.cat(parts, 1) for parts in zip(*tried, strict=True)))
-
-        add(found.fields, body_area(found.fields))
+            scores = misfits * shares**_AREA_CHARGE
+            tried.append(_Candidates(self._centred(search, means), scores, shares))
 
         def wrap(areas: Tensor) -> None:
             self._load_faded(search, y)
             self._randomise(hio, generator)
             add(shrink_wrap(hio, whole, areas), areas)
 
+        def wrap_near_best() -> None:
+            """This gives it rivals that can confirm it."""
+            best_share = _joined(tried).best(1).areas
+            assert best_share is not None
+            spread = y.new_tensor(np.geomspace(_AREA_SPREAD, 1 / _AREA_SPREAD, starts))
+            wrap(best_share * math.prod(hio.detector) * spread)
+
+        add(found.fields, body_area(found.fields))
+        if is_clear:
+            # The denoiser's starts can share one false image, which another method would not find.
+            wrap_near_best()
+            if _joined([each.best(1) for each in tried]).differences() < _CLEAR_DIFFERENCE:
+                return _joined(tried)
         for areas in y.new_tensor(whole * np.geomspace(*_AREAS, 2 * starts)).view(2, 1, starts):
             wrap(areas)
-        # More runs near the best area give the best one rivals that can confirm it.
-        best_share = so_far().best(1).areas
-        assert best_share is not None
-        spread = y.new_tensor(np.geomspace(_AREA_SPREAD, 1 / _AREA_SPREAD, starts))
-        wrap(best_share * math.prod(hio.detector) * spread)
-        return so_far()
+        wrap_near_best()
+        return _joined(tried)
 
     def _finer_by_denoiser(self, search: Reflections, y: Tensor, found: _Candidates) -> _Candidates:
         hio = search.hio

@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
+import numpy as np
 from torch import Tensor
 
+from fastecpr._data._cleaning import Cleaned
 from fastecpr._data._frame import Frame, without_image
 from fastecpr._data._reduction import Reduction
 from fastecpr._experiments._osf._extent import object_extent, signal_reach
@@ -27,15 +30,19 @@ _MARGIN = 6
 _LEAST_SIDE = 24
 # Image sides are multiples of this, so that frames of a stream can share their buffers.
 _STEP = 8
+# A stream keeps its sizes while an object needs this share of them.
+_LEAST_NEEDED = 0.65
 
 
-def plan_reduction(y: Tensor, operator: Oversampled, room: float = 1) -> Reduction | None:
+def plan_reduction(
+    y: Tensor, operator: Oversampled, room: float = 1, extents: Sequence[int] = ()
+) -> Reduction | None:
     """For an oversampled pattern at the corner; None if the stated size is about right.
 
-    `room` enlarges the estimate of the object's extent.
+    `room` enlarges the object's `extents`, which are estimated unless they are given.
     """
     finds = operator.finds_support
-    extents = object_extent(y) if finds else operator.shape
+    extents = (extents or object_extent(y)) if finds else operator.shape
     reaches = signal_reach(y, extents) if finds else (1,) * operator.axes
     axes, large = [], round(_LARGE ** (1 / operator.axes))
     for extent, reach, most, side in zip(
@@ -58,15 +65,37 @@ def plan_reduction(y: Tensor, operator: Oversampled, room: float = 1) -> Reducti
     return Reduction(operator, operator.resized(shape, detector), periods)
 
 
+def _kept_reduction(source: Cleaned, operator: Oversampled) -> tuple[Reduction, Tensor] | None:
+    """That of a stream's last frame, and its readings, if they show that it suits this object too.
+
+    The smaller pattern shows that sooner, and frames of one size share their buffers.
+    """
+    sizes = source.raw.learnt.sizes if source.raw.learnt else None
+    if sizes is None or not operator.finds_support:
+        return None
+    kept = Reduction(operator, operator.resized(*sizes[:2]), sizes[2])
+    y = without_image(source, kept)
+    extents = [
+        round(n * ratio) for n, ratio in zip(object_extent(y), kept.pixel_ratio, strict=True)
+    ]
+    planned = plan_reduction(source.y, operator, extents=extents)
+    shares = np.divide(planned.sizes, sizes) if planned else math.inf
+    return (kept, y) if np.all((shares >= _LEAST_NEEDED) & (shares <= 1)) else None
+
+
 def reduced(operator: Oversampled, frame: Frame, room: float = 1) -> Frame:
     """The frame at the size that its object needs."""
     source, init = frame.source, frame.init
-    reduction = plan_reduction(source.y, operator, room) if source.raw.may_reduce else None
+    reduction: Reduction | None
+    if kept := _kept_reduction(source, operator) if room == 1 else None:
+        reduction, y = kept
+    else:
+        reduction = plan_reduction(source.y, operator, room) if source.raw.may_reduce else None
+        y = without_image(source, reduction)
     if init is not None and reduction:
         reduction = reduction.around(outline(init)) if operator.finds_support else reduction
         init = reduction.shrink(init)
     support = outline(init) if init is not None and operator.finds_support else None
-    y = without_image(source, reduction)
     made = Frame(source, operator, reduction, y, frame.noise, init, support)
     # In a plane, a prior's bias passes for a blur. So one is first taken to be coherent.
     expects_blur = source.raw.finds_blur and (operator.axes > 2 or source.blur is not None)
