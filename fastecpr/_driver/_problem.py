@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from dataclasses import dataclass
 
@@ -36,7 +37,7 @@ class Problem:
     def phaseless(self) -> bool:
         return self.channel is None or self.channel.phaseless
 
-    @property
+    @functools.cached_property
     def stages(self) -> tuple[Stage, ...]:
         if self.linear_solver or not self.phaseless:
             return self.settings.stages.general

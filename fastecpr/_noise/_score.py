@@ -128,6 +128,12 @@ def _drawn_places(count: int) -> NDArray[Any]:
     return np.random.default_rng(0).integers(count, size=_DRAWS)
 
 
+def _along(rows: NDArray[Any], direction: NDArray[Any], ridge: float = 0) -> NDArray[Any]:
+    """Their projections. Not by BLAS, whose threads would then spin on the cores that ours need."""
+    shares = np.einsum("ij,j", rows, direction) / (np.square(direction).sum() + ridge)
+    return np.outer(shares, direction)
+
+
 def score(sample: Sample, noise: Noise) -> Score | None:
     """None if too few of the readings were measured."""
     measured = np.flatnonzero(sample.readings >= 0)
@@ -143,7 +149,8 @@ def score(sample: Sample, noise: Noise) -> Score | None:
 
     if noise.model == "poisson":
         # Counts show their own mean power, which a prediction from very few of them lacks.
-        amplitudes[1] *= np.linalg.norm(amplitudes[0]) / (np.linalg.norm(amplitudes[1]) + 1e-300)
+        seen, expected = np.square(amplitudes[:2]).sum(1)
+        amplitudes[1] *= math.sqrt(seen / (expected + 1e-300))
     # The noise's variance is found by drawing it twice about the prediction.
     some = _drawn_places(len(groups))
     twice = np.broadcast_to(amplitudes[1][some], (2, _DRAWS))
@@ -152,9 +159,9 @@ def score(sample: Sample, noise: Noise) -> Score | None:
 
     rows = stabilised(amplitudes) * weights
     power = np.mean(rows[0] ** 2) + 1e-300
-    rows -= np.outer(rows @ weights / (weights @ weights), weights)
+    rows -= _along(rows, weights)
     # A featureless pattern that is even, as a hologram's is, has nothing left to take out.
-    rows -= np.outer(rows @ rows[2] / (rows[2] @ rows[2] + 1e-10 * power * len(groups)), rows[2])
+    rows -= _along(rows, rows[2], 1e-10 * power * len(groups))
     readings, predicted, _ = rows
     # A hot pixel may be among them, and must not count for more than the strongest true reading.
     reach = max(2 * np.abs(predicted).max(), 6 * math.sqrt(variance))

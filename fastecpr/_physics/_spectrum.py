@@ -142,8 +142,9 @@ def pooled(values: Tensor, size: Sequence[int]) -> Tensor:
 
 def combined_along(values: Tensor, axis: int, places: Tensor, weights: Tensor) -> Tensor:
     """Entry n along the axis becomes the sum of those at `places[n]`, times `weights[n]`."""
-    lines = values.movedim(axis, 0).contiguous()
-    given = places.to(lines.device), lines.view(len(lines), -1)
+    lines = values.movedim(axis, 0)
+    # A matrix is transposed several times faster than a stack of them.
+    given = places.to(lines.device), lines.flatten(1).contiguous()
     sums = functional.embedding_bag(*given, mode="sum", per_sample_weights=weights.to(lines))
     return sums.view(-1, *lines.shape[1:]).movedim(0, axis)
 
