@@ -254,6 +254,9 @@ def test_runs_stop_once_they_agree_and_a_frame_does_not_depend_on_its_batch():
     assert psnr(alone.image, truth, True) > 33
     most = 4 * search.iterations + 3 * refine.iterations
     assert alone.denoiser_calls < most <= batch.denoiser_calls[0]
+    # The first refinement leaves the vote as it was, so it is not repeated before the last.
+    longer = Solver(operator, preset=preset.replace(osf_stages=(*stages, refine)), threads=1)
+    assert longer(y, alpha=4).denoiser_calls == alone.denoiser_calls
     assert psnr(batch.image[1], alone.image, True) > 45
 
 

@@ -117,6 +117,12 @@ class Search:
             detector = self._operator.measurement_shape
             self._runner.rivals[frame] = Rivals(torch.stack(images), detector)
 
+    def _agree(self, first: Tensor, second: Tensor, frame: int) -> bool:
+        """Whether two aligned images of a frame differ by no more than its noise."""
+        noise_sd = first.new_tensor(self._runner.readings.noises[frame].variance).sqrt()
+        floor = noise_floor(noise_sd, self._runner.power[frame])
+        return bool((first - second).square().mean().sqrt() <= floor)
+
     def _with_vote(self, search: list[Stage], later: list[list[Stage]], most: int) -> Run:
         """Search until another run agrees with the best, then go on from the vote of all."""
         state = self._runner.engine.state
@@ -142,9 +148,7 @@ class Search:
             # A frame keeps the vote that satisfied it, whatever its neighbours still need.
             for frame in list(searching):
                 best, (image, *rivals) = self._ranked(runs, frame)
-                noise_sd = image.new_tensor(self._runner.readings.noises[frame].variance).sqrt()
-                floor = noise_floor(noise_sd, self._runner.power[frame])
-                agreed = any((rival - image).square().mean().sqrt() <= floor for rival in rivals)
+                agreed = any(self._agree(rival, image, frame) for rival in rivals)
                 if agreed or len(runs) == most or not self._can_be_ranked(runs[0], frame):
                     self._note_rivals([image, *rivals], frame)
                     starts[frame] = best.start[frame]
@@ -153,13 +157,31 @@ class Search:
                     searching.remove(frame)
         self._tally.plan(search, len(runs) - most)
         state.support.copy_(supports)
-        # A frame's random numbers must not depend on how many runs its neighbours took.
-        self._runner.rewind()
-        runs = [self._runner.iterate(starts, later[0], images, len(later) == 1)]
-        for count, stages in enumerate(later[1:], 2):
-            if self._tally.stopped:
+        return self._annealed(starts, images, later)
+
+    def _annealed(self, starts: Tensor, images: Tensor, later: list[list[Stage]]) -> Run:
+        """Each restart is from the vote so far. None is repeated once it leaves that as it was."""
+        runner, supports = self._runner, self._runner.engine.state.support.clone()
+        runs: list[list[Run]] = [[] for _ in images]
+        moving: list[int] = []
+        for index, stages in enumerate(later):
+            is_last = index == len(later) - 1
+            if is_last or not index or stages != later[index - 1]:
+                moving = list(range(len(images)))
+                # A frame's random numbers must not depend on how many runs its neighbours took.
+                runner.rewind()
+            if not moving:
+                self._tally.plan(stages, -1)
+                continue
+            for frame in moving if index else ():
+                voters = self._ranked(runs[frame], frame)[1]
+                images[frame] = self._vote(voters, frame) * supports[frame]
+            run = runner.iterate(starts, stages, images, is_last)
+            if is_last or self._tally.stopped:
                 break
-            for frame, support in enumerate(supports):
-                images[frame] = self._vote(self._ranked(runs, frame)[1], frame) * support
-            runs.append(self._runner.iterate(starts, stages, images, count == len(later)))
-        return runs[-1]
+            for frame in list(moving):
+                runs[frame].append(run)
+                ended = self._operator.align(run.image[frame].nan_to_num(0, 0, 0), images[frame])
+                if self._agree(ended, images[frame], frame):
+                    moving.remove(frame)
+        return run
