@@ -82,8 +82,8 @@ _FAST_SETTINGS = Settings(
 _ACCURATE_SETTINGS = Settings(
     stages=Schedules(
         cdp=(
-            _CDP.replace(iterations=8),
-            _CDP_LATER.replace(iterations=14, mu1=0.6, averaged=12, network="large"),
+            _CDP.replace(iterations=6),
+            _CDP_LATER.replace(iterations=8, mu1=0.7, averaged=8, network="large"),
         ),
         osf=(
             _OSF_SEARCH,
