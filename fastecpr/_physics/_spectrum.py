@@ -219,7 +219,7 @@ def quick_side(least: float) -> int:
 
 
 def fused_side(least: float) -> int:
-    """The next side that the fused FFTs have."""
+    """The next quick side that also fills the kernels' vectors."""
     return min(
         odd << power for odd in (1, 3, 5, 7) for power in range(4, 24) if odd << power >= least
     )

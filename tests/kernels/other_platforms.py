@@ -18,6 +18,7 @@ import torch
 from llvmlite import binding as llvm
 
 import fastecpr
+from fastecpr.kernels._cpu import _strips
 from fastecpr.kernels._cpu._jit import _compiler, _crew, _flow, _text
 
 sys.path.append(str(Path(__file__).parents[2]))
@@ -89,6 +90,11 @@ def first_calls():
     ):
         for operator, y in problems:
             fastecpr.reconstruct(y, operator, preset=brief, device="cpu", threads=1)
+        # A solve calls an FFT's passes by their addresses, so they are called here by name.
+        for radix in (2, 3, 4, 7, 8, 9, 10, 19):
+            tables, strip = _strips.tables_for(2 * radix), torch.rand(2 * radix * _strips.ENTRY)
+            kind = {"radix": radix, "is_last": False, "sign": -1}
+            _strips._butterflies(strip, tables, 2, tables, strip, **kind)
     return calls | {(_crew._help, ()): None}
 
 
@@ -131,6 +137,10 @@ def agrees_under_qemu(code, before, after):
         return (is_same | np.isclose(found, expected, rtol=1e-2, atol=1e-3)).all()
 
 
+def may_be_address(argument):
+    return argument.dtype == torch.int64 if torch.is_tensor(argument) else argument >> 32 > 0
+
+
 def main():
     calls, ran = first_calls(), 0
     llvm.initialize_all_targets()
@@ -150,8 +160,8 @@ def main():
                 kernel._define(name, dict(fixed))
             # An address, or a table of them, means nothing in another process.
             runs = system == "linux" and call and all(map(shutil.which, TOOLS))
-            runs = runs and not any(
-                x.dtype == torch.int64 if torch.is_tensor(x) else x >> 32 > 0 for x in call[0]
+            runs = runs and (
+                kernel is _strips._butterflies or not any(map(may_be_address, call[0]))
             )
             if runs:
                 _text.definitions["drive"] = driver(kernel, name, *call[:2])

@@ -23,7 +23,7 @@ from fastecpr._experiments._scans._restaging import Restaged, in_words
 _FRAMES_IN_A_TRIAL, SWEEPS = 40, 16
 # Parallax is good to about this, as a share of a step.
 _TOLERANCE = 0.04
-# The first step of a search along the scale, the turn ; and the most that it takes.
+# The first step of a search along the scale or the turn; and the most that it takes.
 _STEP, _MOST_STEPS = 0.07, 6
 # The search ends at once unless its first two misfits differ by this share, and makes no smaller
 # change than the second.
