@@ -18,15 +18,15 @@ _REACH = 5
 _BISECTIONS = 24
 
 
-def _taps(sd: float) -> tuple[Tensor, Tensor]:
+def _taps(sd: float, like: Tensor) -> tuple[Tensor, Tensor]:
     """The steps and weights of a sampled Gaussian with this SD, even if that is under a pixel."""
-    steps = np.arange(-(reach := math.ceil(_REACH * sd)), reach + 1)
-    ends = [0.0, sd + 1]
+    reach, ends = math.ceil(_REACH * sd), [0.0, sd + 1]
+    squares = np.arange(-reach, reach + 1) ** 2
     for _ in range(_BISECTIONS):
-        weights = np.exp(-0.5 * np.square(steps / (width := sum(ends) / 2)))
-        weights /= weights.sum()
-        ends[int(weights @ steps**2 > sd**2)] = width
-    return torch.from_numpy(steps), torch.from_numpy(weights)
+        width = sum(ends) / 2
+        ends[int(np.average(squares, weights=np.exp(-0.5 * squares / width**2)) > sd**2)] = width
+    steps = torch.arange(-reach, reach + 1, device=like.device)
+    return steps, (-0.5 * (steps.to(like.dtype) / width).square()).softmax(0)
 
 
 def smeared(intensity: Tensor, sds: Sequence[float]) -> Tensor:
@@ -38,9 +38,9 @@ def smeared(intensity: Tensor, sds: Sequence[float]) -> Tensor:
     for axis, sd in zip(last_axes(len(sds)), sds, strict=True):
         if not sd:
             continue
-        lines, (steps, weights) = result.movedim(axis, -1), _taps(sd)
+        lines, (steps, weights) = result.movedim(axis, -1), _taps(sd, result)
         side = lines.shape[-1]
-        places = (torch.arange(side, device="cpu")[:, None] + steps) % side
+        places = (torch.arange(side, device=steps.device)[:, None] + steps) % side
         for some in lines.split(max(_AT_ONCE * lines.shape[-2] // lines.numel(), 1), -2):
             some.copy_(combined_along(some, -1, places, weights.repeat(side, 1)))
     return result

@@ -144,8 +144,8 @@ def combined_along(values: Tensor, axis: int, places: Tensor, weights: Tensor) -
     """Entry n along the axis becomes the sum of those at `places[n]`, times `weights[n]`."""
     lines = values.movedim(axis, 0)
     # A matrix is transposed several times faster than a stack of them.
-    given = places.to(lines.device), lines.flatten(1).contiguous()
-    sums = functional.embedding_bag(*given, mode="sum", per_sample_weights=weights.to(lines))
+    matrix = lines.flatten(1).contiguous()
+    sums = functional.embedding_bag(places, matrix, mode="sum", per_sample_weights=weights)
     return sums.view(-1, *lines.shape[1:]).movedim(0, axis)
 
 

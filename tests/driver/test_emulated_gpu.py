@@ -389,7 +389,7 @@ def counted_case(kind):
         ("OSF", (70, 1400)),
         ("volume", (400, 14000)),
         ("scan", (100, 3000)),
-        ("Fourier", (340, 2600)),
+        ("Fourier", (280, 2300)),
     ],
 )
 def test_the_emulated_waits_and_launches_of_the_other_operators(gpu, monkeypatch, kind, most):
@@ -426,7 +426,7 @@ def test_an_emulated_stage_of_osf_is_one_graph(gpu):
 )
 def test_an_emulated_stage_of_a_scan_is_one_graph_unless_modes_are_added(gpu, options, graphs):
     # They overlap so much that the early sweeps take half of them.
-    cases = [scan("photograph", dose, frames=40, side=16, step=0.8) for dose in (1e5, 3e3)]
+    cases = [scan("photograph", dose, frames=40, side=16, step=0.8) for dose in (1e6, 1e5)]
     operator = Ptychography(cases[0].positions, cases[0].guess, calibrate=False, **options)
     fast, counts = fastecpr.PRESETS["fast"], []
     for iterations in (6, 13):

@@ -12,6 +12,7 @@ from scipy import ndimage
 
 from benchmarks.quality._scans import Scan, sample, scan, zone_plate
 from fastecpr import PRESETS, DataWarning, Detector, Ptychography, Solver, reconstruct, simulate
+from fastecpr._experiments._scans._descent import Descent
 
 
 def complex_normal(rng, *shape):
@@ -201,3 +202,19 @@ def test_wrong_positions_are_not_passed(case, rng):
 def test_mistakes(positions, options, message):
     with pytest.raises(ValueError, match=message):
         Ptychography(positions, **options)
+
+
+@pytest.mark.parametrize(
+    ("photons", "step", "is_halved"), [(1e6, 1.2, True), (300, 1.2, False), (1e6, 6, False)]
+)
+def test_early_sweeps_skip_frames_only_where_those_are_spare(monkeypatch, photons, step, is_halved):
+    counts, sweep = [], Descent.step
+    monkeypatch.setattr(
+        Descent, "step", lambda own, *x: counts.append(len(own.sweep.frames)) or sweep(own, *x)
+    )
+    case = scan("photograph", photons, frames=80, side=24, step=step)
+    operator = Ptychography(case.positions, case.guess, calibrate=False)
+    with warnings.catch_warnings(action="ignore", category=DataWarning):
+        reconstruct(case.y, operator, preset="fast")
+    assert (counts[0] <= 40) == is_halved
+    assert counts[-1] == 80

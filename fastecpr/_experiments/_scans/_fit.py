@@ -35,9 +35,13 @@ _FIRST_MODES = 3
 # holds the last share of the power.
 _MODE_HELPS, _FRAMES_WORTH, _WEAKEST_MODE = 0.02, 12, 0.004
 _PLAIN_SWEEPS = 12
+# So many frames show the noise, and how much the frames differ.
+_SAMPLED = 8
 # So many sweeps take half of the frames, where that many frames light the usual pixel. On generated
 # scans with overlaps from 10 to 60, that costs under 0.1 dB on average.
 _EARLY_SWEEPS, _AMPLE_OVERLAP = 8, 10
+# The frames must also differ by this multiple of the noise's variance.
+_AMPLE_SIGNAL = 2
 # A graph keeps its own copy of the readings. More than these give each launch enough to do anyway.
 _MOST_REPLAYED = 1 << 26
 
@@ -60,7 +64,7 @@ class ScanFit(Fit):
         counts = [measured_ones(chunk).sum((1, 2)) for chunk in y.split(FRAMES_AT_ONCE)]
         self._counts = torch.cat(counts).cpu().long()
         self.power, self.known_noise = float(pattern.mean()), known_noise
-        self.roughness = pixel_noise(y[:: -(-len(y) // 8)]) ** 2
+        self.roughness = pixel_noise(y[:: -(-len(y) // _SAMPLED)]) ** 2
         self.most_momentum, self._refines_probe = options.momentum, operator.refines_probe
         stray = 0.0 if operator.background is not None else _darkest(pattern)
         probes = first_probes(operator, (pattern - stray).clamp(min=0))
@@ -96,10 +100,14 @@ class ScanFit(Fit):
         return self._in_use[~torch.isin(self._in_use, self._hidden)]
 
     def _early_frames(self) -> Tensor | None:
-        """Half of them will do while the image is rough, if they overlap enough."""
+        """Half of them will do while the image is rough, unless overlap or photons are scarce."""
         descent = self._descent
         overlap = descent.usual / typical(power(descent.probes.modes).sum(0))
-        if self._drifts.kinds or not overlap >= _AMPLE_OVERLAP:
+        noise = self.roughness if math.isinf(self.known_noise) else self.known_noise
+        variance = self._y[:: -(-len(self._y) // _SAMPLED)].var(0).mean()
+        if self._drifts.kinds or not (
+            (overlap >= _AMPLE_OVERLAP) & (variance > _AMPLE_SIGNAL * noise)
+        ):
             return None
         return self._operator.every_other(self._shown())
 
