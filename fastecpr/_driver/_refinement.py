@@ -60,7 +60,7 @@ def _refit(outcome: Outcome, may_blur: bool) -> Refit | None:
     return _joined(change, blurred(so_far(), intensity, outcome.noise)) if may_blur else change
 
 
-def _last_run(session: Session) -> list[Stage]:
+def last_run(session: Session) -> list[Stage]:
     """Within a close support, these stages alone follow a change of the model."""
     return split_at_restarts(session.problem.stages)[-1]
 
@@ -71,7 +71,7 @@ def _with_or_without_blur(frame: Frame, before: Outcome, session: Session) -> tu
     network = session.problem.stages[0].denoiser.network
     rough = [
         stage.replace(network=network, iterations=max(stage.iterations // 2, stage.averaged))
-        for stage in _last_run(session)
+        for stage in last_run(session)
     ]
     tried, errors = [], []
     for each in (frame, replace(frame, source=replace(frame.source, blur=None))):
@@ -132,7 +132,7 @@ def refine_detector(
             may_blur, is_blur_judged = frame.source.blur is not None, True
         frame = given_image(frame, outcome.image)
         outcome, is_resumed = (
-            session.resume(frame, outcome, _last_run(session) if outline else ()),
+            session.resume(frame, outcome, last_run(session) if outline else ()),
             True,
         )
         moved = float((outcome.image - before.image).norm()) / math.sqrt(frame.y.numel())

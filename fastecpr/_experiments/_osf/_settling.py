@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from fastecpr._base._arrays import modulus
-from fastecpr._data._frame import Frame
+from fastecpr._data._frame import Frame, given_image
 from fastecpr._driver._outcome import Outcome
-from fastecpr._driver._refinement import refine_detector
+from fastecpr._driver._refinement import last_run, refine_detector
 from fastecpr._driver._solve import Session
 from fastecpr._driver._verdict import may_be_counts
 from fastecpr._experiments._osf._model import Oversampled
@@ -49,6 +49,17 @@ def _support_around(frame: Frame, before: Outcome) -> Tensor:
     lost = smooth_modulus(planes) > _ABOVE_GHOSTS * max(ghosts, noise_sd)
     # Only a fit near its noise can show a part that was lost.
     return own | lost if before.relative_residual < INEXACT else (own | lost) & before.support
+
+
+def _with_finished_rival(outcome: Outcome, session: Session) -> Outcome:
+    """Each start has taken up a blur in its own way, so right ones agree only once it is known."""
+    if outcome.rivals is None or len(outcome.rivals.images) < 2 or session.tally.stopped:
+        return outcome
+    rival = replace(outcome, image=outcome.rivals.images[1])
+    support = outline(rival.image, room=0, noise_sd=outcome.residual)
+    frame = given_image(replace(outcome.frame, support=support), rival.image)
+    images = torch.stack([outcome.image, session.resume(frame, rival, last_run(session)).image])
+    return replace(outcome, rivals=outcome.rivals._replace(images=images))
 
 
 def _without_roots(outcome: Outcome) -> Outcome:
@@ -92,7 +103,11 @@ def settled(operator: Oversampled, outcome: Outcome, session: Session) -> Outcom
         outcome = refine_detector(outcome, session, always_looks=True, outline=around)
         if outcome.diverged or not session.problem.needs_search:
             return outcome
-        return weigh_evidence(outcome, finds_support, given_noise is not None)
+        weighing = finds_support, given_noise is not None
+        judged = weigh_evidence(outcome, *weighing)
+        if judged.converged or not (judged.predicts and outcome.frame.source.blur):
+            return judged
+        return weigh_evidence(_with_finished_rival(outcome, session), *weighing)
 
     first = weighed(outcome)
     if not finds_support or session.tally.stopped:
