@@ -5,45 +5,38 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from fastecpr._physics._spectrum import combined_along, last_axes
+from fastecpr._physics._spectrum import blur, combined_along, last_axes
 
 # So many readings are blurred at a time, which bounds the memory of a volume's.
 _AT_ONCE = 1 << 18
 # In SDs. Beyond that, a Gaussian is under 4e-6 of its peak.
 _REACH = 5
-_BISECTIONS = 24
 
 
-def _taps(sd: float, like: Tensor) -> tuple[Tensor, Tensor]:
-    """The steps and weights of a sampled Gaussian with this SD, even if that is under a pixel."""
-    reach, ends = math.ceil(_REACH * sd), [0.0, sd + 1]
-    squares = np.arange(-reach, reach + 1) ** 2
-    for _ in range(_BISECTIONS):
-        width = sum(ends) / 2
-        ends[int(np.average(squares, weights=np.exp(-0.5 * squares / width**2)) > sd**2)] = width
-    steps = torch.arange(-reach, reach + 1, device=like.device)
-    return steps, (-0.5 * (steps.to(like.dtype) / width).square()).softmax(0)
+def _smeared_lines(lines: Tensor, sd: float) -> Tensor:
+    """In a single-precision FFT, the peak's rounding would swamp the faint fringes."""
+    if sd < 1:
+        # So narrow a Gaussian is not the same once it is sampled.
+        return blur(lines.to(torch.float64, memory_format=torch.contiguous_format), sd, (1,))
+    side, reach = lines.shape[-1], math.ceil(_REACH * sd)
+    steps = torch.arange(-reach, reach + 1, device=lines.device)
+    places = (torch.arange(side, device=lines.device)[:, None] + steps) % side
+    weights = (-0.5 * (steps.to(lines.dtype) / sd).square()).softmax(0)
+    return combined_along(lines, -1, places, weights.repeat(side, 1))
 
 
 def smeared(intensity: Tensor, sds: Sequence[float]) -> Tensor:
-    """`sds` are in pixels, one for each axis.
-
-    Not by FFTs, in which the peak's rounding would swamp the faint fringes.
-    """
+    """`sds` are in pixels, one for each axis."""
     result = intensity.clone()
     for axis, sd in zip(last_axes(len(sds)), sds, strict=True):
-        if not sd:
-            continue
-        lines, (steps, weights) = result.movedim(axis, -1), _taps(sd, result)
-        side = lines.shape[-1]
-        places = (torch.arange(side, device=steps.device)[:, None] + steps) % side
-        for some in lines.split(max(_AT_ONCE * lines.shape[-2] // lines.numel(), 1), -2):
-            some.copy_(combined_along(some, -1, places, weights.repeat(side, 1)))
-    return result
+        lines = result.movedim(axis, -1)
+        count = max(_AT_ONCE * lines.shape[-2] // lines.numel(), 1)
+        for some in lines.split(count, -2) if sd else ():
+            some.copy_(_smeared_lines(some, sd))
+    return result.clamp_(min=0)
 
 
 def smear_slopes(intensity: Tensor, axes: int) -> Iterator[Tensor]:

@@ -1,19 +1,23 @@
 """Partial coherence, wide saturation, early stops, and what a stream keeps of its detector."""
 
 import functools
+from dataclasses import replace
 
 import numpy as np
 import pytest
 import torch
+from scipy import ndimage
 
 from benchmarks.quality.objects import isolated_object, object_psnr, record
 from fastecpr import OSF, Detector, Solver
 from fastecpr._data._inputs import Inputs
-from fastecpr._experiments._osf import _sizing
+from fastecpr._driver._refinement import refine_detector
+from fastecpr._experiments._osf import _settling, _sizing
 from fastecpr._experiments._osf._extent import object_extent
 from fastecpr._experiments._osf._hio_start import HIOStart
 from fastecpr._experiments._osf._settling import _room_for
 from fastecpr._experiments._osf._shrinkwrap import ShrinkWrapStart
+from fastecpr._experiments._osf._trust import weigh_evidence
 from fastecpr._physics._coherence import smeared
 
 pytestmark = pytest.mark.filterwarnings("ignore::fastecpr.DataWarning")
@@ -98,14 +102,32 @@ def test_a_stream_keeps_its_detector_until_the_beam_moves(monkeypatch):
 
 
 @pytest.mark.parametrize("sds", [(0.1, 0), (0.45, 0.7), (1.3, 3)])
-def test_a_blur_keeps_the_light_and_has_its_stated_width(sds):
-    point = torch.zeros(1, 41, 48)
-    point[0, 0, 0] = 1
-    spread = np.fft.fftshift(smeared(point, sds)[0].numpy())
-    steps = np.indices(spread.shape) - np.array([20, 24])[:, None, None]
-    assert spread.min() >= 0
-    assert spread.sum() == pytest.approx(1, rel=1e-5)
-    np.testing.assert_allclose((spread * steps**2).sum((1, 2)) ** 0.5, sds, 1e-3)
+def test_a_blur_is_a_gaussian_on_the_autocorrelation(sds, rng):
+    intensity = abs(np.fft.fft2(rng.random((9, 11)), (41, 48))) ** 2
+    expected = np.fft.ifft2(ndimage.fourier_gaussian(np.fft.fft2(intensity), sds)).real
+    found = smeared(torch.tensor(intensity, dtype=torch.float32)[None], sds)[0]
+    np.testing.assert_allclose(found, expected, rtol=1e-3, atol=1e-6 * intensity.max())
+
+
+def test_a_rough_rival_is_finished_before_a_blurred_pattern_is_failed(monkeypatch, rng):
+    def with_rough_rival(*given, **options):
+        outcome = refine_detector(*given, **options)
+        grain = torch.tensor(rng.standard_normal(outcome.image.shape), dtype=torch.float32)
+        images = torch.stack([outcome.image, outcome.image * (1 + 0.3 * grain)])
+        rough.append(replace(outcome, rivals=outcome.rivals._replace(images=images)))
+        return rough[-1]
+
+    def demanding(outcome, *rest):
+        judged = weigh_evidence(outcome, *rest)
+        agreements.append(judged.figures["agreement"])
+        return replace(judged, converged=outcome is not rough[-1])
+
+    rough, agreements = [], []
+    monkeypatch.setattr(_settling, "refine_detector", with_rough_rival)
+    monkeypatch.setattr(_settling, "weigh_evidence", demanding)
+    assert solver()(pattern(0, blur=0.2)[1]).converged
+    before, after = agreements[-2:]
+    assert 1 - after < (1 - before) / 2
 
 
 def test_a_stream_keeps_hot_pixels_and_forgets_cosmic_rays():
