@@ -154,3 +154,16 @@ def test_a_stream_keeps_its_binning_while_the_objects_suit_it(monkeypatch):
         sizes.append(result._evidence.learnt.sizes)
         seen.clear()
     assert sizes[0] == sizes[1] < sizes[2] > sizes[3]
+
+
+def test_a_warm_frame_that_only_agreement_can_vouch_for_gets_the_usual_search(monkeypatch, rng):
+    truth, y, _ = pattern(0)
+    # Neither counts nor noisy pairs, so its noise can only be fitted.
+    y = y + 0.5 * rng.standard_normal(y.shape)
+    y = abs(y + np.roll(y[::-1, ::-1], 1, (0, 1))) / 2
+    monkeypatch.setattr(_settling, "_room_for", lambda _: pytest.fail("its size was doubted"))
+    cold = solver()(y)
+    warm = solver()(y, init=cold.image)
+    assert warm.converged
+    assert warm.agreement > 0.9
+    assert object_psnr(warm.image, truth) > 35

@@ -112,6 +112,11 @@ def settled(operator: Oversampled, outcome: Outcome, session: Session) -> Outcom
     first = weighed(outcome)
     if not finds_support or session.tally.stopped:
         return first
+    if not first.converged and outcome.frame.init is not None and outcome.rivals is None:
+        # A fit above its noise needs independent starts to bear it out, and an `init` has none.
+        cold = session.solve(reduced(operator, replace(session.first, init=None)))
+        searched = settled(operator, cold, session)
+        return searched if searched.converged or searched.residual < first.residual else first
     agreement = first.figures.get("agreement", 1)
     is_doubtful = STALLED in first.findings and agreement < _DOUBTFUL
     tries_blur = _may_hide_blur(first)
