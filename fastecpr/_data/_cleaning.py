@@ -220,8 +220,8 @@ def clean(raw: Raw, operator: Model) -> Cleaned:
     _require_enough(y, operator, raw.name, missing > 0)
     if scale:
         doubts = checks_of(operator).doubts_about_readings(y, offset)
-        if doubts and raw.learnt and raw.learnt.beam:
-            # They may be due to a beam that has moved.
+        if raw.learnt and raw.learnt.beam and any(each.code == "not-real" for each in doubts):
+            # A pattern that is not symmetric about the kept centre may only have moved.
             return clean(replace(raw, learnt=raw.learnt._replace(beam=None)), operator)
         notes += doubts
     elif valid is not None and raw.readings.nan_to_num().gt(0).sum() > count:

@@ -144,7 +144,7 @@ def test_a_stream_keeps_hot_pixels_and_forgets_cosmic_rays():
 def test_a_stream_keeps_its_binning_while_the_objects_suit_it(monkeypatch):
     seen = []
     monkeypatch.setattr(_sizing, "object_extent", lambda y: seen.append(y) or object_extent(y))
-    truths = [isolated_object(0, "bars", side, False) for side in (22, 20, 50, 20)]
+    truths = [isolated_object(0, "bars", side, False) for side in (22, 20, 70, 20)]
     frames = [np.sqrt(record(truth, (400, 400), 3e7, (), 0)[0]) for truth in truths]
     results = Solver(OSF((200, 200), support="auto"), preset="fast").stream(frames, warm=False)
     sizes = []

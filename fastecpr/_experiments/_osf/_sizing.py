@@ -30,8 +30,9 @@ _MARGIN = 6
 _LEAST_SIDE = 24
 # Image sides are multiples of this, so that frames of a stream can share their buffers.
 _STEP = 8
-# A stream keeps its sizes while an object needs this share of them.
-_LEAST_NEEDED = 0.65
+# A stream keeps its sizes while an object needs this share of them. The second is by how much two
+# estimates of one extent differ, which the room allows for.
+_LEAST_NEEDED, _SCATTER = 0.6, 0.1
 
 
 def plan_reduction(
@@ -78,7 +79,7 @@ def _kept_reduction(source: Cleaned, operator: Oversampled) -> tuple[Reduction, 
     extents = [
         round(n * ratio) for n, ratio in zip(object_extent(y), kept.pixel_ratio, strict=True)
     ]
-    planned = plan_reduction(source.y, operator, extents=extents)
+    planned = plan_reduction(source.y, operator, 1 - _SCATTER, extents)
     shares = np.divide(planned.sizes, sizes) if planned else math.inf
     return (kept, y) if np.all((shares >= _LEAST_NEEDED) & (shares <= 1)) else None
 
