@@ -25,16 +25,12 @@ from fastecpr.kernels._interface import Kernels, ScanBuffers, ScanPulls, Sweepin
 class Windowed(Protocol):
     """What a sweep needs of an operator. None is for what it does not have."""
 
-    frames_in_use: Tensor
     # (h, w): an intensity in every frame, and the near field's transfer function.
     background: Tensor | None
     transfer: Tensor | None
     # For each frame: its light, and how far its pattern has moved.
     flux: Tensor | None
     tilts: Tensor | None
-
-    def positions_in_image(self) -> Tensor:
-        """The top left corner of each window, (N, 2)."""
 
 
 class Placement(NamedTuple):
@@ -161,8 +157,12 @@ class Sweep(Carried):
         """Take these frames from now on."""
         self.placement = self.placed(corners, frames, watched)
 
-    def over(self, placement: Placement) -> Sweep:
+    def over(self, corners: Tensor, frames: Tensor) -> Sweep:
         """A copy for other frames."""
+        return self.at(self.placed(corners, frames))
+
+    def at(self, placement: Placement) -> Sweep:
+        """The same, for frames that are placed already."""
         other = copy.copy(self)
         other.placement = placement
         return other

@@ -44,11 +44,10 @@ def log_likelihood(model: NoiseModel, y: Tensor, amplitude: Tensor, variance: Te
 
 
 class Posterior(NamedTuple):
-    """|E z|, var z and log p(y), for z ~ CN(z1, v1) seen through y."""
+    """|E z| and var z, for z ~ CN(z1, v1) seen through y."""
 
     modulus: Tensor
     variance: Tensor
-    log_evidence: Tensor
 
 
 class _Nodes(NamedTuple):
@@ -96,7 +95,7 @@ def _nodes(
 def log_evidence(
     model: NoiseModel, readings: Sequence[Tensor], modulus: Tensor, v1: Tensor, variance: Tensor
 ) -> Tensor:
-    """That of `posterior`, without the time for its moments."""
+    """log p(y), for z as in `posterior`."""
     return _nodes(model, readings, modulus, v1, variance).log_weights.logsumexp(-1)
 
 
@@ -107,7 +106,7 @@ def posterior(
     amplitude, concentration, bessel, logs = _nodes(model, readings, modulus, v1, variance)
     weight = logs.softmax(-1)
     mean = (weight * amplitude * torch.special.i1e(concentration) / bessel).sum(-1)
-    return Posterior(mean, (weight * amplitude**2).sum(-1) - mean**2, logs.logsumexp(-1))
+    return Posterior(mean, (weight * amplitude**2).sum(-1) - mean**2)
 
 
 def _moments(model: NoiseModel, repeats: int, v1: Tensor, y: Tensor, gap: Tensor) -> Tensor:

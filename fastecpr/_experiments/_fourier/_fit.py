@@ -288,8 +288,7 @@ class FourierFit(Fit):
 
     def predict(self, image: Tensor, frames: Tensor) -> Tensor:
         fit = self._spectrum(image), self._probes(self._coefficients), self._levels()
-        sweep = self._sweep.over(self._sweep.placed(self._corners, frames))
-        predicted = sweep.intensities(*fit)[self._inside]
+        predicted = self._sweep.over(self._corners, frames).intensities(*fit)[self._inside]
         weights, stray = (
             each[frames].to(predicted).view(-1, 1, 1) for each in (self._weights, self._stray)
         )

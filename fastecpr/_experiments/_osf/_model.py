@@ -98,7 +98,9 @@ class HalfSpectrumTransform(Transform):
             self._fused.adjoint(z, None, field := self._field)
         else:
             halves = z.view(self._spectrum_shape)
-            field = fields_of(halves, self._detector, self._shape, is_real=True).contiguous()
+            # Whole rows need no copy, and the kernel crops them anyway.
+            size = *self._shape[:-1], self._detector[-1]
+            field = fields_of(halves, self._detector, size, is_real=True).contiguous()
         self.kernels.crop(field, controls, out)
 
     def as_row(self, y: Tensor, merge_power: int) -> tuple[Tensor, int]:

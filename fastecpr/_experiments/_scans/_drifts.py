@@ -40,9 +40,6 @@ class Drifts:
         self._moves = torch.zeros_like(self.corners)
         self.flux = scan.flux
 
-    def _over(self, sweep: Sweep, frames: Tensor) -> Sweep:
-        return sweep.over(sweep.placed(self.corners, frames))
-
     def review(
         self,
         sweep: Sweep,
@@ -57,7 +54,9 @@ class Drifts:
         `exposure` is the object's power over the windows.
         """
         frames = sweep.frames
-        early, late = (self._over(sweep, half)(*fit, moves=True) for half in frames.tensor_split(2))
+        early, late = (
+            sweep.over(self.corners, half)(*fit, moves=True) for half in frames.tensor_split(2)
+        )
         pull, stiffness = (early.frames + late.frames)[frames].nan_to_num().unbind(-1)
         each = pull.square() / (stiffness + layout.TINY)
         apart = power(late.probe[0] - early.probe[0]) / exposure.clamp(min=0.3 * exposure.max())
@@ -88,7 +87,7 @@ class Drifts:
         suspects = sweep.frames[misfits > _STRUCK_FRAME * misfits.quantile(0.25)]
         places = []
         for frames in suspects[:_MOST_SUSPECTS].split(FRAMES_AT_ONCE) if len(suspects) else ():
-            predicted = self._over(sweep, frames).intensities(*fit).sqrt_().flatten(1)
+            predicted = sweep.over(self.corners, frames).intensities(*fit).sqrt_().flatten(1)
             readings = y[frames.to(y.device)].flatten(1)
             squares = torch.where(readings >= 0, readings - predicted, 0).square_()
             usual = squares.topk(_STRUCK_RANK).values[:, -1:]
@@ -142,7 +141,7 @@ class Drifts:
     def learn_background(self, sweep: Sweep, fit: Fitted, y: Tensor) -> None:
         frames = sweep.frames
         some = frames[:: -(-len(frames) // _BACKGROUND_FRAMES)]
-        predicted = self._over(sweep, some).intensities(*fit)
+        predicted = sweep.over(self.corners, some).intensities(*fit)
         readings = y[some.to(y.device)]
         weights = (readings >= 0) / (predicted + fit[2][layout.FLOOR])
         terms = torch.stack([(weights * (readings.square() - predicted)).sum(0), weights.sum(0)])

@@ -177,7 +177,7 @@ class ScanFit(Fit):
             self._take_frames()
 
     def predict(self, image: Tensor, frames: Tensor) -> Tensor:
-        sweep = self._descent.sweep.over(self._frames(frames).placement)
+        sweep = self._descent.sweep.at(self._frames(frames).placement)
         return sweep.intensities(image, *self._fitted).sqrt_()
 
     def carried(self) -> tuple[str, ...]:

@@ -52,7 +52,7 @@ def _judge(scan: ScanModel, sweep: Sweep, kernels: Kernels) -> Callable[[Tensor]
     corners = corners - corners[central].amin(0)
     far = zip(corners[central].amax(0).tolist(), scan.measurement_shape[1:], strict=True)
     shape = [int(corner) + side for corner, side in far]
-    halves = [sweep.over(sweep.placed(corners, half)) for half in (central[::2], central[1::2])]
+    halves = [sweep.over(corners, half) for half in (central[::2], central[1::2])]
     both = torch.cat([half.placement.corners for half in halves])
     coverage = Coverage(both, shape, fft_around(kernels, shape))
     blank = sweep.background.new_full(shape, LEVEL, dtype=torch.complex64)
