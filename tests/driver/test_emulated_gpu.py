@@ -368,6 +368,9 @@ def counted_case(kind):
     fast = fastecpr.PRESETS["fast"]
     if kind == "OSF":
         return OSF((16, 16)), simulate(TRUTH, OSF((16, 16)), alpha=2), brief(20), {"alpha": 2}
+    if kind == "LinearOperator":
+        own = fastecpr.LinearOperator(TRUTH.shape, CODED.forward, CODED.adjoint)
+        return own, Y, fast, {"alpha": 5}
     if kind == "volume":
         counts = peak(Condition(radius=3), 0, side=8)[1]
         preset = fast.replace(volume_stages=[fast.volume_stages[0].replace(iterations=4)])
@@ -386,6 +389,7 @@ def counted_case(kind):
 @pytest.mark.parametrize(
     ("kind", "most"),
     [
+        ("LinearOperator", (460, 5000)),
         ("OSF", (70, 1400)),
         ("volume", (400, 14000)),
         ("scan", (100, 3000)),
