@@ -3,6 +3,9 @@
 import dataclasses
 import json
 import pickle
+import shutil
+import subprocess
+import sys
 from pathlib import Path
 from unittest import mock
 
@@ -13,6 +16,7 @@ from PIL import Image
 from skimage import data, transform
 
 import fastecpr
+from benchmarks.quality import _leds
 from fastecpr import channels, denoisers, export, options
 from fastecpr._cli import main
 from fastecpr._runs._journal import Journal
@@ -22,6 +26,11 @@ _QUICK = "--preset fast --threads 1"
 _OPTICS = {"wavelength": 532e-9, "pixel_size": 4e-6}
 _HOLOGRAM = "--wavelength 532e-9 --pixel-size 4e-6 --distance 4e-4 6e-4 --flat 1"
 _SCAN = "--positions positions.npy --probe probe.npy --modes 2"
+_LEDS = "--wavelength 520e-9 --pixel-size 1.6e-6 --aperture 0.1 --upsample 3 --led-grid 5 5 "
+_LEDS += "--led-pitch 4e-3 --led-height 0.09"
+_ROCKING = {"energy": 9e3, "pixel_size": 55e-6, "distance": 0.5, "axis": "y", "step": 0.01}
+_CRYSTAL = "--rocking-curve --energy 9e3 --pixel-size 55e-6 --detector-distance 0.5 "
+_CRYSTAL += "--rocking-axis y --rocking-step 0.01 --detector-angles 10 30"
 # The arguments of `fastecpr reconstruct` for each stored output, without its name.
 OUTPUTS = {
     "image": f"simulated.npz {_QUICK}",
@@ -29,13 +38,29 @@ OUTPUTS = {
     "pattern": f"pattern.npy --shape 12 12 --alpha 2 {_QUICK}",
     "hologram": f"hologram.npy {_HOLOGRAM} {_QUICK}",
     "scan": f"scan.npy {_SCAN} --frc {_QUICK}",
+    "leds": f"leds.npy {_LEDS} {_QUICK}",
+    "crystal": f"crystal.npy {_CRYSTAL} {_QUICK}",
 }
 # The same for each stack of three, whose first two frames are in a journal.
 STACKS = {
     "stack": f"stack.npy --shape 12 12 --alpha 2 {_QUICK}",
     "holograms": f"holograms.npy {_HOLOGRAM} --sample absorbing --focus refine {_QUICK}",
     "scans": f"scans.npy {_SCAN} {_QUICK}",
+    "led_stacks": f"led_stacks.npy {_LEDS} {_QUICK}",
+    "crystals": f"crystals.npy {_CRYSTAL} {_QUICK}",
 }
+_TRAINING = "pictures -o checkpoint.pt --widths 16 16 16 --depths 1 0 0 0 0 --steps 2 --scenes 2"
+
+
+def _under_leds(seed):
+    return _leds.stack("cells", side=20, leds=5, flaws=0, seed=seed)
+
+
+def _readings(image, operator, alpha, seed=0):
+    """LED frames come from a wider sample, since `simulate` would wrap the tilted light."""
+    if isinstance(operator, fastecpr.FourierPtychography):
+        return _under_leds(seed).y
+    return fastecpr.simulate(image, operator, alpha=alpha, seed=seed)
 
 
 def _experiments(truth):
@@ -50,6 +75,10 @@ def _experiments(truth):
     scan = fastecpr.Ptychography(positions, probe)
     sample = np.exp(1j * transform.resize(truth, scan.shape) / 255)
     limits = {"focus": "refine", "delta_beta": -4.0, "flat": np.ones((24, 24))}
+    rocking = fastecpr.Rocking(**_ROCKING, detector_angles=(10, 30))
+    places = np.indices((10, 10, 10)) - 4.5
+    facets = abs(places).max(0) + 0.3 * abs(places.sum(0)) + 0.2 * places[0]
+    crystal = 100 * (4 - facets).clip(0, 1) * np.exp(0.03j * places[1] ** 2)
     return {
         "cdp": (fastecpr.CDP(fastecpr.CDP.random(truth.shape).codes, support), truth * support),
         "complex": (fastecpr.CDP.random(truth.shape, 6, domain="complex"), truth * (0.6 + 0.8j)),
@@ -58,6 +87,11 @@ def _experiments(truth):
         "material": (fastecpr.NearField((24, 24), distances=4e-4, **_OPTICS, **limits), bead),
         "scan": (scan, sample),
         "near_scan": (fastecpr.Ptychography(positions, probe, fresnel_number=0.3), sample),
+        "leds": (_under_leds(0).operator(), _under_leds(0).truth),
+        "crystal": (
+            fastecpr.OSF(crystal.shape, support="auto", domain="complex", rocking=rocking),
+            crystal,
+        ),
     }
 
 
@@ -65,7 +99,7 @@ def _solves(experiments):
     solves = {}
     for name, (operator, image) in experiments.items():
         solver = fastecpr.Solver(operator, preset="fast")
-        y = fastecpr.simulate(image, operator, alpha=1)
+        y = _readings(image, operator, alpha=1)
         solves[name] = {"solver": solver, "truth": image, "y": y, "result": solver(y, alpha=1)}
         solves[name]["forward"] = operator.forward(image).astype(np.complex64)
     return solves
@@ -102,6 +136,9 @@ def _pickles(truth, solves):
         "skimage": denoisers.from_skimage(_tv()),
         "ddpm": denoisers.from_ddpm(torch.mul, np.array([0.9, 0.5])),
         "report": export.Report(Path("denoiser.onnx"), "fp32", 0.0),
+        "rocking": fastecpr.Rocking(**_ROCKING, detector_angles=(10, 30)),
+        "crystal": solves["crystal"]["result"].crystal(),
+        "summary": fastecpr.Summary(Path("run.cxi"), 3, 2, 1, 0, 0, 0, 0),
         "warning": fastecpr.DataWarning("some gaps"),
     }
 
@@ -124,8 +161,10 @@ def _inputs(truth, experiments):
         ("pattern", "stack", (fastecpr.OSF(truth.shape), truth)),
         ("hologram", "holograms", experiments["hologram"]),
         ("scan", "scans", experiments["scan"]),
+        ("leds", "led_stacks", experiments["leds"]),
+        ("crystal", "crystals", experiments["crystal"]),
     ):
-        frames = [fastecpr.simulate(image, operator, alpha=2, seed=seed) for seed in range(3)]
+        frames = [_readings(image, operator, 2, seed) for seed in range(3)]
         np.save(f"{one}.npy", np.float32(frames[0]))
         np.save(f"{several}.npy", np.float32(frames))
 
@@ -157,6 +196,15 @@ def _onnx():
             np.savez(f"{name}.npz", image=image, denoised=network(image, torch.tensor([0.1])))
 
 
+def train(steps):
+    """Train up to this step of two, or go on from the checkpoint that is there."""
+    Path("pictures").mkdir()
+    Image.fromarray(data.camera()).save("pictures/camera.png")
+    command = f"-m fastecpr.export.train {_TRAINING} --stop-after {steps}"
+    subprocess.run([sys.executable, *command.split()], check=True)
+    shutil.rmtree("pictures")
+
+
 if __name__ == "__main__":
     truth = (255 * transform.resize(data.camera(), (12, 12))).round().astype(np.float32)
     experiments = _experiments(truth)
@@ -172,3 +220,4 @@ if __name__ == "__main__":
     main(f"reconstruct {STACKS['stack']} -o images.h5".split())
     _unfinished_stacks()
     _onnx()
+    train(1)

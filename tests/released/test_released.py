@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 import surface
 import torch
-from freeze import OUTPUTS, STACKS
+from freeze import OUTPUTS, STACKS, train
 from support import psnr
 
 import fastecpr
@@ -20,9 +20,21 @@ from fastecpr import PRESETS, Settings, Solver, Stage, options
 from fastecpr._cli import main
 from fastecpr.denoisers._choice import choose_denoiser
 
-RELEASES = [Path(__file__).parent / commit for commit in ("933d41c", "f566be9")]
+RELEASES = [Path(__file__).parent / commit for commit in ("933d41c", "f566be9", "571ce41")]
 # The first release had no holograms, scans or complex images.
 since_the_second = pytest.mark.parametrize("release", RELEASES[1:], ids=lambda path: path.name)
+# The third added LED stacks and volumes.
+ADDED = "leds", "crystal", "led_stacks", "crystals"
+
+
+def stored_cases(names):
+    """Each of these names with each release, from the second on, that has it."""
+    first = {name: 2 if name in ADDED else 1 for name in names}
+    return [
+        pytest.param(release, name, id=f"{release.name}-{name}")
+        for name in names
+        for release in RELEASES[first[name] :]
+    ]
 
 
 @pytest.fixture(params=RELEASES, ids=lambda path: path.name)
@@ -132,10 +144,12 @@ def test_operators_load_whole(stored):
         assert psnr(result.image, truth, aligned=True) > 35
 
 
-@since_the_second
 @pytest.mark.filterwarnings("ignore::fastecpr.DataWarning")
 @pytest.mark.parametrize(
-    "name", ["cdp", "complex", "osf", "hologram", "material", "scan", "near_scan"]
+    ("release", "name"),
+    stored_cases(
+        ["cdp", "complex", "osf", "hologram", "material", "scan", "near_scan", "leds", "crystal"]
+    ),
 )
 def test_every_operator_loads_and_solves_as_well_as_it_did(stored, name):
     case = stored["solves"][name]
@@ -181,9 +195,7 @@ def test_a_later_releases_pickle_is_refused(stored):
 
 @pytest.mark.usefixtures("files")
 @pytest.mark.parametrize("suffix", ["h5", "cxi"])
-@pytest.mark.parametrize(
-    ("release", "name"), [(RELEASES[0], "image"), *((RELEASES[1], name) for name in OUTPUTS)]
-)
+@pytest.mark.parametrize(("release", "name"), [(RELEASES[0], "image"), *stored_cases(OUTPUTS)])
 def test_measurements_and_outputs_open_and_keep_their_layout(stored, name, suffix):
     old, new = f"{name}.{suffix}", f"new.{suffix}"
     assert main(f"reconstruct {OUTPUTS[name]} -o {new}".split()) == 0
@@ -200,9 +212,7 @@ def test_measurements_and_outputs_open_and_keep_their_layout(stored, name, suffi
 
 
 @pytest.mark.usefixtures("files")
-@pytest.mark.parametrize(
-    ("release", "name"), [(RELEASES[0], "stack"), *((RELEASES[1], name) for name in STACKS)]
-)
+@pytest.mark.parametrize(("release", "name"), [(RELEASES[0], "stack"), *stored_cases(STACKS)])
 def test_an_unfinished_stack_resumes(name, capsys):
     command = f"reconstruct {STACKS[name]} -o {name}.h5 --resume".split()
     kept = [dict(np.load(f"{name}.h5.frames/{frame:07d}.npz")) for frame in range(2)]
@@ -222,3 +232,19 @@ def test_an_exported_denoiser_runs(release, runtime):
         bound = denoiser.bind(torch.tensor(expected["image"]), torch.tensor([0.1]), 1, None)
         bound.run()
         np.testing.assert_allclose(bound.output, expected["denoised"], atol=1e-4)
+
+
+@pytest.mark.parametrize("release", RELEASES[2:], ids=lambda path: path.name)
+@pytest.mark.usefixtures("files")
+def test_the_third_releases_crystals_and_checkpoint_load(stored):
+    case = stored["solves"]["crystal"]
+    np.testing.assert_array_equal(case["result"].crystal().image, stored["crystal"].image)
+    operator = fastecpr.OSF(
+        (10, 10, 10), support="auto", domain="complex", rocking=stored["rocking"]
+    )
+    result = fastecpr.reconstruct(case["y"], operator, preset="fast", alpha=1)
+    np.testing.assert_array_equal(result.voxel_vectors, case["result"].voxel_vectors)
+    assert fastecpr.load_result("crystal.cxi").crystal().support.any()
+    assert stored["summary"][:4] == (Path("run.cxi"), 3, 2, 1)
+    train(2)
+    assert torch.load("checkpoint.pt", weights_only=True)["step"] == 2
