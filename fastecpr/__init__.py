@@ -16,9 +16,9 @@ from fastecpr._options._stage import Stage
 
 if TYPE_CHECKING:
     from fastecpr import channels, denoisers, options
+    from fastecpr._api._assembly import Progress
     from fastecpr._api._load import load
     from fastecpr._api._metrics import Quality, align, quality
-    from fastecpr._api._progress import Progress
     from fastecpr._api._reconstruct import reconstruct
     from fastecpr._api._result import Result, load_result
     from fastecpr._api._simulate import simulate
@@ -100,7 +100,7 @@ _HOMES = {
     "Measurement": "_files._measurement",
     "read": "_files._reader",
     "load": "_api._load",
-    "Progress": "_api._progress",
+    "Progress": "_api._assembly",
     "Result": "_api._result",
     "load_result": "_api._result",
     "Solver": "_api._solver",

@@ -110,10 +110,10 @@ class ScanBuffers(NamedTuple):
     # (all frames,). The last of `probes` is then no mode: the first one gains this multiple of it.
     times: Tensor | None
     transfer: Tensor | None  # (h, w) complex, in the near field
-    slopes: Tensor | None  # (2, H, W) of the image, for the pulls on the positions
+    slopes: Tensor | None  # (2, H, W) of the image, for the gradients on the positions
 
 
-class ScanPulls(NamedTuple):
+class ScanGradients(NamedTuple):
     """What it adds to, or for `frames` writes. Slot n goes to share n % shares."""
 
     images: Tensor  # (shares, H, W) complex
@@ -124,7 +124,7 @@ class ScanPulls(NamedTuple):
 class Sweeping(Protocol):
     """For windows of one size, and for one thread at a time."""
 
-    def sweep(self, scan: ScanBuffers, pulls: ScanPulls, back: bool) -> None:
+    def sweep(self, scan: ScanBuffers, gradients: ScanGradients, back: bool) -> None:
         """`illuminate`, propagate and `correct`; and if `back`, the way back and both overlaps."""
 
     def predict(self, scan: ScanBuffers, out: Tensor) -> None:
@@ -276,7 +276,7 @@ class Kernels(Evaluating, Protocol):
         """Replace z with the channel's correction, for the rows `frames` of y (all frames, h w).
 
         With I = sum_m |z_m|^2 + background + STRAY, that is z (y^2 - I) / (2 I + FLOOR): the
-        Poisson score, scaled to a projection. Beyond REACH above sqrt(I), a reading pulls as it
+        Poisson score, scaled to a projection. Beyond REACH above sqrt(I), a reading counts as it
         does in a projection. Those rows of `sums` (all frames, blocks, SUM_COUNT) are written.
         """
 

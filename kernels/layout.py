@@ -28,8 +28,8 @@ FLIP_ROWS, FLIP_COLUMNS, TRANSPOSE = 1, 2, 4
 TURN_COUNT = 8
 
 # Entries of the `levels` with which a scan's frames are corrected.
-FLOOR = 0  # an intensity that keeps dark readings from pulling without bound
-REACH = 1  # an amplitude; a reading further than this above its prediction pulls less
+FLOOR = 0  # an intensity that bounds the gradient of dark readings
+REACH = 1  # an amplitude; a reading further than this above its prediction counts less
 STRAY = 2  # an even background
 KNEE = 3  # readings dimmer than this count less towards the noise
 LEVEL_COUNT = 4
@@ -37,16 +37,16 @@ LEVEL_COUNT = 4
 MISFIT = 0  # (y - sqrt(I))^2
 SCATTER = 1  # w (y^2 - I)^2
 SCATTER_WEIGHT = 2  # w I
-STRAY_PULL = 3  # the correction over z
-STRAY_STIFFNESS = 4  # its slope in the background
+STRAY_GRADIENT = 3  # the correction over z
+STRAY_CURVATURE = 4  # its slope in the background
 SUM_COUNT = 5
-# After those, for a whole frame: the pulls on its row, its column and its light's amplitude, each
-# followed by how stiffly that is held.
-ROW_PULL, FLUX_PULL, FRAME_COLUMNS = 5, 9, 11
+# After those, for a whole frame: the gradients of its row, its column and its light's amplitude,
+# each followed by its curvature.
+ROW_GRADIENT, FLUX_GRADIENT, FRAME_COLUMNS = 5, 9, 11
 
-# Columns of a slot: where its frames begin and end, 1 if they pull on the image and the probes, and
+# Columns of a slot: where its frames begin and end, 1 if they update the image and the probes, and
 # 1 if its probes are moved by part of a pixel.
-SLOT_FIRST, SLOT_STOP, SLOT_PULLS, SLOT_MOVED, SLOT_COLUMNS = range(5)
+SLOT_FIRST, SLOT_STOP, SLOT_USED, SLOT_MOVED, SLOT_COLUMNS = range(5)
 
 # Measurements in one partial sum.
 BLOCK = 1024

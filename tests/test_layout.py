@@ -21,7 +21,6 @@ ORDER = [
     "denoisers",
     "_data",
     "_ec",
-    "_starts",
     "_driver",
     "_files",
     "_experiments",

@@ -11,8 +11,8 @@ from torch.utils.flop_counter import FlopCounterMode
 from benchmarks.speed.cases import best_seconds, report, solve
 from fastecpr import PRESETS
 from fastecpr._ec._iteration import Iteration
+from fastecpr._ec._starts import ProjectionStart
 from fastecpr._experiments._osf._hio_start import HIOStart
-from fastecpr._starts._projections import ProjectionStart
 from fastecpr.denoisers import _models
 from fastecpr.denoisers._choice import choose_denoiser
 from fastecpr.kernels._convolutions._program import Program

@@ -1,15 +1,15 @@
-"""From the solver's outcomes to a result in the user's units and layout."""
+"""From the solver's fits to a result or a callback's progress, in the user's units and layout."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from fastecpr._api._progress import Callback, Progress
 from fastecpr._api._records import FIGURES, by_frame, stacked
 from fastecpr._api._result import Evidence, Result, result_of
 from fastecpr._base._arrays import Array, like
@@ -27,6 +27,23 @@ from fastecpr._physics._model import Estimating, Model
 
 # A blur of less, in pixels, is not worth a word.
 _NOTABLE_BLUR = 0.2
+
+
+@dataclass(frozen=True)
+class Progress:
+    """Given to the callback after each iteration. A callback that returns true stops the solve."""
+
+    iteration: int
+    total: int
+    _image: Callable[[], Array] = field(repr=False)
+
+    @property
+    def image(self) -> Array:
+        """A copy of the current image. Read it inside the callback; on a GPU that waits for it."""
+        return self._image()
+
+
+Callback = Callable[[Progress], object]
 
 
 def _restored(inputs: Inputs, images: Mapping[int, tuple[Frame, Tensor]]) -> Tensor:

@@ -16,14 +16,13 @@ from fastecpr._base._errors import warn
 from fastecpr._data._center import resolve
 from fastecpr._experiments._loaders import LOADERS
 from fastecpr._files._archive import Description, read_description
-from fastecpr._files._axes import StackAxis
 from fastecpr._files._corrections import Corrections
 from fastecpr._files._facts import KINDS
 from fastecpr._files._frames import Frames, Layout
 from fastecpr._files._measurement import Measurement, Setup
 from fastecpr._files._setting import FAR_FIELD_OPTIONS, NEAR_FIELD_OPTIONS, Setting, numbers_or_word
 from fastecpr._files._sources import Options, Sources, array, is_name, mean_array
-from fastecpr._files._stored import Values
+from fastecpr._files._stored import StackAxis, Values
 from fastecpr._options._detector import Detector
 from fastecpr._physics._model import Model
 from fastecpr._physics._optics import one_number

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import torch
 
-from fastecpr._api._progress import Callback
+from fastecpr._api._assembly import Callback
 from fastecpr._api._result import Result
 from fastecpr._api._solver import Solver
 from fastecpr._base._arrays import Array

@@ -29,8 +29,7 @@ from fastecpr._data._checks import has_center
 from fastecpr._data._cleaning import Learnt
 from fastecpr._data._inputs import colour_axis
 from fastecpr._files._stored import Values
-from fastecpr._files._volumes import crystal_in
-from fastecpr._files._writers import Origin, Output, Record, read_output
+from fastecpr._files._writers import Origin, Output, Record, crystal_in, read_output
 from fastecpr._physics._lattice import Crystal
 from fastecpr._physics._model import Estimating, Model
 
@@ -191,8 +190,7 @@ class Result(Versioned):
     def plot(self) -> Figure:
         """The report page: a frame and its fit, the image, and the diagnosis."""
         # Imported here, so that only those who ask for a plot wait for matplotlib.
-        from fastecpr._report._page import Patterns, draw_page
-        from fastecpr._report._volume_page import draw_volume_page
+        from fastecpr._report._page import Patterns, draw_page, draw_volume_page
 
         if (count := np.size(self.residual)) != 1:
             raise ValueError(f"the page shows one frame, and there are {count}; solve one alone")

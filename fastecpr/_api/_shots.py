@@ -24,8 +24,7 @@ from fastecpr._api._result import Result, from_arrays, to_arrays
 from fastecpr._base._findings import Finding
 from fastecpr._data._checks import has_center
 from fastecpr._ec._readings import Swept
-from fastecpr._files import _wraps
-from fastecpr._files._corrections import Amplitudes
+from fastecpr._files._corrections import Amplitudes, bright_zone, period
 from fastecpr._files._facts import Facts
 from fastecpr._files._frames import Shot
 from fastecpr._files._measurement import Setup
@@ -114,7 +113,7 @@ class Shots:
         may_wrap &= corrections.is_intensity(shot[0].facts) and corrections.saturation is None
         # An estimate of the noise takes in the misfit, so it is held against that of counts.
         is_noisy = result.residual > _COUNTS_RESIDUAL
-        return _wraps.bright_zone(shot[0].values, given.valid) if may_wrap and is_noisy else None
+        return bright_zone(shot[0].values, given.valid) if may_wrap and is_noisy else None
 
     def solve(self, shot: Shot, **more: Any) -> Result:
         """Without wrapped counts, if the rest fits and calls for more than the type holds."""
@@ -136,7 +135,7 @@ class Shots:
             outer = without(zone)
         except ValueError:  # Too little of the pattern is left.
             return first
-        span = _wraps.period(raw.values)
+        span = period(raw.values)
         stored = (raw.values.astype(np.int64) % span).astype(np.float32)
         most = self.setup.corrections.as_amplitudes(stored + span / 2, raw.facts)
         wrapped = zone & (predicted(self.setup.operator, outer.image, vars(outer)) > most)

@@ -12,10 +12,9 @@ from typing import Any, cast
 import numpy as np
 import torch
 
-from fastecpr._api._assembly import assemble, blank_estimates, report
+from fastecpr._api._assembly import Callback, assemble, blank_estimates, report
 from fastecpr._api._lazy import solve_lazily
-from fastecpr._api._progress import Callback
-from fastecpr._api._provenance import origin_of
+from fastecpr._api._records import origin_of
 from fastecpr._api._result import Result, from_arrays
 from fastecpr._api._shots import Shots
 from fastecpr._api._stream import Following, WarmStarts, read_ahead

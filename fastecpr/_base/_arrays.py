@@ -1,4 +1,4 @@
-"""Users' arrays in, and the same kind of array out."""
+"""Users' arrays in and out, and arithmetic on readings, which are negative where missing."""
 
 from __future__ import annotations
 
@@ -10,6 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 from torch.utils.dlpack import from_dlpack
+
+from fastecpr.kernels.layout import BOUND
 
 # A NumPy array, a torch tensor, or anything else that NumPy or DLPack can read.
 Array = Any
@@ -127,3 +129,23 @@ def blank_like(values: Tensor) -> Tensor:
     if values.device.type != "cpu":
         return values.new_empty(values.shape, dtype=torch.float32)
     return torch.from_numpy(np.empty(values.shape, np.float32))
+
+
+def as_bounds(levels: Tensor) -> Tensor:
+    """Entries of y that say only that |z| exceeds these levels. Like gaps, they are negative."""
+    return -BOUND - levels
+
+
+def is_bound(y: Tensor) -> Tensor:
+    return y < -BOUND
+
+
+def levels(y: Tensor) -> Tensor:
+    """The readings and the bounds, and 0 in the gaps."""
+    return torch.maximum(y, -BOUND - y).clamp_(min=0)
+
+
+def rescaled(y: Tensor, factor: Tensor | float) -> Tensor:
+    """Readings and bounds times a positive factor; gaps stay gaps."""
+    scaled = levels(y) * factor
+    return torch.where(y >= 0, scaled, torch.where(is_bound(y), as_bounds(scaled), -1))

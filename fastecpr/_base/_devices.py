@@ -1,4 +1,4 @@
-"""What stands in the way of a device or a compiler."""
+"""What stands in the way of a device or a compiler, and of a user's function on a GPU."""
 
 from __future__ import annotations
 
@@ -6,17 +6,24 @@ import functools
 import importlib
 import importlib.util
 import os
+import re
 import shutil
 import sys
 import sysconfig
+import warnings
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import torch
+from torch import Tensor
 
 from fastecpr._base._recording import CAPTURE_LOCK
 
 _LEAST_CAPABILITY = 8, 0
 KERNEL_COMPILERS = {"llvm": "llvmlite", "triton": "triton", "torch": "torch"}
+# How PyTorch and NumPy say that a tensor is on the wrong device.
+_WRONG_DEVICE = re.compile(r"\bdevice\b|\bcuda\b", re.IGNORECASE)
 
 
 def _last_line(error: Exception) -> str:
@@ -85,3 +92,40 @@ def kernel_obstacle(name: str, device: torch.device) -> str | None:
     if name == "triton" and os.environ.get("TRITON_INTERPRET") != "1":
         return 'they need device="cuda" (or TRITON_INTERPRET=1, to test them slowly on a CPU)'
     return None
+
+
+def _moved(value: Any, device: torch.device | str) -> Any:
+    if isinstance(value, tuple):
+        return tuple(_moved(each, device) for each in value)
+    return value.to(device) if isinstance(value, Tensor) else value
+
+
+class Portable:
+    """Gets tensors where they are until that fails, and from then on copies on the CPU."""
+
+    def __init__(self, function: Callable[..., Any], name: str) -> None:
+        self._function = function
+        self._name = name
+        self._needs_cpu = False
+
+    def __call__(self, *tensors: Tensor) -> Any:
+        """What it returns is brought to the device of the first tensor."""
+        device = tensors[0].device
+        if device.type == "cpu":
+            return self._function(*tensors)
+        if not self._needs_cpu:
+            try:
+                return _moved(self._function(*tensors), device)
+            except (RuntimeError, TypeError) as error:
+                if isinstance(error, torch.OutOfMemoryError) or not _WRONG_DEVICE.search(
+                    str(error)
+                ):
+                    raise
+            self._needs_cpu = True
+            warnings.warn(
+                f"your {self._name} does not take tensors on {device}, so every call is copied to "
+                'the CPU and back; move it to the GPU, or pass device="cpu"',
+                RuntimeWarning,
+                stacklevel=2,
+            )
+        return _moved(self._function(*_moved(tensors, "cpu")), device)

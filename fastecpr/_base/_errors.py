@@ -1,6 +1,10 @@
-"""The package's own error and warnings. Bad arguments raise ValueError or TypeError."""
+"""The package's own errors and warnings. Bad arguments raise ValueError or TypeError."""
 
+from __future__ import annotations
+
+import importlib
 import warnings
+from typing import Any
 
 
 class BackendError(RuntimeError):
@@ -18,3 +22,14 @@ class DataWarning(UserWarning):
 def warn(message: str) -> None:
     """Raise a `DataWarning`, which the command line prints."""
     warnings.warn(message, DataWarning, stacklevel=3)
+
+
+def need(module: str, extra: str, purpose: str) -> Any:
+    """Import `module`, or say which extra brings it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise BackendError(
+            f"{module.split('.')[0]} is needed for {purpose}; install fastecpr's `{extra}` extra: "
+            f'pip install ".[{extra}]" in its folder'
+        ) from error

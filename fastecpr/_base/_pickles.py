@@ -9,17 +9,19 @@ import types
 from typing import Any
 
 PICKLE_VERSION = 3
-# The modules in which pickles of versions 1 and 2 seek their classes, and where those are now.
+# The modules in which pickles of earlier versions seek their classes, and where those are now.
 _MOVED = {
     **dict.fromkeys(("_errors", "_metrics", "_operators", "_result", "_settings", "_solver"), ""),
     **{f"_physics._{name}": "" for name in ("cdp", "linear", "near_field", "osf", "ptychography")},
     "_physics._focus": "._experiments._holograms._focus",
     "_physics._material": "._experiments._holograms._material",
+    **{f"denoisers._{name}": ".denoisers._adapters" for name in ("ddpm", "skimage")},
+    "denoisers._linear_solver": ".denoisers",
 }
 
 
 def _moved_class(home: str, name: str) -> Any:
-    if name.startswith("_"):
+    if name.startswith("__"):
         raise AttributeError(name)
     return getattr(importlib.import_module(f"fastecpr{home}"), name)
 

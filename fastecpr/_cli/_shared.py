@@ -10,7 +10,7 @@ from typing import Any
 
 from tqdm import tqdm
 
-from fastecpr._api._progress import Callback, Progress
+from fastecpr._api._assembly import Callback, Progress
 
 
 def solver_arguments(args: Namespace) -> dict[str, Any]:

@@ -9,7 +9,7 @@ from numbers import Real
 
 from torch import Tensor
 
-from fastecpr._base._bounds import levels
+from fastecpr._base._arrays import levels
 from fastecpr._physics._spectrum import Place, last_axes
 
 Center = str | Sequence[float] | None

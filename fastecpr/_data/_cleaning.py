@@ -10,8 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from fastecpr._base._arrays import blank_like
-from fastecpr._base._bounds import as_bounds, levels, rescaled
+from fastecpr._base._arrays import as_bounds, blank_like, levels, rescaled
 from fastecpr._base._findings import Finding
 from fastecpr._base._memory import require_memory
 from fastecpr._data._center import split, to_corner

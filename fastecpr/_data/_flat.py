@@ -5,8 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from fastecpr._base._arrays import Array, to_real
-from fastecpr._base._bounds import rescaled
+from fastecpr._base._arrays import Array, rescaled, to_real
 
 # It says nothing where it is below this share of its median.
 _DIMMEST = 0.1

@@ -9,14 +9,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from fastecpr._base._arrays import modulus, power
-from fastecpr._base._bounds import as_bounds, is_bound, levels
+from fastecpr._base._arrays import as_bounds, is_bound, levels, modulus, power
 from fastecpr._data._cleaning import Cleaned, Learnt
 from fastecpr._data._reduction import Reduction, Resizing
 from fastecpr._noise._estimation import Noise
-from fastecpr._physics._coherence import smeared
 from fastecpr._physics._model import Model
-from fastecpr._physics._spectrum import Place
+from fastecpr._physics._spectrum import Place, smeared
 
 
 class StrayLight(NamedTuple):

@@ -9,8 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from fastecpr._base._arrays import power
-from fastecpr._base._bounds import as_bounds, is_bound, levels
+from fastecpr._base._arrays import as_bounds, is_bound, levels, power
 from fastecpr._physics._fft import spectra_of
 from fastecpr._physics._model import Model
 from fastecpr._physics._spectrum import (

@@ -17,8 +17,7 @@ from fastecpr._data._cleaning import Cleaned, clean
 from fastecpr._data._frame import Frame
 from fastecpr._data._outliers import find_outliers
 from fastecpr._noise._estimation import Noise
-from fastecpr._physics._coherence import smear_slopes
-from fastecpr._physics._spectrum import Place, crossed, frequencies, last_axes
+from fastecpr._physics._spectrum import Place, crossed, frequencies, last_axes, smear_slopes
 
 # The background is a constant, or a sum of tents at these radii (in cycles a pixel) and slopes.
 _KNOTS = (0.0, 0.1, 0.2, 0.35, 0.71)

@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from fastecpr._base._workers import side_by_side
+from fastecpr._base._threads import side_by_side
 from fastecpr._data._frame import Frame
 from fastecpr._data._inputs import Inputs
 from fastecpr._driver._engine import Engine

@@ -9,25 +9,19 @@ from typing import cast
 import torch
 from torch import Tensor
 
+from fastecpr._base._devices import Portable
 from fastecpr._base._memory import require_memory
-from fastecpr._base._portable import Portable
 from fastecpr._base._recording import Step
 from fastecpr._data._frame import Frame
 from fastecpr._driver._graphs import recorder_for
 from fastecpr._driver._problem import Problem
-from fastecpr._ec._amplitude_readings import AmplitudeReadings
-from fastecpr._ec._channel_readings import ChannelReadings
-from fastecpr._ec._iteration import Iteration
-from fastecpr._ec._readings import Readings, Swept
-from fastecpr._ec._schedule import schedule
+from fastecpr._ec._iteration import Iteration, schedule
+from fastecpr._ec._readings import AmplitudeReadings, ChannelReadings, Readings, Swept
+from fastecpr._ec._starts import AdjointStart, ProjectionStart, Start
 from fastecpr._ec._withheld import Withheld
 from fastecpr._noise._likelihoods import moment_table
 from fastecpr._options._stage import Stage
-from fastecpr._starts._adjoint import AdjointStart
-from fastecpr._starts._projections import ProjectionStart
-from fastecpr._starts._start import Start
-from fastecpr.denoisers._contract import BoundDenoiser, Denoiser, bind_function
-from fastecpr.denoisers._slices import bind_any
+from fastecpr.denoisers._contract import BoundDenoiser, Denoiser, bind_any, bind_function
 from fastecpr.kernels._interface import State
 from fastecpr.kernels.layout import TRANSPOSE, TURN, TURN_COUNT
 

@@ -12,16 +12,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from fastecpr._base._carried import put_together, taken_apart
 from fastecpr._base._recording import (
     CAPTURE_LOCK,
     Made,
     Recorder,
     Step,
     free_retired,
+    put_together,
     retire_with,
+    taken_apart,
 )
-from fastecpr._base._workers import THREAD_NAME
+from fastecpr._base._threads import THREAD_NAME
 
 # Enough for Triton to compile, and for cuFFT and cuDNN to make their plans and workspaces.
 _WARM_UP_RUNS = 3

@@ -15,7 +15,7 @@ from fastecpr._base._recording import Made
 from fastecpr._data._frame import Frame, under_blur
 from fastecpr._driver._engine import Engine
 from fastecpr._driver._tally import Tally
-from fastecpr._ec._schedule import first_sigma_gain
+from fastecpr._ec._iteration import first_sigma_gain
 from fastecpr._ec._variances import VarianceEstimator
 from fastecpr._options._stage import Restart, Stage
 from fastecpr.kernels import layout

@@ -11,7 +11,7 @@ from typing import cast
 import torch
 from torch import Tensor
 
-from fastecpr._base._workers import side_by_side
+from fastecpr._base._threads import side_by_side
 from fastecpr._data._frame import Frame
 from fastecpr._driver._engine import Engine
 from fastecpr._driver._outcome import Outcome, judge

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from fastecpr._base._workers import stop_if_cancelled
+from fastecpr._base._threads import stop_if_cancelled
 from fastecpr._options._stage import Stage
 
 # Told the iterations done, those planned, and the current images; true stops the solve.

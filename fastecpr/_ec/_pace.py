@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from torch import Tensor
 
-from fastecpr._base._carried import Carried
+from fastecpr._base._recording import Carried
 from fastecpr.kernels._formulas import Pair, Term, Total, formula, where
 from fastecpr.kernels._interface import Kernels
 

@@ -1,4 +1,4 @@
-"""What the course of a solve asks of the frames' readings, whatever their kind."""
+"""The frames' readings and their noise, loaded into the state and kept up to date in a solve."""
 
 from __future__ import annotations
 
@@ -9,19 +9,28 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from fastecpr._base._arrays import mean_where_measured
+from fastecpr._base._arrays import mean_where_measured, modulus
+from fastecpr._base._devices import Portable
+from fastecpr._base._recording import Recorder
+from fastecpr._data._checks import checks_of
 from fastecpr._data._frame import Frame
 from fastecpr._ec._withheld import Withheld
-from fastecpr._noise._estimation import Noise, prefer_counts
+from fastecpr._noise import _estimation
+from fastecpr._noise._estimation import Noise, from_speckle, prefer_counts
+from fastecpr._noise._likelihoods import MERGE_POWERS, moment_table
 from fastecpr._noise._score import Sample
 from fastecpr._options._settings import Settings
 from fastecpr._physics._model import Model, Transform
+from fastecpr.channels import Channel
+from fastecpr.kernels import _reference, layout
 from fastecpr.kernels._interface import State
 from fastecpr.kernels.layout import TINY
 
 # The residual that counts as the noise floor: a multiple of the noise SD, plus a share of y's RMS.
 _FLOOR_MARGIN = 1.15
 _FLOOR_SHARE = 2e-3
+# Below this share of the RMS of y, the noise leaves the start's fit nearly linear.
+_LIGHT_NOISE = 0.2
 
 
 def noise_floor(noise_sd: Tensor, power: Tensor) -> Tensor:
@@ -158,3 +167,245 @@ class Swept:
     ) -> Readings:
         """One frame's, as a channel on the image itself."""
         raise NotImplementedError
+
+
+def _shown_by_repeats(frame: Frame) -> Noise | None:
+    # Off centre, two readings differ by more than their noise.
+    repeated = None if any(frame.source.offset) else checks_of(frame.operator).repeated(frame.y)
+    fitted = None if repeated is None else _estimation.from_repeats(frame.y, repeated)
+    return fitted and _estimation.prefer_counts(frame.source.y, fitted)
+
+
+class AmplitudeReadings(Readings):
+    """Noise that is neither given nor shown by repeats is fitted as the image improves."""
+
+    def __init__(
+        self,
+        frames: Sequence[Frame],
+        transform: Transform,
+        state: State,
+        exact_posterior: bool,
+        recorder: Recorder,
+        table_names: list[object],
+        withheld: Withheld | None,
+    ) -> None:
+        """`table_names` say which table the state holds for each frame, and are kept so."""
+        super().__init__(transform, state, withheld)
+        self._recorder = recorder
+        self._table_names = table_names
+        self._frames = frames
+        self._exact_posterior = exact_posterior
+        self._repeats: list[int] = []
+        # The frames whose noise is still to be fitted.
+        self._unsettled: set[int] = set()
+        # Those of them for which the start's fit will do.
+        self._light: set[int] = set()
+        for index, frame in enumerate(frames):
+            noise = frame.noise or _shown_by_repeats(frame)
+            if noise is None:
+                noise = Noise("gaussian", 0.0)
+                self._unsettled.add(index)
+            row, repeats = transform.as_row(frame.y, MERGE_POWERS[noise.model])
+            recorder.upload(state.y[index], row)
+            self.noises.append(noise)
+            self._repeats.append(1 if index in self._unsettled else repeats)
+            if index in self._unsettled:
+                state.scalars[index, layout.FLOOR_NOISE].fill_(math.inf)
+            else:
+                self._set(index, noise)
+
+        self.power = recorder.call("power", lambda: mean_power(state.y))
+        if (stray := frames[0].stray) is not None:
+            # A frame with stray light is solved alone.
+            self._with_stray = transform.as_row(
+                stray.readings.to(state.y), MERGE_POWERS["poisson"]
+            )[0]
+            self._stray = transform.as_row(stray.intensity.to(state.y), 1)[0].clamp(min=0)
+            self.share_out = self._share_out
+
+    def _share_out(self, z: Tensor) -> None:
+        self._transform.kernels.share_out(z, self._state, self._with_stray, self._stray)
+
+    def _set(self, index: int, noise: Noise) -> None:
+        self.noises[index] = noise
+        repeats = self._repeats[index]
+        scalars = self._state.scalars[index]
+        scalars[layout.NOISE :: layout.FLOOR_NOISE - layout.NOISE].fill_(noise.variance / repeats)
+        if not self._exact_posterior:
+            scalars[layout.NOISE] *= self._weak_signal_share(index)
+        elif self._table_names[index] != (name := (noise.model, repeats)):
+            self._recorder.upload(self._state.tables[index], moment_table(*name))
+            self._table_names[index] = name
+
+    @property
+    def kinds(self) -> Hashable:
+        return tuple(noise.model for noise in self.noises), frozenset(self._unsettled)
+
+    def _weak_signal_share(self, index: int) -> float:
+        """Laplace's channel has one variance for all, and shot noise has less where |z| < alpha."""
+        noise = self.noises[index]
+        y = self._state.y[index]
+        if noise.model != "shot" or noise.variance == 0:
+            return 1.0
+        return float(mean_where_measured(_estimation.shot_variance_share(y, noise.variance), y))
+
+    def residual(self, image: Tensor) -> Tensor:
+        return self.fit(image)[0]
+
+    def fit(self, image: Tensor) -> tuple[Tensor, Tensor]:
+        if not self.share_out:
+            residual, excess = self._transform.misfit(image, self._state.y)
+            return residual, excess
+        intensity = modulus(self._transform.forward(image)).square_().add_(self._stray)
+        errors = torch.where(self._with_stray >= 0, self._with_stray - intensity.sqrt_(), 0)
+        return mean_where_measured(errors.square(), self._state.y).sqrt(), errors.amax(1)
+
+    def is_fitted(self, index: int) -> bool:
+        return index in self._unsettled
+
+    def fit_to_start(self, start: Tensor, residuals: Tensor, is_least_squares: bool) -> None:
+        """A first estimate of the noise; the last too, for light noise in a least-squares fit."""
+        if not self._unsettled:
+            return
+        state = self._state
+
+        def evidence(start: Tensor, residuals: Tensor, power: Tensor) -> list[Tensor]:
+            unknowns = state.support.flatten(1).sum(1) * state.image.shape[1]
+            spare = (1 - unknowns / (state.y >= 0).sum(1)).clamp(min=0.1)
+            fit = modulus(self._transform.forward(start))
+            return [state.y, fit, spare, residuals, power.sqrt()]
+
+        parts = self._recorder.download(
+            self._recorder.call("start's fit", evidence, start, residuals, self.power)
+        )
+        for index in sorted(self._unsettled):
+            y, fit, spare, residual, rms = (part[index] for part in parts)
+            noise = Noise("gaussian", float(residual**2 / spare))
+            if is_least_squares and residual < _LIGHT_NOISE * rms * spare.sqrt():
+                noise = _estimation.from_fit(y, fit, float(spare), noise.variance)
+                self._light.add(index)
+            self._adopt(index, noise)
+
+    @property
+    def need_pilots(self) -> bool:
+        return bool(self._unsettled - self._light)
+
+    def fit_to_prediction(self) -> None:
+        """Estimate such noise anew, from the prediction z1 of each reading."""
+        if not self.need_pilots:
+            return
+        state = self._state
+        parts = self._recorder.call(
+            "prediction", lambda: [state.y, modulus(state.z1), state.scalars]
+        )
+        y, predicted, scalars = self._recorder.download(parts)
+        for index in sorted(self._unsettled - self._light):
+            fitted = _estimation.from_prediction(
+                y[index], predicted[index], scalars[index, layout.V1]
+            )
+            shown = from_speckle(self._frames[index].y, fitted)
+            self._adopt(index, shown or fitted)
+            if shown:
+                self._unsettled.discard(index)
+
+    def _adopt(self, index: int, fitted: Noise) -> None:
+        if math.isfinite(fitted.variance):
+            noise = _estimation.prefer_counts(self._frames[index].source.y, fitted)
+            self._set(index, noise)
+            if noise.model == "poisson":
+                self._unsettled.remove(index)
+
+    def at_noise_floor(self, image: Tensor, residuals: Tensor) -> Tensor:
+        noise_sd = self._state.scalars[:, layout.FLOOR_NOISE].sqrt()
+        # Far below a photon a reading, even a black image has a residual within the noise.
+        is_lit = image.flatten(1).any(1)
+        return is_lit & (residuals <= noise_floor(noise_sd, self.power))
+
+
+def _doubled(tensor: Tensor) -> Tensor:
+    return tensor.to(torch.promote_types(tensor.dtype, torch.float64))
+
+
+class ChannelReadings(Readings):
+    """The channel knows its noise, whose size is found by drawing from it."""
+
+    def __init__(
+        self,
+        frames: Sequence[Frame],
+        channel: Channel,
+        transform: Transform,
+        state: State,
+        with_phase: Tensor | None,
+        withheld: Withheld | None,
+    ) -> None:
+        """`with_phase` is a buffer like z1, for the readings of a channel that keeps the phase."""
+        super().__init__(transform, state, withheld)
+        state.scalars[:, layout.FLOOR_NOISE] = math.inf
+        self._channel = channel
+        self._posterior = Portable(channel.posterior, "channel")
+        self.channel_step = self._measure
+        self._scales = [frame.source.scale for frame in frames]
+        self._state.y.copy_(torch.stack([frame.y.flatten() for frame in frames]))
+        self._y = self._state.y.clamp(min=0)
+        if with_phase is not None:
+            signed = [
+                frame.source.signed.flatten() for frame in frames if frame.source.signed is not None
+            ]
+            self._y = self._as_seen(with_phase.copy_(torch.stack(signed)))
+        self.power = mean_power(state.y)
+        self._find_noise(self._y.to(self._state.z1.dtype))
+
+    def _as_seen(self, z: Tensor) -> Tensor:
+        return z.real if self._transform.real else z
+
+    def _distance(self, y: Tensor, z: Tensor) -> Tensor:
+        errors = y - (z.abs() if self._channel.phaseless else self._as_seen(z))
+        return mean_where_measured(errors.abs().square(), self._state.y).sqrt()
+
+    def _find_noise(self, z: Tensor) -> Tensor:
+        """The residual that fresh readings of z would have."""
+        drawn = [
+            self._channel.sample(_doubled(row).cpu() * scale, torch.Generator().manual_seed(0))
+            / scale
+            for row, scale in zip(self._as_seen(z), self._scales, strict=True)
+        ]
+        spread = self._distance(torch.stack(drawn).to(self._y), z)
+        self._noises = [Noise("channel", variance) for variance in spread.square().tolist()]
+        self._state.scalars[:, layout.NOISE] = spread.square()
+        return spread
+
+    def residual(self, image: Tensor) -> Tensor:
+        """The RMS difference from A image, or from its modulus, for each frame."""
+        return self._distance(self._y, self._transform.forward(image))
+
+    def start_residual(self, start: Tensor) -> Tensor:
+        """No less than the noise, since a start may copy the readings, noise and all."""
+        z = self._transform.forward(start)
+        return torch.maximum(self._distance(self._y, z), self._find_noise(z))
+
+    def at_noise_floor(self, image: Tensor, residuals: Tensor) -> Tensor:
+        """Whether each frame's residual is no more than the channel explains."""
+        spread = self._find_noise(self._transform.forward(image))
+        return residuals <= noise_floor(spread, self.power)
+
+    def _measure(self, z: Tensor, state: State, index: int) -> None:
+        """As the kernels' `measure`, for one frame."""
+        state.z1.copy_(_reference.extrinsic_z1(z, state))
+        variance = _reference.damped_v1(state)[0].double()
+        scale = self._scales[index]
+        if self._transform.real:
+            # The buffers are complex, and hold a real z as one of their two parts.
+            state.z1.imag.zero_()
+            variance = variance / 2
+        mean = _doubled(self._as_seen(state.z1[0])) * scale
+        y = _doubled(self._y[index]) * scale
+        moved, remaining = self._posterior(y, mean, variance * scale**2)
+        measured = state.y[0] >= 0
+        state.correction[0] = torch.where(measured, moved - mean, 0) / scale
+        state.partials.zero_()
+        state.partials[0, 0, 0] = torch.where(
+            measured, 1 - remaining / (variance * scale**2), 0
+        ).sum()
+        state.partials[0, 0, 1] = len(measured)
+        # A real z has only half of v1.
+        state.partials[0, 0, 2] = state.correction.abs().square().sum() * (1 + self._transform.real)

@@ -15,11 +15,11 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from fastecpr._base._carried import Carried
+from fastecpr._base._recording import Carried
 from fastecpr._ec._sweep_steps import SweepSteps
 from fastecpr._physics._spectrum import shift_ramps
 from fastecpr.kernels import layout
-from fastecpr.kernels._interface import Kernels, ScanBuffers, ScanPulls, Sweeping
+from fastecpr.kernels._interface import Kernels, ScanBuffers, ScanGradients, Sweeping
 
 
 class Windowed(Protocol):
@@ -50,7 +50,7 @@ class Placement(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Pulls:
+class Gradients:
     """The channel's corrections, taken back to each unknown."""
 
     image: Tensor
@@ -70,7 +70,7 @@ class Pulls:
     def frames(self) -> Tensor:
         """(all frames, 3, 2): for the row, the column and the amplitude of each frame's light, the
         pull on it and how stiffly it is held."""
-        return self.by_frame[:, layout.ROW_PULL :].view(-1, 3, 2)
+        return self.by_frame[:, layout.ROW_GRADIENT :].view(-1, 3, 2)
 
     @property
     def misfits(self) -> Tensor:
@@ -204,20 +204,22 @@ class Sweep(Carried):
             float(self._run(self._buffers(image, probes, levels), False).sums[layout.MISFIT])
         )
 
-    def __call__(self, image: Tensor, probes: Tensor, levels: Tensor, moves: bool = False) -> Pulls:
-        """The pulls on the positions are found only if it `moves` them."""
+    def __call__(
+        self, image: Tensor, probes: Tensor, levels: Tensor, moves: bool = False
+    ) -> Gradients:
+        """The gradients on the positions are found only if it `moves` them."""
         slopes = torch.stack(torch.gradient(image)) if moves else None
         return self._run(self._buffers(image, probes, levels, slopes), True)
 
-    def _run(self, scan: ScanBuffers, back: bool) -> Pulls:
-        pulls = ScanPulls(
+    def _run(self, scan: ScanBuffers, back: bool) -> Gradients:
+        gradients = ScanGradients(
             scan.image.new_zeros(self._shares, *scan.image.shape if back else (0,)),
             scan.probes.new_zeros(self._shares, *scan.probes.shape),
             self._y.new_zeros(len(self._y), layout.FRAME_COLUMNS),
         )
-        self._kernels.sweep(scan, pulls, back)
-        on_image, on_probes = (functools.reduce(Tensor.add_, each) for each in pulls[:2])
+        self._kernels.sweep(scan, gradients, back)
+        on_image, on_probes = (functools.reduce(Tensor.add_, each) for each in gradients[:2])
         modes = len(on_probes) - (self.change is not None)
         probe, change = on_probes.mul_(self._scale).tensor_split([modes])
-        sums = pulls.frames.index_select(0, self.placement.rows)[:, : layout.SUM_COUNT].sum(0)
-        return Pulls(on_image, probe, change, sums, pulls.frames)
+        sums = gradients.frames.index_select(0, self.placement.rows)[:, : layout.SUM_COUNT].sum(0)
+        return Gradients(on_image, probe, change, sums, gradients.frames)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from fastecpr._base._carried import Carried
+from fastecpr._base._recording import Carried
 from fastecpr.kernels import layout
 from fastecpr.kernels._formulas import (
     Pair,
@@ -19,7 +19,7 @@ from fastecpr.kernels._formulas import (
     product,
     squared_modulus,
 )
-from fastecpr.kernels._interface import Kernels, ScanBuffers, ScanPulls
+from fastecpr.kernels._interface import Kernels, ScanBuffers, ScanGradients
 
 # The complex numbers in a chunk: what a CPU core keeps in cache, and what fills a GPU.
 _CHUNK = {"cpu": 1 << 18, "cuda": 1 << 24}
@@ -99,41 +99,48 @@ class SweepSteps(Carried):
         waves = map(self._forward, self._chunks(scan))
         torch.cat([squared_modulus(self._kernels, z).sum(1) for z in waves], out=out)
 
-    def sweep(self, scan: ScanBuffers, pulls: ScanPulls, back: bool) -> None:
-        kernels, own, area = self._kernels, pulls.frames, scan.y.shape[1]
+    def sweep(self, scan: ScanBuffers, gradients: ScanGradients, back: bool) -> None:
+        kernels, own, area = self._kernels, gradients.frames, scan.y.shape[1]
         sums = own.new_zeros(len(own), -(-area // layout.BLOCK), layout.SUM_COUNT)
         on_moved = scan.probes.new_zeros(len(scan.slots) * back, *scan.probes.shape)
         for chunk in self._chunks(scan):
             z = self._forward(chunk)
             kernels.correct(z, scan.y, chunk.frames, scan.background, scan.levels, sums)
             if back:
-                self._pull(scan, chunk, self._backward(chunk, z), pulls, on_moved[chunk.slot])
+                self._add_gradients(
+                    scan, chunk, self._backward(chunk, z), gradients, on_moved[chunk.slot]
+                )
         own[:, : layout.SUM_COUNT] = sums.sum(1)
-        own[:, layout.ROW_PULL + 1 :: 2] *= area if scan.transfer is None else area**2
+        own[:, layout.ROW_GRADIENT + 1 :: 2] *= area if scan.transfer is None else area**2
         if back:
             spectra = conjugate_product(kernels, torch.fft.fft2(on_moved), scan.ramps[:, None])
-            pulls.probes[0] += torch.fft.ifft2(spectra.sum(0))
+            gradients.probes[0] += torch.fft.ifft2(spectra.sum(0))
 
-    def _pull(
-        self, scan: ScanBuffers, chunk: _Chunk, fields: Tensor, pulls: ScanPulls, on_moved: Tensor
+    def _add_gradients(
+        self,
+        scan: ScanBuffers,
+        chunk: _Chunk,
+        fields: Tensor,
+        gradients: ScanGradients,
+        on_moved: Tensor,
     ) -> None:
         kernels, corners, probes = self._kernels, chunk.corners, chunk.probes
 
-        def note_pull(column: int) -> None:
+        def note_gradient(column: int) -> None:
             both = torch.stack(_along(kernels, chunk.lit, fields), -1).sum(1)
-            pulls.frames[chunk.frames, column : column + 2] = both
+            gradients.frames[chunk.frames, column : column + 2] = both
 
-        note_pull(layout.FLUX_PULL)
+        note_gradient(layout.FLUX_GRADIENT)
         if (factors := chunk.factors) is not None:
             (conjugate_product if factors.is_complex() else product)(
                 kernels, fields, factors, out=[fields]
             )
         for axis, slope in enumerate(() if scan.slopes is None else scan.slopes):
             kernels.illuminate(slope, corners, probes, chunk.lit)
-            note_pull(layout.ROW_PULL + 2 * axis)
-        if not scan.slots[chunk.slot, layout.SLOT_PULLS]:
+            note_gradient(layout.ROW_GRADIENT + 2 * axis)
+        if not scan.slots[chunk.slot, layout.SLOT_USED]:
             return
-        kernels.overlap_image(fields, corners, probes, pulls.images[0])
+        kernels.overlap_image(fields, corners, probes, gradients.images[0])
         kernels.overlap_probe(fields, corners, scan.image, on_moved[: len(probes)])
         if scan.times is not None:
             timed = product(kernels, fields[:, :1], scan.times[chunk.frames].view(-1, 1, 1, 1))

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from fastecpr._base._arrays import to_real
-from fastecpr._base._portable import Portable
+from fastecpr._base._devices import Portable
 from fastecpr._ec._iteration import Iteration
 from fastecpr._options._stage import Stage
 from fastecpr.denoisers._bank import grey_levels

@@ -15,9 +15,18 @@ import numpy as np
 
 from fastecpr._base._constants import ELECTRONVOLT, HC
 from fastecpr._files._facts import Facts, Values
-from fastecpr._files._fields import first_dataset, numbers, nx_class, one_number, text
 from fastecpr._files._geometry import Geometry
-from fastecpr._files._links import Whole, member, require_links, walk
+from fastecpr._files._links import (
+    Whole,
+    first_dataset,
+    member,
+    numbers,
+    nx_class,
+    one_number,
+    require_links,
+    text,
+    walk,
+)
 from fastecpr._files._stored import FileError, Place, Stored, check_size
 
 # CXI's bits for invalid, saturated, hot, dead, shadowed, missing, and so on. Others only describe.

@@ -12,11 +12,10 @@ from pathlib import Path
 import numpy as np
 
 from fastecpr._base._memory import require_memory
-from fastecpr._files._axes import StackAxis
 from fastecpr._files._facts import Facts
-from fastecpr._files._pictures import lit_channel
+from fastecpr._files._formats import lit_channel
 from fastecpr._files._reader import Reader
-from fastecpr._files._stored import Place, Values, check_size
+from fastecpr._files._stored import Place, StackAxis, Values, check_size
 
 _MOST_FRAMES = 10**7
 # What it takes to correct and to check a frame, before any solve.

@@ -18,9 +18,17 @@ import numpy as np
 
 from fastecpr._files._conventions import Conventions, mean_frame
 from fastecpr._files._facts import Facts
-from fastecpr._files._fields import first_dataset, nx_class, text
-from fastecpr._files._links import Whole, member, open_file, require_links, walk
-from fastecpr._files._packages import PTYLAB_DATA, ptylab_facts, ptypy_chunks, ptypy_facts
+from fastecpr._files._geometry import PTYLAB_DATA, ptylab_facts, ptypy_chunks, ptypy_facts
+from fastecpr._files._links import (
+    Whole,
+    first_dataset,
+    member,
+    nx_class,
+    open_file,
+    require_links,
+    text,
+    walk,
+)
 from fastecpr._files._stored import FileError, Index, Place, Stored, Values, choose
 
 CXI_DATA = "/entry_1/data_1/data"

@@ -16,10 +16,9 @@ from pathlib import Path
 from typing import Any
 
 from fastecpr._base._errors import BackendError
-from fastecpr._files._axes import as_usual
 from fastecpr._files._facts import Facts
 from fastecpr._files._formats import CONTAINERS, OPENERS
-from fastecpr._files._stored import FileError, Place, Stored, Values, check_size
+from fastecpr._files._stored import FileError, Place, Stored, Values, as_usual, check_size
 
 _UNPACKERS: dict[str, Callable[..., Any]] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
 

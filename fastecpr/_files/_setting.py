@@ -11,12 +11,12 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 
 from fastecpr._files._archive import Description
-from fastecpr._files._columns import Places, read_places
 from fastecpr._files._corrections import Corrections
 from fastecpr._files._formats import TEXTS
 from fastecpr._files._frames import Frames
 from fastecpr._files._sources import Options, array, is_name
 from fastecpr._files._stored import Values
+from fastecpr._files._text import Places, read_places
 from fastecpr._physics._domain import Domain, checked_domain
 from fastecpr._physics._model import Model
 from fastecpr._physics._optics import checked_wavelength

@@ -15,7 +15,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from fastecpr._base._carried import Carried
+from fastecpr._base._recording import Carried
 from fastecpr.kernels._formulas import conjugate_product, product
 from fastecpr.kernels._interface import Kernels
 

@@ -4,20 +4,24 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
-from fastecpr._base._bounds import rescaled
+from fastecpr._base._arrays import rescaled
 from fastecpr._physics._fft import fields_of, spectra_of
 
 # A place on the detector: a row and a column, after the frame if the pattern is a volume.
 Place = tuple[float, ...]
 # Transfer functions and ring correlations have this many shells, up to half a cycle a pixel.
 SHELLS = 32
+# So many readings are blurred at a time, which bounds the memory of a volume's.
+_AT_ONCE = 1 << 18
+# In SDs. Beyond that, a Gaussian is under 4e-6 of its peak.
+_REACH = 5
 
 
 def last_axes(count: int) -> tuple[int, ...]:
@@ -234,3 +238,32 @@ def shift_ramps(shifts: Tensor, shape: Sequence[int]) -> tuple[Tensor, Tensor]:
         for by, side in zip(shifts.T, shape, strict=True)
     )
     return down[:, None, :, None], across[:, None, None]
+
+
+def _smeared_lines(lines: Tensor, sd: float) -> Tensor:
+    """In a single-precision FFT, the peak's rounding would swamp the faint fringes."""
+    if sd < 1:
+        # So narrow a Gaussian is not the same once it is sampled.
+        return blur(lines.to(torch.float64, memory_format=torch.contiguous_format), sd, (1,))
+    side, reach = lines.shape[-1], math.ceil(_REACH * sd)
+    steps = torch.arange(-reach, reach + 1, device=lines.device)
+    places = (torch.arange(side, device=lines.device)[:, None] + steps) % side
+    weights = (-0.5 * (steps.to(lines.dtype) / sd).square()).softmax(0)
+    return combined_along(lines, -1, places, weights.repeat(side, 1))
+
+
+def smeared(intensity: Tensor, sds: Sequence[float]) -> Tensor:
+    """`sds` are in pixels, one for each axis."""
+    result = intensity.clone()
+    for axis, sd in zip(last_axes(len(sds)), sds, strict=True):
+        lines = result.movedim(axis, -1)
+        count = max(_AT_ONCE * lines.shape[-2] // lines.numel(), 1)
+        for some in lines.split(count, -2) if sd else ():
+            some.copy_(_smeared_lines(some, sd))
+    return result.clamp_(min=0)
+
+
+def smear_slopes(intensity: Tensor, axes: int) -> Iterator[Tensor]:
+    """Its slope in the variance of a further blur along each axis: half its curvature."""
+    for axis in last_axes(axes):
+        yield (intensity.roll(1, axis) + intensity.roll(-1, axis)).div_(2).sub_(intensity)

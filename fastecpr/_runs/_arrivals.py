@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import itertools
 import math
 import os
+import signal
+import sys
 import time
 from collections import deque
 from collections.abc import Callable, Iterator
@@ -27,8 +30,11 @@ from fastecpr._files._sources import (
     natural_order,
 )
 from fastecpr._files._stored import NotWrittenError
-from fastecpr._runs._closing import is_closed, is_in_swmr_mode
 
+# On other file systems, a writer may be on another machine.
+_LOCAL = ("ext", "xfs", "btrfs", "tmpfs", "overlay", "zfs", "f2fs")
+_HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+_SWMR_WRITE = 0b100
 # In seconds: how long a file must rest if the system does not say that it is closed, and how long
 # until a folder is listed, or a file tried, that seems not to have changed.
 _SETTLE, _RETRY = 1.0, 0.25
@@ -38,6 +44,42 @@ _TICK = 0.02
 _RECENT = 4
 # A blank frame of a growing file counts once one of so many after it has arrived.
 _LOOK_AHEAD = 32
+
+
+@functools.lru_cache(64)
+def _is_local(folder: Path) -> bool:
+    import psutil
+
+    mounts = (m for m in psutil.disk_partitions(all=True) if folder.is_relative_to(m.mountpoint))
+    deepest = max(reversed(list(mounts)), key=lambda mount: len(mount.mountpoint), default=None)
+    return deepest is not None and deepest.fstype.startswith(_LOCAL)
+
+
+def is_closed(path: Path) -> bool | None:
+    """None where the system does not say. Linux grants a lease only while no writer is there."""
+    if sys.platform != "linux" or not _is_local(path.resolve().parent):
+        return None
+    import fcntl
+
+    descriptor = os.open(path, os.O_RDONLY | os.O_NONBLOCK)
+    try:
+        # A writer that comes just now sends a signal, and by default that one would kill us.
+        fcntl.fcntl(descriptor, fcntl.F_SETSIG, signal.SIGURG)
+        fcntl.fcntl(descriptor, fcntl.F_SETLEASE, fcntl.F_RDLCK)
+    except BlockingIOError:
+        return False
+    except OSError:  # It is another user's file.
+        return None
+    finally:
+        os.close(descriptor)
+    return True
+
+
+def is_in_swmr_mode(path: Path) -> bool:
+    """Whether it is an HDF5 file that may be read while it grows, by its superblock's flags."""
+    with path.open("rb") as file:
+        head = file.read(12).ljust(12, b"\0")
+    return head[:8] == _HDF5_SIGNATURE and head[8] >= 3 and bool(head[11] & _SWMR_WRITE)
 
 
 class Arrival(NamedTuple):

@@ -19,10 +19,10 @@ from fastecpr._api._stream import WarmStarts
 from fastecpr._base._errors import warn
 from fastecpr._ec._readings import Swept
 from fastecpr._files._archive import Description
-from fastecpr._files._axes import StackAxis
 from fastecpr._files._frames import Frames, Layout, RawFrame, as_shot, require_shape
 from fastecpr._files._measurement import Measurement
 from fastecpr._files._sources import Options, Sources, natural_order
+from fastecpr._files._stored import StackAxis
 from fastecpr._files._writers import Output
 from fastecpr._runs._arrivals import Arrival, Arrivals
 from fastecpr._runs._run import SOLVER_DEFAULTS, Request, StackRun, Summary

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from fastecpr._api._provenance import preset_name
+from fastecpr._api._records import preset_name
 from fastecpr._files._measurement import Measurement
 from fastecpr._files._sources import array, is_name, names_several
 from fastecpr._files._stored import Values

@@ -16,8 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fastecpr._api._assembly import blank_estimates
-from fastecpr._api._provenance import origin_of
-from fastecpr._api._records import completed, padded
+from fastecpr._api._records import completed, origin_of, padded
 from fastecpr._api._result import Result, from_arrays
 from fastecpr._api._shots import Shots
 from fastecpr._api._solver import Solver

@@ -16,10 +16,8 @@ from typing import Any
 import torch
 
 from fastecpr._api._result import Result
-from fastecpr._base._errors import warn
-from fastecpr._base._extras import need
-from fastecpr._base._threads import default_threads
-from fastecpr._base._workers import Workers
+from fastecpr._base._errors import need, warn
+from fastecpr._base._threads import Workers, default_threads
 from fastecpr._files._frames import Frames, Shot
 from fastecpr._files._measurement import Measurement
 from fastecpr._files._writers import Output, Record

@@ -1,8 +1,7 @@
 """Ways to make a denoiser `(image, sigma) -> image` for `Solver(denoiser=...)`."""
 
+from fastecpr.denoisers._adapters import from_ddpm, from_skimage
 from fastecpr.denoisers._bank import Bank
-from fastecpr.denoisers._ddpm import from_ddpm
-from fastecpr.denoisers._linear_solver import LinearSolver
-from fastecpr.denoisers._skimage import from_skimage
+from fastecpr.denoisers._contract import LinearSolver
 
 __all__ = ["Bank", "LinearSolver", "from_ddpm", "from_skimage"]

@@ -11,18 +11,22 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from fastecpr._base._devices import kernel_obstacle
+from fastecpr._base._devices import Portable, kernel_obstacle
 from fastecpr._base._errors import BackendError
-from fastecpr._base._portable import Portable
 from fastecpr._options._settings import RENAMED, RUNTIMES
 from fastecpr._options._stage import Stage
 from fastecpr.denoisers import _models, _onnx_runtime
+from fastecpr.denoisers._adapters import from_skimage, is_from_skimage
 from fastecpr.denoisers._bank import Bank, grey_levels
-from fastecpr.denoisers._contract import BoundDenoiser, Denoiser, Function, bind_function
+from fastecpr.denoisers._contract import (
+    BoundDenoiser,
+    Denoiser,
+    Function,
+    LinearSolver,
+    bind_function,
+)
 from fastecpr.denoisers._dncnn import DnCNN, read_dncnn
-from fastecpr.denoisers._linear_solver import LinearSolver
 from fastecpr.denoisers._network import Network
-from fastecpr.denoisers._skimage import from_skimage, is_from_skimage
 
 DenoiserLike = Function | Bank | LinearSolver | str | os.PathLike[str] | None
 

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import collections
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Protocol
 
+import torch
 from torch import Tensor
 
 from fastecpr._base._arrays import to_tensor
@@ -65,3 +67,46 @@ def bind_function(
         output.copy_(to_tensor(returned, "the denoiser's output"))
 
     return run
+
+
+def bind_any(
+    denoiser: Denoiser, noisy: Tensor, sigma: Tensor, threads: int, stream: int | None
+) -> BoundDenoiser:
+    """As its `bind`, for planes or volumes. Each call slices a volume along the next axis."""
+    if noisy.ndim == 4:
+        return denoiser.bind(noisy, sigma, threads, stream)
+    output = torch.zeros_like(noisy)
+    ways, bound = [], {}
+    for axis in range(2, noisy.ndim):
+        given, made = (volumes.movedim(axis, 1) for volumes in (noisy, output))
+        if given.shape not in bound:
+            slices, levels = noisy.new_zeros(given.shape), sigma.new_ones(given.shape[:2])
+            inner = denoiser.bind(slices.flatten(0, 1), levels.flatten(), threads, stream)
+            bound[given.shape] = slices, levels, inner
+        ways.append((given, made, *bound[given.shape]))
+    turns = collections.deque(ways)
+
+    def run() -> None:
+        given, made, slices, levels, inner = turns[0]
+        turns.rotate(-1)
+        slices.copy_(given)
+        levels.copy_(sigma[:, None])
+        inner.run()
+        made.copy_(inner.output.view_as(slices))
+
+    def rewind() -> None:
+        turns.clear()
+        turns.extend(ways)
+
+    return BoundDenoiser(run, output, capturable=False, rewind=rewind)
+
+
+@dataclass(frozen=True)
+class LinearSolver:
+    """`function(z, sigma)` estimates x from z = A x + white noise, under its own image prior.
+
+    z is (frames, channels, *measurement_shape). sigma (frames,) is the noise's SD, in the real and
+    in the imaginary part if z is complex. It returns images (frames, channels, H, W).
+    """
+
+    function: Callable[[Tensor, Tensor], Any]

@@ -11,7 +11,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._interface import ScanBuffers, ScanPulls
+from .._interface import ScanBuffers, ScanGradients
 from ._butterflies import entry, set_entry
 from ._images import add_up, feed_back, least_allowed, lit, put_planes
 from ._jit import (
@@ -248,8 +248,8 @@ class FusedPlanes:
         given = *self._common(count, out), fields, transfers, out, *sizes
         _filtered(*given, is_conjugate=conjugate)
 
-    def _swept(self, scan: ScanBuffers, pulls: ScanPulls, goal: Goal) -> None:
-        shares, count, size = len(pulls.images), len(scan.probes), self._scratches.shape[1]
+    def _swept(self, scan: ScanBuffers, gradients: ScanGradients, goal: Goal) -> None:
+        shares, count, size = len(gradients.images), len(scan.probes), self._scratches.shape[1]
         if len(self._scratches) < shares * count:
             self._scratches = self._scratches.new_zeros(shares * count, size)
         if len(self._spare) < (needed := shares * SPARE_PLANES * count * self._area):
@@ -260,15 +260,15 @@ class FusedPlanes:
         scan = scan._replace(flux=flux, times=self._no_y if scan.times is None else scan.times)
         buffers = (self._no_z if each is None else each for each in scan)
         sizes = shares, len(scan.slots), count, *scan.image.shape
-        given = *self._tables, self._scratches, size, self._spare, *sizes, *buffers, *pulls
+        given = *self._tables, self._scratches, size, self._spare, *sizes, *buffers, *gradients
         swept(shares, *given, parts=parts)
 
-    def sweep(self, scan: ScanBuffers, pulls: ScanPulls, back: bool) -> None:
-        self._swept(scan, pulls, "pulls" if back else "misfit")
+    def sweep(self, scan: ScanBuffers, gradients: ScanGradients, back: bool) -> None:
+        self._swept(scan, gradients, "gradients" if back else "misfit")
 
     def predict(self, scan: ScanBuffers, out: Tensor) -> None:
         none = self._no_z.new_zeros(Crew.current().threads, 0)
-        self._swept(scan, ScanPulls(none, none, out), "predict")
+        self._swept(scan, ScanGradients(none, none, out), "predict")
 
     def hio(
         self,

@@ -32,9 +32,9 @@ from ._jit import (
 from ._planes import Plane
 
 # For each of its probes, a share works in so many planes beside the FFT's: the moved probe, its
-# pull, and the near field's wave and gain.
+# gradient, and the near field's wave and gain.
 SPARE_PLANES = 4
-Goal = Literal["predict", "misfit", "pulls"]
+Goal = Literal["predict", "misfit", "gradients"]
 
 
 class Parts(NamedTuple):
@@ -68,8 +68,8 @@ def _gain(
         layout.MISFIT: error * error,
         layout.SCATTER: share * excess * excess,
         layout.SCATTER_WEIGHT: share * intensity,
-        layout.STRAY_PULL: gain,
-        layout.STRAY_STIFFNESS: faint,
+        layout.STRAY_GRADIENT: gain,
+        layout.STRAY_CURVATURE: faint,
     }
     for column, term in terms.items():
         totals[column].value += lanes.only(term)
@@ -87,7 +87,7 @@ def _move(
     *,
     back: bool,
 ) -> None:
-    """A probe by part of a pixel; or, if `back`, its pull the other way, which is added."""
+    """A probe by part of a pixel; or, if `back`, its gradient the other way, which is added."""
     plane = Plane((down, across), scratch, (down[0], across[0]))
     scale = 1 / plane.readings.to("float")
     for lanes, place in plane.rows_forward():
@@ -136,8 +136,8 @@ class _Frame:
                 set_entry(place, 0, lit * self._tilt(plane, lanes) if self.parts.tilts else lit)
 
     def to_far_field(self) -> None:
-        """And back, if there are pulls."""
-        back = self.modes if self.parts.goal == "pulls" else 0
+        """And back, if there are gradients."""
+        back = self.modes if self.parts.goal == "gradients" else 0
         for strip in self.first.strips():
             for mode in loop(self.modes):
                 self._plane(mode).transform_strip(strip, -1)
@@ -165,13 +165,13 @@ class _Frame:
             for mode in loop(self.modes):
                 power.value += waves[lanes + mode * area].power()
             gains[lanes] = self.detect(lanes, power.value)
-        for mode in loop(self.modes) if self.parts.goal == "pulls" else ():
+        for mode in loop(self.modes) if self.parts.goal == "gradients" else ():
             plane = self._plane(mode)
             for lanes, place in plane.rows_forward():
                 set_entry(place, 0, waves[lanes + mode * area] * gains[lanes])
             plane.filter(lambda lanes: ramp[lanes] * transfer[lanes].conjugate())
 
-    def pull(
+    def add_gradients(
         self,
         weight: Value,
         on_window: Complexes,
@@ -179,7 +179,7 @@ class _Frame:
         slopes: Sequence[Complexes],
         totals: Sequence[Variable],
     ) -> None:
-        """`weight` is 0 for a frame that pulls only on its own position."""
+        """`weight` is 0 for a frame that corrects only its own position."""
         area = self.first.readings
         power = (area * area if self.parts.is_near else area).to("float")
         for mode in loop(self.modes):
@@ -188,15 +188,15 @@ class _Frame:
                 field, probe = entry(place, 0), self.probes[lanes + mode * area]
                 if self.parts.tilts:
                     field *= self._tilt(plane, lanes).conjugate()
-                pull = field * probe.conjugate()
-                on_window[window] += pull * weight
+                gradient = field * probe.conjugate()
+                on_window[window] += gradient * weight
                 on_probe = field * self.window[window].conjugate() * weight
                 on_probes[lanes + mode * area] += on_probe
                 if self.parts.changes:
                     on_probes[lanes + self.modes * area] += on_probe * self._time_for(mode)
                 for axis, slope in enumerate(each[window] for each in slopes):
-                    column = layout.ROW_PULL + 2 * axis
-                    totals[column].value += (pull * slope.conjugate()).real
+                    column = layout.ROW_GRADIENT + 2 * axis
+                    totals[column].value += (gradient * slope.conjugate()).real
                     totals[column + 1].value += slope.power() * probe.power() * power
 
 
@@ -211,8 +211,8 @@ def _detector(
         light = power * flux
         stray = background[lanes] + (levels[layout.STRAY] + layout.TINY)
         gain = _gain(light + stray, readings[lanes], lanes, levels, totals)
-        totals[layout.FLUX_PULL].value += lanes.only(light * gain)
-        totals[layout.FLUX_PULL + 1].value += lanes.only(light)
+        totals[layout.FLUX_GRADIENT].value += lanes.only(light * gain)
+        totals[layout.FLUX_GRADIENT + 1].value += lanes.only(light)
         return gain * flux
 
     return detect
@@ -262,7 +262,11 @@ def swept(
     """There are `count` probes. `out` is for the frames' sums, or else for their prediction."""
     known = [levels[index] for index in range(layout.LEVEL_COUNT)]
     height, width = down[0], across[0]
-    area, modes, has_pulls = height * width, count - int(parts.changes), parts.goal == "pulls"
+    area, modes, has_gradients = (
+        height * width,
+        count - int(parts.changes),
+        parts.goal == "gradients",
+    )
     for part in loop(*share.bounds(shares)):
         own_scratch = scratch + part * modes * scratch_step
         first = Plane((down, across), own_scratch, (height, width))
@@ -279,7 +283,7 @@ def swept(
             with when(is_moved):
                 for at in loop(count * area, step=area):
                     _move(down, across, own_scratch, ramp, probes + at, moved + at, back=False)
-                for lanes in vectors(count * area if has_pulls else 0):
+                for lanes in vectors(count * area if has_gradients else 0):
                     on_moved[lanes] = Complex(splat(0.0), splat(0.0))
             for index in loop(slot[layout.SLOT_STOP], slot[layout.SLOT_FIRST]):
                 row, corner = frames[index], corners[2 * index] * stride + corners[2 * index + 1]
@@ -304,16 +308,16 @@ def swept(
                 frame.to_near_field(
                     transfer, ramp, waves
                 ) if parts.is_near else frame.to_far_field()
-                if has_pulls:
-                    weight = slot[layout.SLOT_PULLS].to("float")
+                if has_gradients:
+                    weight = slot[layout.SLOT_USED].to("float")
                     axes = [
                         slopes + (corner + axis * rows * stride) for axis in range(2 * parts.moves)
                     ]
-                    frame.pull(
+                    frame.add_gradients(
                         weight, on_image + corner, on_moved.where(is_moved, on_probes), axes, totals
                     )
                 for column, total in enumerate(totals if parts.goal != "predict" else ()):
                     out[row * layout.FRAME_COLUMNS + column] = total.value.sum()
-            with when(is_moved & (slot[layout.SLOT_PULLS] > 0)):
-                for at in loop(count * area, step=area) if has_pulls else ():
+            with when(is_moved & (slot[layout.SLOT_USED] > 0)):
+                for at in loop(count * area, step=area) if has_gradients else ():
                     _move(down, across, own_scratch, ramp, on_moved + at, on_probes + at, back=True)

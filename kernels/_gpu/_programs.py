@@ -42,7 +42,7 @@ FLOOR, SCAN_REACH, STRAY, SCAN_KNEE = map(
 MISFIT, SCATTER, SCATTER_WEIGHT = map(
     tl.constexpr, (layout.MISFIT, layout.SCATTER, layout.SCATTER_WEIGHT)
 )
-STRAY_PULL, STRAY_STIFFNESS = map(tl.constexpr, (layout.STRAY_PULL, layout.STRAY_STIFFNESS))
+STRAY_GRADIENT, STRAY_CURVATURE = map(tl.constexpr, (layout.STRAY_GRADIENT, layout.STRAY_CURVATURE))
 SUM_COUNT = tl.constexpr(layout.SUM_COUNT)
 SHARES, LEVELS, GAPS = map(tl.constexpr, (_table.SHARES, _table.LEVELS, _table.GAPS))
 KNEE = tl.constexpr(_table.KNEE)
@@ -577,8 +577,8 @@ def correct(
     tl.store(out + MISFIT, tl.sum(error * error))
     tl.store(out + SCATTER, tl.sum(share * excess * excess))
     tl.store(out + SCATTER_WEIGHT, tl.sum(share * intensity))
-    tl.store(out + STRAY_PULL, tl.sum(gain))
-    tl.store(out + STRAY_STIFFNESS, tl.sum(counted / spread))
+    tl.store(out + STRAY_GRADIENT, tl.sum(gain))
+    tl.store(out + STRAY_CURVATURE, tl.sum(counted / spread))
 
 
 @triton.jit(do_not_specialize=["count"])

@@ -18,7 +18,7 @@ from fastecpr._experiments._osf._hio_start import HIOStart
 from fastecpr._experiments._osf._settling import _room_for
 from fastecpr._experiments._osf._shrinkwrap import ShrinkWrapStart
 from fastecpr._experiments._osf._trust import weigh_evidence
-from fastecpr._physics._coherence import smeared
+from fastecpr._physics._spectrum import smeared
 
 pytestmark = pytest.mark.filterwarnings("ignore::fastecpr.DataWarning")
 DETECTOR = 112, 128

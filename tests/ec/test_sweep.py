@@ -38,9 +38,11 @@ def test_the_fused_sweep_is_the_plain_one(rng, shape, threads, parts):
         if "change" in parts:
             sweep.change, sweep.times = change, scan.times
         with _steps.on_threads(threads)():
-            pulls = sweep(*fit, moves=True)
-            sums = torch.tensor(sweep.misfit(*fit)), *pulls.sums, *pulls.by_frame.T
-            both.append([pulls.image, pulls.probe, pulls.change, sweep.intensities(*fit), *sums])
+            gradients = sweep(*fit, moves=True)
+            sums = torch.tensor(sweep.misfit(*fit)), *gradients.sums, *gradients.by_frame.T
+            both.append(
+                [gradients.image, gradients.probe, gradients.change, sweep.intensities(*fit), *sums]
+            )
     for fused, plain in zip(*both, strict=True):
         np.testing.assert_allclose(fused, plain, atol=2e-4 * np.abs(plain.numpy()).max(initial=0))
 

@@ -18,9 +18,9 @@ from scipy.io import savemat
 
 from fastecpr import BackendError, read
 from fastecpr._cli._parser import IGNORABLE
-from fastecpr._files._axes import StackAxis
 from fastecpr._files._facts import KINDS
 from fastecpr._files._reader import Reader
+from fastecpr._files._stored import StackAxis
 
 STACK = np.random.default_rng(0).integers(1, 200, (5, 10, 12)).astype(np.int32)
 DETECTOR = "entry/instrument/pilatus"

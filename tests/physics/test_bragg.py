@@ -21,7 +21,7 @@ from fastecpr import CDP, OSF, NearField, Rocking, Solver, simulate
 from fastecpr._experiments._osf._shrinkwrap import _Candidates
 from fastecpr._physics._lattice import crystal_of
 from fastecpr.denoisers._choice import shipped_denoiser
-from fastecpr.denoisers._slices import bind_any
+from fastecpr.denoisers._contract import bind_any
 from fastecpr.export._crystals import crystal, on_grid
 
 pytestmark = pytest.mark.filterwarnings("ignore::fastecpr.DataWarning")

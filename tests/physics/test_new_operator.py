@@ -7,9 +7,8 @@ from support import photograph, psnr
 
 import fastecpr
 from fastecpr import Operator, Solver, simulate
-from fastecpr._physics._model import Estimating, Model
+from fastecpr._physics._model import Estimating, IlluminatedTransform, Model
 from fastecpr._physics._propagators import FarField
-from fastecpr._physics._transforms import IlluminatedTransform
 from fastecpr.kernels._cpu import _fourier, _steps
 
 

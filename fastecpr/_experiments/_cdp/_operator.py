@@ -20,7 +20,7 @@ from fastecpr._options._settings import Settings
 from fastecpr._options._stage import Stage
 from fastecpr._physics._domain import Domain, checked_domain, domain_repr, not_real
 from fastecpr._physics._fft import fields_of, spectra_of
-from fastecpr._physics._model import Model, Transform, Use
+from fastecpr._physics._model import IlluminatedTransform, Model, Transform, Use
 from fastecpr._physics._operator import checked_size, checked_support
 from fastecpr._physics._propagators import FarField
 from fastecpr._physics._spectrum import (
@@ -28,7 +28,6 @@ from fastecpr._physics._spectrum import (
     convolve,
     opposite,
 )
-from fastecpr._physics._transforms import IlluminatedTransform
 from fastecpr.kernels._interface import Kernels
 
 # A pixel that gets less than this share of the mean light is unlit.

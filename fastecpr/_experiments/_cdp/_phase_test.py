@@ -32,15 +32,15 @@ def fits_far_better_if_complex(operator: Model, y: Tensor, image: Tensor, residu
 
 
 def _misfit_is_like_noise(operator: Model, y: Tensor, image: Tensor) -> bool:
-    """Whether it is small, and pulls the imaginary part about as much as chance does."""
+    """Whether it is small, and gradients the imaginary part about as much as chance does."""
     z = operator.apply((image / operator.gain).to(torch.complex64))
     amplitude = modulus(z)
     errors = torch.where(y >= 0, y - amplitude, 0)
-    pull = operator.apply_adjoint(z * (errors / (amplitude + 1e-12))).imag / operator.gain
+    gradient = operator.apply_adjoint(z * (errors / (amplitude + 1e-12))).imag / operator.gain
     misfit = float(errors.square().sum())
     chance = misfit * image.numel() / (2 * y.numel())
     is_small = misfit < _SMALL_MISFIT**2 * float(amplitude.square().sum())
-    return is_small and 0.5 * chance < float(pull.square().sum()) < 1.3 * chance
+    return is_small and 0.5 * chance < float(gradient.square().sum()) < 1.3 * chance
 
 
 def _projected_misfit(operator: Model, y: Tensor, x: Tensor, real: bool) -> float:

@@ -10,10 +10,9 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from fastecpr._base._arrays import mean_where_measured, power
-from fastecpr._base._bounds import as_bounds, is_bound, levels
+from fastecpr._base._arrays import as_bounds, is_bound, levels, mean_where_measured, power
 from fastecpr._ec._pace import Pace
-from fastecpr._ec._sweep import Pulls, Sweep
+from fastecpr._ec._sweep import Gradients, Sweep
 from fastecpr._ec._swept_readings import Fit
 from fastecpr._experiments._fourier._falloff import dark_light
 from fastecpr._experiments._fourier._model import RIM_DOUBT, Tilts
@@ -30,7 +29,7 @@ _BRIGHT_WEIGHTS = 0.6, 0.3
 _GROWTH, _DARK_REST = 8, 8
 # The sweeps over the bright frames alone, and the slant up to which those predict the dark ones.
 _BRIGHT_SWEEPS, _INNER_DARK = 6, 2.0
-# The pupil's stiffness and the stray light are renewed after so many sweeps.
+# The pupil's curvature and the stray light are renewed after so many sweeps.
 _RENEWAL = 3
 # Bounds on the log of an LED's light, and on a step of that; and the share of the dark frames'
 # mean log that a sweep keeps.
@@ -41,7 +40,7 @@ _HALF_LIT = 0.03, 0.7
 _DARKEST = 0.05
 # The sweeps' floor, as a multiple of the noise's variance.
 _FLOOR = 0.8
-# What the pupil's terms are held back by, as multiples of the defocus's stiffness. Its modulus
+# What the pupil's terms are held back by, as multiples of the defocus's curvature. Its modulus
 # trades with the image's spectrum, and would wander if the frames are few.
 _RIDGE, _MODULUS_RIDGE = 1e-3, 30.0
 
@@ -132,8 +131,8 @@ class FourierFit(Fit):
             coverage[kind, top:, left:][rows, columns] += light * passed
         dark, bright = torch.from_numpy(coverage)
         # Against the direct light a change shows in full, and in a dark frame only half of it does.
-        stiffness = dark / 2 + bright
-        self._inverse = (1 / stiffness.clamp_(min=float(lit.median()))).to(self._y.device)
+        curvature = dark / 2 + bright
+        self._inverse = (1 / curvature.clamp_(min=float(lit.median()))).to(self._y.device)
         self._light = float((dark + bright).square().sum() / (dark + bright).sum())
 
     def _spectrum(self, image: Tensor) -> Tensor:
@@ -219,30 +218,30 @@ class FourierFit(Fit):
         spectrum = self._spectrum(image)
         coefficients = self._coefficients + self.momentum * self._speed
         probes = self._probes(coefficients)
-        pulls = self._sweep(spectrum, probes, self._levels())
-        step = self._image(pulls.image * self._inverse)
+        gradients = self._sweep(spectrum, probes, self._levels())
+        step = self._image(gradients.image * self._inverse)
         correction = step * self._pace.share(image, step)
         frames = self._sweep.frames
-        misfits = (pulls.misfits / (self._counts.clamp(min=1) * self._weights))[frames].nan_to_num(
-            self.power
-        )
+        misfits = (gradients.misfits / (self._counts.clamp(min=1) * self._weights))[
+            frames
+        ].nan_to_num(self.power)
         self.noise, self.frame_noise = float(misfits.mean()), float(misfits.median())
-        self._learn_pupil(pulls, spectrum, probes[0], coefficients)
-        self._learn_lights(pulls)
+        self._learn_pupil(gradients, spectrum, probes[0], coefficients)
+        self._learn_lights(gradients)
         self.done += 1
         self._light_up()
         return correction
 
     def _learn_pupil(
-        self, pulls: Pulls, spectrum: Tensor, probe: Tensor, coefficients: Tensor
+        self, gradients: Gradients, spectrum: Tensor, probe: Tensor, coefficients: Tensor
     ) -> None:
         """By a step of Gauss and Newton on its coefficients."""
         pupils, probe = self._pupils, probe.cpu()
         if self._stiffness is None or self.done % _RENEWAL == 0:
             self._stiffness = self._pupil_stiffness(power(spectrum).cpu(), power(probe))
-        pull = (pulls.probe[0].cpu() * probe.conj())[pupils.places]
+        gradient = (gradients.probe[0].cpu() * probe.conj())[pupils.places]
         gradient = (
-            torch.complex(pupils.terms @ pull.real, pupils.terms @ pull.imag) * pupils.units
+            torch.complex(pupils.terms @ gradient.real, pupils.terms @ gradient.imag) * pupils.units
         ).real
         step = torch.linalg.solve_ex(self._stiffness, gradient.double())[0].nan_to_num(0, 0, 0)
         moved = coefficients + step
@@ -261,13 +260,13 @@ class FourierFit(Fit):
         totals = weights.sum(1, keepdim=True) + 1e-30
         means = weights @ terms.T / totals * pupils.units.imag
         whole = (terms * weights.sum(0)) @ terms.T - means.T @ (means * totals)
-        stiffness = whole * (pupils.units[:, None] == pupils.units)
+        curvature = whole * (pupils.units[:, None] == pupils.units)
         ridges = torch.where(pupils.units.imag != 0, _RIDGE, _MODULUS_RIDGE)
-        return stiffness + torch.diag(ridges * stiffness.diagonal()[0] + 1e-30)
+        return curvature + torch.diag(ridges * curvature.diagonal()[0] + 1e-30)
 
-    def _learn_lights(self, pulls: Pulls) -> None:
-        pull, stiffness = pulls.frames[:, 2].nan_to_num().unbind(-1)
-        step = (pull / (stiffness + layout.TINY)).clamp(-_MOST_FLUX_STEP, _MOST_FLUX_STEP)
+    def _learn_lights(self, gradients: Gradients) -> None:
+        gradient, curvature = gradients.frames[:, 2].nan_to_num().unbind(-1)
+        step = (gradient / (curvature + layout.TINY)).clamp(-_MOST_FLUX_STEP, _MOST_FLUX_STEP)
         logs = (self._flux / self._usual).log()
         is_dark = torch.ones_like(logs, dtype=torch.bool).index_fill_(0, self._bright, False)
         logs[self._bright] += step[self._bright]
@@ -281,8 +280,10 @@ class FourierFit(Fit):
             )
         self._flux = self._usual * logs.clamp(-_MOST_LOG_FLUX, _MOST_LOG_FLUX).exp()
         if (self.done + 1) % _RENEWAL == 0:
-            sums = pulls.by_frame
-            change = sums[:, layout.STRAY_PULL] / (sums[:, layout.STRAY_STIFFNESS] + layout.TINY)
+            sums = gradients.by_frame
+            change = sums[:, layout.STRAY_GRADIENT] / (
+                sums[:, layout.STRAY_CURVATURE] + layout.TINY
+            )
             stray = (self._stray + change.nan_to_num()).clamp(min=0).minimum(self._most_stray)
             self._level(stray, _BRIGHT_WEIGHTS[self.done > _RENEWAL])
 

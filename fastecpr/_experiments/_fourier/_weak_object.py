@@ -15,7 +15,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from fastecpr._base._bounds import levels
+from fastecpr._base._arrays import levels
 from fastecpr._experiments._fourier._model import Tilts
 
 Numbers = NDArray[np.float64]

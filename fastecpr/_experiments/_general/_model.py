@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from fastecpr._base._arrays import to_real
-from fastecpr._base._portable import Portable
+from fastecpr._base._devices import Portable
 from fastecpr._data._checks import Checked
 from fastecpr._driver._outcome import Outcome
 from fastecpr._driver._refinement import refine_detector
@@ -18,9 +18,8 @@ from fastecpr._experiments._general._operator import LinearOperator
 from fastecpr._options._settings import Settings
 from fastecpr._options._stage import Stage
 from fastecpr._physics._domain import checked_domain
-from fastecpr._physics._model import Model, Transform, Use
+from fastecpr._physics._model import Model, PlainTransform, Transform, Use
 from fastecpr._physics._operator import ROUNDING, Operator, checked_size
-from fastecpr._physics._transforms import PlainTransform
 from fastecpr.kernels._interface import Kernels
 
 

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from fastecpr._base._bounds import as_bounds, is_bound, levels
+from fastecpr._base._arrays import as_bounds, is_bound, levels
 from fastecpr._data._reduction import Resizing
 from fastecpr._experiments._holograms._model import Holograms
 from fastecpr._physics._optics import Optics

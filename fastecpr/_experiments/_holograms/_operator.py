@@ -11,8 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fastecpr._base._arrays import Array, mean_where_measured
-from fastecpr._base._bounds import rescaled
+from fastecpr._base._arrays import Array, mean_where_measured, rescaled
 from fastecpr._base._findings import Finding
 from fastecpr._data._checks import Checked, measured_count, refuse_user_parts
 from fastecpr._data._flat import checked_flat, flattened

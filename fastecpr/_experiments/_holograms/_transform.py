@@ -10,8 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fastecpr._base._arrays import modulus
-from fastecpr._base._bounds import levels
+from fastecpr._base._arrays import levels, modulus
 from fastecpr._experiments._holograms._model import Holograms, extended
 from fastecpr._physics._domain import to_planes
 from fastecpr._physics._model import Transform

@@ -10,11 +10,10 @@ from dataclasses import replace
 
 import torch
 
-from fastecpr._base._bounds import levels
+from fastecpr._base._arrays import levels
 from fastecpr._base._findings import Finding
 from fastecpr._data._cleaning import Cleaned
-from fastecpr._physics._coherence import smeared
-from fastecpr._physics._spectrum import box_sums, last_axes, opposite
+from fastecpr._physics._spectrum import box_sums, last_axes, opposite, smeared
 
 # In pixels: the SD over which light is averaged, and how far strain may move it from its opposite.
 _SMOOTHING, _REACH = 1.2, 3

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fastecpr._physics._coherence import smear_slopes, smeared
+from fastecpr._physics._spectrum import smear_slopes, smeared
 
 # Where the prediction is under this share of a reading, it says little of that reading's fringe.
 _UNEXPLAINED = 0.1
@@ -39,10 +39,10 @@ class Deblurring:
         weights = (y >= 0) * (expected[own] + y.square() + 1e-30).rsqrt()
         terms = (slopes * weights).flatten(1).double()
         errors = ((y.square() - expected[own]) * weights).flatten().double()
-        gram, pulls = ((terms @ each).cpu().numpy() for each in (terms.T, errors))
+        gram, gradients = ((terms @ each).cpu().numpy() for each in (terms.T, errors))
         if np.isfinite(gram).all():
             most = (_MOST_STEP * self._speckle) ** 2
-            step = np.linalg.lstsq(gram, pulls)[0][:-1].clip(None, most)
+            step = np.linalg.lstsq(gram, gradients)[0][:-1].clip(None, most)
             self.sds = np.sqrt((self.sds**2 + step).clip(0)).clip(None, _MOST * self._speckle)
 
     def sharpened(self, y: Tensor, intensity: Tensor) -> Tensor:

@@ -8,8 +8,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from fastecpr._base._arrays import modulus
-from fastecpr._base._bounds import is_bound, levels
+from fastecpr._base._arrays import is_bound, levels, modulus
 from fastecpr._data._outliers import around
 from fastecpr._physics._fft import spectra_of
 from fastecpr._physics._spectrum import blur, crossed, frequencies, pooled, radii, stretched

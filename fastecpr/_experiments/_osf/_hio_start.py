@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from fastecpr._driver._engine import Engine
+from fastecpr._ec._starts import Start
 from fastecpr._experiments._osf._hio import HIO, hio_for
 from fastecpr._experiments._osf._model import Oversampled
 from fastecpr._physics._spectrum import corner, interpolated, merge_opposites, padded_to, pooled
-from fastecpr._starts._start import Start
 
 # One in this many goes on to the next round.
 _CULL = 3

@@ -9,11 +9,10 @@ import torch
 from torch import Tensor
 
 from fastecpr._physics._fft import fields_of, spectra_of
-from fastecpr._physics._model import Model, Transform, Use
+from fastecpr._physics._model import IlluminatedTransform, Model, PlainTransform, Transform, Use
 from fastecpr._physics._propagators import FarField
 from fastecpr._physics._registration import align_finely, align_real
 from fastecpr._physics._spectrum import corner, merge_opposites
-from fastecpr._physics._transforms import IlluminatedTransform, PlainTransform
 from fastecpr.kernels._interface import Kernels
 
 

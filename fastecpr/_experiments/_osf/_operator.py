@@ -11,8 +11,7 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from fastecpr._base._arrays import Array
-from fastecpr._base._bounds import levels
+from fastecpr._base._arrays import Array, levels
 from fastecpr._base._findings import Finding
 from fastecpr._data._checks import Centred, Checked, measured_count
 from fastecpr._data._contrast import wrong_power
@@ -22,6 +21,7 @@ from fastecpr._driver._engine import Engine, OwnStart
 from fastecpr._driver._outcome import Outcome
 from fastecpr._driver._runner import Run, Runner
 from fastecpr._driver._solve import Calibrating, Searched, Session
+from fastecpr._ec._starts import Start
 from fastecpr._ec._withheld import Withholding, pieces
 from fastecpr._experiments._osf._aliens import without_aliens
 from fastecpr._experiments._osf._coarse_search import coarser_engine
@@ -54,7 +54,6 @@ from fastecpr._physics._spectrum import (
     opposite,
     radii,
 )
-from fastecpr._starts._start import Start
 
 # Where the start has searched with the denoiser, a stage that searches again would undo that. It
 # keeps these shares of its restart noise and of its iterations.

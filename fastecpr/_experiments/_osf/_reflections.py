@@ -16,8 +16,7 @@ from fastecpr._base._recording import Recorder, weakly
 from fastecpr._experiments._osf._hio import HIO
 from fastecpr._physics._model import Model
 from fastecpr._physics._spectrum import corner
-from fastecpr.denoisers._contract import Denoiser
-from fastecpr.denoisers._slices import bind_any
+from fastecpr.denoisers._contract import Denoiser, bind_any
 
 _AVERAGED = 10
 

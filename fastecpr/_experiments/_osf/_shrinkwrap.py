@@ -16,8 +16,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from fastecpr._base._arrays import modulus, power
-from fastecpr._base._bounds import levels, rescaled
+from fastecpr._base._arrays import levels, modulus, power, rescaled
 from fastecpr._driver._engine import Engine
 from fastecpr._experiments._osf._areas import brightest, shrink_wrap, trial
 from fastecpr._experiments._osf._deblurring import Deblurring

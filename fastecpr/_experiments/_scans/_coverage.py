@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from fastecpr._base._carried import Carried
+from fastecpr._base._recording import Carried
 from fastecpr._physics._fft import PlaneFFT
 from fastecpr._physics._spectrum import quick_side
 from fastecpr.kernels._formulas import Term, Total, formula, squared_modulus

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from fastecpr._base._carried import Carried
+from fastecpr._base._recording import Carried
 from fastecpr._ec._pace import Pace
-from fastecpr._ec._sweep import Placement, Pulls, Sweep
+from fastecpr._ec._sweep import Gradients, Placement, Sweep
 from fastecpr._experiments._scans._coverage import Coverage, fft_around
 from fastecpr._experiments._scans._model import ScanModel
 from fastecpr._experiments._scans._probe_steps import Probes
@@ -56,9 +56,11 @@ def _means(
 
 
 @formula
-def _plain_step(pull: Pair, image: Pair, light: Term, usual: Term, size: Term) -> tuple[Pair, Term]:
+def _plain_step(
+    gradient: Pair, image: Pair, light: Term, usual: Term, size: Term
+) -> tuple[Pair, Term]:
     """And the turn of the phase that it makes."""
-    step = pull / light.at_least(WELL_LIT * usual)
+    step = gradient / light.at_least(WELL_LIT * usual)
     return step, (step * image.conj()).imag * _trust(light, usual) / image.power().at_least(size)
 
 
@@ -77,8 +79,8 @@ def _paced(step: Pair, share: Term, image: Pair, mean: Pair, light: Term, usual:
 def _noise_and_stray(
     scatter: Term,
     weight: Term,
-    pull: Term,
-    stiffness: Term,
+    gradient: Term,
+    curvature: Term,
     noise: Term,
     stray: Term,
     power: Term,
@@ -87,7 +89,7 @@ def _noise_and_stray(
     """They stay as they are after a sweep that has diverged."""
     found = scatter / (4 * weight + layout.TINY)
     is_finite = found < _LARGEST_FLOAT
-    moved = (stray + 0.5 * pull / (stiffness + layout.TINY)).at_least(0.5 * stray)
+    moved = (stray + 0.5 * gradient / (curvature + layout.TINY)).at_least(0.5 * stray)
     return (
         where(is_finite, found.at_least(1e-8 * power).at_most(power), noise),
         where(is_finite, moved.at_most(most_stray), stray),
@@ -192,26 +194,31 @@ class Descent(Carried):
 
     def step(
         self, image: Tensor, done: int, momentum: float, refines_probe: bool, moves: bool
-    ) -> tuple[Tensor, Pulls, Tensor]:
-        """The image's correction, the sweep's pulls, and the object's power over the windows."""
+    ) -> tuple[Tensor, Gradients, Tensor]:
+        """The image's correction, the sweep's gradients, and the object's power over the windows."""
         kernels, lit, known = self.kernels, (self.light, self.usual), self.known
         probes = self.probes.ahead(momentum)
-        pulls = self.sweep(image, probes, self.levels(), moves)
+        gradients = self.sweep(image, probes, self.levels(), moves)
         if done % _SLOW_PHASE_SWEEPS == 0:
             self._slow_phase.measure(self._some_waves(image))
         powers, *moments = _moments(kernels, image, *lit)
         mean, size, scattered = _means(kernels, *moments, self._shown)
-        step, turn = _plain_step(kernels, pulls.image, image, *lit, size)
+        step, turn = _plain_step(kernels, gradients.image, image, *lit, size)
         _turned(kernels, step, image, self._slow_phase(turn), *lit, out=[step])
         correction = _paced(kernels, step, self._pace.share(image, step), image, mean, *lit)
-        columns = layout.SCATTER, layout.SCATTER_WEIGHT, layout.STRAY_PULL, layout.STRAY_STIFFNESS
-        sums, before = (pulls.sums[column] for column in columns), (self.noise, self.stray)
+        columns = (
+            layout.SCATTER,
+            layout.SCATTER_WEIGHT,
+            layout.STRAY_GRADIENT,
+            layout.STRAY_CURVATURE,
+        )
+        sums, before = (gradients.sums[column] for column in columns), (self.noise, self.stray)
         self.noise, self.stray = _noise_and_stray(
             kernels, *sums, *before, known.power, known.most_stray
         )
         exposure = self.coverage.exposure(powers, probes.shape[1:])
         if refines_probe:
             noise = self.noise.minimum(known.noise)
-            self.probes.step(probes, pulls.probe, exposure, scattered, noise)
+            self.probes.step(probes, gradients.probe, exposure, scattered, noise)
             self._relight()
-        return correction, pulls, exposure
+        return correction, gradients, exposure

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from fastecpr._base._arrays import power
-from fastecpr._ec._sweep import Pulls, Sweep
+from fastecpr._ec._sweep import Gradients, Sweep
 from fastecpr._experiments._scans._model import FRAMES_AT_ONCE, Review, ScanModel
 from fastecpr._physics._spectrum import blur
 from fastecpr.kernels import layout
@@ -57,8 +57,8 @@ class Drifts:
         early, late = (
             sweep.over(self.corners, half)(*fit, moves=True) for half in frames.tensor_split(2)
         )
-        pull, stiffness = (early.frames + late.frames)[frames].nan_to_num().unbind(-1)
-        each = pull.square() / (stiffness + layout.TINY)
+        gradient, curvature = (early.frames + late.frames)[frames].nan_to_num().unbind(-1)
+        each = gradient.square() / (curvature + layout.TINY)
         apart = power(late.probe[0] - early.probe[0]) / exposure.clamp(min=0.3 * exposure.max())
         # Amplitudes show only half of a move, or of a change in the probe.
         promised = {
@@ -104,20 +104,20 @@ class Drifts:
         plain = ((readings - size * pattern.sqrt()).square() * (readings >= 0)).sum((1, 2))
         return tuple(suspects[misfits[is_large] > _UNEXPLAINED * plain.cpu()].tolist())
 
-    def learn_flux(self, sweep: Sweep, pulls: Pulls) -> None:
-        pull, stiffness = pulls.frames[:, 2].nan_to_num().unbind(-1)
-        step = (pull / (stiffness + layout.TINY)).clamp(-_MOST_FLUX_STEP, _MOST_FLUX_STEP)
+    def learn_flux(self, sweep: Sweep, gradients: Gradients) -> None:
+        gradient, curvature = gradients.frames[:, 2].nan_to_num().unbind(-1)
+        step = (gradient / (curvature + layout.TINY)).clamp(-_MOST_FLUX_STEP, _MOST_FLUX_STEP)
         flux = (1 if self.flux is None else self.flux) * (1 + step).square()
         self.flux = flux / flux[sweep.frames].mean()
         sweep.light_with(self.flux)
 
-    def learn_positions(self, sweep: Sweep, pulls: Pulls, momentum: float) -> None:
+    def learn_positions(self, sweep: Sweep, gradients: Gradients, momentum: float) -> None:
         scan = self._scan
-        pull, stiffness = pulls.frames[:, :2].nan_to_num().unbind(-1)
+        gradient, curvature = gradients.frames[:, :2].nan_to_num().unbind(-1)
         # A frame that shows little along an axis stays near its given position.
-        tether = _TETHER * stiffness.mean()
+        tether = _TETHER * curvature.mean()
         away = self.corners - scan.positions_in_image()
-        moves = (pull - tether * away) / (stiffness + tether + layout.TINY)
+        moves = (gradient - tether * away) / (curvature + tether + layout.TINY)
         moves = (moves + momentum * self._moves).clamp(-_MOST_MOVE, _MOST_MOVE)
         frames = sweep.frames
         moves -= moves[frames].mean(0)
@@ -128,14 +128,14 @@ class Drifts:
         most = moves.new_tensor(scan.shape) - moves.new_tensor(scan.measurement_shape[1:]) - 1
         self.corners = (self.corners + moves).clamp(min=1).minimum(most)
 
-    def learn_probe(self, sweep: Sweep, pulls: Pulls, exposure: Tensor) -> None:
+    def learn_probe(self, sweep: Sweep, gradients: Gradients, exposure: Tensor) -> None:
         """Its change from the middle of the scan to the end."""
         if sweep.change is None:
-            sweep.change = torch.zeros_like(pulls.probe[:1])
+            sweep.change = torch.zeros_like(gradients.probe[:1])
             sweep.times = self._scan.times.to(exposure)
             return
         weight = exposure * float(self._scan.times[sweep.frames].square().mean())
-        step = _CHANGE_STEP * pulls.change / weight.clamp(min=0.3 * weight.max())
+        step = _CHANGE_STEP * gradients.change / weight.clamp(min=0.3 * weight.max())
         sweep.change += step
 
     def learn_background(self, sweep: Sweep, fit: Fitted, y: Tensor) -> None:
@@ -145,7 +145,7 @@ class Drifts:
         readings = y[some.to(y.device)]
         weights = (readings >= 0) / (predicted + fit[2][layout.FLOOR])
         terms = torch.stack([(weights * (readings.square() - predicted)).sum(0), weights.sum(0)])
-        pull, stiffness = blur(terms, _BACKGROUND_BLUR * min(y.shape[1:]))
-        step = pull / stiffness.clamp(min=1e-3 * stiffness.max())
+        gradient, curvature = blur(terms, _BACKGROUND_BLUR * min(y.shape[1:]))
+        step = gradient / curvature.clamp(min=1e-3 * curvature.max())
         background = sweep.background.view_as(step)
         background.copy_(torch.maximum(background + 0.7 * step, 0.5 * background))

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from fastecpr._base._arrays import measured_ones, modulus, power
-from fastecpr._ec._sweep import Pulls, Sweep
+from fastecpr._ec._sweep import Gradients, Sweep
 from fastecpr._ec._swept_readings import Fit
 from fastecpr._experiments._scans import _probe
 from fastecpr._experiments._scans._coverage import typical
@@ -152,27 +152,29 @@ class ScanFit(Fit):
         drifts = self._drifts.kinds & (ready | {"background"})
         refines_probe, moves = self._refines_probe and "probe" in ready, "positions" in drifts
         fit = (image, *self._fitted) if "background" in drifts else None
-        correction, pulls, exposure = self._descent.step(
+        correction, gradients, exposure = self._descent.step(
             image, self.done, self.momentum, refines_probe, moves
         )
-        self._learn_drifts(drifts - (set() if refines_probe else {"probe"}), pulls, exposure, fit)
+        self._learn_drifts(
+            drifts - (set() if refines_probe else {"probe"}), gradients, exposure, fit
+        )
         self.done += 1
         if self.done == _EARLY_SWEEPS:
             self._take_frames()
         return correction
 
     def _learn_drifts(
-        self, kinds: set[str], pulls: Pulls, exposure: Tensor, fit: Fitted | None
+        self, kinds: set[str], gradients: Gradients, exposure: Tensor, fit: Fitted | None
     ) -> None:
         drifts, sweep = self._drifts, self._descent.sweep
         if "flux" in kinds:
-            drifts.learn_flux(sweep, pulls)
+            drifts.learn_flux(sweep, gradients)
         if "probe" in kinds:
-            drifts.learn_probe(sweep, pulls, exposure)
+            drifts.learn_probe(sweep, gradients, exposure)
         if fit:
             drifts.learn_background(sweep, fit, self._y)
         if "positions" in kinds:
-            drifts.learn_positions(sweep, pulls, _POSITIONS_MOMENTUM * self.momentum)
+            drifts.learn_positions(sweep, gradients, _POSITIONS_MOMENTUM * self.momentum)
             self._placed, self._taken = {}, None
             self._take_frames()
 
@@ -240,8 +242,8 @@ class ScanFit(Fit):
         image = before = descent.probes.modes.new_full(self._operator.shape, LEVEL)
         for done in range(_PLAIN_SWEEPS):
             image, before = image + done / (done + 3) * (image - before), image
-            pull = descent.sweep(image, *self._fitted).image
-            image = image + pull / descent.light.clamp(min=WELL_LIT * descent.usual)
+            gradient = descent.sweep(image, *self._fitted).image
+            image = image + gradient / descent.light.clamp(min=WELL_LIT * descent.usual)
         return self.finish(image)[1]
 
     def finish(self, image: Tensor) -> tuple[ScanModel, Tensor, Tensor]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from fastecpr._base._carried import Carried
+from fastecpr._base._recording import Carried
 from fastecpr._ec._pace import Pace
 from fastecpr._physics._fft import ToDetector
 from fastecpr._physics._spectrum import blur_transfer
@@ -20,13 +20,13 @@ _LOCAL = 1 / 40
 
 
 @formula
-def _projected(pull: Pair, exposure: Term, most: Term) -> Pair:
-    return pull * (_STEP / exposure.at_least(0.3 * most))
+def _projected(gradient: Pair, exposure: Term, most: Term) -> Pair:
+    return gradient * (_STEP / exposure.at_least(0.3 * most))
 
 
 @formula
-def _on_detector(pull: Pair, own: Pair) -> tuple[Term, Term]:
-    return pull.dot(own), own.power()
+def _on_detector(gradient: Pair, own: Pair) -> tuple[Term, Term]:
+    return gradient.dot(own), own.power()
 
 
 @formula
@@ -36,14 +36,20 @@ def _moments(pattern: Term) -> tuple[Total, Total]:
 
 @formula
 def _raised(
-    pull: Pair, own: Pair, in_phase: Term, pattern: Term, total: Term, squares: Term, share: Term
+    gradient: Pair,
+    own: Pair,
+    in_phase: Term,
+    pattern: Term,
+    total: Term,
+    squares: Term,
+    share: Term,
 ) -> Pair:
-    hidden = pull - own * (in_phase / (pattern + 1e-30))
+    hidden = gradient - own * (in_phase / (pattern + 1e-30))
     share = share.at_least(_LEAST_SCATTERED)
     # Where the probe's own pattern is dark, the scattered light is all there is.
     haze = share * squares / total.at_least(1e-30) / 4
     gain = (_HIDDEN_GAIN / (share + haze / (haze + pattern))).at_least(1)
-    return pull + hidden * (gain - 1)
+    return gradient + hidden * (gain - 1)
 
 
 @formula
@@ -91,18 +97,20 @@ class Probes(Carried):
         That part, such as a defocus, shows only in the share of the light that the object scatters.
         """
         kernels = self._kernels
-        pull, own = self._detector.forward(torch.stack([change, probes]))
-        in_phase, pattern = (each.sum(0) for each in _on_detector(kernels, pull, own))
+        gradient, own = self._detector.forward(torch.stack([change, probes]))
+        in_phase, pattern = (each.sum(0) for each in _on_detector(kernels, gradient, own))
         moments = _moments(kernels, pattern)
-        raised = _raised(kernels, pull, own, in_phase, pattern, *moments, scattered)
+        raised = _raised(kernels, gradient, own, in_phase, pattern, *moments, scattered)
         return self._detector.backward(raised)
 
     def step(
-        self, ahead: Tensor, pull: Tensor, exposure: Tensor, scattered: Tensor, noise: Tensor
+        self, ahead: Tensor, gradient: Tensor, exposure: Tensor, scattered: Tensor, noise: Tensor
     ) -> None:
-        """By the `pull` on the probes `ahead`. `noise` is the variance of a reading."""
+        """By the `gradient` on the probes `ahead`. `noise` is the variance of a reading."""
         kernels, most = self._kernels, exposure.max()
-        change = self._preconditioned(_projected(kernels, pull, exposure, most), ahead, scattered)
+        change = self._preconditioned(
+            _projected(kernels, gradient, exposure, most), ahead, scattered
+        )
         moved, powers, whole = _stepped(kernels, ahead, change, self._pace.share(ahead, change))
         local = self._detector.fft.filtered(powers, self._blur)
         kept, left = _shrunk(kernels, moved, local, noise, most)

@@ -10,8 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from fastecpr._base._arrays import median_along
-from fastecpr._base._bounds import as_bounds, is_bound, levels
+from fastecpr._base._arrays import as_bounds, is_bound, levels, median_along
 from fastecpr._base._findings import Finding
 from fastecpr._data._outliers import around, find_lone_pixels, neighbours_range
 from fastecpr._experiments._scans._coverage import typical

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fastecpr._base._carried import Carried
+from fastecpr._base._recording import Carried
 from fastecpr._physics._fft import PlaneFFT, ToDetector
 from fastecpr._physics._spectrum import radii
 from fastecpr.kernels._formulas import Pair, Term, Total, formula, squared_modulus

@@ -1,4 +1,4 @@
-"""The start by alternating projections."""
+"""The images from which the iteration starts, where the experiment has no start of its own."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from fastecpr._base._arrays import mean_where_measured, modulus, where_frames
 from fastecpr._base._recording import Recorder, weakly
 from fastecpr._options._settings import Projections
 from fastecpr._physics._model import Transform
-from fastecpr._starts._start import Start
+from fastecpr._physics._spectrum import Place
 from fastecpr.kernels import layout
 from fastecpr.kernels._interface import Kernels, State
 
@@ -33,6 +33,50 @@ _POWER_ITERATIONS = 80
 # readings correlate with a constant's by less than the second.
 _FAR, _NOT_SPARSE = 0.3, 0.05
 _THRESHOLDED = 40
+
+
+class Start:
+    """Makes images (frames, planes, H, W) from the measurements in the state."""
+
+    # From the corner of the readings to zero frequency; the engine sets it for each solve.
+    offset: Place = ()
+    # Whether it may look for partial coherence.
+    may_blur = False
+    # From the last call, if it had several random starts: the images (frames, count, planes, h, w)
+    # of the last few, the best first, and the size of the detector that they were for.
+    rivals: Tensor | None = None
+    rivals_detector: tuple[int, ...] = ()
+    # From the last call, if it found partial coherence: the SDs of that blur, in pixels of y.
+    blur: tuple[float, ...] | None = None
+
+    def __call__(self, generator: torch.Generator) -> Tensor:
+        raise NotImplementedError
+
+    def exact_fit(self, image: Tensor) -> tuple[Tensor, Tensor] | None:
+        """Images near `image` that fit noise-free data with no prior, if there is a way to them.
+
+        With them comes, for each frame, the share of any noise's power that they cannot fit.
+        """
+        return None
+
+
+class AdjointStart(Start):
+    """The multiple of Re A^H y that fits y best."""
+
+    def __init__(self, state: State, transform: Transform, readings: Tensor) -> None:
+        self._state = state
+        self._transform = transform
+        self._readings = readings
+
+    def __call__(self, generator: torch.Generator) -> Tensor:
+        state = self._state
+        self._transform.adjoint(self._readings, state.controls.zero_(), state.noisy)
+        image = (state.noisy.clamp(min=0) if state.nonnegative else state.noisy) * state.support[
+            :, None
+        ]
+        z = torch.where(state.y >= 0, self._transform.forward(image), 0)
+        gain = (z.conj() * self._readings).real.sum(1) / z.abs().square().sum(1).clamp(min=1e-30)
+        return image * gain.clamp(min=0).view(-1, *[1] * (image.ndim - 1))
 
 
 def _rms(images: Tensor) -> Tensor:

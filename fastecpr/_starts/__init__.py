@@ -1,1 +1,0 @@
-"""The images from which the iteration starts."""
