@@ -29,8 +29,7 @@ if TYPE_CHECKING:
     from fastecpr._experiments._fourier._operator import FourierPtychography
     from fastecpr._experiments._general._operator import LinearOperator
     from fastecpr._experiments._holograms._operator import NearField
-    from fastecpr._experiments._osf._operator import OSF
-    from fastecpr._experiments._osf._rocking import Rocking
+    from fastecpr._experiments._osf._operator import OSF, Rocking
     from fastecpr._experiments._scans._focusing import probe_from_optics
     from fastecpr._experiments._scans._operator import Ptychography
     from fastecpr._files._measurement import Measurement
@@ -90,7 +89,7 @@ _HOMES = {
     "LinearOperator": "_experiments._general._operator",
     "NearField": "_experiments._holograms._operator",
     "OSF": "_experiments._osf._operator",
-    "Rocking": "_experiments._osf._rocking",
+    "Rocking": "_experiments._osf._operator",
     "Crystal": "_physics._lattice",
     "Ptychography": "_experiments._scans._operator",
     "probe_from_optics": "_experiments._scans._focusing",

@@ -22,6 +22,7 @@ ORDER = [
     "_data",
     "_ec",
     "_driver",
+    "_course",
     "_files",
     "_experiments",
     "_report",
@@ -77,7 +78,7 @@ def test_there_is_no_import_circle():
         name: {each if each in trees else each.rpartition(".")[0] for each in imported(tree)}
         for name, tree in trees.items()
     }
-    assert "fastecpr._physics._model" in needs["fastecpr._driver._problem"]
+    assert "fastecpr._physics._model" in needs["fastecpr._driver._engine"]
     graphlib.TopologicalSorter(needs).prepare()
 
 

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import warnings
 from collections import deque
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -17,10 +18,17 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from fastecpr import PRESETS, NearField, Solver
-from fastecpr._driver._outcome import Outcome
-from fastecpr._driver._solve import Session
-from fastecpr._experiments._holograms._course import refined
-from fastecpr._experiments._holograms._levels import coarsest_factor, margins
+from fastecpr._course._course import Candidate, Course
+from fastecpr._course._fit import Fit
+from fastecpr._data._frame import Frame
+from fastecpr._experiments._holograms._experiment import InlineHolograms
+from fastecpr._experiments._holograms._levels import (
+    again,
+    coarsest_factor,
+    level_of,
+    margins,
+    refined,
+)
 from fastecpr._experiments._holograms._model import middle
 from fastecpr._options._settings import NEAR_FIELD_STAGE
 from fastecpr.export._scenes import log_uniform
@@ -35,11 +43,21 @@ _STEPS_FOR_A_SOLVE = 3
 _FIRST_SOLVES = 25
 
 
-class _WithoutTrials(NearField):
+class _WithoutTrials(InlineHolograms):
     """Its constraint and its prior's strength are drawn, and not chosen."""
 
-    def after_solve(self, outcome: Outcome, session: Session) -> Outcome:
-        return refined(outcome, session)
+    def __init__(self, operator: NearField, absorbs: bool, model_error: float) -> None:
+        super().__init__(operator)
+        self._drawn = {"absorbs": absorbs, "model_error": model_error}
+
+    def calibrated(self, frame: Frame, course: Course) -> Frame:
+        return again(frame.with_parameters(**self._drawn), level_of(frame).found)
+
+    def candidates(self, fit: Fit, course: Course) -> Iterator[Candidate]:
+        return iter(())
+
+    def finished(self, fit: Fit, course: Course) -> Fit:
+        return refined(fit, course)
 
 
 def _in_larger_pixels(field: Field, factor: int) -> Field:
@@ -73,10 +91,10 @@ class Replays:
         counts = (14, 6) if rng.random() < 0.15 else (7, 3)
         stages = [stage.replace(iterations=count) for count in counts]
         preset = PRESETS["fast"].replace(near_field_stages=stages, turns=False)
-        operator = _WithoutTrials(y.shape[1:], fresnel_numbers=numbers, flat=1, register=False)
-        operator.absorbs = is_bright and rng.random() < 0.6
-        operator.model_error = log_uniform(rng, 0.12, 0.35)
+        operator = NearField(y.shape[1:], fresnel_numbers=numbers, flat=1, register=False)
+        drawn = is_bright and rng.random() < 0.6, log_uniform(rng, 0.12, 0.35)
         solver = Solver(operator, preset=preset, denoiser=denoiser, device="cpu", threads=1)
+        solver._experiment = _WithoutTrials(operator, *drawn)
         with warnings.catch_warnings(action="ignore"):
             solver(y, data_range=1)
         if not all(image.abs().max() < 20 for image, _ in shown):

@@ -15,9 +15,9 @@ from fastecpr._api._records import by_frame, columns_for, padded
 from fastecpr._api._result import Result, result_of
 from fastecpr._base._arrays import Array
 from fastecpr._base._kept import kept
+from fastecpr._course._course import Experiment
 from fastecpr._data._inputs import colour_axis
 from fastecpr._files._writers import Origin
-from fastecpr._physics._model import Model, Tiled
 from fastecpr._physics._operator import Operator
 
 
@@ -51,24 +51,24 @@ def _fields(result: Result) -> dict[str, Any]:
 
 
 def _by_tiles(
-    y: Array, operator: Tiled, build: Callable[..., Any], arguments: Mapping[str, Any]
+    y: Array, experiment: Experiment, build: Callable[..., Any], arguments: Mapping[str, Any]
 ) -> Array:
     """One lazy result. Each task reads only its own part of y."""
     import dask
     import dask.array as da
 
     def solve(readings: Array, box: tuple[slice, ...], first: Result | None) -> Result:
-        solver = build(operator.tile_operator(box, None if first is None else _fields(first)))
+        solver = build(experiment.tile_operator(box, None if first is None else _fields(first)))
         valid = None if arguments["valid"] is None else arguments["valid"][(..., *box)]
         result: Result = solver(readings, **{**arguments, "valid": valid})
         return dataclasses.replace(result, start=None)
 
     def join(*parts: Result) -> Array:
-        whole = _fields(parts[0]) | dict(operator.joined(list(map(_fields, parts))))
+        whole = _fields(parts[0]) | dict(experiment.joined(list(map(_fields, parts))))
         del whole["extras"]
         return np.fromiter([result_of(whole)], object)
 
-    middle, *others = operator.tile_boxes()
+    middle, *others = experiment.tile_boxes()
     first = dask.delayed(solve)(y[(..., *middle)], middle, None)
     rest = [dask.delayed(solve)(y[(..., *box)], box, first) for box in others]
     return da.from_delayed(dask.delayed(join)(first, *rest), (1,), object)
@@ -77,7 +77,7 @@ def _by_tiles(
 def solve_lazily(
     y: Array,
     stated: Operator,
-    operator: Model,
+    experiment: Experiment,
     channel_axis: int | None,
     build: Callable[..., Any],
     arguments: Mapping[str, Any],
@@ -90,6 +90,7 @@ def solve_lazily(
     """
     import dask.array as da
 
+    operator = experiment.operator
     shape = operator.measurement_shape
     if channel_axis is not None:
         y = da.moveaxis(y, channel_axis, -1)
@@ -112,8 +113,8 @@ def solve_lazily(
     is_plain = (
         not (batch or arguments["spread"] or arguments["detector"]) and arguments["init"] is None
     )
-    if is_plain and isinstance(operator, Tiled) and len(operator.tile_boxes()) > 1:
-        results = _by_tiles(y, operator, build, arguments)
+    if is_plain and len(experiment.tile_boxes()) > 1:
+        results = _by_tiles(y, experiment, build, arguments)
     else:
         results = frames.map_blocks(
             solve, drop_axis=range(1, frames.ndim), meta=np.empty(0, object)

@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 
 from fastecpr._base._errors import warn
-from fastecpr._data._center import resolve
-from fastecpr._experiments._loaders import LOADERS
+from fastecpr._data._cleaning import resolve
+from fastecpr._experiments._catalogue import LOADERS
 from fastecpr._files._archive import Description, read_description
 from fastecpr._files._corrections import Corrections
 from fastecpr._files._facts import KINDS

@@ -14,7 +14,7 @@ from fastecpr._api._result import Result
 from fastecpr._api._solver import Solver
 from fastecpr._base._arrays import Array
 from fastecpr._base._kept import kept
-from fastecpr._data._center import Center
+from fastecpr._data._cleaning import Center
 from fastecpr._files._measurement import Measurement
 from fastecpr._options._detector import Detector
 from fastecpr._options._presets import resolve_preset
@@ -59,6 +59,7 @@ def reconstruct(
     callback: Callback | None = None,
     spread: int = 0,
     detector: Detector | None = None,
+    timeout: float | None = None,
 ) -> Result:
     """Recover the image from y = |Ax| + noise; the arguments are those of `Solver` and its call.
 
@@ -99,4 +100,5 @@ def reconstruct(
         callback=callback,
         spread=spread,
         detector=detector,
+        timeout=timeout,
     )

@@ -13,6 +13,8 @@ import torch
 from fastecpr import __version__
 from fastecpr._base._arrays import Array
 from fastecpr._base._findings import Finding
+from fastecpr._course._course import Experiment
+from fastecpr._data._cleaning import BLANK
 from fastecpr._files._measurement import Measurement
 from fastecpr._files._setting import numbers_or_word
 from fastecpr._files._stored import Values
@@ -20,12 +22,12 @@ from fastecpr._files._writers import Origin, Record
 from fastecpr._options._presets import PRESETS, resolve_preset
 from fastecpr._options._settings import Settings
 from fastecpr._physics._domain import to_planes
-from fastecpr._physics._model import Estimating, Model
+from fastecpr._physics._model import Model
 from fastecpr._physics._spectrum import SHELLS, last_axes
 
 # The arguments of a Solver and of its call that change the image.
 _OF_SOLVER = ("denoiser", "channel", "device", "kernels", "runtime")
-_OF_CALL = ("seed", "alpha", "noise_std", "center", "detector", "data_range")
+_OF_CALL = ("seed", "alpha", "noise_std", "center", "detector", "data_range", "timeout")
 
 
 class Column(NamedTuple):
@@ -41,7 +43,8 @@ FIGURES: Mapping[str, Column] = {
     **dict.fromkeys(("residual", "noise_std", "background"), Column(float, 0.0)),
     **dict.fromkeys(("denoiser_calls", "missing", "hot_pixels", "saturated"), Column(int, 0)),
     **dict.fromkeys(
-        ("converged", "diverged", "stalled", "failed", "undetermined"), Column(bool, False)
+        ("converged", "diverged", "stalled", "failed", "undetermined", "timed_out"),
+        Column(bool, False),
     ),
     **dict.fromkeys(
         ("agreement", "resolution", "explained", "explained_error"), Column(float, math.nan)
@@ -51,7 +54,6 @@ FIGURES: Mapping[str, Column] = {
     "beam_center": Column(float, (0.0, 0.0)),
     "prtf": Column(float, (math.nan,) * SHELLS),
 }
-BLANK = Finding("blank", "doubt", "the frame is blank, so its image is all zero")
 # The code for a frame that could not be read or solved.
 ERROR = "error"
 
@@ -85,7 +87,7 @@ def diagnosis_as_arrays(diagnosis: Any, stack: tuple[int, ...]) -> dict[str, Val
         "diagnosis": [json.dumps([finding._asdict() for finding in own]) for own in each],
         "notes": ["\n".join(str(f) for f in own if f.code != ERROR) for own in each],
         "error": ["".join(f.evidence for f in own if f.code == ERROR) for own in each],
-        "blank": [BLANK in own for own in each],
+        "blank": [any(f.code == BLANK.code for f in own) for own in each],
     }
     return {name: np.reshape(values, stack) for name, values in columns.items()}
 
@@ -98,7 +100,8 @@ def take_diagnosis(arrays: dict[str, Values]) -> Any:
             return tuple(Finding(**entry) for entry in json.loads(text))
         # Earlier releases kept only the words.
         worded = [
-            BLANK if n == str(BLANK) else Finding("note", "doubt", n) for n in notes.splitlines()
+            Finding(BLANK.code if n == BLANK.evidence else "note", "doubt", n)
+            for n in notes.splitlines()
         ]
         return (*worded, *[Finding(ERROR, "failure", error)] * bool(error))
 
@@ -138,14 +141,36 @@ def records_in(arrays: Record) -> Iterator[Record]:
         yield {name: np.asarray(values[place]) for name, values in arrays.items()}
 
 
-def predicted(operator: Model, image: Values, figures: Mapping[str, Any]) -> Values:
+def failed_record(
+    experiment: Experiment,
+    settings: Settings,
+    error: BaseException,
+    channels: int | None,
+    spread: int,
+) -> Record:
+    """Return a zero image with the error, which keeps a frame's place in a stack or a stream."""
+    shape, is_complex = experiment.operator.shape, experiment.operator.domain == "complex"
+    image = np.zeros(
+        (*shape, channels) if channels else shape, np.complex64 if is_complex else np.float32
+    )
+    images = {"image": image, "support": np.zeros(shape, bool), "failed": np.asarray(True)}
+    images |= {"spread": image.real} if spread else {}
+    diagnosis = diagnosis_as_arrays((Finding(ERROR, "failure", str(error)),), ())
+    return {
+        **blanks(axes=len(shape)),
+        **experiment.blank_estimates(settings),
+        **images,
+        **diagnosis,
+    }
+
+
+def predicted(experiment: Experiment, image: Values, figures: Mapping[str, Any]) -> Values:
     """The amplitudes that an image and the mean background give, laid out as the detector's."""
     pixel = np.asarray(figures["center"])
-    offset = tuple((figures["beam_center"] - pixel).tolist())
-    planes = to_planes(torch.from_numpy(image)[None], operator.axes)
-    fitted = operator.with_estimates(figures) if isinstance(operator, Estimating) else operator
-    z = fitted.predict(planes, offset)[0] * operator.gain
-    amplitudes: Values = np.sqrt(z.abs().numpy() ** 2 + figures["background"])
+    planes = to_planes(torch.from_numpy(image)[None], experiment.operator.axes)
+    amplitudes: Values = np.sqrt(
+        experiment.intensities(planes, figures).numpy() + figures["background"]
+    )
     return np.roll(amplitudes, tuple(pixel.tolist()), last_axes(len(pixel)))
 
 

@@ -25,13 +25,12 @@ from fastecpr._api._records import (
 )
 from fastecpr._base._arrays import Array, is_dask
 from fastecpr._base._pickles import Versioned
-from fastecpr._data._checks import has_center
+from fastecpr._course._course import Experiment
 from fastecpr._data._cleaning import Learnt
 from fastecpr._data._inputs import colour_axis
 from fastecpr._files._stored import Values
 from fastecpr._files._writers import Origin, Output, Record, crystal_in, read_output
 from fastecpr._physics._lattice import Crystal
-from fastecpr._physics._model import Estimating, Model
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -40,7 +39,7 @@ if TYPE_CHECKING:
 class Evidence(NamedTuple):
     """The first pattern is NaN where it is not valid."""
 
-    operator: Model
+    experiment: Experiment
     pattern: Tensor
     # Makes an image that owes nothing to the prior, where the start is not one.
     plain: Callable[[], Tensor] | None
@@ -63,7 +62,7 @@ class Result(Versioned):
             merged first, so its noise floor is noise_std / sqrt(2).
         noise_std: the level used: the SD of a strong amplitude's reading, which is alpha / 2.
         noise_model: "shot", "poisson", "gaussian", or "channel" for the Solver's own.
-        denoiser_calls: how many this frame took.
+        denoiser_calls: how many this frame took, in all of its searches, trials and solves.
         missing: how many readings were left out.
         center: the pixel (row, column) of y that is nearest zero frequency; in a volume, after its
             frame.
@@ -101,6 +100,7 @@ class Result(Versioned):
         diagnosis: a `Finding` for each thing that was found, mended or doubted. For a batch, an
             array of such tuples.
         extras: further arrays by name, which can be read as attributes too.
+        timed_out: whether `timeout` shortened the solve. The image is judged like any other.
     """
 
     image: Array
@@ -136,8 +136,9 @@ class Result(Versioned):
     explained_error: Any = math.nan
     diagnosis: Any = ()
     extras: Mapping[str, Any] | None = None
+    timed_out: Any = False
     _origin: Origin = field(default=Origin(), compare=False)
-    # The operator and its first pattern, for the page. Neither is saved or pickled.
+    # The experiment and its first pattern, for the page. Neither is saved or pickled.
     _evidence: Evidence | None = field(default=None, compare=False)
 
     def __getattr__(self, name: str) -> Any:
@@ -196,13 +197,14 @@ class Result(Versioned):
             raise ValueError(f"the page shows one frame, and there are {count}; solve one alone")
         (record,), patterns = records_in(to_arrays(self)), None
         if self._evidence is not None:
-            operator, measured, plain, _ = self._evidence
+            experiment, measured, plain, _ = self._evidence
+            operator = experiment.operator
             if plain is not None:
                 record = {**record, "start": plain().numpy(force=True)}
             image = record["image"]
             image = np.ascontiguousarray(image[..., 0] if image.ndim > operator.axes else image)
-            fit = predicted(operator, image, record).reshape(-1, *measured.shape)[0]
-            center = record["center"] if has_center(operator) else None
+            fit = predicted(experiment, image, record).reshape(-1, *measured.shape)[0]
+            center = record["center"] if operator.has_center else None
             patterns = Patterns(measured.numpy(force=True), fit, center)
         if self._origin.is_volume:
             return draw_volume_page(record, patterns)
@@ -277,17 +279,17 @@ def load_result(path: str | os.PathLike[str]) -> Result:
 
 def in_words(result: Result) -> str:
     """One frame's main figures and its verdict."""
-    operator = result._evidence and result._evidence.operator
+    experiment = result._evidence and result._evidence.experiment
     words = [
         f"residual {result.residual:.4g}",
         f"noise SD {result.noise_std:.4g}",
         f"{result.missing} pixels missing",
     ]
-    if has_center(operator):
+    if experiment and experiment.operator.has_center:
         place = ", ".join(f"{at:.5g}" for at in np.round(result.beam_center, 2))
         words.append(f"zero frequency at ({place})")
-    if isinstance(operator, Estimating):
-        words.append(operator.in_words(vars(result) | dict(result.extras or {})))
+    if experiment:
+        words.append(experiment.in_words(vars(result) | dict(result.extras or {})))
     if math.isfinite(result.explained):
         share = f"{result.explained:.0%} ± {result.explained_error:.0%}"
         words.append(f"explains {share} of withheld readings")

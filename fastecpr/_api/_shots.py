@@ -3,27 +3,23 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import math
-from collections.abc import Callable, Mapping, Sequence
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import torch
 
-from fastecpr._api._assembly import blank_estimates
-from fastecpr._api._records import (
-    BLANK,
-    ERROR,
-    blanks,
-    diagnosis_as_arrays,
-    padded,
-    predicted,
-    records_in,
-)
+from fastecpr._api._records import failed_record, padded, records_in
 from fastecpr._api._result import Result, from_arrays, to_arrays
+from fastecpr._base._errors import FrameError
 from fastecpr._base._findings import Finding
-from fastecpr._data._checks import has_center
-from fastecpr._ec._readings import Swept
+from fastecpr._course._course import Candidate, Course, Experiment
+from fastecpr._course._fit import Fit
+from fastecpr._data._frame import Frame
 from fastecpr._files._corrections import Amplitudes, bright_zone, period
 from fastecpr._files._facts import Facts
 from fastecpr._files._frames import Shot
@@ -47,24 +43,45 @@ class Shots:
     """`solve` is a Solver's own, for amplitudes. `arguments` are the same for each of its calls."""
 
     def __init__(
-        self, setup: Setup, solve: Callable[..., Result], settings: Settings, **arguments: Any
+        self,
+        setup: Setup,
+        solve: Callable[..., Result],
+        experiment: Experiment,
+        settings: Settings,
+        **arguments: Any,
     ) -> None:
         self.setup = setup
         self._solve = solve
         # A file gives the beam's place on a frame, which does not place a volume.
-        self._has_center = has_center(operator := setup.operator) and operator.axes == 2
+        self._has_center = (operator := setup.operator).has_center and operator.axes == 2
         is_given = any(arguments.get(name) is not None for name in ("alpha", "noise_std"))
         noise = {} if is_given else {"alpha": setup.known.alpha, "noise_std": setup.known.noise_std}
         self._arguments = arguments | noise
         self._kind = np.complex64 if operator.domain == "complex" else np.float32
-        self._estimates = blank_estimates(operator, settings)
+        self._experiment, self._settings = experiment, settings
+        self._estimates = experiment.blank_estimates(settings)
+
+    def _beam(self, facts: Facts) -> tuple[float, ...] | None:
+        """Return the header's place of the beam, if that is open to doubt."""
+        operator = self.setup.operator
+        # A scan's probe takes up a wrong centre, and a second solve would cost much.
+        if (
+            not (facts.beam and self._has_center)
+            or operator.is_swept
+            or self.setup.center
+            or facts.center
+        ):
+            return None
+        sides = zip(facts.beam, operator.pattern_shape, strict=True)
+        return facts.beam if all(-0.5 <= at < side for at, side in sides) else None
 
     def _known(self, facts: Facts) -> dict[str, Any]:
         """A counting detector's gain gives the noise. One with a dark frame has other noise too."""
         corrections = self.setup.corrections
-        known = self._arguments | {
-            "center": self.setup.center or (facts.center if self._has_center else None)
-        }
+        center = self.setup.center or (facts.center if self._has_center else None)
+        # A real object's pattern shows its centre better than a header does, as a rule.
+        is_complex = self.setup.operator.domain == "complex"
+        known = self._arguments | {"center": center or (self._beam(facts) if is_complex else None)}
         is_given = known["alpha"] is not None or known["noise_std"] is not None
         has_dark = facts.dark is not None or corrections.dark is not None
         if (
@@ -75,78 +92,77 @@ class Shots:
             return known
         return known | {"alpha": math.sqrt(facts.counts_per_photon)}
 
-    def _at_best_center(self, given: Amplitudes, facts: Facts, **more: Any) -> Result:
-        """A real object's pattern shows its centre better than a header does, as a rule."""
-        operator, known = self.setup.operator, self._known(facts) | more
-        known |= {
-            "valid": given.valid,
-            "detector": self.setup.detector.replace(saturation=given.ceilings),
-        }
-        beam, sides = facts.beam, operator.measurement_shape[-2:]
-        inside = beam and all(-0.5 <= at < side for at, side in zip(beam, sides, strict=True))
-        # A scan's probe takes up a wrong centre, and a second solve would cost much.
-        is_open = self._has_center and not known["center"] and not isinstance(operator, Swept)
-        if not (beam and inside and is_open):
-            return self._finished(self._solve(given.y, **known), given)
-        first, second = (beam, None) if operator.domain == "complex" else (None, beam)
-        best = self._solve(given.y, **known | {"center": first})
-        is_near = math.dist(best.beam_center, beam) < _SAME_CENTER
-        if not best.converged and not (is_near and first is None):
-            other = self._solve(given.y, **known | {"center": second})
-            best = min(best, other, key=lambda result: (not result.converged, result.residual))
-        is_moved = math.dist(best.beam_center, beam) >= _SAME_CENTER
-        return self._finished(best, given._replace(notes=given.notes + [_BEAM_MOVED] * is_moved))
-
-    def _finished(self, result: Result, given: Amplitudes) -> Result:
-        is_blank = not (given.y > 0).any()
-        return replace(
-            result,
-            image=result.image.astype(self._kind),
-            converged=result.converged and not is_blank,
-            diagnosis=(*given.notes, *result.diagnosis, *[BLANK] * is_blank),
-        )
-
-    def _wrap_zone(self, result: Result, shot: Shot, given: Amplitudes) -> Values | None:
-        """Where wrapped counts may be why the fit is poor."""
-        corrections = self.setup.corrections
+    def _candidates(
+        self, shot: Shot, given: Amplitudes, fit: Fit, course: Course
+    ) -> Iterator[Candidate]:
+        """Propose the beam's other place, by the header or the pattern, and wrapped counts."""
+        source, raw, corrections = fit.frame.source, shot[0], self.setup.corrections
+        if (beam := self._beam(raw.facts)) and not fit.converged:
+            if self.setup.operator.domain == "complex":
+                yield Candidate("beam", lambda: course.anew(center=None))
+            elif math.dist(np.add(source.center, source.offset), beam) >= _SAME_CENTER:
+                yield Candidate("beam", lambda: course.anew(center=beam))
         may_wrap = self._has_center and len(shot) == 1 and not self.setup.channels
-        may_wrap &= corrections.is_intensity(shot[0].facts) and corrections.saturation is None
+        may_wrap &= corrections.is_intensity(raw.facts) and corrections.saturation is None
+        is_left_out = any(note.code == "wrapped-counts" for note in source.notes)
         # An estimate of the noise takes in the misfit, so it is held against that of counts.
-        is_noisy = result.residual > _COUNTS_RESIDUAL
-        return bright_zone(shot[0].values, given.valid) if may_wrap and is_noisy else None
+        is_open = may_wrap and (is_left_out or fit.residual * source.scale > _COUNTS_RESIDUAL)
+        if not is_open or (zone := bright_zone(raw.values, given.valid)) is None:
+            return
+
+        def without(left_out: Values) -> Frame | None:
+            valid = torch.from_numpy(given.valid & ~left_out)[None]
+            words = f"{left_out.sum()} counts may have wrapped around their integer type"
+            # Too little of the pattern may be left.
+            with contextlib.suppress(FrameError):
+                frame = course.anew(valid=valid, center=source.raw.center)
+                return frame.noting(
+                    Finding("wrapped-counts", "mended", words + ", and are left out")
+                )
+            return None
+
+        def wrapped(outer: Fit) -> Values:
+            """Return where a fit to the outer readings calls for more than the type holds."""
+            span, found = period(raw.values), outer.frame.source
+            stored = (raw.values.astype(np.int64) % span).astype(np.float32)
+            most = corrections.as_amplitudes(stored + span / 2, raw.facts)
+            light = outer.frame.predicted(outer.image)[0].roll(found.center, (-2, -1))
+            return np.asarray(zone & (found.scale * light.sqrt().numpy(force=True) > most))
+
+        def fits_far_better(new: Fit, old: Fit) -> bool:
+            return 2 * new.residual < old.residual and bool(wrapped(new).any())
+
+        yield Candidate("zone", lambda: without(zone), fits_far_better)
+        if is_left_out:
+            yield Candidate(
+                "wrapped",
+                lambda: without(wrapped(fit)),
+                lambda new, old: new.residual < 1.5 * old.residual,
+            )
+
+    def _finished(self, result: Result, shot: Shot, given: Amplitudes) -> Result:
+        beam = self._beam(shot[0].facts)
+        is_moved = bool(
+            beam and result.denoiser_calls and math.dist(result.beam_center, beam) >= _SAME_CENTER
+        )
+        diagnosis = *given.notes, *[_BEAM_MOVED] * is_moved, *result.diagnosis
+        return replace(result, image=result.image.astype(self._kind), diagnosis=diagnosis)
 
     def solve(self, shot: Shot, **more: Any) -> Result:
-        """Without wrapped counts, if the rest fits and calls for more than the type holds."""
-        given, raw = self.setup.corrections(shot), shot[0]
-        first = self._at_best_center(given, raw.facts, **more)
-        if (zone := self._wrap_zone(first, shot, given)) is None:
-            return first
-
-        def without(left_out: Values) -> Result:
-            words = f"{left_out.sum()} counts may have wrapped around their integer type"
-            notes = [
-                *given.notes,
-                Finding("wrapped-counts", "mended", words + ", and are left out"),
-            ]
-            fewer = given._replace(valid=given.valid & ~left_out, notes=notes)
-            return self._at_best_center(fewer, raw.facts, **more)
-
-        try:
-            outer = without(zone)
-        except ValueError:  # Too little of the pattern is left.
-            return first
-        span = period(raw.values)
-        stored = (raw.values.astype(np.int64) % span).astype(np.float32)
-        most = self.setup.corrections.as_amplitudes(stored + span / 2, raw.facts)
-        wrapped = zone & (predicted(self.setup.operator, outer.image, vars(outer)) > most)
-        if not wrapped.any() or 2 * outer.residual > first.residual:
-            return first
-        second = without(wrapped)
-        return second if second.residual < 1.5 * outer.residual else outer
+        began, given = time.perf_counter(), self.setup.corrections(shot)
+        result = self._solve(
+            given.y,
+            valid=given.valid,
+            detector=self.setup.detector.replace(saturation=given.ceilings),
+            began=began,
+            from_files=[functools.partial(self._candidates, shot, given)],
+            **self._known(shot[0].facts) | more,
+        )
+        return self._finished(result, shot, given)
 
     def _solve_together(self, shots: Mapping[int, Shot]) -> dict[int, Result]:
-        """In one call, those that need nothing of their own."""
-        usual = self._known(next(iter(shots.values()))[0].facts)
+        """Solve in one call those that need no argument of their own."""
+        began, usual = time.perf_counter(), self._known(next(iter(shots.values()))[0].facts)
         alike = (n for n, shot in shots.items() if self._known(shot[0].facts) == usual)
         each = {n: self.setup.corrections(shots[n]) for n in alike}
         each = {n: given for n, given in each.items() if np.ndim(given.ceilings) == 0}
@@ -154,16 +170,14 @@ class Shots:
             np.stack([given.y for given in each.values()]),
             valid=np.stack([given.valid for given in each.values()]),
             detector=self.setup.detector.replace(saturation=np.inf),
-            **usual,
+            began=began,
+            from_files=[functools.partial(self._candidates, shots[n], each[n]) for n in each],
+            **usual | {"timeout": usual.get("timeout") and len(each) * usual["timeout"]},
         )
-        solved = {}
-        for record, (number, given) in zip(records_in(to_arrays(stack)), each.items(), strict=True):
-            one = self._finished(from_arrays(record, stack._origin), given)
-            is_final = one.converged and self.setup.operator.domain != "complex"
-            is_final |= not shots[number][0].facts.beam
-            if is_final and self._wrap_zone(one, shots[number], given) is None:
-                solved[number] = one
-        return solved
+        results = (from_arrays(record, stack._origin) for record in records_in(to_arrays(stack)))
+        return {
+            n: self._finished(one, shots[n], each[n]) for n, one in zip(each, results, strict=True)
+        }
 
     def _record(self, result: Result) -> Record:
         """A stack keeps no starts, which would double its size."""
@@ -171,13 +185,8 @@ class Shots:
         return record | {name: padded(record[name], x.shape) for name, x in self._estimates.items()}
 
     def _failure(self, error: BaseException) -> Record:
-        """A zero image, which keeps the frame's place in the stack."""
-        shape, channels = self.setup.operator.shape, self.setup.channels
-        image = np.zeros((*shape, channels) if channels else shape, self._kind)
-        images = {"image": image, "support": np.zeros(shape, bool), "failed": np.asarray(True)}
-        images |= {"spread": image.real} if self._arguments.get("spread") else {}
-        diagnosis = diagnosis_as_arrays((Finding(ERROR, "failure", str(error)),), ())
-        return {**blanks(axes=len(shape)), **self._estimates, **images, **diagnosis}
+        spread = bool(self._arguments.get("spread"))
+        return failed_record(self._experiment, self._settings, error, self.setup.channels, spread)
 
     def attempt(self, shot: Shot | Exception, **more: Any) -> Record:
         """Bad data gives a failure, so that the other frames go on."""

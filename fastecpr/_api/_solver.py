@@ -4,34 +4,35 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import math
+import time
 import warnings
-from collections.abc import Iterable, Iterator
-from numbers import Integral
+from collections.abc import Iterable, Iterator, Sequence
+from numbers import Integral, Real
 from typing import Any, cast
 
 import numpy as np
 import torch
 
-from fastecpr._api._assembly import Callback, assemble, blank_estimates, report
+from fastecpr._api._assembly import Callback, assemble, report
 from fastecpr._api._lazy import solve_lazily
-from fastecpr._api._records import origin_of
+from fastecpr._api._records import failed_record, origin_of
 from fastecpr._api._result import Result, from_arrays
 from fastecpr._api._shots import Shots
 from fastecpr._api._stream import Following, WarmStarts, read_ahead
 from fastecpr._base._arrays import Array, is_dask
-from fastecpr._base._errors import DataWarning, DivergenceWarning
+from fastecpr._base._errors import DataWarning, DivergenceWarning, FrameError
 from fastecpr._base._findings import SHOWN_BY_FLAGS
 from fastecpr._base._pickles import PICKLE_VERSION, check_pickle_version
 from fastecpr._base._threads import default_threads, own_modes
-from fastecpr._data._center import Center
-from fastecpr._data._frame import Prepared
+from fastecpr._course._batch import MOST_THREADS_ON_ONE_IMAGE, Batch, frames_together
+from fastecpr._course._course import Proposer
+from fastecpr._data._cleaning import Center
 from fastecpr._data._inputs import Inputs
 from fastecpr._driver._backends import choose_backend
-from fastecpr._driver._batch import MOST_THREADS_ON_ONE_IMAGE, Batch, frames_together
+from fastecpr._driver._engine import Problem
 from fastecpr._driver._pool import EnginePool
-from fastecpr._driver._problem import Problem
-from fastecpr._driver._solve import Searched
-from fastecpr._ec._readings import Swept
+from fastecpr._experiments._catalogue import experiment_for
 from fastecpr._experiments._general._model import General
 from fastecpr._files._frames import readable
 from fastecpr._files._measurement import Measurement
@@ -53,7 +54,13 @@ def _require_integer(name: str, value: object, least: int) -> None:
 
 
 def _is_sized(operator: Operator) -> bool:
-    return not isinstance(operator, Swept) or operator.is_sized
+    return not isinstance(operator, Model) or operator.is_sized
+
+
+def check_timeout(timeout: object) -> None:
+    """Refuse a timeout that is neither None nor a positive number."""
+    if not (timeout is None or (isinstance(timeout, Real) and float(timeout) > 0)):
+        raise ValueError(f"timeout must be a positive number of seconds, not {timeout!r}")
 
 
 class Solver:
@@ -120,19 +127,16 @@ class Solver:
                 if is_ours
                 else General(operator, self.device, bool(linear_solver))
             )
-            problem = Problem(
-                model, self._settings, self._denoiser, self._backend, channel, linear_solver
-            )
-            problem.check()
-            needs_search = problem.phaseless and isinstance(model, Searched)
-            self._problem = dataclasses.replace(problem, needs_search=needs_search)
+            self._experiment = experiment = experiment_for(model)
+            parts = self._denoiser, self._backend, channel, linear_solver
+            self._problem = Problem(experiment, model, self._settings, *parts)
+            self._problem.check()
             self._engines = EnginePool(self._problem, capacity=self._threads + 3)
             # Only y can say how many channels a user's denoiser is to be set up for.
             if _is_sized(model) and (channel_axis is None or denoiser is None):
                 channels = 1 if channel_axis is None else 3
                 threads = min(self._threads, MOST_THREADS_ON_ONE_IMAGE)
-                likely = model.likely_operator() if isinstance(model, Prepared) else None
-                with self._engines.lend(1, channels, threads, likely):
+                with self._engines.lend(1, channels, threads, experiment.likely_operator()):
                     pass
 
     @property
@@ -181,6 +185,7 @@ class Solver:
         callback: Callback | None = None,
         spread: int = 0,
         detector: Detector | None = None,
+        timeout: float | None = None,
     ) -> Result:
         """Recover the image, or a batch of them.
 
@@ -199,10 +204,16 @@ class Solver:
             data_range: the image's white, for a denoiser that needs images in 0..1. By default
                 the denoiser sees them at an RMS of 0.5.
             seed: the same seed gives the same image.
-            callback: called with a `Progress` after each iteration; return true to stop.
+            callback: called with a `Progress` after each iteration, and during searches and trials;
+                return true to stop.
             spread: how many more solves to spend on `Result.spread`.
             detector: what is known of its background, hot pixels, saturation and beamstop.
+            timeout: in seconds, for the call; for each frame of a `Measurement` or a Dask array.
+                The solve is shortened to fit, by the times of this solver's last frames. A result
+                that was shortened is `timed_out`, and no seed repeats it.
         """
+        began = time.perf_counter()
+        check_timeout(timeout)
         y, learnt = y if isinstance(y, Following) else (y, None)
         _require_integer("seed", seed, 0)
         _require_integer("spread", spread, 0)
@@ -217,6 +228,7 @@ class Solver:
             "callback": callback,
             "spread": int(spread),
             "detector": detector,
+            "timeout": timeout,
         }
         solver = self if isinstance(y, Measurement) else self._sized_for(y)
         model = solver._problem.operator
@@ -225,17 +237,13 @@ class Solver:
         )
         if is_dask(y):
             build = functools.partial(Solver, **self._arguments)
-            estimates = blank_estimates(model, self._settings)
-            return solve_lazily(
-                y, solver.operator, model, self._channel_axis, build, arguments, estimates, origin
-            )
+            estimates = solver._experiment.blank_estimates(self._settings)
+            known = self._channel_axis, build, arguments, estimates, origin
+            return solve_lazily(y, solver.operator, solver._experiment, *known)
         if isinstance(y, Measurement):
             result = self._solve_files(y, origin, arguments)
         else:
-            result = solver._solve(y, origin=origin, learnt=learnt, **arguments)
-            if learnt and not (np.all(result.converged) or callback):
-                # The beam may have moved.
-                result = solver._solve(y, origin=origin, **arguments)
+            result = solver._solve(y, origin=origin, learnt=learnt, began=began, **arguments)
         _warn_of(result)
         return result
 
@@ -245,6 +253,7 @@ class Solver:
         """Yield each frame's result, while another thread reads the next frame.
 
         A pattern begins from the centre, background, blur, hot pixels and binning of the last.
+        A broken frame, as one of a wrong shape, gives a `failed` result, and the stream goes on.
 
         Args:
             frames: any iterable of `y`, even one without end. Each is copied as it is read.
@@ -255,14 +264,31 @@ class Solver:
         """
         starts = WarmStarts(self._problem.stages)
         starts.init = arguments.pop("init", None)
-        learnt = None
+        learnt, channels = None, None if self._channel_axis is None else 3
         for index, y in read_ahead(frames, newest):
-            result = self(Following(y, learnt), init=starts.init, **arguments)
-            evidence = result._evidence
-            learnt = evidence.learnt if evidence and np.all(result.converged) else None
-            converged = warm and bool(np.all(result.converged))
-            starts.learn(result.image, converged, int(np.max(result.denoiser_calls)))
+            try:
+                result = self(Following(y, learnt), init=starts.init, **arguments)
+            except FrameError as error:
+                result = self._failure(error, channels, arguments)
+                _warn_of(result)
+            # A frame that was not solved says nothing of the detector or of the scene.
+            if calls := int(np.max(result.denoiser_calls)):
+                evidence, converged = result._evidence, bool(np.all(result.converged))
+                learnt = evidence.learnt if evidence and converged else None
+                starts.learn(result.image, warm and converged, calls)
             yield dataclasses.replace(result, index=index)
+
+    def _failure(
+        self, error: FrameError, channels: int | None, arguments: dict[str, Any]
+    ) -> Result:
+        solver = self._sized or self
+        if not _is_sized(solver.operator):
+            raise error
+        origin = origin_of(solver._problem.operator, self._arguments | arguments, None)
+        record = failed_record(
+            solver._experiment, self._settings, error, channels, arguments.get("spread", 0)
+        )
+        return from_arrays(record, origin)
 
     def _frames_together(self, channels: int, wanted: int) -> int:
         """How many to pass in one call, for a caller that has a long stack."""
@@ -272,7 +298,7 @@ class Solver:
         """Itself, unless its operator takes its shapes from y."""
         if _is_sized(self._operator):
             return self
-        operator = cast(Swept, self._operator).sized_for(np.shape(y))
+        operator = cast(Model, self._operator).sized_for(np.shape(y))
         sized = self._sized
         if sized is None or sized.operator.measurement_shape != operator.measurement_shape:
             sized = self._sized = Solver(operator, **self._arguments)
@@ -286,18 +312,30 @@ class Solver:
         callback: Callback | None = None,
         spread: int = 0,
         origin: Origin | None = None,
+        timeout: float | None = None,
+        began: float,
+        from_files: Sequence[Proposer] = (),
         **known: Any,
     ) -> Result:
-        """Without warnings. `known` is for `Inputs`."""
-        problem = self._problem
+        """Solve without warnings, within `timeout` of when the caller `began`.
+
+        `known` is for `Inputs`.
+        """
+        problem, experiment, timings = self._problem, self._experiment, self._engines.timings
         with self._backend.in_use():
-            inputs = Inputs(y, problem.operator, self._channel_axis, problem.channel, **known)
-            observer = callback and functools.partial(report, callback, inputs, y)
-            outcomes = Batch(self._engines, inputs, self._threads, seed, spread, observer).solve()
+            inputs = Inputs(y, experiment, self._channel_axis, problem.channel, **known)
+            usual = sum(stage.iterations for stage in problem.stages)
+            observer = callback and functools.partial(report, callback, inputs, y, usual)
+            deadline = began + (timeout or math.inf) - timings.usual(len(inputs))["assembly"]
+            course = self._threads, seed, spread, observer, deadline, from_files
+            fits = Batch(experiment, self._engines, inputs, *course).solve()
+            solved = time.perf_counter()
             origin = origin or Origin(
                 channel_axis=self._channel_axis, is_volume=problem.operator.axes > 2 or None
             )
-            return assemble(inputs, outcomes, y, spread > 0, origin)
+            result = assemble(experiment, inputs, fits, y, spread > 0, origin)
+            timings.add(len(inputs), {"assembly": time.perf_counter() - solved})
+            return result
 
     def _solve_files(
         self, measurement: Measurement, origin: Origin, arguments: dict[str, Any]
@@ -310,7 +348,14 @@ class Solver:
             raise ValueError(
                 "this Solver is for another operator; build it for measurement.operator"
             )
-        shots = Shots(measurement._setup, self._solve, self._settings, origin=origin, **arguments)
+        shots = Shots(
+            measurement._setup,
+            self._solve,
+            self._experiment,
+            self._settings,
+            origin=origin,
+            **arguments,
+        )
         if len(measurement) == 1:
             ((_, shot),) = measurement._frames
             return shots.solve(readable(shot))

@@ -108,6 +108,16 @@ def power(fields: Tensor) -> Tensor:
     return fields.real.square().addcmul_(fields.imag, fields.imag)
 
 
+def sampled(values: Tensor, count: int = 4096) -> Tensor:
+    """Return about so many of the values, evenly spread, as one row."""
+    return values.flatten()[:: values.numel() // count | 1]
+
+
+def some_frames(y: Tensor, count: int) -> Tensor:
+    """Return at most so many of the frames (N, h, w), evenly spread."""
+    return y[:: -(-len(y) // count)]
+
+
 def least_positive(values: Tensor) -> float:
     """Infinite if there is none. NaN is passed over."""
     # Several times faster on a CPU than a comparison and a selection.

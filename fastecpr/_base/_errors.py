@@ -11,6 +11,10 @@ class BackendError(RuntimeError):
     """A device, kernel set, denoiser runtime or optional dependency cannot be used."""
 
 
+class FrameError(ValueError):
+    """One frame cannot be solved, though the call's other arguments are sound."""
+
+
 class DivergenceWarning(RuntimeWarning):
     """The iteration blew up for some frame, whose image is therefore only its start."""
 

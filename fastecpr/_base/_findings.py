@@ -25,5 +25,5 @@ class Finding(NamedTuple):
         return f"{self.evidence}; {self.remedy}" if self.remedy else self.evidence
 
 
-# The codes that raise no warning in Python, since a result's `converged` and `stalled` show them.
-SHOWN_BY_FLAGS = "above-noise", "stalled"
+# The codes that raise no warning in Python, since a result's flags show them.
+SHOWN_BY_FLAGS = "above-noise", "stalled", "timed-out"

@@ -6,15 +6,19 @@ import functools
 import importlib
 import sys
 import types
-from typing import Any
+from typing import Any, ClassVar
 
-PICKLE_VERSION = 3
+PICKLE_VERSION = 4
 # The modules in which pickles of earlier versions seek their classes, and where those are now.
 _MOVED = {
     **dict.fromkeys(("_errors", "_metrics", "_operators", "_result", "_settings", "_solver"), ""),
     **{f"_physics._{name}": "" for name in ("cdp", "linear", "near_field", "osf", "ptychography")},
-    "_physics._focus": "._experiments._holograms._focus",
-    "_physics._material": "._experiments._holograms._material",
+    **{
+        f"{package}._{name}": "._experiments._holograms._operator"
+        for package in ("_physics", "_experiments._holograms")
+        for name in ("focus", "material")
+    },
+    "_experiments._osf._rocking": "",
     **{f"denoisers._{name}": ".denoisers._adapters" for name in ("ddpm", "skimage")},
     "denoisers._linear_solver": ".denoisers",
 }
@@ -43,6 +47,9 @@ def check_pickle_version(owner: object, version: int) -> None:
 class Versioned:
     """Pickles its attributes and a version. Version 1 had no such field."""
 
+    # The attributes that earlier releases stored, and that are dropped on loading.
+    _retired: ClassVar[tuple[str, ...]] = ()
+
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"pickle_version": PICKLE_VERSION}
 
@@ -53,7 +60,7 @@ class Versioned:
         if version == 1:
             self._load_version_1(attributes)
         else:
-            vars(self).update(attributes)
+            vars(self).update({k: v for k, v in attributes.items() if k not in self._retired})
 
     def _load_version_1(self, attributes: dict[str, Any]) -> None:
         vars(self).update(attributes)

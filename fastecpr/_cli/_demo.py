@@ -26,7 +26,6 @@ from fastecpr import (
 )
 from fastecpr._base._output import check_writable, free_name, replacing
 from fastecpr._cli._shared import progress_bar, solver_arguments
-from fastecpr._data._checks import has_center
 from fastecpr._files._stored import Values
 from fastecpr._physics._operator import Operator
 from fastecpr._physics._registration import align_finely
@@ -153,7 +152,7 @@ def run(args: Namespace) -> int:
     before, after = (quality(x, truth, data_range=_WHITE).psnr for x in (start, image))
     pattern = max(y.reshape(-1, *y.shape[-2:]), key=np.sum)
     measured = "measured |Ax|" + f", 1 of {len(y)}" * (y.ndim > 2)
-    if has_center(case.operator):
+    if getattr(case.operator, "has_center", False):
         pattern = np.log1p(np.fft.fftshift(pattern))
         measured += " (log scale)"
     panels = {

@@ -249,6 +249,7 @@ def _reconstruct(parser: ArgumentParser) -> None:
     _add_rocking(parser)
     _add_noise(parser, "in units of amplitude; default: estimated")
     _add_solver(parser, "accurate")
+    parser.add_argument("--timeout", type=float, metavar="SECONDS", help="for each frame's solve")
 
     stacks = parser.add_argument_group("stacks")
     stacks.add_argument("--resume", action="store_true", help="go on with an unfinished run")

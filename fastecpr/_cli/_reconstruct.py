@@ -95,7 +95,7 @@ def _solve_one(args: Namespace, measurement: Measurement, files: dict[str, Any])
     solver = Solver(measurement.operator, channel_axis=channels and -1, **solver_arguments(args))
     began = time.perf_counter()
     with progress_bar() as callback:
-        result = solver(measurement, seed=args.seed, callback=callback)
+        result = solver(measurement, seed=args.seed, callback=callback, timeout=args.timeout)
     seconds = time.perf_counter() - began
     for finding in result.diagnosis:
         if finding.kind != "found" and finding.code in SHOWN_BY_FLAGS:
@@ -133,7 +133,7 @@ def run(args: Namespace) -> int:
     outputs = _check_flags(args)
     options = _chosen(args, OPTIONS)
     files = _chosen(args, ("overwrite", "save_modulus", "save_phase"))
-    common = files | solver_arguments(args) | _chosen(args, ("resume", "seed"))
+    common = files | solver_arguments(args) | _chosen(args, ("resume", "seed", "timeout"))
     if args.follow:
         with _stopping() as stop, _Reporter(None) as reporter:
             live = {"idle": args.idle, "newest": args.newest, "stop": stop, "on_frame": reporter}

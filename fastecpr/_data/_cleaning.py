@@ -3,22 +3,28 @@
 from __future__ import annotations
 
 import math
+import operator
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from numbers import Real
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from fastecpr._base._arrays import as_bounds, blank_like, levels, rescaled
+from fastecpr._base._errors import FrameError
 from fastecpr._base._findings import Finding
 from fastecpr._base._memory import require_memory
-from fastecpr._data._center import split, to_corner
-from fastecpr._data._checks import Centred, Checked, checks_of, measured_count
-from fastecpr._data._gaps import find_gaps, find_saturated, unmarked_gaps
-from fastecpr._physics._model import Model
+from fastecpr._data._outliers import find_gaps, find_saturated, unmarked_gaps
+from fastecpr._data._readout import Readout, emptiness, saturation
+from fastecpr._noise._estimation import Noise, from_alpha
 from fastecpr._physics._spectrum import Place, frequencies, last_axes, outer_sum
 
+Center = str | Sequence[float] | None
+
+# A pattern goes on across the detector's edge if the far side has this share of the near's light.
+_CONTINUOUS = 0.6
 # Images are solved at this RMS, so that a denoiser made for 0..1 sees what it expects.
 _IMAGE_RMS = 0.5
 # Background subtraction leaves small negative values. More energy than this in them is not that.
@@ -30,6 +36,56 @@ _AT_ONCE = 1 << 22
 _BYTES_A_READING = 6
 
 _POLARITY = "valid must be true where a pixel was measured, so invert a mask that marks bad ones"
+# Noise of this many times the solver's unit would itself have made the readings larger.
+_MOST_NOISE = 1e3
+BLANK = Finding(
+    "blank", "failure", "the frame is blank, so its image is all zero", "check the shutter"
+)
+
+
+def resolve(center: Center, detector: Sequence[int]) -> Place | None:
+    """The place that the `center` argument names, or None if it is to be found."""
+    if center is None:
+        return None
+    if isinstance(center, str):
+        named = {"corner": (0,) * len(detector), "middle": tuple(side // 2 for side in detector)}
+        if center in named:
+            return named[center]
+    elif hasattr(center, "__len__") and len(center) == len(detector):
+        pairs = zip(center, detector, strict=True)
+        if all(isinstance(at, Real) and -0.5 <= at < side for at, side in pairs):
+            return tuple(map(float, center))
+    raise ValueError(
+        f'center must be "corner", "middle" or a pixel ({"frame, " * (len(detector) > 2)}row, '
+        f"column) of the {tuple(detector)} detector, not {center!r}"
+    )
+
+
+def split(place: Place, detector: Sequence[int]) -> tuple[tuple[int, ...], Place]:
+    """The nearest pixel, and the way from there to `place`."""
+    nearest = [math.ceil(at - 0.5) for at in place]
+    return tuple(map(operator.mod, nearest, detector)), tuple(map(operator.sub, place, nearest))
+
+
+def _is_periodic(y: Tensor, axis: int, at: int) -> bool:
+    """Whether it was rolled there, as an FFT's output may be, and not recorded so."""
+    side = y.shape[axis]
+    if abs(at - side // 2) < side / 4:
+        return False
+    first, last = (float(levels(y.narrow(axis, edge, 1)).mean()) for edge in (0, side - 1))
+    return at == 0 or min(first, last) >= _CONTINUOUS * max(first, last)
+
+
+def to_corner(y: Tensor, pixel: Sequence[int]) -> Tensor:
+    """Roll the pattern. What lies beyond the detector's edge becomes a gap, and does not wrap."""
+    for axis, at in zip(last_axes(len(pixel)), pixel, strict=True):
+        side = y.shape[axis]
+        beyond = at - side // 2
+        if beyond and not _is_periodic(y, axis, at):
+            y = y.clone()
+            y.narrow(axis, 0 if beyond > 0 else side + beyond, abs(beyond)).fill_(-1)
+        y = y.roll(-at, axis) if at else y
+    return y
 
 
 class Learnt(NamedTuple):
@@ -54,6 +110,8 @@ class Raw:
     # Says which frame in messages.
     name: str
     valid: Tensor | None = None
+    # The noise that was given: "alpha" or "noise_std", and its level.
+    noise: tuple[str, float] | None = None
     # The largest value of the readings' type.
     ceiling: float = math.inf
     center: Place | None = None
@@ -89,12 +147,28 @@ class Cleaned:
     background: Tensor | None = None
     # The SD, in pixels along each axis, by which partial coherence blurs the intensities.
     blur: tuple[float, ...] | None = None
+    # For each pattern, its light over the mean. It broadcasts to y.
+    flux: Tensor | None = None
     hot_pixels: int = 0
     saturated: int = 0
     # For a channel that keeps the phase: the readings, 0 where missing. `y` is their modulus.
     signed: Tensor | None = None
     # The places, in the flattened readings, of the outliers that were left out before any solve.
     faults: Tensor | None = None
+
+    @property
+    def is_refused(self) -> bool:
+        """Whether the screen has failed it or it is all zero, so that it is not solved."""
+        return not self.scale or any(note.kind == "failure" for note in self.notes)
+
+    def given_noise(self) -> Noise | None:
+        """Return the noise that the user gave, in the solver's units."""
+        if self.raw.noise is None:
+            return None
+        name, given = self.raw.noise
+        if (level := given / self.scale) > _MOST_NOISE:
+            raise ValueError(f"{name} {given:g} dwarfs y; give it in the units of y")
+        return from_alpha(self.y, level) if name == "alpha" else Noise("gaussian", level**2)
 
     def learnt(self, sizes: tuple[tuple[int, ...], ...] | None) -> Learnt:
         """For the next frame. A hot pixel comes back in it, and a cosmic ray does not."""
@@ -112,22 +186,23 @@ def _places(mask: Tensor | None) -> Tensor | None:
     return None if mask is None else mask.flatten().nonzero()[:, 0]
 
 
-def _require_enough(y: Tensor, operator: Model, name: str, has_gaps: bool) -> None:
-    if has_gaps and not (y >= 0).flatten(1).any(1).all():
-        raise ValueError(f"nothing is valid in {name}; {_POLARITY}")
-    own = checks_of(operator).independent_counts(y, has_gaps)
-    count, unknowns = own or (measured_count(y, has_gaps), operator.parts * operator.free_pixels)
+def _require_enough(y: Tensor, raw: Raw, readout: Readout, has_gaps: bool) -> None:
+    cause = _POLARITY
+    if raw.valid is None or raw.valid.all():
+        cause = "its readings are NaN, infinite or marked as gaps, so check the detector"
+    if has_gaps and not (y.flatten(1).amax(1) >= 0).all():
+        raise FrameError(f"nothing is valid in {raw.name}; {cause}")
+    count, unknowns = readout.independent_counts(y, has_gaps)
     if count <= unknowns:
-        raise ValueError(
-            f"too few measurements: {name} has {count} independent ones for {unknowns} pixels; "
-            + (_POLARITY if has_gaps else "measure more, or give a support")
+        raise FrameError(
+            f"too few measurements: {raw.name} has {count} independent ones for {unknowns} pixels; "
+            + (cause if has_gaps else "measure more, or give a support")
         )
 
 
-def _without_gaps(raw: Raw, operator: Model) -> tuple[Tensor, Tensor | None, Tensor | None, int]:
-    """The readings, 0 in the gaps; which are valid, and saturated; and the gaps not marked."""
+def _without_gaps(raw: Raw, y: Tensor) -> tuple[Tensor, Tensor | None, Tensor | None, int]:
+    """Return the readings with 0 in the gaps, which are valid and saturated, and the new gaps."""
     valid = raw.valid
-    y = raw.readings if valid is None else torch.where(valid, raw.readings, 0)
     gaps = find_gaps(y, raw.ceiling, seeks_plateau=raw.saturation is None)
     if raw.saturation is not None and (above := y >= raw.saturation).any():
         gaps = above if gaps is None else gaps | above
@@ -135,7 +210,7 @@ def _without_gaps(raw: Raw, operator: Model) -> tuple[Tensor, Tensor | None, Ten
         return y, valid, None, 0
     saturated = None
     at_ceiling = gaps & (y > 0) & y.isfinite()
-    if isinstance(operator, Checked) and at_ceiling.any():
+    if at_ceiling.any():
         saturated = find_saturated(y if valid is None else torch.where(valid, y, -1), at_ceiling)
     blank = gaps if saturated is None else gaps & ~saturated
     unmarked = int(gaps.sum()) if raw.saturation is None else int((gaps & ~above).sum())
@@ -147,58 +222,62 @@ def _without_gaps(raw: Raw, operator: Model) -> tuple[Tensor, Tensor | None, Ten
     )
 
 
-def _hot_pixels(raw: Raw, y: Tensor, valid: Tensor | None, operator: Model) -> Tensor | None:
+def _hot_pixels(raw: Raw, y: Tensor, valid: Tensor | None, readout: Readout) -> Tensor | None:
     found = raw.outliers
     if raw.learnt and raw.learnt.hot is not None:
         kept = torch.zeros_like(y, dtype=torch.bool)
         kept.view(-1)[raw.learnt.hot] = True
         kept = kept if valid is None else kept & valid
         found = kept if found is None else found | kept
-    if raw.finds_outliers and (faults := checks_of(operator).find_faults(y, valid)) is not None:
+    if raw.finds_outliers and (faults := readout.find_faults(y, valid)) is not None:
         faults = faults if valid is None else faults & valid
         found = faults if found is None else found | faults
     return found if found is not None and found.any() else None
 
 
-def _centred(
-    raw: Raw, y: Tensor, operator: Centred, sides: Sequence[int]
-) -> tuple[Tensor, tuple[int, ...], Place]:
-    """The pattern at the corner, the pixel that has come there, and the offset that is left."""
+def _centred(raw: Raw, y: Tensor, readout: Readout) -> tuple[Tensor, tuple[int, ...], Place]:
+    """Return the pattern at the corner, the pixel that has come there, and the offset left."""
+    sides = readout.operator.pattern_shape
     known = raw.center or (raw.learnt and raw.learnt.beam)
-    place = known or operator.find_center(y)
+    place = known or readout.find_center(y)
     pixel, offset = split(place, sides)
     patterns = y.view(-1, *sides)
     for part in patterns.split(max(_AT_ONCE // patterns[0].numel(), 16)) if any(pixel) else ():
         part.copy_(to_corner(part, pixel))
-    y, offset = operator.at_center(y, offset, finds_offset=not known)
+    y, offset = readout.at_center(y, offset, finds_offset=not known)
     if raw.beamstop is not None:
         apart = (frequencies(side, y) - by for side, by in zip(sides, offset, strict=True))
         y.masked_fill_(outer_sum(line.square() for line in apart) <= raw.beamstop**2, -1)
     return y, pixel, offset
 
 
-def clean(raw: Raw, operator: Model) -> Cleaned:
-    """Find the frame's gaps, faults and centre, and choose the solver's units for it."""
+def clean(raw: Raw, readout: Readout) -> Cleaned:
+    """Screen the frame, find its gaps, faults and centre, and choose the solver's units for it."""
+    operator = readout.operator
+    pixel, offset = (0,) * operator.axes, (0.0,) * operator.axes
     size = " x ".join(map(str, raw.readings.shape[1:]))
     require_memory(
         _BYTES_A_READING * raw.readings.numel(), f"checking {size} readings", "crop or bin them"
     )
-    y, valid, saturated, unmarked = _without_gaps(raw, operator)
+    known = raw.readings if raw.valid is None else torch.where(raw.valid, raw.readings, 0)
+    if failure := saturation(known, raw.ceiling if raw.saturation is None else raw.saturation):
+        return Cleaned(raw, known, 0, 0, [failure], pixel, offset)
+    y, valid, saturated, unmarked = _without_gaps(raw, known)
     notes = [unmarked_gaps(unmarked)] if unmarked else []
     low, high = (float(extreme) for extreme in y.aminmax())
     peak = max(high, -low)
     # One that is not the user's own array may be overwritten.
     y = torch.div(y, peak or 1, out=blank_like(y) if y is raw.readings else y).float().contiguous()
-    for lost, note in checks_of(operator).find_losses(y, valid):
+    for lost, note in readout.find_losses(y, valid):
         y.masked_fill_(lost, 0)
         valid = ~lost.expand_as(y) if valid is None else valid & ~lost
         notes.append(note)
-    if (hot := _hot_pixels(raw, y, valid, operator)) is not None:
+    if (hot := _hot_pixels(raw, y, valid, readout)) is not None:
         y.masked_fill_(hot, 0)
         valid = ~hot if valid is None else valid & ~hot
     energy = sum(float(part.square().sum()) for part in y.flatten().split(_AT_ONCE))
     if low < 0 and float(y.clamp(max=0).square().sum()) > _MOST_NEGATIVE_ENERGY * energy:
-        raise ValueError(
+        raise FrameError(
             f"{raw.name} is largely negative; pass amplitudes, and check any dark frame"
         )
     y.clamp_(min=0)
@@ -211,20 +290,26 @@ def clean(raw: Raw, operator: Model) -> Cleaned:
     if saturated is not None:
         y = torch.where(saturated & (y > 0), as_bounds(levels(y)), y)
 
-    pixel, offset, uncentred = (0,) * operator.axes, (0.0,) * operator.axes, y
-    if isinstance(operator, Centred) and operator.has_center and (scale or raw.center):
-        y, pixel, offset = _centred(raw, y, operator, operator.pattern_shape)
+    if scale and (failure := emptiness(y, known, readout)):
+        missing = y.numel() - count
+        return Cleaned(raw, y, scale, missing, [*notes, failure], pixel, offset)
+
+    uncentred = y
+    if operator.has_center and (scale or raw.center):
+        y, pixel, offset = _centred(raw, y, readout)
     whole = valid is None and y is uncentred and not any(pixel) and raw.beamstop is None
     missing = 0 if whole else int((y < 0).count_nonzero())
-    _require_enough(y, operator, raw.name, missing > 0)
+    _require_enough(y, raw, readout, missing > 0)
     if scale:
-        doubts = checks_of(operator).doubts_about_readings(y, offset)
+        doubts = readout.doubts_about_readings(y, offset)
         if raw.learnt and raw.learnt.beam and any(each.code == "not-real" for each in doubts):
             # A pattern that is not symmetric about the kept centre may only have moved.
-            return clean(replace(raw, learnt=raw.learnt._replace(beam=None)), operator)
+            return clean(replace(raw, learnt=raw.learnt._replace(beam=None)), readout)
         notes += doubts
-    elif valid is not None and raw.readings.nan_to_num().gt(0).sum() > count:
-        notes.append(Finding("mask-inverted", "doubt", "every valid reading is zero", _POLARITY))
+    else:
+        if valid is not None and raw.readings.nan_to_num().gt(0).sum() > count:
+            notes += [Finding("mask-inverted", "doubt", "every valid reading is zero", _POLARITY)]
+        notes.append(BLANK)
     if scale and raw.scale:
         y = rescaled(y, scale / raw.scale)
         scale = raw.scale
@@ -238,17 +323,17 @@ def clean(raw: Raw, operator: Model) -> Cleaned:
     hot_count, saturated_count = (
         0 if mask is None else int(mask.count_nonzero()) for mask in (hot, saturated)
     )
-    known = pixel, offset, background, blur, hot_count, saturated_count
-    return Cleaned(raw, y, scale, missing, notes, *known, faults=_places(hot))
+    flaws = pixel, offset, background, blur, None, hot_count, saturated_count
+    return Cleaned(raw, y, scale, missing, notes, *flaws, faults=_places(hot))
 
 
-def clean_signed(raw: Raw, operator: Model) -> Cleaned:
+def clean_signed(raw: Raw, readout: Readout) -> Cleaned:
     """As `clean`, for readings of z itself. Any value may be one, and any number may do."""
-    readings = raw.readings
+    readings, operator = raw.readings, readout.operator
     marked = torch.ones_like(readings, dtype=torch.bool) if raw.valid is None else raw.valid
     measured = marked & readings.isfinite()
     if not (count := int(measured.sum())):
-        raise ValueError(f"nothing is valid in {raw.name}; {_POLARITY}")
+        raise FrameError(f"nothing is valid in {raw.name}; {_POLARITY}")
     gaps = int(marked.sum()) - count
     notes = [unmarked_gaps(gaps, "readings that are not finite")] if gaps else []
     signed = torch.where(measured, readings, 0).to(torch.complex128)

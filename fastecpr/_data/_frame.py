@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from fastecpr._base._arrays import as_bounds, is_bound, levels, modulus, power
+from fastecpr._base._arrays import as_bounds, is_bound, levels, modulus, power, rescaled
+from fastecpr._base._findings import Finding
 from fastecpr._data._cleaning import Cleaned, Learnt
 from fastecpr._data._reduction import Reduction, Resizing
 from fastecpr._noise._estimation import Noise
@@ -22,6 +23,14 @@ class StrayLight(NamedTuple):
 
     readings: Tensor
     intensity: Tensor
+
+
+@dataclass(frozen=True)
+class Parameters:
+    """What a solve learns beside the image. An experiment adds the fields that it needs."""
+
+    # The linear map under these values, such as a scan with the probe that was found.
+    operator: Model
 
 
 @dataclass(frozen=True)
@@ -39,8 +48,8 @@ class Frame:
     support: Tensor | None = None
     # If known, the iteration weighs each reading by it, which beats subtracting it as `y` does.
     stray: StrayLight | None = None
-    # The operator's copy that holds what it has found for this frame.
-    fitted: Model | None = None
+    # The experiment's own kind of `Parameters`, if it has any. The detector's are in `source`.
+    parameters: Any = None
     # Whether it takes a course of its own, and so cannot share an engine with other frames.
     alone: bool = False
     # Whether its start may take up a blur, which otherwise is fitted only to a finished image.
@@ -63,8 +72,16 @@ class Frame:
 
     @property
     def model(self) -> Model:
-        """That one, with what was found for this frame."""
-        return self.fitted or self.operator
+        """That one, under the frame's parameters."""
+        return self.operator if self.parameters is None else self.parameters.operator
+
+    def with_parameters(self, **changes: Any) -> Frame:
+        """Return a copy in which these parameters have other values."""
+        return replace(self, parameters=replace(self.parameters, **changes))
+
+    def noting(self, finding: Finding) -> Frame:
+        """Return a copy whose result will report this finding."""
+        return replace(self, source=replace(self.source, notes=[*self.source.notes, finding]))
 
     @property
     def offset(self) -> Place:
@@ -113,6 +130,7 @@ class Frame:
             sharp = self.reduction.intensity(image, offset)
         else:
             sharp = power(self.stated.predict(self.enlarged(image), offset))
+        sharp = sharp if self.source.flux is None else sharp * self.source.flux
         return smeared(sharp, self.source.blur) if self.source.blur else sharp
 
 
@@ -126,6 +144,7 @@ def _less_background(source: Cleaned) -> Tensor:
 def without_image(source: Cleaned, reduction: Reduction | None) -> Tensor:
     """The ideal detector's readings, as well as they can be had from the real one's alone."""
     y = _less_background(source)
+    y = y if source.flux is None else rescaled(y, source.flux.rsqrt())
     return reduction.readings(y, source.offset) if reduction else y
 
 
@@ -139,10 +158,11 @@ def given_image(frame: Frame, image: Tensor) -> Frame:
         return replace(frame, y=without_image(source, reduction), stray=None)
     measured = source.y >= 0
     expected = frame.predicted(image) + (0 if source.background is None else source.background)
-    # One at a time, since a volume's are large.
+    weights = measured if source.flux is None else measured / source.flux
+    # They are binned one at a time, since a volume's are large.
     seen, expected, covered = (
         reduction.summed(each, source.offset) if reduction else each
-        for each in (source.y.square().mul_(measured), expected.mul_(measured), measured.float())
+        for each in (source.y.square().mul_(weights), expected.mul_(weights), measured.float())
     )
     ideal = power(frame.operator.predict(image, frame.offset))
     # Binning anew is slow, and only lower bounds need it.
@@ -168,24 +188,10 @@ def under_blur(frame: Frame, sds: Sequence[float], image: Tensor) -> Frame:
     return given_image(replace(frame, source=replace(frame.source, blur=blur)), image)
 
 
-class Prepared:
-    """An experiment that works on each frame's readings before they are solved."""
-
-    def prepare(self, frame: Frame) -> Frame:
-        """From one whose `y` is still its source's, background and all."""
-        raise NotImplementedError
-
-    def likely_operator(self) -> Model | None:
-        """The one to set up for before any frame is seen, if `prepare` chooses another."""
-        return None
-
-
 def first_frame(
-    source: Cleaned, operator: Model, noise: Noise | None, init: Tensor | None, device: torch.device
+    source: Cleaned, operator: Model, init: Tensor | None, device: torch.device
 ) -> Frame:
-    """The frame for a first solve. `init` is of the stated shape."""
+    """Return the frame that an experiment prepares. Its `y` still holds the background."""
     tensors = {k: v.to(device) for k, v in vars(source).items() if isinstance(v, Tensor)}
-    source = replace(source, **tensors)  # type: ignore[arg-type]
-    if isinstance(operator, Prepared):
-        return operator.prepare(Frame(source, operator, None, source.y, noise, init))
-    return Frame(source, operator, None, without_image(source, None), noise, init)
+    noise, source = source.given_noise(), replace(source, **tensors)  # type: ignore[arg-type]
+    return Frame(source, operator, None, source.y, noise, init)

@@ -10,19 +10,15 @@ import torch
 from torch import Tensor
 
 from fastecpr._base._arrays import Array, to_mask, to_real, to_tensor
-from fastecpr._data import _center
-from fastecpr._data._checks import has_center
-from fastecpr._data._cleaning import Learnt, Raw, clean, clean_signed
+from fastecpr._base._errors import FrameError
+from fastecpr._data._cleaning import Center, Learnt, Raw, clean, clean_signed, resolve
 from fastecpr._data._frame import Frame, first_frame
-from fastecpr._data._gaps import type_ceiling
-from fastecpr._noise._estimation import Noise, from_alpha
+from fastecpr._data._outliers import type_ceiling
+from fastecpr._data._readout import Readout
 from fastecpr._options._detector import Detector
 from fastecpr._physics._domain import to_image
 from fastecpr._physics._model import Model
 from fastecpr.channels import Channel
-
-# Noise of this many times the solver's unit would itself have made the readings larger.
-_MOST_NOISE = 1e3
 
 
 def _signed_readings(y: Array, operator: Model) -> Tensor:
@@ -41,7 +37,7 @@ class Inputs:
     def __init__(
         self,
         y: Array,
-        operator: Model,
+        readout: Readout,
         channel_axis: int | None,
         channel: Channel | None = None,
         *,
@@ -49,17 +45,17 @@ class Inputs:
         noise_std: Array | None = None,
         valid: Array | None = None,
         init: Array | None = None,
-        center: _center.Center = None,
+        center: Center = None,
         data_range: float | None = None,
         detector: Detector | None = None,
         learnt: Learnt | None = None,
     ) -> None:
-        self.operator = operator
+        self.operator = operator = readout.operator
         self._channel_axis = channel_axis
         signed = channel is not None and not channel.phaseless
         readings = _signed_readings(y, operator) if signed else to_real(y, "y")
         if readings.numel() == 0:
-            raise ValueError(f"y is empty, with shape {tuple(readings.shape)}; pass a frame")
+            raise FrameError(f"y is empty, with shape {tuple(readings.shape)}; pass a frame")
         self._user_shape = readings.shape
         self._y = self._arrange(readings, "y", operator.measurement_shape)
         self.batch_shape = self._y.shape[: -1 - len(operator.measurement_shape)]
@@ -77,7 +73,7 @@ class Inputs:
         if detector is not None and not isinstance(detector, Detector):
             raise TypeError(f"detector must be a fastecpr.Detector, not {detector!r}")
         flaws = detector or Detector()
-        if signed or not has_center(operator):
+        if signed or not operator.has_center:
             if center is not None:
                 raise ValueError("only far-field amplitudes have a center; leave it out")
             if flaws.beamstop is not None:
@@ -88,7 +84,7 @@ class Inputs:
             readings,
             "y",
             ceiling=type_ceiling(y),
-            center=_center.resolve(center, operator.pattern_shape),
+            center=resolve(center, operator.pattern_shape),
             background=self._detector_map(flaws.background, "background"),
             saturation=self._detector_map(flaws.saturation, "saturation"),
             beamstop=flaws.beamstop,
@@ -100,7 +96,7 @@ class Inputs:
             learnt=learnt,
         )
         cleaner = clean_signed if signed else clean
-        self.cleaned = [cleaner(self._raw(index), operator) for index in range(len(self))]
+        self.cleaned = [cleaner(self._raw(index), readout) for index in range(len(self))]
 
     def _raw(self, index: int) -> Raw:
         return replace(
@@ -108,6 +104,7 @@ class Inputs:
             readings=self._pick(self._y, index),
             name=f"frame {index} of y" if self.batch_shape else "y",
             valid=None if self._valid is None else self._pick(self._valid, index),
+            noise=next(((name, each[index]) for name, each in self._noise_levels.items()), None),
         )
 
     def _detector_map(self, given: Array | None, name: str) -> Tensor | None:
@@ -125,10 +122,6 @@ class Inputs:
             rule = "positive" if name == "saturation" else "finite and not negative"
             raise ValueError(f"{name} must be {rule}; leave it out to have it found")
         return values
-
-    @property
-    def noise_is_given(self) -> bool:
-        return bool(self._noise_levels)
 
     def __len__(self) -> int:
         return math.prod(self.batch_shape)
@@ -150,7 +143,7 @@ class Inputs:
             if array.shape[-len(shape) :] == shape:
                 return array
         colour = "; for colour, give channel_axis" if axis is None else f" and a colour axis {axis}"
-        raise ValueError(
+        raise (FrameError if name == "y" else ValueError)(
             f"{name} has shape {given}, but {self.operator!r} needs (..., "
             f"{', '.join(map(str, shape))}){colour}"
         )
@@ -197,21 +190,17 @@ class Inputs:
         return array[tuple(place)]
 
     def frame(self, index: int, device: torch.device | None) -> Frame:
-        """One of the flattened batch, which must not be all zero; by default where y is."""
+        """Return one frame of the flattened batch, on this device or else where y is."""
         cleaned = self.cleaned[index]
         device = device or cleaned.y.device
-        noise = init = None
-        for name, levels in self._noise_levels.items():
-            if (level := levels[index] / cleaned.scale) > _MOST_NOISE:
-                raise ValueError(f"{name} {levels[index]:g} dwarfs y; give it in the units of y")
-            noise = from_alpha(cleaned.y, level) if name == "alpha" else Noise("gaussian", level**2)
+        init = None
         if self._init is not None:
             init = self.operator.to_planes(self._pick(self._init, index)).double()
             init = init / self.operator.image_unit(cleaned.scale)
             init = (init if self._init.is_complex() else init.clamp_(min=0)).to(
                 device, torch.float32
             )
-        return first_frame(cleaned, self.operator, noise, init, device)
+        return first_frame(cleaned, self.operator, init, device)
 
     def restore(self, images: Mapping[int, Tensor], is_complex: bool) -> Tensor:
         """Images (channels, H, W) by frame, in the type and layout of y. The rest are zero."""

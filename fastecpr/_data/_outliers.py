@@ -1,25 +1,29 @@
-"""Hot pixels and cosmic rays: readings far brighter than their neighbours or the model allow."""
+"""Readings that are no measurements: gaps, saturated pixels, hot pixels and cosmic rays."""
 
 from __future__ import annotations
 
+import math
+
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional
 
-from fastecpr._base._arrays import least_positive, median_along
+from fastecpr._base._arrays import Array, least_positive, median_along, sampled
+from fastecpr._base._findings import Finding
 from fastecpr._noise._estimation import pixel_noise
 
-_REACH = 2
-# A spike is this many times the sixth brightest of its 24 neighbours. No object within half the
-# grid has a peak that narrow, and five of the neighbours may belong to a cosmic ray's track.
-_SPIKE = 4
-_SPIKE_RANK = 6
-# Lesser spikes do no harm to the search, and are left for the residual to show.
-_ABOVE_RMS = 2
-_ABOVE_MEDIAN = 8
+# This many equal maxima, and more than the next value has, are a detector's ceiling.
+_LEAST_PLATEAU = 6
+# The mean amplitude around a saturated patch is at least this share of the ceiling.
+_BRIGHT_RIM = 0.3
+# A large stack is looked at so many readings at a time.
+_AT_ONCE = 1 << 22
+# A lone reading is this many times further from its neighbours than they are from each other.
+_LONE = 4
 # A reading with less than this share of all the light does no harm at all. In a detector's own
 # units, it may well be one photon.
-_HARMLESS = 8e-6
+HARMLESS = 8e-6
 # An outlier's residual is this many SDs, of the noise and of the residuals around it.
 OUTLIER_SDS = 7.0
 _MEDIAN_TO_SD = 1.48
@@ -29,46 +33,105 @@ _OF_RMS = 0.02
 # More than this share of outliers is a wrong model, and not a faulty detector.
 _MOST = 0.02
 _PASSES = 5
-# About so many residuals give their SD.
-_SAMPLE = 1 << 16
-# A lone pixel is this many times further from its neighbours than they are from each other, and
-# this many noise SDs.
-_LONE, _LONE_SDS = 4.0, 8.0
+# A faulty pixel differs from its neighbours by at least this share of the mean amplitude.
+_LEAST_FAULT = 0.3
 
 
-def around(values: Tensor, chosen: Tensor) -> Tensor:
-    """The neighbours (count, 24) of each chosen entry, on the last two axes."""
+def type_ceiling(array: Array) -> float:
+    """The largest value of an integer array's type, as float32 holds it; else infinity."""
+    name = str(getattr(array, "dtype", "")).removeprefix("torch.")
+    dtype = getattr(getattr(array, "dtype", None), "name", name)
+    if not dtype.startswith(("int", "uint")):
+        return math.inf
+    return float(torch.tensor(float(torch.iinfo(getattr(torch, dtype)).max), dtype=torch.float32))
+
+
+def find_gaps(y: Tensor, ceiling: float, seeks_plateau: bool = True) -> Tensor | None:
+    """NaN, infinity, -1, -2, `ceiling` and a plateau of maxima; None if there are none."""
+    gaps = None
+    low, high = (float(extreme) for extreme in y.aminmax())
+    if not (low > -1 and high < ceiling):
+        gaps = ~y.isfinite() | (y == -1) | (y == -2) | (y >= ceiling)
+        y = torch.where(gaps, 0, y)
+        high = float(y.max())
+    top = y == high
+    # A pattern that is flat all over is a point's, and not a saturated one.
+    if (
+        _LEAST_PLATEAU <= (count := int(top.count_nonzero())) < y.numel() / 5
+        and high > 0
+        and seeks_plateau
+    ):
+        parts = y.flatten().split(_AT_ONCE)
+        below = max(float(torch.where(part == high, 0, part).max()) for part in parts)
+        sample = y.flatten()[:: len(parts) | 1]
+        if count > 2 * int((y == below).count_nonzero()) and sample.unique().numel() > 64:
+            gaps = top if gaps is None else gaps | top
+    return gaps if gaps is not None and gaps.any() else None
+
+
+def find_saturated(y: Tensor, at_ceiling: Tensor) -> Tensor:
+    """Those patches at the ceiling whose rims are bright. The others are dead or hot pixels."""
+    # Imported here to keep it out of the start-up time of solves that do not need it.
+    from scipy import ndimage
+
+    saturated = torch.zeros_like(at_ceiling)
+    for index in np.ndindex(y.shape[:-2]):
+        patches, count = ndimage.label(at_ceiling[index].cpu().numpy())
+        if not count:
+            continue
+        values = y[index].cpu().numpy()
+        beside = ndimage.maximum_filter(patches, 3, mode="wrap")
+        rims = np.where((patches == 0) & (values >= 0), beside, 0).ravel()
+        lengths = np.bincount(rims, minlength=count + 1)
+        brightness = np.bincount(rims, np.nan_to_num(values).ravel(), count + 1) / lengths.clip(1)
+        bright = brightness[patches] > _BRIGHT_RIM * values
+        saturated[index] = torch.from_numpy(bright & (patches > 0))
+    return saturated
+
+
+def unmarked_gaps(count: int, what: str = "dead or saturated pixels") -> Finding:
+    """For gaps that were found, and that no mask marks."""
+    return Finding("unmarked-gaps", "mended", f"{count} {what} are treated as missing")
+
+
+def around(values: Tensor, chosen: Tensor, reach: int = 2) -> Tensor:
+    """Return the neighbours (count, neighbours) of each chosen entry, on the last two axes."""
     *leading, row, column = (index[:, None] for index in chosen.nonzero().T)
-    steps = torch.arange(-_REACH, _REACH + 1, device=values.device)
+    steps = torch.arange(-reach, reach + 1, device=values.device)
     pairs = torch.cartesian_prod(steps, steps)
-    down, across = pairs[pairs.any(1)].T
+    # The neighbourhood is round, without the square's corners.
+    down, across = pairs[pairs.any(1) & (pairs.abs().sum(1) < 2 * reach)].T
     return values[(*leading, (row + down) % values.shape[-2], (column + across) % values.shape[-1])]
 
 
-def find_spikes(y: Tensor, ignored: Tensor | None) -> Tensor:
-    """In a pattern that is oversampled twofold or more. `ignored` readings may be of any size."""
-    spikes = torch.zeros_like(y, dtype=torch.bool)
-    known = y if ignored is None else torch.where(ignored, torch.nan, y)
-    median = float(known.flatten()[:: y.numel() // 4096 | 1].nanmedian())
-    # Readings that come in photons have a least step.
-    photon = least_positive(known)
-    for _ in range(_PASSES):
-        rms = float(known.square().nanmean().sqrt())
-        candidates = known > max(
-            _ABOVE_RMS * rms,
-            rms * (_HARMLESS * y.numel()) ** 0.5,
-            _ABOVE_MEDIAN * median,
-            _SPIKE * photon,
-        )
-        neighbours = around(known, candidates)
-        # Beside a gap there may be too few to judge by.
-        ranked = neighbours.nan_to_num(-1).topk(_SPIKE_RANK).values[:, -1]
-        found = (known[candidates] > _SPIKE * ranked) & (neighbours.isnan().sum(1) < _SPIKE_RANK)
-        if not found.any():
-            break
-        spikes[candidates] = found
-        known = torch.where(spikes, torch.nan, known)
-    return spikes
+def find_lone_readings(y: Tensor, suspects: Tensor, track: int = 1) -> Tensor:
+    """Return those `suspects` that lie far above or below their neighbours, as no fringe does.
+
+    `y` is NaN where it is not known. A cosmic ray's `track` may cover so many readings, and then
+    the neighbours two pixels away count too.
+    """
+    neighbours = around(y, suspects, 1 + (track > 1))
+    high, low = (
+        sign * (sign * neighbours).nan_to_num(-math.inf).topk(track).values[:, -1]
+        for sign in (1, -1)
+    )
+    spread = high - low
+    if track > 1:
+        # Speckle, and counts of a photon or so, may differ by as much as their own level.
+        spread = torch.maximum(spread, high.clamp(min=least_positive(y)) / 2)
+    apart = torch.maximum(y[suspects] - high, low - y[suspects])
+    lone = torch.zeros_like(suspects)
+    # Beside a gap there may be too few neighbours to judge by.
+    lone[suspects] = (apart > _LONE * spread) & (neighbours.isnan().sum(1) < track)
+    return lone
+
+
+def find_lone_pixels(y: Tensor) -> Tensor:
+    """Return the hot and the dead pixels of frames (N, h, w) that are lit all over."""
+    wide = functional.pad(y, (1, 1, 1, 1), mode="reflect")
+    mean = (wide[:, :-2, 1:-1] + wide[:, 2:, 1:-1] + wide[:, 1:-1, :-2] + wide[:, 1:-1, 2:]) / 4
+    least = max(OUTLIER_SDS * pixel_noise(y), _LEAST_FAULT * float(y.mean()))
+    return find_lone_readings(y, mean.sub_(y).abs_() > least)
 
 
 def find_outliers(y: Tensor, predicted: Tensor, noise_sd: float, on_a_detector: bool) -> Tensor:
@@ -79,37 +142,17 @@ def find_outliers(y: Tensor, predicted: Tensor, noise_sd: float, on_a_detector: 
     sd = float(errors.square().sum() / count) ** 0.5
     if not errors.max() > OUTLIER_SDS * max(noise_sd, sd):
         return torch.zeros_like(measured)
-    every = y.numel() // _SAMPLE | 1
-    some = errors.flatten()[::every][measured.flatten()[::every]]
+    some = sampled(errors)[sampled(measured)]
     for _ in range(_PASSES):
         sd = float(some.where(some <= OUTLIER_SDS * sd, 0).square().mean()) ** 0.5
     rest = y.clamp(min=0).masked_fill_(errors > OUTLIER_SDS * sd, 0)
     rms = float(rest.square_().sum() / count) ** 0.5
     outliers = errors > max(OUTLIER_SDS * max(sd, noise_sd), _OF_RMS * rms)
     places = outliers.nonzero(as_tuple=True)
-    is_harmful = y[places] > rms * (_HARMLESS * count) ** 0.5
+    is_harmful = y[places] > rms * (HARMLESS * count) ** 0.5
     outliers[places] = is_harmful & (errors[places] > _OF_PREDICTION * predicted[places])
     if on_a_detector and outliers.any():
         # A model that is not exact errs most where the pattern is bright.
         nearby = median_along(around(torch.where(measured, errors.abs(), torch.nan), outliers), 1)
         outliers[outliers.clone()] = errors[outliers] > OUTLIER_SDS * _MEDIAN_TO_SD * nearby
     return outliers if outliers.sum() <= _MOST * count else torch.zeros_like(outliers)
-
-
-def neighbours_range(y: Tensor) -> tuple[Tensor, Tensor]:
-    """The least and the greatest of each pixel's four neighbours."""
-    around = functional.pad(y, (1, 1, 1, 1), mode="reflect")
-    up, down = around[..., :-2, 1:-1], around[..., 2:, 1:-1]
-    left, right = around[..., 1:-1, :-2], around[..., 1:-1, 2:]
-    high = torch.maximum(torch.maximum(up, down), torch.maximum(left, right))
-    low = torch.minimum(torch.minimum(up, down), torch.minimum(left, right))
-    return low, high
-
-
-def find_lone_pixels(y: Tensor) -> Tensor:
-    """Single pixels far above or below all of their neighbours. No fringe is so narrow."""
-    low, high = neighbours_range(y)
-    bar = (
-        (high - low).mul_(_LONE).clamp_(min=max(_LONE_SDS * pixel_noise(y), 0.3 * float(y.mean())))
-    )
-    return torch.maximum(y - high, low - y) > bar

@@ -1,1 +1,1 @@
-"""The course of a solve, with its buffers, back ends and graphs."""
+"""Runs of the iteration, with their buffers, back ends and graphs."""

@@ -1,10 +1,12 @@
-"""Buffers and recorded steps for a fixed number of frames, made once and used for every solve."""
+"""The parts that a solver was built from, and its buffers and recorded steps, made once."""
 
 from __future__ import annotations
 
 import contextlib
+import functools
+import math
 from collections.abc import Iterator, Sequence
-from typing import cast
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -13,25 +15,150 @@ from fastecpr._base._devices import Portable
 from fastecpr._base._memory import require_memory
 from fastecpr._base._recording import Step
 from fastecpr._data._frame import Frame
+from fastecpr._data._readout import Readout
+from fastecpr._driver._backends import Backend
 from fastecpr._driver._graphs import recorder_for
-from fastecpr._driver._problem import Problem
 from fastecpr._ec._iteration import Iteration, schedule
-from fastecpr._ec._readings import AmplitudeReadings, ChannelReadings, Readings, Swept
+from fastecpr._ec._readings import AmplitudeReadings, ChannelReadings, Readings
 from fastecpr._ec._starts import AdjointStart, ProjectionStart, Start
-from fastecpr._ec._withheld import Withheld
+from fastecpr._ec._withheld import Holdout, Withheld, pieces
 from fastecpr._noise._likelihoods import moment_table
+from fastecpr._options._settings import Settings
 from fastecpr._options._stage import Stage
+from fastecpr._physics._model import Model, Use
+from fastecpr.channels import Channel
+from fastecpr.denoisers import LinearSolver
 from fastecpr.denoisers._contract import BoundDenoiser, Denoiser, bind_any, bind_function
 from fastecpr.kernels._interface import State
 from fastecpr.kernels.layout import TRANSPOSE, TURN, TURN_COUNT
 
+# The peak memory of a solve, roughly: the networks' layers, and the iteration's buffers.
+_BYTES_A_PIXEL, _BYTES_A_READING = 250, 60
 
-class OwnStart:
-    """An experiment whose amplitudes need another start than alternating projections."""
 
-    def start_for(self, engine: Engine) -> Start:
-        """For an engine that is otherwise ready. Its buffers are made within `engine.active()`."""
+class Iterated(Readout):
+    """The part of an `Experiment` that sets up an engine, whose operator may be a smaller one."""
+
+    # Whether its amplitudes have false solutions, which one run does not rule out.
+    needs_search = False
+    # Whether a user's channel or linear solver may take the place of its own parts.
+    takes_user_parts = True
+
+    def check_problem(self, phaseless: bool) -> None:
+        """Refuse a Solver that cannot work with such readings."""
+
+    def start(self, engine: Engine) -> Start | None:
+        """Return its own start for amplitudes, where alternating projections will not do."""
+        return None
+
+    def holdout(self, operator: Model) -> Holdout:
+        """Return which readings are withheld: pieces that their neighbours cannot stand in for."""
+        return Holdout(pieces(operator.measurement_shape))
+
+    def readings(self, frame: Frame, engine: Engine) -> Readings:
+        """Return one frame's sweeps, for an operator that `is_swept`."""
         raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class Problem:
+    experiment: Iterated
+    # The experiment's own operator, or a smaller one that is solved in its place.
+    operator: Model
+    settings: Settings
+    denoiser: Denoiser
+    backend: Backend
+    channel: Channel | None = None
+    linear_solver: LinearSolver | None = None
+    # Whether zero frequency lies between pixels.
+    off_center: bool = False
+
+    @property
+    def phaseless(self) -> bool:
+        return self.channel is None or self.channel.phaseless
+
+    @functools.cached_property
+    def stages(self) -> tuple[Stage, ...]:
+        if self.linear_solver or not self.phaseless:
+            return self.settings.stages.general
+        return self.operator.stages(self.settings)
+
+    @property
+    def use(self) -> Use:
+        """What the operator's transform must do. A user's parts expect to see all the readings."""
+        plain = self.channel is None and self.linear_solver is None
+        return Use(
+            self.phaseless, plain and self.settings.iteration.merge_opposites, self.off_center
+        )
+
+    @property
+    def needs_search(self) -> bool:
+        return self.phaseless and self.experiment.needs_search
+
+    @property
+    def is_on_gpu(self) -> bool:
+        return self.backend.device.type == "cuda"
+
+    @property
+    def is_replayable(self) -> bool:
+        """Whether a GPU can replay a solve's start and verdict too."""
+        return self.has_replayable_stages and not (self.needs_search or self.operator.is_swept)
+
+    @property
+    def has_replayable_stages(self) -> bool:
+        """Whether whole stages run without the host, so that a GPU can replay them."""
+        fixed = all(s.fixed_beta is not None and not s.estimates_noise for s in self.stages)
+        plain = not (self.channel or self.operator.runs_user_code)
+        ours = self.denoiser.is_shipped and self.denoiser.runtime == "torch"
+        exact = self.settings.iteration.posterior == "exact"
+        return self.is_on_gpu and fixed and plain and ours and exact and self.operator.axes == 2
+
+    @property
+    def thread_safe(self) -> bool:
+        """Whether frames may be solved side by side. A user's functions may not allow that."""
+        predictors = any(callable(stage.variances.beta) for stage in self.stages)
+        user_code = self.operator.runs_user_code or self.channel is not None or predictors
+        return self.denoiser.thread_safe and not user_code
+
+    def bytes_for_a_frame(self, channels: int) -> int:
+        """A scan's readings are left out, since the iteration holds none of them."""
+        operator = self.operator
+        readings = 0 if self.operator.is_swept else channels * math.prod(operator.measurement_shape)
+        return _BYTES_A_PIXEL * math.prod(operator.solved_shape) + _BYTES_A_READING * readings
+
+    def check_channels(self, channels: int) -> None:
+        """Refuse a number of colour channels that cannot be solved together."""
+        if channels > 1 and self.operator.domain == "complex":
+            raise ValueError(
+                "a complex image has one channel; leave out channel_axis, and solve the channels "
+                "as a batch"
+            )
+        if channels > 1 and self.operator.axes > 2:
+            raise ValueError("a volume has one channel; leave out channel_axis")
+        if self.denoiser.is_shipped and channels not in (1, 3):
+            raise ValueError(
+                f"no shipped denoiser takes {channels} channels, only 1 or 3; check channel_axis, "
+                "solve the channels as a batch, or pass a denoiser"
+            )
+
+    def check(self) -> None:
+        """Refuse parts that do not go together."""
+        if self.channel is not None and not isinstance(self.channel, Channel):
+            raise TypeError(
+                f"channel must be one of fastecpr.channels, or like them, not {self.channel!r}; "
+                "for colour, give channel_axis"
+            )
+        if (self.channel or self.linear_solver) and not self.experiment.takes_user_parts:
+            raise ValueError(
+                f"{type(self.operator).__name__} takes plain amplitudes; leave out the channel or "
+                "LinearSolver"
+            )
+        self.experiment.check_problem(self.phaseless)
+        if self.linear_solver and any(stage.estimates_noise for stage in self.stages):
+            raise ValueError(
+                "em_iterations, sigma_rule and beta_above examine a denoiser's input; leave them "
+                "out with a LinearSolver"
+            )
 
 
 class Engine:
@@ -76,13 +203,14 @@ class Engine:
             for stage in problem.stages:
                 self._prepare(stage)
             # A channel that keeps the phase poses a linear problem, which has no false fits.
-            holds_rows = problem.phaseless and not problem.is_swept
-            self._withheld = Withheld(operator, self.transform, self.state) if holds_rows else None
-            if not (has_own := isinstance(operator, OwnStart) and problem.phaseless):
-                self.start = self._usual_start()
-        if has_own:
-            self.start = cast(OwnStart, operator).start_for(self)
-        if self._exact_posterior and problem.channel is None and not problem.is_swept:
+            self._withheld = None
+            if problem.phaseless and not operator.is_swept:
+                holdout = problem.experiment.holdout(operator)
+                self._withheld = Withheld(holdout, operator, self.transform, self.state)
+        own = problem.experiment.start(self) if problem.phaseless else None
+        with self.active():
+            self.start = own or self._usual_start()
+        if self._exact_posterior and problem.channel is None and not operator.is_swept:
             # The commonest table is made now, so that the first frame does not wait for it.
             moment_table("shot", self.transform.repeats)
 
@@ -133,14 +261,13 @@ class Engine:
         """Put the frames' readings and the operator's support into the state."""
         state = self.state
         self.recorder.call("support", lambda: state.support.copy_(self._support))
-        self.transform.load([frame.model for frame in frames])
-        if isinstance(swept := frames[0].model, Swept):
+        self.transform.load([frame.parameters for frame in frames])
+        if self.operator.is_swept:
             (frame,) = frames
-            return swept.readings(frame, self.transform, state, self.problem.settings, self.threads)
+            return self.problem.experiment.readings(frame, self)
         if self.problem.off_center:
             (frame,) = frames
             self.transform.set_offset(frame.offset)
-            self.start.offset = frame.offset
         if (channel := self.problem.channel) is not None:
             return ChannelReadings(
                 frames, channel, self.transform, state, self._with_phase, self._withheld
@@ -156,7 +283,7 @@ class Engine:
         )
 
     def rewind_denoisers(self) -> None:
-        """So that a solve does not depend on the one before it."""
+        """Reset the denoisers, so that a solve does not depend on the one before it."""
         for iteration, _ in self._iterations.values():
             iteration.denoiser.rewind()
 

@@ -5,13 +5,14 @@ from __future__ import annotations
 import contextlib
 import os
 import threading
-from collections.abc import Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import AbstractContextManager
 from dataclasses import replace
 
 from fastecpr._base._recording import free_retired
-from fastecpr._driver._engine import Engine
+from fastecpr._driver._engine import Engine, Problem
 from fastecpr._driver._graphs import plan_generation
-from fastecpr._driver._problem import Problem
+from fastecpr._ec._budget import Timings
 from fastecpr._physics._identity import fingerprint
 from fastecpr._physics._model import Model
 
@@ -23,10 +24,10 @@ _MOST_ON_A_GPU = 3
 
 
 class EnginePool:
-    """Keeps the `capacity` engines that were used last."""
+    """Keeps the `capacity` engines that were used last, and the times that solves have taken."""
 
     def __init__(self, problem: Problem, capacity: int) -> None:
-        self.problem = problem
+        self.problem, self.timings = problem, Timings()
         self._capacity = min(capacity, _MOST_ON_A_GPU) if problem.is_on_gpu else capacity
         self._plans: int | None = 0
         self._process = os.getpid()
@@ -59,8 +60,9 @@ class EnginePool:
         threads: int,
         operator: Model | None = None,
         off_center: bool = False,
+        building: Callable[[], AbstractContextManager[None]] = contextlib.nullcontext,
     ) -> Iterator[Engine]:
-        """An engine that no other thread holds, built if none is idle.
+        """Lend an engine that no other thread holds. If none is idle, one is built in `building`.
 
         `operator` is a smaller one to solve in place of the problem's.
         """
@@ -76,7 +78,8 @@ class EnginePool:
             engine = self._idle.pop(places[-1])[1] if places else None
         if engine is None:
             problem = replace(self.problem, operator=operator, off_center=off_center)
-            engine = Engine(problem, frames, channels, threads)
+            with building():
+                engine = Engine(problem, frames, channels, threads)
         try:
             yield engine
         finally:

@@ -14,8 +14,9 @@ from fastecpr._base._arrays import constants, where_frames
 from fastecpr._base._recording import Made
 from fastecpr._data._frame import Frame, under_blur
 from fastecpr._driver._engine import Engine
-from fastecpr._driver._tally import Tally
+from fastecpr._ec._budget import Activity, Budget
 from fastecpr._ec._iteration import first_sigma_gain
+from fastecpr._ec._starts import Rivals
 from fastecpr._ec._variances import VarianceEstimator
 from fastecpr._options._stage import Restart, Stage
 from fastecpr.kernels import layout
@@ -43,14 +44,8 @@ class Run(NamedTuple):
     excess: Tensor
     # Of the withheld readings; see `Readings.prediction`.
     prediction: Tensor
-
-
-class Rivals(NamedTuple):
-    """A frame's images (runs, planes, h, w) from independent starts, the best first."""
-
-    images: Tensor
-    # The size of the detector that they are for.
-    detector: tuple[int, ...]
+    # The images that made that prediction.
+    unseen: Tensor
 
 
 class _Leg(NamedTuple):
@@ -70,22 +65,46 @@ def _pilots(first: Stage) -> list[Stage]:
     return [pilot, *[pilot.replace(restart=Restart())] * (_PILOTS - 1)]
 
 
+def split_at_restarts(stages: Sequence[Stage]) -> list[list[Stage]]:
+    """Return the stages in groups, each of which begins with a restart."""
+    runs: list[list[Stage]] = []
+    for stage in stages:
+        if stage.restarts:
+            runs.append([])
+        runs[-1].append(stage)
+    return runs
+
+
+def for_a_moved_image(stages: Sequence[Stage]) -> list[Stage]:
+    """Return stages of twice the length, since a drift shows only faintly in OSF's readings."""
+    return [stage.replace(iterations=2 * stage.iterations) for stage in stages]
+
+
 class Runner:
     """Loads the frames into the engine. They all draw the same random numbers."""
 
     def __init__(
-        self, engine: Engine, frames: Sequence[Frame], seed: int, tally: Tally, checks: bool = False
+        self,
+        engine: Engine,
+        frames: Sequence[Frame],
+        seed: int,
+        budget: Budget,
+        checks: bool = False,
+        activity: Activity = "iteration",
     ) -> None:
-        """If it `checks`, each run withholds some readings until its last iterations."""
-        self.checks = checks
+        """If it `checks`, each run withholds some readings until its last iterations.
+
+        A watcher is told of its iterations as this `activity`.
+        """
+        self.checks, self._activity = checks, activity
         self._is_withholding = False
         self.engine = engine
         self.frames = frames
-        self.tally = tally
+        self.budget = budget
         self.readings = engine.load(frames)
         self.shows_no_noise = [noise.variance == 0 for noise in self.readings.noises]
         self._state = engine.state
-        is_plain = not (tally.watcher or frames[0].stray)
+        is_plain = not (budget.watcher or frames[0].stray)
         self._replays = engine.problem.is_replayable and is_plain
         self._replays_stages = engine.problem.has_replayable_stages and is_plain
         self.power = self.readings.power
@@ -95,7 +114,6 @@ class Runner:
         self._generator = torch.Generator().manual_seed(seed)
         self._key = self.draw_seed()
         self.rivals: list[Rivals | None] = [None] * len(frames)
-        self._has_run = False
         self._start: Tensor | None = None
         self.rewind()
 
@@ -110,7 +128,7 @@ class Runner:
         self._turns = 0
 
     def call(self, key: Hashable, function: Callable[..., Made], *inputs: Tensor) -> Made:
-        """As the recorder's, where the problem allows that."""
+        """Call a function through the recorder, where the problem allows a replay."""
         if not self._replays:
             return function(*inputs)
         return self.engine.recorder.call((key, self.readings.kinds), function, *inputs)
@@ -131,7 +149,7 @@ class Runner:
         return image
 
     def beside_frames(self, tensors: Sequence[Tensor]) -> list[Tensor]:
-        """Their values where the frames are, for good."""
+        """Return lasting copies of the tensors, on the device that holds the frames."""
         if self.frames[0].y.device != self._state.y.device:
             return self.engine.recorder.download(tensors)
         return (
@@ -139,7 +157,7 @@ class Runner:
         )
 
     def withhold(self) -> None:
-        """At the beginning of a run."""
+        """Hide the withheld readings, at the beginning of a run."""
         if self.checks and not self._is_withholding:
             self._is_withholding = True
             self.call("withhold", self.readings.withhold)
@@ -147,17 +165,30 @@ class Runner:
     def start(self) -> Tensor:
         """Images from the readings alone, which differ from call to call if the start is random."""
         self.withhold()
-        if self.engine.transform.has_start:
+        engine = self.engine
+        if engine.problem.needs_search or engine.operator.is_swept:
+            self.budget.report("search" if self._activity == "iteration" else self._activity)
+        if engine.transform.has_start:
             return self.call("start", lambda: self.readings.begin(None))
-        start = self.engine.start
-        # A solve that is not checked is of readings that were drawn.
-        start.may_blur = self.checks and self.frames[0].starts_blurred
-        images = self._start = start(self._generator)
-        if start.rivals is not None and not self._has_run:
-            self.rivals = [Rivals(each, start.rivals_detector) for each in start.rivals]
-        if start.blur:
-            self._reload([under_blur(self.frames[0], start.blur, images[0])])
+        images, rivals, blur = engine.start(self.frames[0], self._generator, self.budget)
+        self._start = images
+        if rivals and self.rivals[0] is None:
+            self.rivals = list(rivals)
+        if blur:
+            self._reload([under_blur(self.frames[0], blur, images[0])])
         return images
+
+    def from_init(self, stages: Sequence[Stage]) -> Run:
+        """Run these stages from the frames' `init`, within their `support` if they have one."""
+        state = self._state
+        init = torch.stack([frame.init for frame in self.frames if frame.init is not None])
+        self.engine.recorder.upload(state.image, init)
+        self.withhold()
+        for support, frame in zip(state.support, self.frames, strict=True):
+            if frame.support is not None:
+                support.copy_(frame.support)
+        start = self.call("init", lambda: self.readings.begin(state.image) * state.support[:, None])
+        return self.iterate(start, stages)
 
     def _reload(self, frames: Sequence[Frame]) -> None:
         """Go on from a start with other readings."""
@@ -172,33 +203,46 @@ class Runner:
         start: Tensor,
         stages: Sequence[Stage],
         image: Tensor | None = None,
-        is_last: bool = True,
+        later: Sequence[Stage] = (),
     ) -> Run:
-        """From `start`, or from an `image` that came of it. More stages follow unless `is_last`."""
-        self._has_run = True
+        """Run the stages from `start`, or from an `image` that came of it.
+
+        The withheld readings rejoin in the last stage, unless some `later` ones are to follow.
+        """
         start_residual = self.call("residual", self.readings.start_residual, start)
         is_searched = self.engine.problem.needs_search
         self.readings.fit_to_start(start, start_residual, start is self._start and not is_searched)
         last = stages[-1]
         rejoined = max(last.averaged + 1, int(_REJOINED_SHARE * sum(s.iterations for s in stages)))
         if self.readings.need_pilots and not is_searched:
-            pilots = _pilots(stages[0])
-            self.tally.plan(pilots)
-            stages = [*pilots, *stages]
-        image = start if image is None else image
+            stages = [*_pilots(stages[0]), *stages]
+        image, budget = start if image is None else image, self.budget
+        rejoins = self._is_withholding and not later
+        if not later:
+            budget.end("search")
         for index, stage in enumerate(stages):
             if index:
                 self.readings.fit_to_prediction()
-            is_start = image is start
-            rejoin_at = None
-            if self._is_withholding and is_last and index == len(stages) - 1:
-                rejoin_at, self._is_withholding = max(stage.iterations - rejoined, 0), False
-            image = self._run_stage(stage, is_start, rejoin_at, image, start_residual)
-            if self.tally.stopped:
-                # An image that was cut short is not judged.
-                self.checks = False
+            with budget.shortening("iterations"):
+                if self._activity == "iteration":
+                    rest = (budget.shorter(each.iterations) for each in (*stages[index:], *later))
+                    budget.planned = budget.done + sum(rest)
+                stage = stage.shortened(budget.shorter(stage.iterations))
+                rejoin_at = None
+                if rejoins and index == len(stages) - 1:
+                    rejoin_at = max(stage.iterations - budget.shorter(rejoined), 0)
+                image = self._run_stage(stage, image is start, rejoin_at, image, start_residual)
+            if budget.is_over:
                 break
+        # The image at which a watcher stops is not judged. One that the clock cuts short is.
+        self.checks &= not budget.stopped
+        if self.checks and self._is_withholding and budget.is_over:
+            self._rejoin(image)
         return self.call(("verdict", *stages), self._assess, start, start_residual, image)
+
+    def _rejoin(self, image: Tensor) -> None:
+        self._is_withholding = False
+        self.readings.rejoin(image)
 
     def _restart(self, stage: Stage, image: Tensor, residual: Tensor) -> None:
         restart = stage.restart
@@ -246,28 +290,30 @@ class Runner:
         image: Tensor,
         start_residual: Tensor,
     ) -> Tensor:
-        """In one leg, unless the host has to choose something on the way."""
+        """Run a stage in one leg, unless the host has to choose something on the way."""
         most = stage.limits.max_error
         limits = tuple(torch.inf if x.model == "shot" else most for x in self.readings.noises)
         iterate, first = self._stepper(stage), 0
-        while first < stage.iterations and not (first and self.tally.stopped):
+        while first < stage.iterations and not (first and self.budget.is_over):
             choice_at = first + self.readings.iterations_to_choice()
             stop = int(min(choice_at, stage.iterations))
             leg = _Leg(stage, range(first, stop), is_start, rejoin_at, limits)
-            before = self._turns, self.tally.done, self.tally.calls
+            budget, turns, counts = self.budget, self._turns, (self.budget.done, self.budget.calls)
             run = functools.partial(self._run_leg, leg, iterate)
             image = self._call_leg(leg, run, image, start_residual)
             if self._replays_stages:
-                # A replay counts nothing by itself.
-                self._turns, self.tally.done, self.tally.calls = (n + stop - first for n in before)
-            if (first := stop) == choice_at and not self.tally.stopped:
+                # A replay changes nothing on the host.
+                self._turns = turns + stop - first
+                budget.done, budget.calls = (count + stop - first for count in counts)
+                self._is_withholding &= rejoin_at not in leg.iterations
+            if (first := stop) == choice_at and not budget.is_over:
                 self.readings.choose()
         return image
 
     def _begin(self, leg: _Leg, image: Tensor, start_residual: Tensor) -> None:
         state, stage = self._state, leg.stage
         if leg.rejoin_at == 0:
-            self.readings.rejoin(image)
+            self._rejoin(image)
         if stage.restarts:
             is_known = leg.is_start or not stage.restart.noise_to_residual
             self._restart(
@@ -288,13 +334,15 @@ class Runner:
         controls = self.engine.controls_for(leg.stage, self._turns - leg.iterations.start)
         for index in leg.iterations:
             if index and index == leg.rejoin_at:
-                self.readings.rejoin(state.image)
+                self._rejoin(state.image)
             state.controls.copy_(controls[index])
-            self.tally.count(iterate(index), state.image)
+            self.budget.report(self._activity, iterate(index), state.image)
             self._turns += 1
-            if self.tally.stopped:
-                break
-        if self.tally.stopped or leg.iterations.stop < leg.stage.iterations:
+            # The clock cuts no leg that is being recorded, and no stage at its very end.
+            may_be_cut = not self._replays_stages and index + 1 < leg.stage.iterations
+            if self.budget.stopped or (may_be_cut and self.budget.is_over):
+                return state.image.clone()
+        if leg.iterations.stop < leg.stage.iterations:
             return state.image.clone()
         self.engine.transform.constrain(state.average)
         return state.average.clone()
@@ -319,4 +367,5 @@ class Runner:
             at_floor,
             excess,
             self.readings.prediction(),
+            self.readings.unseen(image),
         )

@@ -12,15 +12,13 @@ from torch import Tensor
 from fastecpr._base._arrays import mean_where_measured, modulus
 from fastecpr._base._devices import Portable
 from fastecpr._base._recording import Recorder
-from fastecpr._data._checks import checks_of
 from fastecpr._data._frame import Frame
 from fastecpr._ec._withheld import Withheld
 from fastecpr._noise import _estimation
 from fastecpr._noise._estimation import Noise, from_speckle, prefer_counts
 from fastecpr._noise._likelihoods import MERGE_POWERS, moment_table
 from fastecpr._noise._score import Sample
-from fastecpr._options._settings import Settings
-from fastecpr._physics._model import Model, Transform
+from fastecpr._physics._model import Transform
 from fastecpr.channels import Channel
 from fastecpr.kernels import _reference, layout
 from fastecpr.kernels._interface import State
@@ -101,18 +99,18 @@ class Readings:
         """Estimate such noise anew, between two stages."""
 
     def iterations_to_choice(self) -> float:
-        """After how many more the host has to `choose` something, which no graph can hold."""
+        """Return the iterations until the host must `choose` something, which no graph can do."""
         return math.inf
 
     def choose(self) -> None:
-        """Such as the number of a scan's modes."""
+        """Make the discrete choices between iterations, such as adding a probe mode."""
 
     def carried(self) -> dict[str, Any] | None:
-        """What iterations use beside the engine's buffers; None if they need the host."""
+        """Return what iterations use beside the engine's buffers; None if they need the host."""
         return {}
 
     def resume(self, carried: dict[str, Any]) -> None:
-        """Go on with that in place of its own."""
+        """Replace that state with the one that a recorded stage has returned."""
 
     def at_noise_floor(self, image: Tensor, residuals: Tensor) -> Tensor:
         """Whether each frame's residual is no more than its noise explains."""
@@ -124,7 +122,7 @@ class Readings:
             self._withheld.withhold()
 
     def rejoin(self, image: Tensor) -> None:
-        """Predict those from `image`, and show them again."""
+        """Predict the withheld readings from `image`, and show them to the iteration again."""
         if self._withheld:
             self._withheld.rejoin(image)
 
@@ -134,14 +132,18 @@ class Readings:
             return self.power.new_zeros(len(self.power), 2, 0)
         return torch.stack([self._withheld.readings, self._withheld.predicted], 1)
 
+    def unseen(self, image: Tensor) -> Tensor:
+        """Return the images that made that prediction; `image` if none are kept."""
+        return image if self._withheld is None else self._withheld.unseen.clone()
+
     def sample(self, frame: Frame, index: int, prediction: Tensor) -> Sample | None:
-        """From one frame's part of a `prediction`."""
+        """Return what is scored, from one frame's part of a `prediction`."""
         if self._withheld is None:
             return None
         return self._withheld.sample(frame.y, self.noises[index], *prediction)
 
     def second_look(self, frame: Frame, index: int, sample: Sample) -> tuple[Sample, Noise]:
-        """With a closer look at the noise, for a frame that would otherwise fail."""
+        """Return the sample with a closer look at its noise, for a frame that would else fail."""
         # Few photons are far from any Gaussian noise.
         return sample, prefer_counts(frame.source.y, self.noises[index])
 
@@ -152,26 +154,9 @@ class Readings:
         return frame, image, support
 
 
-class Swept:
-    """An experiment with so many readings that the iteration holds none, and sweeps over them."""
-
-    # If not, its shapes are not set, and `sized_for` takes them from y.
-    is_sized = True
-
-    def sized_for(self, y_shape: Sequence[int]) -> Model:
-        """A copy for readings of this shape."""
-        raise NotImplementedError
-
-    def readings(
-        self, frame: Frame, transform: Transform, state: State, settings: Settings, threads: int
-    ) -> Readings:
-        """One frame's, as a channel on the image itself."""
-        raise NotImplementedError
-
-
 def _shown_by_repeats(frame: Frame) -> Noise | None:
     # Off centre, two readings differ by more than their noise.
-    repeated = None if any(frame.source.offset) else checks_of(frame.operator).repeated(frame.y)
+    repeated = None if any(frame.source.offset) else frame.operator.repeated(frame.y)
     fitted = None if repeated is None else _estimation.from_repeats(frame.y, repeated)
     return fitted and _estimation.prefer_counts(frame.source.y, fitted)
 

@@ -4,15 +4,18 @@ from __future__ import annotations
 
 import functools
 import math
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from fastecpr._base._arrays import mean_where_measured, modulus, where_frames
 from fastecpr._base._recording import Recorder, weakly
+from fastecpr._data._frame import Frame
+from fastecpr._ec._budget import Budget
 from fastecpr._options._settings import Projections
 from fastecpr._physics._model import Transform
-from fastecpr._physics._spectrum import Place
 from fastecpr.kernels import layout
 from fastecpr.kernels._interface import Kernels, State
 
@@ -35,24 +38,31 @@ _FAR, _NOT_SPARSE = 0.3, 0.05
 _THRESHOLDED = 40
 
 
+class Rivals(NamedTuple):
+    """A frame's images (runs, planes, h, w) from independent starts, the best first."""
+
+    images: Tensor
+    # The size of the detector that they are for.
+    detector: tuple[int, ...]
+
+
+class Started(NamedTuple):
+    """The images from which the iteration starts, and what a search has found beside them."""
+
+    images: Tensor
+    rivals: Sequence[Rivals] = ()
+    # The SDs of a blur by partial coherence, in pixels of y.
+    blur: tuple[float, ...] | None = None
+
+
 class Start:
     """Makes images (frames, planes, H, W) from the measurements in the state."""
 
-    # From the corner of the readings to zero frequency; the engine sets it for each solve.
-    offset: Place = ()
-    # Whether it may look for partial coherence.
-    may_blur = False
-    # From the last call, if it had several random starts: the images (frames, count, planes, h, w)
-    # of the last few, the best first, and the size of the detector that they were for.
-    rivals: Tensor | None = None
-    rivals_detector: tuple[int, ...] = ()
-    # From the last call, if it found partial coherence: the SDs of that blur, in pixels of y.
-    blur: tuple[float, ...] | None = None
-
-    def __call__(self, generator: torch.Generator) -> Tensor:
+    def __call__(self, frame: Frame, generator: torch.Generator, budget: Budget) -> Started:
+        """`frame` is the first in the state; one with a centre or a blur of its own is alone."""
         raise NotImplementedError
 
-    def exact_fit(self, image: Tensor) -> tuple[Tensor, Tensor] | None:
+    def exact_fit(self, frame: Frame, image: Tensor) -> tuple[Tensor, Tensor] | None:
         """Images near `image` that fit noise-free data with no prior, if there is a way to them.
 
         With them comes, for each frame, the share of any noise's power that they cannot fit.
@@ -68,7 +78,7 @@ class AdjointStart(Start):
         self._transform = transform
         self._readings = readings
 
-    def __call__(self, generator: torch.Generator) -> Tensor:
+    def __call__(self, frame: Frame, generator: torch.Generator, budget: Budget) -> Started:
         state = self._state
         self._transform.adjoint(self._readings, state.controls.zero_(), state.noisy)
         image = (state.noisy.clamp(min=0) if state.nonnegative else state.noisy) * state.support[
@@ -76,7 +86,7 @@ class AdjointStart(Start):
         ]
         z = torch.where(state.y >= 0, self._transform.forward(image), 0)
         gain = (z.conj() * self._readings).real.sum(1) / z.abs().square().sum(1).clamp(min=1e-30)
-        return image * gain.clamp(min=0).view(-1, *[1] * (image.ndim - 1))
+        return Started(image * gain.clamp(min=0).view(-1, *[1] * (image.ndim - 1)))
 
 
 def _rms(images: Tensor) -> Tensor:
@@ -118,7 +128,7 @@ class ProjectionStart(Start):
         self._transform.project(extrapolated, state.y, state.controls, state.noisy)
         self._kernels.accept(extrapolated.lerp_(state.noisy, 1 + self._acceleration), state)
 
-    def __call__(self, generator: torch.Generator) -> Tensor:
+    def __call__(self, frame: Frame, generator: torch.Generator, budget: Budget) -> Started:
         state = self._state
         call = self._recorder.call
         call("constant", self._begin)
@@ -130,9 +140,8 @@ class ProjectionStart(Start):
         if not state.nonnegative:
             self._start_complex(generator)
         image, is_far = self._descend()
-        if is_far and state.nonnegative and not self._random:
-            return self._or_sparse(image)
-        return image
+        may_be_sparse = is_far and state.nonnegative and not self._random
+        return Started(self._or_sparse(image) if may_be_sparse else image)
 
     def _begin(self) -> None:
         state = self._state

@@ -10,7 +10,7 @@ import copy
 import functools
 import math
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -22,21 +22,10 @@ from fastecpr.kernels import layout
 from fastecpr.kernels._interface import Kernels, ScanBuffers, ScanGradients, Sweeping
 
 
-class Windowed(Protocol):
-    """What a sweep needs of an operator. None is for what it does not have."""
-
-    # (h, w): an intensity in every frame, and the near field's transfer function.
-    background: Tensor | None
-    transfer: Tensor | None
-    # For each frame: its light, and how far its pattern has moved.
-    flux: Tensor | None
-    tilts: Tensor | None
-
-
 class Placement(NamedTuple):
     """Which frames a sweep takes, and where. Those of a slot share one shifted probe."""
 
-    # Those that pull on the image: on the CPU and on the device, and their windows' corners.
+    # The frames that update the image: on the CPU and on the device, and their windows' corners.
     frames: Tensor
     rows: Tensor
     corners: Tensor
@@ -69,7 +58,7 @@ class Gradients:
     @property
     def frames(self) -> Tensor:
         """(all frames, 3, 2): for the row, the column and the amplitude of each frame's light, the
-        pull on it and how stiffly it is held."""
+        gradient and the curvature."""
         return self.by_frame[:, layout.ROW_GRADIENT :].view(-1, 3, 2)
 
     @property
@@ -81,9 +70,22 @@ class Sweep(Carried):
     """For amplitudes `y` (frames, h, w) on their device. Probes are for a unitary propagator."""
 
     def __init__(
-        self, operator: Windowed, y: Tensor, kernels: Kernels, steps: int, threads: int
+        self,
+        y: Tensor,
+        kernels: Kernels,
+        steps: int,
+        threads: int,
+        background: Tensor | None = None,
+        transfer: Tensor | None = None,
+        tilts: Tensor | None = None,
     ) -> None:
-        """Positions are rounded to one of `steps` parts of a pixel. Frames are yet to be placed."""
+        """Positions are rounded to one of `steps` parts of a pixel. Frames are yet to be placed.
+
+        Args:
+            background: (h, w): an intensity in every frame.
+            transfer: (1, h, w): the near field's transfer function.
+            tilts: (frames, 2): how far each pattern has moved on the detector.
+        """
         self._shape = tuple(y.shape[1:])
         self._y = y.flatten(1).contiguous()
         self._steps = steps
@@ -91,24 +93,24 @@ class Sweep(Carried):
         self._kernels: Sweeping = fused or SweepSteps(kernels)
         self._shares = threads if fused else 1
         self.background = y.new_zeros(y[0].numel())
-        if operator.background is not None:
-            self.background.copy_(operator.background.flatten())
+        if background is not None:
+            self.background.copy_(background.flatten())
         # The first mode is probes[0] + time * change, with a time for each frame.
         self.change: Tensor | None = None
         self.times: Tensor | None = None
         self.transfer = self._tilts = None
-        if operator.transfer is not None:
-            self.transfer = operator.transfer[0].to(y.device, torch.complex64)
-        if operator.tilts is not None:
+        if transfer is not None:
+            self.transfer = transfer[0].to(y.device, torch.complex64)
+        if tilts is not None:
             turns = (
                 by[:, None] * torch.arange(side, device="cpu") / side
-                for by, side in zip(operator.tilts.T, self._shape, strict=True)
+                for by, side in zip(tilts.T, self._shape, strict=True)
             )
-            tilts = torch.exp(2j * math.pi * torch.cat(list(turns), 1))
-            self._tilts = tilts.to(y.device, torch.complex64)
+            ramps = torch.exp(2j * math.pi * torch.cat(list(turns), 1))
+            self._tilts = ramps.to(y.device, torch.complex64)
         # It makes the kernels' propagation unitary.
         self._scale = y[0].numel() ** (-0.5 if self.transfer is None else -1)
-        self.light_with(operator.flux)
+        self.light_with(None)
 
     @property
     def frames(self) -> Tensor:
@@ -119,9 +121,9 @@ class Sweep(Carried):
         self._flux = None if flux is None else flux.to(self._y)
 
     def placed(self, corners: Tensor, frames: Tensor, watched: Tensor | None = None) -> Placement:
-        """For these frames, with windows at `corners` (all frames, 2), on the CPU.
+        """Return the placement of these frames, with windows at `corners` (all frames, 2).
 
-        Those that are `watched` pull only on their own flux and position.
+        The frames that are `watched` correct only their own flux and position.
         """
         steps, device = self._steps, self._y.device
         numbers = frames if watched is None else torch.cat([frames, watched])
@@ -158,11 +160,11 @@ class Sweep(Carried):
         self.placement = self.placed(corners, frames, watched)
 
     def over(self, corners: Tensor, frames: Tensor) -> Sweep:
-        """A copy for other frames."""
+        """Return a copy for other frames."""
         return self.at(self.placed(corners, frames))
 
     def at(self, placement: Placement) -> Sweep:
-        """The same, for frames that are placed already."""
+        """Return a copy for frames that are placed already."""
         other = copy.copy(self)
         other.placement = placement
         return other
@@ -192,7 +194,7 @@ class Sweep(Carried):
         )
 
     def intensities(self, image: Tensor, probes: Tensor, levels: Tensor) -> Tensor:
-        """Those that are predicted for `frames`, in their order."""
+        """Return the intensities that are predicted for `frames`, in their order."""
         found = self._y.new_empty(len(self.placement.ordered), *self._shape)
         self._kernels.predict(self._buffers(image, probes, levels), found)
         stray = self.background.view(self._shape) + levels[layout.STRAY]
@@ -207,7 +209,7 @@ class Sweep(Carried):
     def __call__(
         self, image: Tensor, probes: Tensor, levels: Tensor, moves: bool = False
     ) -> Gradients:
-        """The gradients on the positions are found only if it `moves` them."""
+        """Sweep once. The positions' gradients are found only if it `moves` them."""
         slopes = torch.stack(torch.gradient(image)) if moves else None
         return self._run(self._buffers(image, probes, levels, slopes), True)
 

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -14,7 +14,7 @@ from torch import Tensor
 
 from fastecpr._base._arrays import modulus
 from fastecpr._noise._estimation import Noise
-from fastecpr._noise._score import Sample
+from fastecpr._noise._score import LEAST_EXPLAINED, Sample
 from fastecpr._physics._model import Model, Transform
 from fastecpr.kernels._interface import State
 
@@ -38,35 +38,33 @@ def pieces(shape: Sequence[int], side: Sequence[int] = (1, 1)) -> Tensor:
     return numbers
 
 
-class Withholding:
-    """An experiment in which neighbouring readings could stand in for a withheld one."""
+class Holdout(NamedTuple):
+    """Which readings an experiment withholds, and what they are held against."""
 
+    # As the function `pieces` gives them, for the measurements.
+    pieces: Tensor
     # The share of the withheld readings' signal that a right image explains at least.
-    least_explained: float
-
-    def withheld_pieces(self) -> Tensor:
-        """As `pieces`, for the measurements."""
-        raise NotImplementedError
-
-    def featureless(self, y: Tensor, noise: Noise) -> tuple[Tensor, Tensor] | None:
-        """The amplitudes of no object, and their weights; by default a constant's, and 1."""
-        return None
+    least: float = LEAST_EXPLAINED
+    # Gives the amplitudes of no object, and their weights. By default they are a constant image's.
+    featureless: Callable[[Tensor, Noise], tuple[Tensor, Tensor]] | None = None
 
 
 class Withheld:
     """The places in an engine's rows that are withheld, and buffers that never move."""
 
-    def __init__(self, operator: Model, transform: Transform, state: State) -> None:
-        self._experiment = operator if isinstance(operator, Withholding) else None
-        self._transform, self._state = transform, state
-        shape = operator.measurement_shape
-        numbers = self._experiment.withheld_pieces() if self._experiment else pieces(shape)
+    def __init__(
+        self, holdout: Holdout, operator: Model, transform: Transform, state: State
+    ) -> None:
+        self._holdout, self._transform, self._state = holdout, transform, state
+        numbers, shape = holdout.pieces, operator.measurement_shape
         channels = state.image.shape[1] // operator.parts
         row = transform.as_row(numbers.expand(channels, *shape), 1)[0]
         self._host_places = places = (row > 0).nonzero()[:, 0]
         self._groups = row[places].long().numpy() - 1
         self.places = places.to(state.y.device)
         self.readings, self.predicted = state.y.new_zeros(2, len(state.y), len(places))
+        # The images that made that prediction, which have never seen the withheld readings.
+        self.unseen = torch.zeros_like(state.image)
         self._support = operator.support_mask
 
     @functools.cached_property
@@ -82,18 +80,16 @@ class Withheld:
         self._state.y.index_fill_(1, self.places, -1)
 
     def rejoin(self, image: Tensor) -> None:
-        """Once they are predicted from `image`."""
+        """Predict the withheld readings from `image`, and then show them to the iteration."""
+        self.unseen.copy_(image)
         self.predicted.copy_(modulus(self._transform.forward(image).index_select(1, self.places)))
         self._state.y.index_copy_(1, self.places, self.readings)
 
     def sample(self, y: Tensor, noise: Noise, readings: Tensor, predicted: Tensor) -> Sample:
         """For one frame `y`, from copies of its rows of the two buffers."""
         arrays = readings.numpy(force=True), predicted.numpy(force=True)
-        sample = Sample(*arrays, self._constant, self._groups)
-        if self._experiment is None:
-            return sample
-        if (own := self._experiment.featureless(y, noise)) is not None:
-            rows = (self._transform.as_row(each, 1)[0].cpu() for each in own)
-            featureless, weights = (row[self._host_places].numpy() for row in rows)
-            sample = sample._replace(featureless=featureless, weights=weights)
-        return sample._replace(least=self._experiment.least_explained)
+        if self._holdout.featureless is None:
+            return Sample(*arrays, self._constant, self._groups, least=self._holdout.least)
+        rows = (self._transform.as_row(x, 1)[0].cpu() for x in self._holdout.featureless(y, noise))
+        featureless, weights = (row[self._host_places].numpy() for row in rows)
+        return Sample(*arrays, featureless, self._groups, weights, self._holdout.least)

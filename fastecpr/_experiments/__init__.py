@@ -1,1 +1,1 @@
-"""A folder for each experiment, with all that is special to it."""
+"""A folder for each experiment, with its operator and all that is special to its solve."""

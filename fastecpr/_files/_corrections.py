@@ -11,7 +11,7 @@ import torch
 
 from fastecpr._base._arrays import to_real
 from fastecpr._base._findings import Finding
-from fastecpr._data._gaps import find_gaps, type_ceiling
+from fastecpr._data._outliers import find_gaps, type_ceiling
 from fastecpr._files._facts import Facts
 from fastecpr._files._frames import RawFrame, Shot
 from fastecpr._files._stored import Values

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from fastecpr._data._center import Center
+from fastecpr._data._cleaning import Center
 from fastecpr._files._archive import Description
 from fastecpr._files._corrections import Corrections
 from fastecpr._files._frames import Frames, readable

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from fastecpr._base._arrays import least_positive
+from fastecpr._base._arrays import least_positive, sampled
 from fastecpr._noise._likelihoods import NoiseModel, log_evidence
 from fastecpr._physics._spectrum import box_sums
 from fastecpr.kernels.layout import MIN_VARIANCE
@@ -58,7 +58,7 @@ def _sample(keep: Tensor, *columns: Tensor, most: int = _SAMPLE) -> list[Tensor]
 
 def _holds_counts(y: Tensor, alpha: float) -> bool:
     """Whether (y / alpha)^2 are whole numbers, as far as float32 can tell."""
-    some = y.flatten()[:: y.numel() // _SAMPLE | 1]
+    some = sampled(y, _SAMPLE)
     counts = (some[(some >= 0) & (some < 30 * alpha)] / alpha).square()
     return len(counts) > 16 and bool(((counts - counts.round()).abs() < 0.01).all())
 

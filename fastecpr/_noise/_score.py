@@ -20,10 +20,12 @@ from fastecpr._noise._estimation import Noise
 
 # These were checked on the generated suite of benchmarks/quality/verdicts.py.
 # An image passes if it explains this share, which is a correlation of 0.7 with the truth.
-_LEAST_EXPLAINED = 0.5
+LEAST_EXPLAINED = 0.5
 # It is allowed its standard error, up to the first of these. Above the second it is beyond doubt.
 _MOST_ALLOWED, _BEYOND_DOUBT = 0.1, 0.9
-# A correlation, or a difference of two, counts at this many standard errors.
+# Another fit must remove this share of what is left unexplained, since no model is exact.
+_WORTH = 0.1
+# A correlation counts at this many standard errors.
 SIGNIFICANT = 3.0
 # Readings in which no object stands out are of an empty field if their noise is under this share.
 _LIGHT_NOISE = 0.1
@@ -46,9 +48,11 @@ class Sample(NamedTuple):
     groups: NDArray[Any]
     weights: NDArray[Any] | float = 1.0
     # The share of their signal that a right image explains at least.
-    least: float = _LEAST_EXPLAINED
+    least: float = LEAST_EXPLAINED
     # The share of their variance that may be noise beyond its model.
     unknown_noise: float = 0.0
+    # Whether readings that show no object may pass, as those of an empty field.
+    may_be_empty: bool = True
 
 
 def _standard_error(left_out: NDArray[Any]) -> float:
@@ -69,6 +73,7 @@ class Score:
     # The noise's SD over the readings' RMS.
     noise: float
     least: float
+    may_be_empty: bool
 
     @property
     def explained(self) -> float:
@@ -109,8 +114,9 @@ class Score:
 
     @property
     def passes(self) -> bool:
-        """An empty field has nothing to predict."""
-        return self.predicts or (not self.shows_an_object and self.noise < _LIGHT_NOISE)
+        """Whether it predicts, or is of an empty field in good light, with nothing to predict."""
+        is_empty = self.may_be_empty and not self.shows_an_object and self.noise < _LIGHT_NOISE
+        return self.predicts or is_empty
 
     @property
     def is_beyond_doubt(self) -> bool:
@@ -118,9 +124,10 @@ class Score:
         return self.explained > _BEYOND_DOUBT
 
     def beats(self, other: Score) -> bool:
-        """Whether it is clearly the better prediction of the same readings."""
+        """Return whether it predicts the same readings better, by two standard errors."""
         error = _standard_error(self.left_out - other.left_out)
-        return self.correlation - other.correlation > SIGNIFICANT * error
+        gain = self.correlation - other.correlation
+        return gain > max(2 * error, _WORTH * (1 - other.correlation))
 
 
 @functools.lru_cache(maxsize=8)
@@ -179,4 +186,5 @@ def score(sample: Sample, noise: Noise) -> Score | None:
     signals = 1 - sample.unknown_noise - (variance * count + rounding) / (squares + rounding)
     relative = math.sqrt(noise.variance / (np.mean(amplitudes[0] ** 2) + 1e-300))
     signal = float(signals[0]), _standard_error(signals[1:])
-    return Score(float(correlations[0]), correlations[1:], *signal, relative, sample.least)
+    bars = sample.least, sample.may_be_empty
+    return Score(float(correlations[0]), correlations[1:], *signal, relative, *bars)

@@ -229,6 +229,13 @@ class Stage(Grouped):
         restart = self.restart.replace(noise_to_contrast=noise * share)
         return self.replace(restart=restart, iterations=math.ceil(iterations * self.iterations))
 
+    def shortened(self, iterations: int) -> Stage:
+        """A copy that runs through the same ramps in so many iterations."""
+        if iterations == self.iterations:
+            return self
+        averaged = math.ceil(self.averaged * iterations / self.iterations)
+        return self.replace(iterations=iterations, averaged=averaged)
+
     def with_beta_times(self, factor: float) -> Stage:
         """A copy, in which a fixed beta is scaled."""
         if self.fixed_beta is None:

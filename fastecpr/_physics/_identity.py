@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import dataclasses
 import hashlib
+import json
 from collections.abc import Mapping
 from typing import Any
 
@@ -19,24 +21,35 @@ _RENAMED = {
 _KEPT = ("shape", "measurement_shape", "detector_shape", "_codes", "_power", "_flat_response")
 
 
-def _digest(attributes: Mapping[str, Any]) -> bytes:
-    digest = hashlib.sha256()
-    for name, value in sorted(attributes.items()):
-        values = value.numpy(force=True) if isinstance(value, Tensor) else value
-        digest.update(name.encode())
-        digest.update(values.tobytes() if isinstance(values, np.ndarray) else repr(value).encode())
-    return digest.digest()
+def _as_bytes(value: object) -> bytes:
+    """Return an exact encoding. An object that is not plain data is known by its identity."""
+    value = value.numpy(force=True) if isinstance(value, Tensor) else value
+    if isinstance(value, np.ndarray | np.generic):
+        return f"{value.dtype.str}{np.shape(value)}".encode() + value.tobytes()
+    if dataclasses.is_dataclass(value):
+        value = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+    if isinstance(value, Mapping):
+        value = sorted(((str(name), each) for name, each in value.items()), key=lambda x: x[0])
+    if isinstance(value, tuple | list):
+        return b"".join(hashlib.sha256(_as_bytes(each)).digest() for each in value) + b"list"
+    is_plain = isinstance(value, str | int | float | None)
+    return json.dumps(value).encode() if is_plain else b"object %d" % id(value)
 
 
 def fingerprint(operator: object) -> bytes:
-    """Equal for operators whose attributes are equal. Unfinished stacks hold it."""
-    return _digest(vars(operator) | {"type": type(operator).__qualname__})
+    """Return a digest of the operator's class, and of each attribute's name and value."""
+    return hashlib.sha256(_as_bytes([type(operator).__qualname__, vars(operator)])).digest()
 
 
 def version_1_fingerprint(operator: object) -> bytes:
-    """What an unfinished stack of version 1 knows this operator by."""
+    """Return the digest by which an unfinished stack of version 1 knows this operator."""
     old_names = {new: old for old, new in _RENAMED.items()} | {name: name for name in _KEPT}
-    return _digest({old_names[k]: v for k, v in vars(operator).items() if k in old_names})
+    attributes = {old_names[k]: v for k, v in vars(operator).items() if k in old_names}
+    digest = hashlib.sha256()
+    for name, value in sorted(attributes.items()):
+        text = value.numpy().tobytes() if isinstance(value, Tensor) else str(value).encode()
+        digest.update(name.encode() + text)
+    return digest.digest()
 
 
 def load_version_1(operator: object, attributes: dict[str, Any]) -> None:

@@ -4,13 +4,12 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
-from fastecpr._options._settings import Settings
 from fastecpr._physics._domain import from_planes, to_planes, with_phase_of
 from fastecpr._physics._operator import Operator
 from fastecpr._physics._propagators import Propagator
@@ -45,8 +44,8 @@ class Transform:
     # What `forward` leaves behind for the next `adjoint`.
     memory: tuple[Tensor, ...] = ()
 
-    def load(self, operators: Sequence[Any]) -> None:
-        """Take over what each frame's own copy of the operator holds."""
+    def load(self, parameters: Sequence[Any]) -> None:
+        """Take each frame's `Parameters`, before a solve."""
 
     def first_image(self, y: Tensor, init: Tensor | None = None) -> Tensor:
         """Where the iteration begins, for rows of readings `y`."""
@@ -90,7 +89,7 @@ class Transform:
 class Model(Operator):
     """An operator, with its form on the kernels and the units of its images.
 
-    Here and in the protocols, `y` is one frame (channels, *measurement_shape), negative where
+    Here and in an `Experiment`, `y` is one frame (channels, *measurement_shape), negative where
     nothing was measured, and an `image` is its planes (planes, *shape).
     """
 
@@ -100,6 +99,20 @@ class Model(Operator):
     keeps_real = False
     # Whether A calls a user's functions, which stay out of CUDA graphs and on one thread.
     runs_user_code = False
+    # Whether its readings are in the far field, with zero frequency anywhere on the detector.
+    has_center = False
+    # Whether it has so many readings that the iteration holds none, and sweeps over them.
+    is_swept = False
+    # Whether its shapes are set. If they are not, `sized_for` takes them from y.
+    is_sized = True
+
+    def sized_for(self, y_shape: Sequence[int]) -> Model:
+        """Return the operator for readings of this shape."""
+        return self
+
+    def repeated(self, y: Tensor) -> Tensor | None:
+        """Return, for each reading, another of the same amplitude, if A repeats them."""
+        return None
 
     def transform(self, images: Tensor, kernels: Kernels, use: Use) -> Transform:
         """A / gain as the iteration uses it, for planes like `images` (frames, planes, H, W)."""
@@ -169,45 +182,10 @@ class Model(Operator):
         return with_phase_of(image)
 
     def _with(self, **changes: Any) -> Self:
+        """Return another linear map of the same kind. Only the operator's own class calls this."""
         operator = copy.copy(self)
         vars(operator).update(changes)
         return operator
-
-
-class Estimating:
-    """An experiment that finds more than the image, as a scan finds its probe."""
-
-    def estimates(self, scale: float = 0) -> Mapping[str, Any]:
-        """Arrays that the `Result` gets under these names. `scale` is the unit of y."""
-        raise NotImplementedError
-
-    def blank_estimates(self, settings: Settings) -> Mapping[str, Any]:
-        """Those of a frame with no image, in the largest shapes that they can have."""
-        return self.estimates()
-
-    def with_estimates(self, estimates: Mapping[str, Any]) -> Model:
-        """The operator that a result with these fields was fitted with."""
-        raise NotImplementedError
-
-    def in_words(self, estimates: Mapping[str, Any]) -> str:
-        """For the summary of one frame's result."""
-        return ""
-
-
-class Tiled:
-    """An experiment whose field can be solved in parts, once the first of them has been."""
-
-    def tile_boxes(self) -> Sequence[tuple[slice, ...]]:
-        """Each part's place on the last axes of y."""
-        raise NotImplementedError
-
-    def tile_operator(self, box: Any, first: Mapping[str, Any] | None) -> Model:
-        """That of one part, given the fields of the first one's result."""
-        raise NotImplementedError
-
-    def joined(self, parts: Sequence[Mapping[str, Any]]) -> Mapping[str, Any]:
-        """The fields in which the whole's result differs from the first part's."""
-        raise NotImplementedError
 
 
 class IlluminatedTransform(Transform):

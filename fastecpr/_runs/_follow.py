@@ -15,9 +15,9 @@ from typing import Any
 
 from fastecpr._api._load import describe, frames_in_a_shot, given_options, set_up
 from fastecpr._api._result import Result
+from fastecpr._api._solver import check_timeout
 from fastecpr._api._stream import WarmStarts
 from fastecpr._base._errors import warn
-from fastecpr._ec._readings import Swept
 from fastecpr._files._archive import Description
 from fastecpr._files._frames import Frames, Layout, RawFrame, as_shot, require_shape
 from fastecpr._files._measurement import Measurement
@@ -25,7 +25,7 @@ from fastecpr._files._sources import Options, Sources, natural_order
 from fastecpr._files._stored import StackAxis
 from fastecpr._files._writers import Output
 from fastecpr._runs._arrivals import Arrival, Arrivals
-from fastecpr._runs._run import SOLVER_DEFAULTS, Request, StackRun, Summary
+from fastecpr._runs._run import DIGEST_VERSION, SOLVER_DEFAULTS, Request, StackRun, Summary
 
 _log = logging.getLogger("fastecpr")
 _POLL_SECONDS = 0.004
@@ -51,7 +51,7 @@ class _LiveRun(StackRun):
         frames = Frames([first], self.layout)
         setup = set_up(frames, known, options)
         self._shape, self._together = frames.shape, frames_in_a_shot(setup, frames)
-        if (is_scan := isinstance(setup.operator, Swept)) or (self._together > 1 and newest):
+        if (is_scan := setup.operator.is_swept) or (self._together > 1 and newest):
             raise ValueError(
                 "a scan needs all of its frames, and so does a set of distances; leave out "
                 + ("--follow" if is_scan else "--newest")
@@ -81,13 +81,15 @@ class _LiveRun(StackRun):
             return
         (name, shot), self._parts = as_shot(self._parts), []
         number, before = self._done.get(name, (self._next, ""))
-        if (now := self.digest(shot)) == before != "":
+        now = self.digest(shot)
+        if before and (now == before or not before.startswith(DIGEST_VERSION)):
             return
         if before:
             warn(f"{name} has changed, so it is solved again")
         record = self._shots.attempt(shot, init=self._warm.init)
         self.keep(number, name, now, record)
-        self._warm.learn(record["image"], bool(record["converged"]), int(record["denoiser_calls"]))
+        if calls := int(record["denoiser_calls"]):
+            self._warm.learn(record["image"], bool(record["converged"]), calls)
         self._done[name] = number, now
         self._next = max(self._next, number + 1)
 
@@ -135,6 +137,7 @@ def follow(
     save_phase: str | os.PathLike[str] | None = None,
     on_frame: Callable[[Result], object] | None = None,
     seed: int = 0,
+    timeout: float | None = None,
     **options: Any,
 ) -> Summary:
     """Solve the frames of a growing folder, or of an HDF5 file in SWMR mode, as they are written.
@@ -150,8 +153,14 @@ def follow(
     """
     solver = {name: options.pop(name) for name in SOLVER_DEFAULTS if name in options}
     request = Request(
-        Output.of(output, overwrite, save_modulus, save_phase), resume, on_frame, seed, solver
+        Output.of(output, overwrite, save_modulus, save_phase),
+        resume,
+        on_frame,
+        seed,
+        timeout,
+        solver,
     )
+    check_timeout(timeout)
     given, stop = given_options(options), stop or threading.Event()
     sources = Sources(inputs, given, request.output.paths)
     if idle is not None and not 0 <= idle < math.inf:

@@ -15,12 +15,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastecpr._api._assembly import blank_estimates
 from fastecpr._api._records import completed, origin_of, padded
 from fastecpr._api._result import Result, from_arrays
 from fastecpr._api._shots import Shots
-from fastecpr._api._solver import Solver
+from fastecpr._api._solver import Solver, check_timeout
 from fastecpr._base._kept import kept
+from fastecpr._experiments._catalogue import experiment_for
 from fastecpr._files._frames import Shot
 from fastecpr._files._measurement import Measurement, Setup
 from fastecpr._files._writers import Output, Record
@@ -29,6 +29,8 @@ from fastecpr._runs._identity import identities, setting_digest
 from fastecpr._runs._journal import Journal
 
 _log = logging.getLogger("fastecpr")
+# A frame's digest begins with this. Earlier releases' digests do not, and cannot be compared.
+DIGEST_VERSION = "2:"
 # The keywords that a run passes on to its Solver, and their defaults.
 SOLVER_DEFAULTS: Mapping[str, Any] = {
     **dict.fromkeys(("denoiser", "device", "threads")),
@@ -62,6 +64,7 @@ class Job:
     setup: Setup
     solver_arguments: Mapping[str, Any]
     seed: int
+    timeout: float | None
     key: str = field(default_factory=lambda: uuid.uuid4().hex)
 
     def solver(self) -> Solver:
@@ -71,7 +74,14 @@ class Job:
 
     def shots(self) -> Shots:
         solver = self.solver()
-        return Shots(self.setup, solver._solve, solver.settings, seed=self.seed)
+        return Shots(
+            self.setup,
+            solver._solve,
+            solver._experiment,
+            solver.settings,
+            seed=self.seed,
+            timeout=self.timeout,
+        )
 
 
 @dataclass(frozen=True)
@@ -82,6 +92,7 @@ class Request:
     resume: bool
     on_frame: Callable[[Result], object] | None
     seed: int
+    timeout: float | None
     solver_arguments: Mapping[str, Any]
 
 
@@ -93,22 +104,29 @@ class StackRun(contextlib.AbstractContextManager["StackRun"]):
             raise TypeError(
                 f"a run has no option {unknown[0]!r}; its Solver takes {list(SOLVER_DEFAULTS)}"
             )
+        check_timeout(request.timeout)
         setup, output = measurement._setup, request.output
         # Two frames stand for any number.
         output.check_holds(
             (2,) if is_live else measurement.stack, setup.channels, setup.operator.axes
         )
         self._request = request
-        self.job = Job(setup, {**SOLVER_DEFAULTS, **request.solver_arguments}, request.seed)
+        self.job = Job(
+            setup, {**SOLVER_DEFAULTS, **request.solver_arguments}, request.seed, request.timeout
+        )
         arguments = {**self.job.solver_arguments, "seed": request.seed}
         self._origin = origin_of(
-            setup.operator, arguments | {"channel_axis": setup.channels and -1}, measurement
+            setup.operator,
+            arguments | {"channel_axis": setup.channels and -1, "timeout": request.timeout},
+            measurement,
         )
         if is_live:
             self._origin = replace(
                 self._origin, provenance={**self._origin.provenance, "inputs": measurement._names}
             )
-        self._estimates = blank_estimates(setup.operator, resolve_preset(arguments["preset"]))
+        self._estimates = experiment_for(setup.operator).blank_estimates(
+            resolve_preset(arguments["preset"])
+        )
         self._setting = setting_digest(setup.operator, arguments["denoiser"])
         run = identities(measurement, arguments, is_live)
         self.journal = Journal(output.path, run, request.resume, output.overwrite)
@@ -125,7 +143,7 @@ class StackRun(contextlib.AbstractContextManager["StackRun"]):
         for frame in shot:
             for values in (frame.values, *frame.facts.arrays()):
                 total.update(values.tobytes())
-        return total.hexdigest()
+        return DIGEST_VERSION + total.hexdigest()
 
     def keep(self, number: int, source: str, digest: str, record: Record) -> None:
         """With the name and the digest of what it was made from."""

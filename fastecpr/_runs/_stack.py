@@ -21,7 +21,7 @@ from fastecpr._base._threads import Workers, default_threads
 from fastecpr._files._frames import Frames, Shot
 from fastecpr._files._measurement import Measurement
 from fastecpr._files._writers import Output, Record
-from fastecpr._runs._run import Job, Request, StackRun, Summary
+from fastecpr._runs._run import DIGEST_VERSION, Job, Request, StackRun, Summary
 
 # Batches in flight for each worker: one being solved, and one on its way.
 _AHEAD = 2
@@ -94,9 +94,9 @@ def _solve_all(run: StackRun, frames: Frames, executor: Executor, workers: int, 
             return False
         if (stored := journal.find(number)) is None:
             reasons["were damaged, and are solved again"] += 1
-        elif "digest" not in stored:
+        elif not (stored["error"] or str(stored.get("digest")).startswith(DIGEST_VERSION)):
             reasons["are from an earlier release, so a change of their inputs would not show"] += 1
-        elif stored["digest"] != content and not stored["error"]:
+        elif not stored["error"] and stored["digest"] != content:
             reasons["had inputs that have changed, and are solved again"] += 1
             return False
         return stored is not None and not stored["error"]
@@ -129,6 +129,7 @@ def reconstruct_stack(
     scheduler: str | None = None,
     on_frame: Callable[[Result], object] | None = None,
     seed: int = 0,
+    timeout: float | None = None,
     **solver: Any,
 ) -> Summary:
     """Solve every shot into one file, a few at a time. One that cannot be read is a failed frame.
@@ -140,6 +141,7 @@ def reconstruct_stack(
         scheduler: instead, the address of a running Dask cluster.
         on_frame: called with each `Result` as it is kept. That has its `index`, its `source`, and
             as `kept_in` its file in the journal.
+        timeout: for each frame's solve, in seconds.
         solver: `preset`, `denoiser`, `device`, `threads`, `kernels` or `runtime`, as for `Solver`.
     """
     if not isinstance(measurement, Measurement):
@@ -148,7 +150,7 @@ def reconstruct_stack(
         raise ValueError("--workers and --threads must be 1 or more")
     files = Output.of(output, overwrite, save_modulus, save_phase)
     with StackRun(
-        measurement, Request(files, resume, on_frame, seed, solver), is_live=False
+        measurement, Request(files, resume, on_frame, seed, timeout, solver), is_live=False
     ) as run:
         with _executor(run.job, workers, scheduler) as placed:
             _solve_all(run, measurement._frames, *placed)

@@ -13,10 +13,10 @@ from fastecpr import OSF, Detector, Solver
 from fastecpr._data._inputs import Inputs
 from fastecpr._driver._refinement import refine_detector
 from fastecpr._experiments._osf import _settling, _sizing
-from fastecpr._experiments._osf._extent import object_extent
 from fastecpr._experiments._osf._hio_start import HIOStart
 from fastecpr._experiments._osf._settling import _room_for
 from fastecpr._experiments._osf._shrinkwrap import ShrinkWrapStart
+from fastecpr._experiments._osf._sizing import object_extent
 from fastecpr._experiments._osf._trust import weigh_evidence
 from fastecpr._physics._spectrum import smeared
 

@@ -15,8 +15,8 @@ from benchmarks.quality.objects import isolated_object, object_psnr, record
 from fastecpr import CDP, OSF, DataWarning, Detector, Solver, simulate
 from fastecpr._data._inputs import Inputs
 from fastecpr._data._reduction import Reduction
-from fastecpr._experiments._osf._evidence import hidden_error
-from fastecpr._experiments._osf._extent import object_extent
+from fastecpr._experiments._osf._sizing import object_extent
+from fastecpr._experiments._osf._trust import hidden_error
 
 PICTURES = [transform.resize(data.camera(), (24, 24))]
 OBJECT = isolated_object(0, "solid", 24, False, PICTURES)

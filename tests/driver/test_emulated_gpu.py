@@ -160,7 +160,7 @@ def test_emulated_osf(gpu, monkeypatch, kind):
         y = np.sqrt(record(truth, (40, 40), 1e7, ("off centre", "hot pixels"), 0)[0])
         operator = OSF((20, 20), support="auto", domain="complex")
     elif kind == "half size":
-        monkeypatch.setattr("fastecpr._experiments._osf._coarse_search._COARSEST", 8)
+        monkeypatch.setattr("fastecpr._experiments._osf._search._COARSEST", 8)
         monkeypatch.setattr("fastecpr._experiments._osf._sharpening._likeliest", lambda *_: 3)
     elif kind == "paper":
         paper = fastecpr.PRESETS["paper"]

@@ -11,7 +11,7 @@ import fastecpr
 from benchmarks.quality.objects import isolated_object, object_psnr, record
 from fastecpr import OSF, PRESETS, DataWarning, DivergenceWarning, Solver
 from fastecpr._driver._runner import Runner
-from fastecpr._experiments._osf._evidence import consensus
+from fastecpr._experiments._osf._trust import consensus
 from fastecpr._physics._spectrum import SHELLS, radii
 
 DETECTOR = 96, 96

@@ -12,7 +12,7 @@ from fastecpr import CDP, OSF, PRESETS, NearField
 from fastecpr._base._recording import Recorder
 from fastecpr._driver import _engine
 from fastecpr._driver._backends import Backend
-from fastecpr._driver._problem import Problem
+from fastecpr._driver._engine import Problem
 from fastecpr.denoisers._choice import choose_denoiser
 
 pytestmark = needs_triton

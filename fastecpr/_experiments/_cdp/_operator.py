@@ -9,31 +9,17 @@ import torch
 from torch import Tensor
 
 from fastecpr._base._arrays import Array, to_tensor
-from fastecpr._base._findings import Finding
-from fastecpr._data._checks import Centred, Checked
-from fastecpr._data._contrast import wrong_power
-from fastecpr._driver._outcome import Outcome
-from fastecpr._driver._refinement import refine_detector
-from fastecpr._driver._solve import Calibrating, Session
-from fastecpr._experiments._cdp._phase_test import fits_far_better_if_complex
 from fastecpr._options._settings import Settings
 from fastecpr._options._stage import Stage
-from fastecpr._physics._domain import Domain, checked_domain, domain_repr, not_real
+from fastecpr._physics._domain import Domain, checked_domain, domain_repr
 from fastecpr._physics._fft import fields_of, spectra_of
 from fastecpr._physics._model import IlluminatedTransform, Model, Transform, Use
 from fastecpr._physics._operator import checked_size, checked_support
 from fastecpr._physics._propagators import FarField
-from fastecpr._physics._spectrum import (
-    Place,
-    convolve,
-    opposite,
-)
 from fastecpr.kernels._interface import Kernels
 
 # A pixel that gets less than this share of the mean light is unlit.
 _DIMMEST = 1e-3
-# A correlation counts at this many standard deviations.
-_SIGNIFICANT = 7.0
 
 
 def _are_phases(codes: Tensor) -> bool:
@@ -46,7 +32,7 @@ def _are_phases(codes: Tensor) -> bool:
     return reach > 2.5
 
 
-class CDP(Model, Centred, Checked, Calibrating):
+class CDP(Model):
     """Coded diffraction patterns: A x = fft2(codes * x, norm="ortho") / sqrt(K).
 
     Args:
@@ -57,6 +43,8 @@ class CDP(Model, Centred, Checked, Calibrating):
             beyond 2.5, and are transmissions if they stay within sqrt(3).
         domain: "nonnegative" for a real image, or "complex".
     """
+
+    has_center = True
 
     def __init__(
         self,
@@ -117,6 +105,10 @@ class CDP(Model, Centred, Checked, Calibrating):
         """A copy of the codes, as a NumPy array."""
         return self._codes.numpy().copy()
 
+    @property
+    def flat_response(self) -> Tensor:
+        return self._flat_response
+
     def __repr__(self) -> str:
         return f"CDP(<codes of shape {self.measurement_shape}>{domain_repr(self.domain)})"
 
@@ -136,37 +128,3 @@ class CDP(Model, Centred, Checked, Calibrating):
 
     def stages(self, settings: Settings) -> tuple[Stage, ...]:
         return settings.stages.cdp
-
-    def find_center(self, y: Tensor) -> Place:
-        """A non-negative image is partly constant, so its patterns resemble a constant's."""
-        expected = self._flat_response.to(y.device)
-        readings = y.clamp(min=0).sum(0)
-        # The response has zero mean, so only the variation of the readings counts.
-        threshold = _SIGNIFICANT * float(readings.std())
-        if torch.dot(readings.flatten(), expected.flatten()) > threshold:
-            return 0, 0
-        correlation = convolve(readings, opposite(expected))
-        row, column = divmod(int(correlation.argmax()), y.shape[-1])
-        # A complex image's own tilt moves its patterns too, so only the middle is believed of it.
-        near_middle = all(
-            abs(at / n - 0.5) < 1 / 8 for at, n in zip((row, column), self.shape, strict=True)
-        )
-        shown = correlation[row, column] > threshold and (near_middle or self.domain != "complex")
-        return (row, column) if shown else (0, 0)
-
-    def doubts_about_readings(self, y: Tensor, offset: Place) -> list[Finding]:
-        # The speckle is the same everywhere, so a part is enough.
-        return wrong_power(y, y[0, 0, :64, :64], 16)
-
-    def after_solve(self, outcome: Outcome, session: Session) -> Outcome:
-        outcome = refine_detector(outcome, session)
-        # Noise that was fitted would absorb the misfit, so `converged` then shows little.
-        is_open = outcome.noise_is_fitted or not outcome.converged
-        y, is_plain = outcome.frame.source.y, session.problem.channel is None
-        if (
-            is_open
-            and is_plain
-            and fits_far_better_if_complex(self, y, outcome.image, outcome.residual)
-        ):
-            return outcome.with_findings([not_real("a complex image fits far better")])
-        return outcome

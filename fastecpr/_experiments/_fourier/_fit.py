@@ -11,29 +11,31 @@ from torch import Tensor
 from torch.nn import functional
 
 from fastecpr._base._arrays import as_bounds, is_bound, levels, mean_where_measured, power
-from fastecpr._ec._pace import Pace
+from fastecpr._data._frame import Frame
+from fastecpr._data._parameters import newton_step, step_background, step_flux
 from fastecpr._ec._sweep import Gradients, Sweep
-from fastecpr._ec._swept_readings import Fit
-from fastecpr._experiments._fourier._falloff import dark_light
-from fastecpr._experiments._fourier._model import RIM_DOUBT, Tilts
+from fastecpr._ec._sweep_fit import Lit, Pace, SweepFit
+from fastecpr._experiments._fourier._model import RIM_DOUBT, LEDParameters
 from fastecpr._experiments._fourier._pupil import PupilGrid, blank_terms
-from fastecpr._experiments._fourier._weak_object import bright_frames, linear_start
-from fastecpr._noise._estimation import pixel_noise
+from fastecpr._experiments._fourier._weak_object import bright_frames, dark_light, linear_start
+from fastecpr._noise._estimation import Noise, pixel_noise
+from fastecpr._noise._score import Sample
+from fastecpr._physics._model import Transform
 from fastecpr._physics._spectrum import resized
 from fastecpr.kernels import layout
-from fastecpr.kernels._interface import Kernels
+from fastecpr.kernels._interface import State
 
 # A bright frame's error is mostly the model's, so its weight falls by these two steps.
 _BRIGHT_WEIGHTS = 0.6, 0.3
 # The sweeps over which the outer frames join, and after which the dark ones' light is learnt.
 _GROWTH, _DARK_REST = 8, 8
-# The sweeps over the bright frames alone, and the slant up to which those predict the dark ones.
+# The sweeps over bright frames alone, and the relative NA up to which they predict dark ones.
 _BRIGHT_SWEEPS, _INNER_DARK = 6, 2.0
 # The pupil's curvature and the stray light are renewed after so many sweeps.
 _RENEWAL = 3
-# Bounds on the log of an LED's light, and on a step of that; and the share of the dark frames'
-# mean log that a sweep keeps.
-_MOST_LOG_FLUX, _MOST_FLUX_STEP, _KEPT_LEVEL = 2, 0.3, 0.9
+# The bound on the log of an LED's light, and the share of the dark frames' mean log that a sweep
+# keeps.
+_MOST_LOG_FLUX, _KEPT_LEVEL = 2, 0.9
 # A frame at the pupil's rim is half lit if it has between these shares of the bright ones' light.
 _HALF_LIT = 0.03, 0.7
 # The share of a dark frame's pixels that hold only stray light.
@@ -45,25 +47,23 @@ _FLOOR = 0.8
 _RIDGE, _MODULUS_RIDGE = 1e-3, 30.0
 
 
-class FourierFit(Fit):
+class FourierFit(SweepFit):
     """The sweeps see the conjugates of spectrum and pupil, since their FFT goes forwards."""
 
     def __init__(
-        self, model: Tilts, y: Tensor, kernels: Kernels, momentum: float, threads: int
+        self, frame: Frame, transform: Transform, state: State, momentum: float, threads: int
     ) -> None:
-        self._model, self.most_momentum, self.kernels = model, momentum, kernels
+        known: LEDParameters = frame.parameters
+        self._model, y = known.operator, frame.y[0]
+        model, intensities = self._model, levels(y[:, ::2, ::2]).square_().flatten(1).cpu()
+        self._means = intensities.mean(1).double()
+        super().__init__(frame, transform, state, float(self._means.mean()), momentum)
         (top, left), (height, width) = model.margins, model.frame_shape
         sides = left, model.grid[1] - width - left, top, model.grid[0] - height - top
         self._y = functional.pad(y, sides, value=-1.0)
         self._inside = ..., slice(top, top + height), slice(left, left + width)
-        self._given = y
-        self._sweep = Sweep(model, self._y, kernels, 1, threads)
-        self._counts = (y >= 0).sum((1, 2)).cpu()
-        intensities = levels(y[:, ::2, ::2]).square_().flatten(1).cpu()
-        self._means = intensities.mean(1).double()
-        self.power = self.noise = float(self._means.mean())
-        self.roughness = pixel_noise(y[:: -(-len(y) // 8)]) ** 2
-        self._bright = bright_frames(model, y)
+        self._sweep = Sweep(self._y, self.kernels, 1, threads)
+        self._bright = bright_frames(model, y, self.in_use)
         self._corners = model.positions_in_image(self._bright)
         self._usual = (
             torch.ones_like(self._means)
@@ -71,29 +71,41 @@ class FourierFit(Fit):
             else model.exposures / model.exposures[self._bright].mean()
         )
         shares = self._means / self._usual
-        shares /= shares[self._bright].median().nan_to_num(self.power)
+        shares /= shares[self._bright].median().nan_to_num(self.intensity)
         self._flux = self._usual.clone()
         self._flux[self._bright] *= shares[self._bright]
         # The rim cuts the direct light of these in two, and no grid is fine enough to say how.
-        is_cut = ((model.slants - 1).abs() < RIM_DOUBT) & (shares.clamp(*_HALF_LIT) == shares)
-        self._in_use = model.frames_in_use[~is_cut[model.frames_in_use]]
+        is_cut = ((model.relative_na - 1).abs() < RIM_DOUBT) & (shares.clamp(*_HALF_LIT) == shares)
+        self.in_use = self.in_use[~is_cut[self.in_use]]
         # Speckle has dark spots, so what a dark-field frame has even there is stray light.
         darkest = max(int(_DARKEST * intensities.shape[1]), 1)
         self._most_stray = intensities.topk(darkest, largest=False).values[:, -1].double()
         self._most_stray[self._bright] = 0
         self._level(self._most_stray / 2, 1)
         self._pupils = PupilGrid(model.grid, model.radii)
-        self._coefficients = blank_terms() if model.coefficients is None else model.coefficients
+        self._coefficients = known.coefficients
         self._speed = blank_terms()
-        self.frame_noise = self.power
-        self._stiffness: Tensor | None = None
-        self.hide(self._bright[:0])
+        # The mean and the median of the frames' variances.
+        self._noise = self._frame_noise = self.intensity
+        self._hessian: Tensor | None = None
+        self.take_frames()
+
+    @property
+    def sweep(self) -> Sweep:
+        return self._sweep
+
+    @property
+    def noise(self) -> float:
+        return self._noise
+
+    def lit(self, image: Tensor) -> Lit:
+        return self._spectrum(image), self._probes(self._coefficients), self._levels()
 
     def _level(self, stray: Tensor, bright_weight: float) -> None:
         """The sweeps have one stray light and one weight, so each frame is brought to those."""
         self._stray, self._common_stray = stray, float(stray.median())
         self._weights = torch.ones_like(stray).index_fill_(0, self._bright, bright_weight)
-        given = self._given
+        given = self.y
         rest = levels(given).square().sub_(stray.to(given).view(-1, 1, 1))
         rest.mul_(self._weights.to(given).view(-1, 1, 1)).add_(self._common_stray)
         rest.clamp_(min=0).sqrt_()
@@ -102,22 +114,18 @@ class FourierFit(Fit):
 
     def _levels(self) -> Tensor:
         known = [0.0] * layout.LEVEL_COUNT
-        known[layout.FLOOR] = _FLOOR * min(self.frame_noise, self.known_noise)
-        known[layout.STRAY], known[layout.KNEE] = self._common_stray, self.power
+        known[layout.FLOOR] = _FLOOR * min(self._frame_noise, self.known_noise)
+        known[layout.STRAY], known[layout.KNEE] = self._common_stray, self.intensity
         return self._y.new_tensor(known)
 
-    def hide(self, frames: Tensor) -> None:
-        self._hidden = frames
-        self._light_up()
-
-    def _light_up(self) -> None:
+    def take_frames(self) -> None:
         """Outer frames join as the spectrum grows towards them, or they would speckle it."""
         model, lit = self._model, self._flux * self._weights
-        in_use = self._in_use[~torch.isin(self._in_use, self._hidden)]
-        slants = model.slants[in_use]
-        reach = 1 + (float(slants.max()) - 1) * (self.done + 1) / _GROWTH
-        frames = in_use[(slants <= reach + 1e-9) | torch.isin(in_use, self._bright)]
-        self._sweep.place(self._corners, frames, self._hidden)
+        in_use = self.shown
+        na = model.relative_na[in_use]
+        reach = 1 + (float(na.max()) - 1) * (self.done + 1) / _GROWTH
+        frames = in_use[(na <= reach + 1e-9) | torch.isin(in_use, self._bright)]
+        self._sweep.place(self._corners, frames, self.hidden)
         self._sweep.light_with(lit)
         rows, columns = (
             slice(int(each.min()), int(each.max()) + 1) for each in self._pupils.places
@@ -154,20 +162,19 @@ class FourierFit(Fit):
     def _probes(self, coefficients: Tensor) -> Tensor:
         return self._pupils.pupil(coefficients).conj_physical()[None].to(self._y.device)
 
-    def begin(self, image: Tensor | None) -> Tensor:
-        self._before, self._pace = None, Pace(self.kernels)
+    def first_image(self, image: Tensor | None) -> Tensor:
+        self._pace = Pace(self.kernels)
         if image is not None:
             return image
-        model, (a, b, c) = self._model, self._coefficients[:3].tolist()
-        bright = self._bright[model.slants[self._bright] < 0.97]
+        model = self._model
+        bright = self._bright[model.relative_na[self._bright] < 0.97]
         level = (
-            float((self._means / self._usual)[self._bright].mean().nan_to_num(self.power)) ** 0.5
+            float((self._means / self._usual)[self._bright].mean().nan_to_num(self.intensity))
+            ** 0.5
         )
         logs = torch.zeros(model.solved_shape, dtype=torch.complex64, device="cpu")
         if len(bright):
-            spectrum = linear_start(
-                model, self._y, bright, torch.tensor([[a, b], [0, c]], device="cpu")
-            )
+            spectrum = linear_start(model, self._y, bright, float(self._coefficients[0]))
             logs = torch.fft.ifft2(resized(spectrum, model.solved_shape), norm="forward")
         field = torch.polar((1 + logs.real).clamp(min=0.05), logs.imag)
         image = self._from_bright((field * (level / power(field).mean().sqrt())).to(self._y.device))
@@ -176,12 +183,12 @@ class FourierFit(Fit):
 
     def _from_bright(self, image: Tensor) -> Tensor:
         """After some sweeps over the bright frames alone, which are few."""
-        in_use, self._in_use = self._in_use, self._in_use[torch.isin(self._in_use, self._bright)]
-        for _ in range(_BRIGHT_SWEEPS if len(self._in_use) else 0):
-            self._light_up()
+        in_use, self.in_use = self.in_use, self.in_use[torch.isin(self.in_use, self._bright)]
+        for _ in range(_BRIGHT_SWEEPS if len(self.in_use) else 0):
+            self.take_frames()
             image = self.extrapolated(image)
             image = image + self.correction(image)
-        self._in_use, self.done, self._before, self._pace = in_use, 0, None, Pace(self.kernels)
+        self.in_use, self.done, self._before, self._pace = in_use, 0, None, Pace(self.kernels)
         return image
 
     def _weigh_dark(self, image: Tensor) -> None:
@@ -190,29 +197,23 @@ class FourierFit(Fit):
         The innermost see almost the same frequencies. Once the image has been fitted to both kinds
         it lies between them, and no longer shows the difference.
         """
-        slants, frames = self._model.slants, self._in_use
-        is_dark = torch.ones_like(slants, dtype=torch.bool).index_fill_(0, self._bright, False)
-        frames = frames[(is_dark & (slants > 1 + RIM_DOUBT) & (slants < _INNER_DARK))[frames]]
+        na, frames = self._model.relative_na, self.in_use
+        is_dark = torch.ones_like(na, dtype=torch.bool).index_fill_(0, self._bright, False)
+        frames = frames[(is_dark & (na > 1 + RIM_DOUBT) & (na < _INNER_DARK))[frames]]
         if len(frames):
-            seen = self._given[frames.to(image.device)].flatten(1)
+            seen = self.y[frames.to(image.device)].flatten(1)
             measured, predicted = (
                 mean_where_measured(each.square(), seen).cpu() - self._stray[frames]
-                for each in (seen, self.predict(image, frames).flatten(1))
+                for each in (seen, self.amplitudes(image, frames).flatten(1))
             )
-            found = dark_light(
-                slants[frames].numpy(), (measured / predicted).numpy(), slants.numpy()
-            )
+            found = dark_light(na[frames].numpy(), (measured / predicted).numpy(), na.numpy())
             gains = torch.where(is_dark, torch.from_numpy(found), 1)
             self._usual, self._flux = self._usual * gains, self._flux * gains
-        self._light_up()
-
-    def residual(self, image: Tensor) -> float:
-        fit = self._spectrum(image), self._probes(self._coefficients), self._levels()
-        return math.sqrt(self._sweep.misfit(*fit) / int(self._counts[self._sweep.frames].sum()))
+        self.take_frames()
 
     def image_noise(self) -> float:
         share = math.prod(self._model.solved_shape) / math.prod(self._model.grid)
-        return self.frame_noise * share / self._light
+        return self._frame_noise * share / self._light
 
     def correction(self, image: Tensor) -> Tensor:
         spectrum = self._spectrum(image)
@@ -222,14 +223,14 @@ class FourierFit(Fit):
         step = self._image(gradients.image * self._inverse)
         correction = step * self._pace.share(image, step)
         frames = self._sweep.frames
-        misfits = (gradients.misfits / (self._counts.clamp(min=1) * self._weights))[
+        misfits = (gradients.misfits / (self.counts.clamp(min=1) * self._weights))[
             frames
-        ].nan_to_num(self.power)
-        self.noise, self.frame_noise = float(misfits.mean()), float(misfits.median())
+        ].nan_to_num(self.intensity)
+        self._noise, self._frame_noise = float(misfits.mean()), float(misfits.median())
         self._learn_pupil(gradients, spectrum, probes[0], coefficients)
         self._learn_lights(gradients)
         self.done += 1
-        self._light_up()
+        self.take_frames()
         return correction
 
     def _learn_pupil(
@@ -237,17 +238,17 @@ class FourierFit(Fit):
     ) -> None:
         """By a step of Gauss and Newton on its coefficients."""
         pupils, probe = self._pupils, probe.cpu()
-        if self._stiffness is None or self.done % _RENEWAL == 0:
-            self._stiffness = self._pupil_stiffness(power(spectrum).cpu(), power(probe))
+        if self._hessian is None or self.done % _RENEWAL == 0:
+            self._hessian = self._pupil_hessian(power(spectrum).cpu(), power(probe))
         gradient = (gradients.probe[0].cpu() * probe.conj())[pupils.places]
         gradient = (
             torch.complex(pupils.terms @ gradient.real, pupils.terms @ gradient.imag) * pupils.units
         ).real
-        step = torch.linalg.solve_ex(self._stiffness, gradient.double())[0].nan_to_num(0, 0, 0)
+        step = newton_step(gradient.double(), self._hessian)
         moved = coefficients + step
         self._coefficients, self._speed = moved, (moved - self._coefficients)
 
-    def _pupil_stiffness(self, spectrum: Tensor, passed: Tensor) -> Tensor:
+    def _pupil_hessian(self, spectrum: Tensor, passed: Tensor) -> Tensor:
         """For these powers. No frame shows its own mean phase, which holds the direct light's."""
         pupils, frames = self._pupils, self._sweep.frames
         rows, columns = pupils.places
@@ -265,38 +266,61 @@ class FourierFit(Fit):
         return curvature + torch.diag(ridges * curvature.diagonal()[0] + 1e-30)
 
     def _learn_lights(self, gradients: Gradients) -> None:
-        gradient, curvature = gradients.frames[:, 2].nan_to_num().unbind(-1)
-        step = (gradient / (curvature + layout.TINY)).clamp(-_MOST_FLUX_STEP, _MOST_FLUX_STEP)
+        # Half a step is taken, since the image's spectrum moves the same way.
+        step = step_flux(1, *gradients.frames[:, 2].unbind(-1)).log() / 2
         logs = (self._flux / self._usual).log()
         is_dark = torch.ones_like(logs, dtype=torch.bool).index_fill_(0, self._bright, False)
         logs[self._bright] += step[self._bright]
         logs[self._bright] -= logs[self._bright].median()
         if self.done >= _DARK_REST and is_dark.any():
             # The brightness of fine detail and that of the outer LEDs nearly undo each other.
-            dark, slants = (logs + step)[is_dark], self._model.slants[is_dark]
-            terms = torch.stack([torch.ones_like(slants), slants, slants**2], 1)
+            dark, na = (logs + step)[is_dark], self._model.relative_na[is_dark]
+            terms = torch.stack([torch.ones_like(na), na, na**2], 1)
             logs[is_dark] = (
                 dark - terms @ (torch.linalg.pinv(terms) @ dark) + _KEPT_LEVEL * dark.mean()
             )
         self._flux = self._usual * logs.clamp(-_MOST_LOG_FLUX, _MOST_LOG_FLUX).exp()
         if (self.done + 1) % _RENEWAL == 0:
             sums = gradients.by_frame
-            change = sums[:, layout.STRAY_GRADIENT] / (
-                sums[:, layout.STRAY_CURVATURE] + layout.TINY
-            )
-            stray = (self._stray + change.nan_to_num()).clamp(min=0).minimum(self._most_stray)
+            change = newton_step(sums[:, layout.STRAY_GRADIENT], sums[:, layout.STRAY_CURVATURE])
+            stray = step_background(self._stray, change, self._most_stray)
             self._level(stray, _BRIGHT_WEIGHTS[self.done > _RENEWAL])
 
-    def predict(self, image: Tensor, frames: Tensor) -> Tensor:
-        fit = self._spectrum(image), self._probes(self._coefficients), self._levels()
-        predicted = self._sweep.over(self._corners, frames).intensities(*fit)[self._inside]
+    def amplitudes(self, image: Tensor, frames: Tensor) -> Tensor:
+        predicted = self._sweep.over(self._corners, frames).intensities(*self.lit(image))[
+            self._inside
+        ]
         weights, stray = (
             each[frames].to(predicted).view(-1, 1, 1) for each in (self._weights, self._stray)
         )
         return ((predicted - self._common_stray) / weights + stray).clamp_(min=0).sqrt_()
 
-    def found(self) -> Tilts:
-        """The operator, with all that was learnt."""
-        return self._model._with(
-            coefficients=self._coefficients, flux=self._flux, stray=self._stray
-        )
+    def _withheld_frames(self) -> Tensor:
+        return self.y[self.withheld.to(self.y.device)]
+
+    def sample(self, frame: Frame, index: int, prediction: Tensor) -> Sample | None:
+        """Against even frames. Each counts alike, however dark it is."""
+        rows = self._withheld_frames().flatten(1)
+        means = mean_where_measured(rows, rows).view(-1, 1, 1).nan_to_num(1).clamp(min=1e-12)
+        predicted = prediction[0]
+        if predicted.numel():
+            # How bright its LED is, no other frame can tell.
+            predicted = predicted.view(rows.shape)
+            own = mean_where_measured(predicted, rows).view(-1, 1).nan_to_num(1).clamp(min=1e-12)
+            predicted = predicted * (means.view(-1, 1) / own)
+        return self.scored(predicted, featureless=means, weights=1 / means)
+
+    @property
+    def noises(self) -> list[Noise]:
+        """The misfit of the bright frames says nothing of the noise in the dark ones."""
+        if self._known or not len(self.withheld):
+            return super().noises
+        return [
+            Noise("gaussian", min(self._frame_noise, pixel_noise(self._withheld_frames()) ** 2))
+        ]
+
+    def finished(
+        self, frame: Frame, image: Tensor, support: Tensor
+    ) -> tuple[Frame, Tensor, Tensor]:
+        learnt = {"coefficients": self._coefficients, "flux": self._flux, "stray": self._stray}
+        return frame.with_parameters(**learnt), image, support

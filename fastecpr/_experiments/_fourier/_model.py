@@ -4,14 +4,18 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Self, cast
 
 import torch
 from torch import Tensor
 
+from fastecpr._data._frame import Parameters
+from fastecpr._ec._sweep_fit import SweptModel
 from fastecpr._experiments._fourier._pupil import PupilGrid, blank_terms
-from fastecpr._physics._model import Model
-from fastecpr._physics._spectrum import Place, fused_side, quick_side, resized
+from fastecpr._options._settings import Settings
+from fastecpr._options._stage import Stage
+from fastecpr._physics._spectrum import fused_side, quick_side, resized
 
 # The unmeasured pixels around a frame, on both sides together, so that the sample does not wrap.
 _MARGIN = 12
@@ -22,10 +26,9 @@ _RIM_PIXELS, RIM_DOUBT = 1.0, 0.15
 _WITHHELD_ONE_IN, _MOST_WITHHELD = 9, 12
 
 
-class Tilts(Model):
-    """`FourierPtychography` adds the constructor, and the protocols by which it is solved."""
+class Tilts(SweptModel):
+    """The linear map, of a whole field or of a tile. `FourierPtychography` adds the constructor."""
 
-    domain = "complex"
     # (N, 2), on the CPU.
     illumination: Tensor
     wavelength: float
@@ -35,17 +38,11 @@ class Tilts(Model):
     upsample: int
     exposures: Tensor | None
     given_pupil: Tensor | None
-    frames_in_use: Tensor
-    # What a solve's own copy holds: the pupil's polynomial, and each LED's light and stray light.
-    coefficients: Tensor | None = None
+    # Each frame's light, which is in proportion to its exposure.
     flux: Tensor | None = None
-    stray: Tensor | None = None
-    # The frames to withhold, where they must be those of another solve.
-    own_withheld: Tensor | None = None
-    # A sweep asks for these too.
-    background: Tensor | None = None
-    transfer: Tensor | None = None
-    tilts: Tensor | None = None
+
+    def stages(self, settings: Settings) -> tuple[Stage, ...]:
+        return settings.stages.fourier
 
     @property
     def frame_shape(self) -> tuple[int, int]:
@@ -63,8 +60,8 @@ class Tilts(Model):
         return down, across
 
     @property
-    def slants(self) -> Tensor:
-        """Below 1 for a bright-field frame."""
+    def relative_na(self) -> Tensor:
+        """Each LED's illumination NA over the objective's, which is below 1 in the bright field."""
         return cast(Tensor, self.illumination.norm(dim=1) / self.aperture)
 
     @property
@@ -102,26 +99,21 @@ class Tilts(Model):
         An LED at the pupil's rim is put clearly inside if its frame is `bright`, and else outside.
         """
         grid, full = (self.cycles.new_tensor(each) for each in (self.grid, self.spectrum_shape))
-        shifts, slants = self.cycles * grid, self.slants
+        shifts, na = self.cycles * grid, self.relative_na
         if bright is not None:
             edge = _RIM_PIXELS / float((grid * grid.new_tensor(self.radii)).min())
-            wanted = slants.clamp(min=1 + edge).index_copy_(
-                0, bright, slants[bright].clamp(max=1 - edge)
-            )
-            shifts *= torch.where((slants - 1).abs() < RIM_DOUBT, wanted / slants, 1)[:, None]
+            wanted = na.clamp(min=1 + edge).index_copy_(0, bright, na[bright].clamp(max=1 - edge))
+            shifts *= torch.where((na - 1).abs() < RIM_DOUBT, wanted / na, 1)[:, None]
         return (full // 2 - grid // 2 - shifts.round()).clamp(min=0).minimum(full - grid)
 
-    @property
-    def withheld(self) -> Tensor:
+    def withheld_among(self, frames: Tensor) -> Tensor:
         """Dark-field frames if there are any, but not the outermost, which no others overlap."""
-        if self.own_withheld is not None:
-            return self.own_withheld
-        slants = self.slants[self.frames_in_use]
-        order = self.frames_in_use[slants.argsort(stable=True)]
-        dark = int((slants < 1.1).sum())
+        na = self.relative_na[frames]
+        order = frames[na.argsort(stable=True)]
+        dark = int((na < 1.1).sum())
         inner = order[dark if dark < len(order) / 2 else 1 : len(order) * 3 // 4]
         # A frame at the rim is the only one to show some of the slow phase.
-        inner = inner[(self.slants[inner] - 1).abs() > RIM_DOUBT]
+        inner = inner[(self.relative_na[inner] - 1).abs() > RIM_DOUBT]
         count = min(len(order) // _WITHHELD_ONE_IN, _MOST_WITHHELD, len(inner))
         return inner[
             ((torch.arange(count, device="cpu") + 0.5) * len(inner) / max(count, 1)).long()
@@ -147,11 +139,11 @@ class Tilts(Model):
         spectra = resized(torch.fft.fft2(wide, norm="forward"), self.solved_shape)
         return torch.fft.ifft2(spectra, norm="forward").real  # type: ignore[no-any-return]
 
-    def pupil(self) -> Tensor:
-        """On the camera's spectrum, centred."""
-        if self.coefficients is None and self.given_pupil is not None:
+    def pupil(self, coefficients: Tensor | None = None) -> Tensor:
+        """Return the pupil on the camera's spectrum, centred; by default the one that was given."""
+        if coefficients is None and self.given_pupil is not None:
             return self.given_pupil
-        terms = blank_terms() if self.coefficients is None else self.coefficients
+        terms = blank_terms() if coefficients is None else coefficients
         return PupilGrid(self.frame_shape, self.radii).pupil(terms)
 
     def _lights(self, like: Tensor) -> Iterator[Tensor]:
@@ -177,17 +169,6 @@ class Tilts(Model):
             image += torch.fft.ifft2(resized(spectrum, self.shape)) * light.conj()
         return image
 
-    def predict(self, image: Tensor, offset: Place = (0, 0)) -> Tensor:
-        z = super().predict(image)
-        return (
-            z
-            if self.stray is None
-            else (z.abs().square() + self.stray.view(-1, 1, 1).to(z.real)).sqrt().to(z)
-        )
-
-    def check(self, *, orthogonal: bool = True) -> None:
-        super().check(orthogonal=False)
-
     def lit_by(self, illumination: Tensor) -> Self:
         return self._with(illumination=illumination)
 
@@ -197,3 +178,18 @@ class Tilts(Model):
         return self._with(
             shape=shape, measurement_shape=(len(self.illumination), height, width), given_pupil=None
         )
+
+
+@dataclass(frozen=True)
+class LEDParameters(Parameters):
+    """In the solver's units. The operator holds the LEDs' places."""
+
+    operator: Tilts
+    # The numbers of the frames that are in use, and of those among them that are withheld.
+    frames: Tensor
+    withheld: Tensor
+    # Those of the pupil's polynomial.
+    coefficients: Tensor
+    # Each LED's light and stray light, once a solve has found them.
+    flux: Tensor | None = None
+    stray: Tensor | None = None

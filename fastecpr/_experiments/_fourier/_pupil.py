@@ -26,10 +26,10 @@ def blank_terms() -> Tensor:
     return torch.zeros(len(_IS_PHASE), dtype=torch.float64, device="cpu")
 
 
-def with_bend(bend: Tensor) -> Tensor:
-    """The coefficients of the phase u' bend u, where |u| = 1 at the rim."""
+def defocused(defocus: float) -> Tensor:
+    """Return the coefficients of a paraboloid with this phase at the rim."""
     coefficients = blank_terms()
-    coefficients[:3] = torch.stack([bend[0, 0], bend[0, 1] + bend[1, 0], bend[1, 1]])
+    coefficients[0] = coefficients[2] = defocus
     return coefficients
 
 

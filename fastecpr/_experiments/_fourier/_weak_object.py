@@ -7,6 +7,7 @@ or of the LEDs' places, and its solution is a start.
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable
 
@@ -25,21 +26,26 @@ _BRIGHT = 0.35
 _MOST_FRAMES, _FREQUENCIES = 13, 700
 _RIDGE = 0.02
 # The search for the defocus, in radians at the pupil's rim.
-_DEFOCUS_STEP, _MOST_DEFOCUS = 0.75, 24
+_DEFOCUS_STEP, _MOST_DEFOCUS = 1.5, 24
 # The LEDs are moved if that removes this share of what is left unexplained.
 _WORTH = 0.08
 _EVALUATIONS = 150
 # Above this misfit, the array's other orientations are tried too.
 _POOR = 0.3
+# An image from the bright frames alone lacks some detail. On generated stacks the dark frames had
+# up to this multiple of the light that it predicts, and never less.
+_LACKING = 1.6
+_STEEPEST = 2.0
+_LEAST_FOR_A_SLOPE = 4
 
 
-def bright_frames(model: Tilts, y: Tensor) -> Tensor:
+def bright_frames(model: Tilts, y: Tensor, frames: Tensor) -> Tensor:
     """The numbers of those that hold the direct light, by the frames and not by the geometry."""
-    frames = model.frames_in_use
     means = levels(y[:, ::4, ::4]).square().mean((1, 2)).cpu()[frames]
     means = means if model.exposures is None else means / model.exposures[frames]
     return frames[
-        (means > _BRIGHT * means.topk(min(2, len(means))).values[-1]) & (model.slants[frames] < 1.6)
+        (means > _BRIGHT * means.topk(min(2, len(means))).values[-1])
+        & (model.relative_na[frames] < 1.6)
     ]
 
 
@@ -54,16 +60,18 @@ def _contrast_spectra(y: Tensor, taper: bool) -> Tensor:
     return torch.fft.fft2(contrast, norm="forward").cpu()  # type: ignore[no-any-return]
 
 
-def _solved(spectra: Tensor, cycles: Tensor, tilts: Tensor, bend: Tensor) -> tuple[Tensor, Tensor]:
+def _solved(
+    spectra: Tensor, cycles: Tensor, tilts: Tensor, defocus: float
+) -> tuple[Tensor, Tensor]:
     """ln x's spectrum at `cycles` (2, F), and the power that it explains there.
 
-    Those and the frames' `tilts` (K, 2) are in radii of the pupil, whose phase is u' bend u.
+    Those and the frames' `tilts` (K, 2) are in radii of the pupil, whose rim has the phase
+    `defocus`.
     """
-    (a, b), (c, d) = bend.tolist()
 
     def pupil(down: Tensor, across: Tensor) -> Tensor:
         inside = ((1 - torch.hypot(down, across)) * 25 + 0.5).clamp(0, 1)
-        return torch.polar(inside, a * down**2 + (b + c) * down * across + d * across**2)
+        return torch.polar(inside, defocus * (down**2 + across**2))
 
     down, across = tilts.T[..., None]
     direct = pupil(down, across).sgn() + (torch.hypot(down, across) >= 1.02)
@@ -86,20 +94,20 @@ def _all_cycles(shape: torch.Size, radii: tuple[float, float]) -> Tensor:
     return torch.stack(torch.meshgrid(*axes, indexing="ij")).flatten(1)
 
 
-def linear_start(model: Tilts, y: Tensor, frames: Tensor, bend: Tensor) -> Tensor:
+def linear_start(model: Tilts, y: Tensor, frames: Tensor, defocus: float) -> Tensor:
     """The spectrum of ln x, on the grid of the frames `y`."""
     spectra = _contrast_spectra(y[frames.to(y.device)], taper=False)
     tilts = (model.illumination[frames] / model.aperture).float()
-    found = _solved(spectra.flatten(1), _all_cycles(y.shape[1:], model.radii), tilts, bend)[0]
+    found = _solved(spectra.flatten(1), _all_cycles(y.shape[1:], model.radii), tilts, defocus)[0]
     return found.view(y.shape[1:])
 
 
 class WeakObject:
     """The tests, on some frequencies of some bright frames."""
 
-    def __init__(self, model: Tilts, y: Tensor) -> None:
-        frames = bright_frames(model, y)
-        frames = frames[model.slants[frames].argsort(stable=True)][
+    def __init__(self, model: Tilts, y: Tensor, frames: Tensor) -> None:
+        frames = bright_frames(model, y, frames)
+        frames = frames[model.relative_na[frames].argsort(stable=True)][
             :: -(-len(frames) // _MOST_FRAMES) or 1
         ]
         spectra, cycles = (
@@ -120,47 +128,43 @@ class WeakObject:
         self.is_usable = len(frames) > 2 and len(chosen) > 20
 
     def misfit(
-        self, bend: Tensor, matrix: Tensor | None = None, shift: Tensor | float = 0
+        self, defocus: float, matrix: Tensor | None = None, shift: Tensor | float = 0
     ) -> float:
         """The share that is not explained, with the LEDs' sines times `matrix`, plus `shift`."""
         tilts = self._tilts if matrix is None else self._tilts @ matrix.float().T + shift
-        return 1 - float(_solved(self._spectra, self._cycles, tilts, bend)[1].sum()) / self._total
-
-    def defocus(self, matrix: Tensor | None = None) -> tuple[Tensor, float]:
-        """The best bend that is a pure defocus, and its misfit."""
-        unit = torch.eye(2, device="cpu") * _DEFOCUS_STEP
-        tried = torch.arange(
-            -_MOST_DEFOCUS / _DEFOCUS_STEP, _MOST_DEFOCUS / _DEFOCUS_STEP + 1, 2, device="cpu"
+        return (
+            1 - float(_solved(self._spectra, self._cycles, tilts, defocus)[1].sum()) / self._total
         )
-        misfits = {step: self.misfit(step * unit, matrix) for step in tried.tolist()}
-        for size in (1, 0.5, 0.25):
-            best = min(misfits, key=misfits.__getitem__)
-            misfits |= {
-                step: self.misfit(step * unit, matrix) for step in (best - size, best + size)
-            }
-        best = min(misfits, key=misfits.__getitem__)
-        return best * unit, misfits[best]
 
-    def placement(self, bend: Tensor, misfit: float) -> tuple[Tensor, Tensor, Tensor] | None:
-        """A bend, and with it a matrix and a shift for the sines, in radii of the pupil.
+    def defocus(self, matrix: Tensor | None = None) -> tuple[float, float]:
+        """Return the best defocus, and its misfit."""
+        tried = np.arange(-_MOST_DEFOCUS, _MOST_DEFOCUS + 1, _DEFOCUS_STEP).tolist()
+        misfit = functools.cache(functools.partial(self.misfit, matrix=matrix))
+        best = min(tried, key=misfit)
+        for size in _DEFOCUS_STEP / 2 ** np.arange(1, 4):
+            best = min((best, best - size, best + size), key=misfit)
+        return float(best), misfit(best)
 
-        None unless they explain clearly more than the stated places do, with their `bend`.
+    def placement(self, defocus: float, misfit: float) -> tuple[float, Tensor, Tensor] | None:
+        """Return a defocus, and with it a matrix and a shift for the sines, in radii of the pupil.
+
+        None unless they explain clearly more than the stated places do, with their `defocus`.
         """
         turns = [
             torch.tensor(each, device="cpu")
             for each in ([[-1.0, 0], [0, 1]], [[0, 1.0], [1, 0]], [[0, -1.0], [1, 0]])
         ]
-        options = [(torch.eye(2, device="cpu"), bend, misfit)]
+        options = [(torch.eye(2, device="cpu"), defocus, misfit)]
         if misfit > _POOR:
             options += [(each, *self.defocus(each)) for each in turns]
-        first, bend, _ = min(options, key=lambda option: option[2])
+        first, defocus, _ = min(options, key=lambda option: option[2])
 
-        def unpacked(x: Numbers) -> tuple[Tensor, Tensor, Tensor]:
+        def unpacked(x: Numbers) -> tuple[float, Tensor, Tensor]:
             scale, (cos, sin) = math.exp(0.1 * x[0]), (math.cos(0.1 * x[1]), math.sin(0.1 * x[1]))
             matrix = scale * torch.tensor([[cos, -sin], [sin, cos]], device="cpu") @ first
             # The frames' parallax fixes the product of the scale and the defocus.
             return (
-                bend / scale + float(x[4]) * torch.eye(2, device="cpu"),
+                defocus / scale + float(x[4]),
                 matrix,
                 torch.tensor(0.1 * x[2:4], dtype=torch.float32, device="cpu"),
             )
@@ -180,3 +184,22 @@ def _minimised(function: Callable[[Numbers], float], count: int) -> tuple[Number
                 best, least = best + move, value
         size /= 1 if least < 0.99 * before else 2
     return best, least
+
+
+def dark_light(na: Numbers, ratios: Numbers, wanted: Numbers) -> Numbers:
+    """Return the dark frames' light at the `wanted` relative NAs, as a level and a power of the NA.
+
+    `ratios` are those of some frames' measured light to their predicted light.
+    """
+    usable = np.isfinite(ratios) & (ratios > 0)
+    if not usable.any():
+        return np.ones_like(wanted)
+    places, logs = np.log(na[usable]), np.log(ratios[usable])
+    middle, power = places.mean(), 0.0
+    if len(logs) >= _LEAST_FOR_A_SLOPE and np.ptp(places) > 0.1:
+        (slope, _), errors = np.polyfit(places - middle, logs, 1, cov=True)
+        # LEDs only ever dim towards the side.
+        power = float(np.clip(slope + errors[0, 0] ** 0.5, -_STEEPEST, 0))
+    level = np.exp(np.median(logs))
+    level /= np.clip(level, 1, _LACKING)
+    return np.asarray(level * (wanted.clip(1) / np.exp(middle)) ** power)

@@ -3,27 +3,95 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from fastecpr._base._arrays import to_real
 from fastecpr._base._devices import Portable
-from fastecpr._data._checks import Checked
-from fastecpr._driver._outcome import Outcome
-from fastecpr._driver._refinement import refine_detector
-from fastecpr._driver._solve import Calibrating, Session
-from fastecpr._experiments._general._least_squares import LeastSquaresTransform
+from fastecpr._course._detector import Refitted
 from fastecpr._experiments._general._operator import LinearOperator
 from fastecpr._options._settings import Settings
 from fastecpr._options._stage import Stage
 from fastecpr._physics._domain import checked_domain
 from fastecpr._physics._model import Model, PlainTransform, Transform, Use
 from fastecpr._physics._operator import ROUNDING, Operator, checked_size
+from fastecpr.kernels import layout
 from fastecpr.kernels._interface import Kernels
 
+# As a share of the mean of A^H A's diagonal. It keeps noise out of what A hardly measures. Both
+# were chosen on generated uneven beams, blurs and Fourier ptychography, at three doses.
+_RIDGE = 0.5
+_CONJUGATE_GRADIENT_STEPS = 3
 
-class General(Model, Checked, Calibrating):
+
+def _dot(first: Tensor, second: Tensor) -> Tensor:
+    return (first * second).sum((1, 2, 3), keepdim=True)
+
+
+class LeastSquaresTransform(Transform):
+    """`adjoint` minimises |A x - z|^2 + ridge |x - x0|^2, where x0 was last given to `forward`.
+
+    So the denoiser sees the image itself, and keeps its own guess of what A does not measure.
+    """
+
+    def __init__(
+        self, plain: Transform, gain: float, light: Tensor, is_diagonal: bool, images: Tensor
+    ) -> None:
+        """`light` is the diagonal of A^H A / gain^2, which is the preconditioner."""
+        self._plain = plain
+        self._gain = gain
+        self._divisor = light.to(images) + _RIDGE
+        self._is_diagonal = is_diagonal
+        self._upright = images.new_zeros(layout.CONTROL_COUNT)
+        self.kernels, self.count, self.real = plain.kernels, plain.count, plain.real
+        self._near = torch.zeros_like(images)
+        self._near_z = plain.forward(self._near)
+        self.memory = self._near, self._near_z
+        generator = torch.Generator().manual_seed(0)
+        noise = torch.randn(
+            self._near_z[:1].shape, dtype=torch.complex64, generator=generator, device="cpu"
+        )
+        self.noise_share = float(self._step(noise.to(images.device)).square().mean())
+
+    def load(self, parameters: Sequence[Any]) -> None:
+        for buffer in self.memory:
+            buffer.zero_()
+
+    def forward(self, image: Tensor) -> Tensor:
+        z = self._plain.forward(image / self._gain)
+        self._near.copy_(image)
+        self._near_z.copy_(z)
+        return z
+
+    def adjoint(self, z: Tensor, controls: Tensor, out: Tensor) -> None:
+        self.kernels.crop(self._near + self._step(z - self._near_z), controls, out)
+
+    def _back(self, z: Tensor) -> Tensor:
+        self._plain.adjoint(z, self._upright, out := torch.empty_like(self._near[: len(z)]))
+        return out.div_(self._gain)
+
+    def _step(self, z: Tensor) -> Tensor:
+        """(A^H A + ridge)^-1 A^H z, by conjugate gradients unless that matrix is diagonal."""
+        residual = self._back(z)
+        direction = residual / self._divisor
+        if self._is_diagonal:
+            return direction
+        step, size = torch.zeros_like(residual), _dot(residual, direction)
+        for _ in range(_CONJUGATE_GRADIENT_STEPS):
+            change = self._back(self._plain.forward(direction / self._gain)) + _RIDGE * direction
+            length = size / (_dot(direction, change) + layout.TINY)
+            step.addcmul_(direction, length)
+            residual.addcmul_(change, -length)
+            preconditioned = residual / self._divisor
+            before, size = size, _dot(residual, preconditioned)
+            direction = preconditioned + size / (before + layout.TINY) * direction
+        return step
+
+
+class General(Model):
     """With `keeps_scale` A is taken as it is, since a user's linear solver expects that."""
 
     runs_user_code = True
@@ -91,13 +159,18 @@ class General(Model, Checked, Calibrating):
             return plain
         return LeastSquaresTransform(plain, self.gain, self._light, self._is_diagonal, images)
 
-    def check_problem(self, *, phaseless: bool, has_user_parts: bool) -> None:
-        count, unknowns = math.prod(self.measurement_shape), self.parts * self.free_pixels
+
+class UsersExperiment(Refitted):
+    """Nothing is known of a user's detector, but that it may have hot pixels."""
+
+    def check_problem(self, phaseless: bool) -> None:
+        operator = self.operator
+        count, unknowns = (
+            math.prod(operator.measurement_shape),
+            operator.parts * operator.free_pixels,
+        )
         if phaseless and count <= unknowns:
             raise ValueError(
                 f"too few measurements: {count} amplitudes cannot fix {unknowns} numbers; measure "
                 "more, or give a support"
             )
-
-    def after_solve(self, outcome: Outcome, session: Session) -> Outcome:
-        return refine_detector(outcome, session)

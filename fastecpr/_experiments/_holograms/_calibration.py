@@ -1,4 +1,4 @@
-"""What holograms show before any solve: their light, their faults, their noise and their shifts."""
+"""What holograms show before any solve: their light, their shifts and any carrier."""
 
 from __future__ import annotations
 
@@ -12,6 +12,7 @@ from torch import Tensor
 from fastecpr._base._arrays import median_along
 from fastecpr._physics._optics import Optics
 from fastecpr._physics._propagators import transfer_functions
+from fastecpr._physics._spectrum import frequencies
 
 # The light is a polynomial of this degree in the log, fitted to so many blocks a side.
 _DEGREE = 4
@@ -22,6 +23,12 @@ _TOLERANCES = (0.5, 0.25, 0.12, 0.08, 0.06, 0.06)
 # The fit is believed if this share of the blocks lie this close to it, and few are far brighter.
 _BARE_SHARE, _BARE = 0.5, 0.02
 _MOST_BRIGHTER = 0.06
+# Patches of at most this side are examined at these places down and across. They are not
+# symmetric, since a fibre's fringes are.
+_SIDE, _PLACES = 64, (0.1, 0.45, 0.95)
+_LEAST_CYCLES = 4
+# In so many of the nine, the same fringes have this share of the variance, and this RMS contrast.
+_PATCHES, _SHARE, _CONTRAST = 7, 0.5, 0.1
 
 
 class Light(NamedTuple):
@@ -124,3 +131,26 @@ def find_shifts(y: Tensor, optics: Optics) -> Tensor:
     shifts = torch.tensor([[0.0, 0.0], *found], dtype=torch.float64, device="cpu")
     # Holograms with nothing in common correlate anywhere.
     return shifts * (shifts.abs().amax(1, keepdim=True) < min(y.shape[-2:]) / 4)
+
+
+def carrier_period(y: Tensor) -> float | None:
+    """Return the period, in pixels, of any straight fringes that cover a hologram (H, W).
+
+    Those are an off-axis hologram's, which this model would silently get wrong.
+    """
+    side = min(_SIDE, min(y.shape) // 2)
+    if side < 4 * _LEAST_CYCLES:
+        return None
+    tops, lefts = ([round(place * (full - side)) for place in _PLACES] for full in y.shape)
+    patches = torch.stack([y[i : i + side, j : j + side] for i in tops for j in lefts]).cpu()
+    window = torch.hann_window(side, dtype=y.dtype, device="cpu") * (8 / 3) ** 0.5
+    spectra = torch.fft.fft2(contrasts(patches).nan_to_num() * window * window[:, None])
+    power = torch.view_as_real(spectra).square().sum(-1).flatten(1) / side**4
+    shares = power / (power.sum(1, keepdim=True) + 1e-30)
+    places = torch.cartesian_prod(*[frequencies(side, power)] * 2)
+    cycles = places.norm(dim=1)
+    peak = places[(shares.sum(0) * (cycles >= _LEAST_CYCLES)).argmax()]
+    apart = torch.minimum((places - peak).norm(dim=1), (places + peak).norm(dim=1))
+    near = apart < max(float(peak.norm()) / 3, 2)
+    covered = (shares[:, near].sum(1) > _SHARE) & (power[:, near].sum(1) > _CONTRAST**2)
+    return side / float(peak.norm()) if covered.sum() >= _PATCHES else None

@@ -9,15 +9,22 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import cast
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
-from fastecpr._base._arrays import as_bounds, is_bound, levels
+from fastecpr._base._arrays import as_bounds, is_bound, levels, mean_where_measured, modulus
+from fastecpr._course._course import Course
+from fastecpr._course._fit import Fit
+from fastecpr._data._frame import Frame
 from fastecpr._data._reduction import Resizing
-from fastecpr._experiments._holograms._model import Holograms
+from fastecpr._experiments._holograms._model import Guide, Holograms, extended
+from fastecpr._experiments._holograms._rings import Rings
+from fastecpr._noise._estimation import Noise, pixel_noise
+from fastecpr._physics._domain import to_planes
 from fastecpr._physics._optics import Optics
 from fastecpr._physics._spectrum import frequencies, quick_side
 
@@ -28,6 +35,8 @@ _LEAST_SIDE = 24
 _NEGLIGIBLE = 0.004
 # Pixels over which one edge is faded into the opposite one, in the larger pixels.
 _FADE = 6
+# An `init` is of another scene if it leaves this share of the fringes' SD unexplained.
+_STALE = 0.8
 
 
 def coarsest_factor(optics: Optics, shape: Sequence[int]) -> int:
@@ -159,3 +168,98 @@ class Level(Resizing):
     def enlarge(self, planes: Tensor) -> Tensor:
         corner = [at * self.factor for at in margins(planes.shape[-2:], self.operator.shape)]
         return finer(planes, self.factor, corner, self.stated.shape)
+
+
+def _sd(values: Tensor, y: Tensor) -> float:
+    """Over the places at which `y` was measured."""
+    values, y = values.flatten(), y.flatten()
+    return float(mean_where_measured((values - mean_where_measured(values, y)).square(), y).sqrt())
+
+
+def noise_of(y: Tensor, predicted: Tensor | float, model_error: float) -> Noise:
+    """The pixels' own, and a share of the fringes that are still to be explained."""
+    return Noise("gaussian", pixel_noise(y) ** 2 + (model_error * _sd(y - predicted, y)) ** 2)
+
+
+def level_of(frame: Frame) -> Level:
+    return cast(Level, frame.resizing)
+
+
+def _at(frame: Frame, found: Holograms, binned: Binned, factor: int, is_guided: bool) -> Frame:
+    stated = cast(Holograms, frame.stated)
+    # An engine's grids must hold the distances that were found, whatever was stated.
+    sized = stated if stated.optics == found.optics else stated.for_optics(found.optics)
+    operator = sized.binned(factor, is_guided)
+    return replace(
+        frame.with_parameters(operator=found.binned(factor, is_guided)),
+        resizing=Level(stated, operator, factor, binned, found),
+        y=binned.level(factor).reshape(1, *operator.measurement_shape),
+    )
+
+
+def first_level(frame: Frame, found: Holograms, holograms: Tensor) -> Frame:
+    """For evenly lit `holograms`. The frame's `init` is in the stated pixels."""
+    factor = coarsest_factor(found.optics, found.shape)
+    frame = _at(frame, found, Binned(holograms, factor), factor, is_guided=False)
+    y, init, model = frame.y, frame.init, cast(Holograms, frame.model)
+    if init is not None:
+        init = init if factor == 1 else Pyramid(init, factor).level(factor)
+        # One hologram fits any start in the end, so the fit would not show a stale one.
+        is_stale = _sd(modulus(model.predict(init)) - y, y) > _STALE * _sd(y, y)
+        init = None if is_stale else extended(init, model.solved_shape)
+    if init is None:
+        frame = frame.with_parameters(
+            leaning=Rings(y.view(-1, *model.shape)[0], model.optics).leaning()
+        )
+    return replace(frame, noise=_noise_at(frame, 0), init=init)
+
+
+def again(frame: Frame, found: Holograms) -> Frame:
+    """Return a first level's frame for another map or other parameters, without an `init`."""
+    return first_level(replace(frame, init=None), found, level_of(frame).binned.y)
+
+
+def _noise_at(frame: Frame, predicted: Tensor | float) -> Noise:
+    """Return the noise at a frame's level. Binning averages that which was given."""
+    if given := frame.source.given_noise():
+        return given._replace(variance=given.variance / level_of(frame).factor ** 2)
+    return noise_of(frame.y, predicted, frame.parameters.model_error)
+
+
+def _guide(fit: Fit, model: Holograms, course: Course) -> Guide:
+    """Return a fit in pixels of half the size, for that `model`."""
+    frame, image = fit.frame, fit.image
+    with course.engine(frame) as engine:
+        engine.transform.load([frame.parameters])
+        z = engine.transform.forward(image[None].to(engine.state.image))
+        z = z.view(-1, *image.shape[1:]).to(image.device, copy=True)
+    outer, inner = (margins(each.solved_shape, each.shape) for each in (frame.model, model))
+    corner = [2 * far - near for far, near in zip(outer, inner, strict=True)]
+    planes = finer(torch.cat([image[:1], z.real, image[1:], z.imag]), 2, corner, model.solved_shape)
+    return Guide(*torch.complex(*planes.chunk(2)).tensor_split([1]))
+
+
+def _propagated_back(frame: Frame) -> Tensor:
+    """An image that owes nothing to the prior."""
+    model = frame.model
+    y = torch.where(frame.y >= 0, frame.y, mean_where_measured(*[frame.y.flatten()] * 2))
+    return extended(to_planes(model.apply_adjoint(y + 0j) / model.gain), model.solved_shape)
+
+
+def refined(fit: Fit, course: Course) -> Fit:
+    """Go on in ever smaller pixels, while the holograms hold finer fringes."""
+    level = level_of(fit.frame)
+    factor, finest = level.factor, level.finest_factor
+    while factor > finest and not (fit.diverged or course.budget.is_over):
+        factor //= 2
+        frame = _at(fit.frame, level.found, level.binned, factor, is_guided=True)
+        guide = _guide(fit, model := cast(Holograms, frame.model), course)
+        noise = _noise_at(frame, model.cropped(modulus(guide.z)).reshape(frame.y.shape))
+        frame = replace(
+            frame.with_parameters(guide=guide), noise=noise, init=to_planes(guide.field)
+        )
+        next_fit = course.solve(frame).with_findings(fit.findings)
+        # The guide has seen a finer level's withheld readings, so they cannot clear a failure.
+        score = next_fit.score if fit.predicts else fit.score
+        fit = replace(next_fit, score=score, plain_image=functools.partial(_propagated_back, frame))
+    return fit

@@ -1,23 +1,86 @@
-"""The propagation to in-line holograms as a map, and the grid on which they are solved."""
+"""In-line holograms as a map, the grid on which they are solved, and the sample's material."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple, Self
+from dataclasses import dataclass
+from numbers import Real
+from typing import Literal, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
-from fastecpr._experiments._holograms._material import Material
+from fastecpr._data._frame import Parameters
+from fastecpr._options._settings import Settings
+from fastecpr._options._stage import Stage
 from fastecpr._physics._domain import with_phase_of
 from fastecpr._physics._model import Model
 from fastecpr._physics._optics import Optics
 from fastecpr._physics._propagators import transfer_functions
 from fastecpr._physics._spectrum import fused_side, quick_side
 
+Sample = Literal["any", "absorbing", "phase"]
+
+_DARKEST = 1e-3
 # The margins that are solved for take, together, between these many pixels.
 _LEAST_MARGIN, _MOST_MARGIN = 16, 64
+
+
+@dataclass(frozen=True)
+class Material:
+    """`delta_beta` is of the index 1 - delta + i beta, so the phase is delta_beta ln|x|."""
+
+    sample: Sample = "any"
+    delta_beta: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.sample not in ("any", "absorbing", "phase"):
+            raise ValueError(f'sample must be "any", "absorbing" or "phase", not {self.sample!r}')
+        if self.delta_beta is None:
+            return
+        if not isinstance(self.delta_beta, Real) or not math.isfinite(self.delta_beta):
+            raise ValueError(f"delta_beta must be a finite number, not {self.delta_beta!r}")
+        if self.sample == "phase":
+            raise ValueError('a pure phase object has no beta; give delta_beta or sample="phase"')
+
+    @property
+    def direction(self) -> complex | None:
+        """The unit number of which ln x is a real multiple, if there is one."""
+        if self.delta_beta is None:
+            return 1j if self.sample == "phase" else None
+        return complex(1, self.delta_beta) / math.hypot(1, self.delta_beta)
+
+    def field(self, depth: Tensor, levels: Tensor) -> Tensor:
+        """The planes of levels * exp(direction * depth), for depths (frames, 1, H, W)."""
+        direction = self.direction
+        assert direction is not None
+        size = (direction.real * depth).exp_().mul_(levels)
+        angle = direction.imag * depth
+        return torch.cat([angle.cos().mul_(size), angle.sin().mul_(size)], 1)
+
+    def impose(self, image: Tensor, levels: Tensor, depth: Tensor) -> None:
+        """Move planes (frames, 2, H, W) to the nearest such field, under light of `levels`.
+
+        It needs a `direction`. One material's `depth` is updated too. It remembers how often the
+        phase has wrapped, which the modulus alone shows too faintly.
+        """
+        real, imag = image.split(1, 1)
+        size = real.square().addcmul_(imag, imag).sqrt_()
+        direction = self.direction
+        assert direction is not None
+        transmission = size.div_(levels).clamp_(min=_DARKEST)
+        if self.delta_beta is None:
+            image.div_(transmission)
+            return
+        turn = (torch.atan2(imag, real) - direction.imag * depth + math.pi) % (
+            2 * math.pi
+        ) - math.pi
+        depth += direction.real * (transmission.log_() - direction.real * depth)
+        depth += direction.imag * turn
+        if self.sample == "absorbing":
+            depth.clamp_(max=0)
+        image.copy_(self.field(depth, levels))
 
 
 class Guide(NamedTuple):
@@ -43,7 +106,7 @@ def extended(fields: Tensor, grid: Sequence[int], fill: Tensor | float | None = 
 
 
 class Holograms(Model):
-    """`NearField` adds the constructor, and the protocols by which it is solved."""
+    """The linear map, at any level. `NearField` adds the constructor."""
 
     domain = "complex"
     optics: Optics
@@ -52,22 +115,26 @@ class Holograms(Model):
     _furthest: Optics
     # The shape of the distances, as they were given.
     _plane_axes: tuple[int, ...]
-    # What a frame's own copy of the operator has found: (planes, 2) in pixels, and the light.
+    # How far each hologram lies from the first, (planes, 2) in pixels.
     shifts: Tensor
-    level: float
     sets_global_phase: bool
-    # The rest are set only in copies, since unfinished stacks know an operator by its attributes.
-    # The width of a pixel, in the stated ones.
+    # The width of a pixel in the stated ones, and whether a coarser level stands in for its margin.
     factor = 1
-    # The model's error, as a share of the fringes' SD. It sets the prior's strength.
-    model_error = 0.25
-    # Whether the sample is taken never to amplify, though that was not stated.
-    absorbs = True
-    # How far the sample is of one material, and which; see `_rings`.
-    leaning = 0j
-    # Whether this level goes on from a coarser one; and, in a frame's own copy, from what.
     is_guided = False
-    guide: Guide | None = None
+
+    def stages(self, settings: Settings) -> tuple[Stage, ...]:
+        # The image fills a smaller share of the readings, the more there are.
+        return tuple(
+            stage.with_beta_times(1 / len(self.shifts)) for stage in settings.stages.near_field
+        )
+
+    def shifted(self, shifts: Tensor) -> Self:
+        """Return a copy for other shifts."""
+        return self._with(shifts=shifts)
+
+    def at(self, fresnel_numbers: Sequence[float]) -> Self:
+        """Return a copy for other distances, on the same grids."""
+        return self._with(optics=self.optics.at(fresnel_numbers))
 
     def for_optics(self, optics: Optics) -> Self:
         """A copy for other distances."""
@@ -149,3 +216,19 @@ class Holograms(Model):
 
     def with_global_phase(self, image: Tensor) -> Tensor:
         return image if self.sets_global_phase else with_phase_of(image)
+
+
+@dataclass(frozen=True)
+class HologramParameters(Parameters):
+    """The operator holds the distances and the shifts, at the level that is solved."""
+
+    operator: Holograms
+    # The light's amplitude.
+    level: float
+    # The model's error, as a share of the fringes' SD. It sets the prior's strength.
+    model_error: float = 0.25
+    # Whether the sample is taken never to amplify, though that was not stated.
+    absorbs: bool = True
+    # How far the sample is of one material, and which; see `_rings`.
+    leaning: complex = 0j
+    guide: Guide | None = None

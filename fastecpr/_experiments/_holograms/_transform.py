@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from fastecpr._base._arrays import levels, modulus
-from fastecpr._experiments._holograms._model import Holograms, extended
+from fastecpr._experiments._holograms._model import HologramParameters, Holograms, extended
 from fastecpr._physics._domain import to_planes
 from fastecpr._physics._model import Transform
 from fastecpr._physics._propagators import Filter, transfer_functions
@@ -61,24 +61,25 @@ class NearFieldTransform(Transform):
         one_material = self._material.delta_beta is not None
         self._depth = torch.zeros_like(images[:, :1] if one_material else self._levels)
 
-    def load(self, operators: Sequence[Any]) -> None:
+    def load(self, parameters: Sequence[HologramParameters]) -> None:
         transfers = self._filter.transfers
         planes, *grid = transfers.shape[1:]
         rows = []
-        for frame, operator in enumerate(operators):
+        for frame, known in enumerate(parameters):
+            operator = known.operator
             headroom = _HEADROOM / (operator.factor * min(operator.shape))
-            ceiling = operator.level * (1 + headroom) if operator.absorbs else math.inf
-            ceiling = operator.level if self._material.sample == "absorbing" else ceiling
-            rows.append([operator.level, ceiling, operator.leaning.real, operator.leaning.imag])
-            for buffer, values in zip(self._guides, operator.guide or (), strict=False):
+            ceiling = known.level * (1 + headroom) if known.absorbs else math.inf
+            ceiling = known.level if self._material.sample == "absorbing" else ceiling
+            rows.append([known.level, ceiling, known.leaning.real, known.leaning.imag])
+            for buffer, values in zip(self._guides, known.guide or (), strict=False):
                 buffer[frame].copy_(values)
             if (key := (operator.optics, operator.shifts.tolist())) != self._loaded[frame]:
                 unit = transfer_functions(operator.optics, grid, operator.shifts)
                 transfers[frame] = unit.div_(math.prod(grid) * planes**0.5)
                 self._loaded[frame] = key
-        known = torch.tensor(rows, dtype=torch.float32, device="cpu")
+        table = torch.tensor(rows, dtype=torch.float32, device="cpu")
         self._known.copy_(
-            known if self._known.device.type == "cpu" else known.pin_memory(), non_blocking=True
+            table if self._known.device.type == "cpu" else table.pin_memory(), non_blocking=True
         )
 
     def as_row(self, y: Tensor, merge_power: int) -> tuple[Tensor, int]:

@@ -7,10 +7,12 @@ import math
 import torch
 from torch import Tensor
 
+from fastecpr._data._frame import Frame
 from fastecpr._driver._engine import Engine
-from fastecpr._ec._starts import Start
+from fastecpr._ec._budget import Budget
+from fastecpr._ec._starts import Rivals, Start, Started
 from fastecpr._experiments._osf._hio import HIO, hio_for
-from fastecpr._experiments._osf._model import Oversampled
+from fastecpr._experiments._osf._operator import OSF
 from fastecpr._physics._spectrum import corner, interpolated, merge_opposites, padded_to, pooled
 
 # One in this many goes on to the next round.
@@ -22,7 +24,7 @@ _FINALISTS = 3
 _FINISH_LEGS, _FALLING = 10, 0.95
 
 
-def doubling_sizes(operator: Oversampled, coarsest: int) -> list[tuple[int, ...]]:
+def doubling_sizes(operator: OSF, coarsest: int) -> list[tuple[int, ...]]:
     """Detectors for images whose short side doubles from `coarsest`, while that is a reduction."""
     short = min(operator.shape)
     sizes = []
@@ -31,6 +33,12 @@ def doubling_sizes(operator: Oversampled, coarsest: int) -> list[tuple[int, ...]
         sizes.append(tuple(math.ceil(full * side / short) for full in operator.measurement_shape))
         side *= 2
     return sizes
+
+
+def _allowed(iterations: int, budget: Budget) -> int:
+    """Return how many of a round's iterations the budget allows, and tell its watcher."""
+    budget.report("search")
+    return min(iterations, 1) if budget.is_over else budget.shorter(iterations)
 
 
 class HIOStart(Start):
@@ -43,7 +51,7 @@ class HIOStart(Start):
     # The engine for pixels of twice the size, where the search that follows had better begin.
     coarser: Engine | None = None
 
-    def __init__(self, operator: Oversampled, engine: Engine) -> None:
+    def __init__(self, operator: OSF, engine: Engine) -> None:
         self._operator = operator
         self._state = state = engine.state
         self._options = engine.problem.settings.hio
@@ -67,20 +75,26 @@ class HIOStart(Start):
         sizes += [self._operator.measurement_shape] * (_LEAST_ROUNDS - len(sizes) if sizes else 1)
         return [(math.ceil(self._options.starts / _CULL**i), size) for i, size in enumerate(sizes)]
 
-    def __call__(self, generator: torch.Generator) -> Tensor:
-        y = self._patterns()
+    def __call__(self, frame: Frame, generator: torch.Generator, budget: Budget) -> Started:
+        y, self._offset = self._patterns(), frame.offset
         strength = y.clamp(min=0).square().flatten(2).sum(2).sqrt()
         brightest = strength.argmax(1)
-        image = self._search(y[torch.arange(self._frames, device=y.device), brightest], generator)
-        shares = (strength / strength.amax(1, True)).view(*y.shape[:2], *[1] * (y.ndim - 2))
-        image = self._after_search(self._operator.to_planes(image[:, None] * shares))
-        for frame, reference in zip(image, brightest.tolist(), strict=True):
+        with budget.shortening("search"):
+            found = self._search(
+                y[torch.arange(self._frames, device=y.device), brightest], frame, generator, budget
+            )
+            shares = (strength / strength.amax(1, True)).view(*y.shape[:2], *[1] * (y.ndim - 2))
+            image = self._operator.to_planes(found.images[:, None] * shares)
+            if not found.blur or self._channels > 1:
+                image = self._after_search(image, budget)
+        for planes, reference in zip(image, brightest.tolist(), strict=True):
             for channel in set(range(self._channels)) - {reference}:
-                aligned = self._operator.align(frame[channel, None], frame[reference, None])
-                frame[channel] = aligned[0]
-        return (image * self._state.support[:, None]).contiguous()
+                aligned = self._operator.align(planes[channel, None], planes[reference, None])
+                planes[channel] = aligned[0]
+        return found._replace(images=(image * self._state.support[:, None]).contiguous())
 
-    def exact_fit(self, image: Tensor) -> tuple[Tensor, Tensor] | None:
+    def exact_fit(self, frame: Frame, image: Tensor) -> tuple[Tensor, Tensor] | None:
+        self._offset = frame.offset
         if not self._options.finish:
             return None
         # On a whole spectrum, both a complex pixel and a reading count twice.
@@ -96,9 +110,9 @@ class HIOStart(Start):
             best = later
         return self._by_frame(best[corner(size)]), (1 - unknowns / readings).clamp(min=0)
 
-    def _after_search(self, image: Tensor) -> Tensor:
+    def _after_search(self, image: Tensor, budget: Budget) -> Tensor:
         """Go on from `image` at full size, each channel by itself."""
-        y, iterations = self._patterns().flatten(0, 1), self._options.iterations
+        y, iterations = self._patterns().flatten(0, 1), _allowed(self._options.iterations, budget)
         return self._by_frame(self._continue(self._full, y, self._by_channel(image), iterations))
 
     def _by_channel(self, image: Tensor) -> Tensor:
@@ -124,7 +138,7 @@ class HIOStart(Start):
 
     def _load(self, hio: HIO, y: Tensor) -> tuple[int, ...]:
         """Give `hio` the pattern and support at its size, and return the image's size there."""
-        hio.load(y, self._operator.measurement_shape, self.offset)
+        hio.load(y, self._operator.measurement_shape, self._offset)
         size = self._image_size(hio)
         inside = pooled(self._state.support[:, None], size) > 0
         hio.set_support(padded_to(inside, hio.detector).repeat_interleave(len(y) // len(inside), 0))
@@ -149,19 +163,20 @@ class HIOStart(Start):
         )
         hio.field.mul_(hio.support[..., 0] if hio.field.is_complex() else hio.support)
 
-    def _search(self, y: Tensor, generator: torch.Generator) -> Tensor:
-        """One image for each pattern, of any size that will do for `_polish`."""
+    def _search(
+        self, y: Tensor, frame: Frame, generator: torch.Generator, budget: Budget
+    ) -> Started:
+        """Return one image for each pattern, of any size that will do for `_after_search`."""
         first, *later = self._rounds
         size = self._load(first, y)
         self._randomise(first, generator)
-        images = first.ranked(self._options.start_iterations)[corner(size)]
+        images = first.ranked(_allowed(self._options.start_iterations, budget))[corner(size)]
         for hio in later:
-            images = self._continue(hio, y, images, self._options.iterations)
+            images = self._continue(hio, y, images, _allowed(self._options.iterations, budget))
         planes = self._operator.to_planes(images[:, :_FINALISTS, None])
-        self.rivals = planes
-        self.rivals_detector = self._rounds[-1].detector
+        rivals = [Rivals(each, self._rounds[-1].detector) for each in planes]
         means = [
-            torch.stack([self._operator.align(image, frame[0]) for image in frame]).mean(0)
-            for frame in (planes if later else planes[:, :1])
+            torch.stack([self._operator.align(image, each[0]) for image in each]).mean(0)
+            for each in (planes if later else planes[:, :1])
         ]
-        return self._operator.from_planes(torch.stack(means))[:, 0]
+        return Started(self._operator.from_planes(torch.stack(means))[:, 0], rivals)

@@ -5,8 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from fastecpr._base._errors import warn
-from fastecpr._experiments._osf._operator import OSF
-from fastecpr._experiments._osf._rocking import Rocking
+from fastecpr._experiments._osf._operator import OSF, Rocking
 from fastecpr._files._frames import Frames
 from fastecpr._files._setting import FAR_FIELD_OPTIONS, Loader, Setting
 

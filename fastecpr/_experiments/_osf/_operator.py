@@ -1,81 +1,102 @@
-"""The oversampled Fourier transform."""
+"""The oversampled Fourier transform, and where a rocking curve's readings lie."""
 
 from __future__ import annotations
 
 import math
 import operator
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from typing import Any, Literal
+from numbers import Real
+from typing import Any, Literal, Self
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
-from fastecpr._base._arrays import Array, levels
-from fastecpr._base._findings import Finding
-from fastecpr._data._checks import Centred, Checked, measured_count
-from fastecpr._data._contrast import wrong_power
-from fastecpr._data._frame import Frame, Prepared
-from fastecpr._data._outliers import find_spikes
-from fastecpr._driver._engine import Engine, OwnStart
-from fastecpr._driver._outcome import Outcome
-from fastecpr._driver._runner import Run, Runner
-from fastecpr._driver._solve import Calibrating, Searched, Session
-from fastecpr._ec._starts import Start
-from fastecpr._ec._withheld import Withholding, pieces
-from fastecpr._experiments._osf._aliens import without_aliens
-from fastecpr._experiments._osf._coarse_search import coarser_engine
-from fastecpr._experiments._osf._hio_start import HIOStart
-from fastecpr._experiments._osf._model import Oversampled
-from fastecpr._experiments._osf._rocking import Rocking
-from fastecpr._experiments._osf._search import Search
-from fastecpr._experiments._osf._settling import settled
-from fastecpr._experiments._osf._shrinkwrap import ShrinkWrapStart
-from fastecpr._experiments._osf._sizing import reduced, smallest_operator
-from fastecpr._experiments._osf._symmetry import (
-    center_of_symmetry,
-    offset_of_symmetry,
-    signs_of_phase,
-    without_padding,
-)
-from fastecpr._noise._estimation import Noise
+from fastecpr._base._arrays import Array
+from fastecpr._base._pickles import Versioned
 from fastecpr._options._settings import Settings
 from fastecpr._options._stage import Stage
-from fastecpr._physics._domain import (
-    Domain,
-    checked_domain,
-    domain_repr,
-)
-from fastecpr._physics._model import Estimating, Model
+from fastecpr._physics._domain import Domain, checked_domain, domain_repr
+from fastecpr._physics._fft import fields_of, spectra_of
+from fastecpr._physics._model import IlluminatedTransform, Model, PlainTransform, Transform, Use
 from fastecpr._physics._operator import checked_lengths, checked_size, checked_support
-from fastecpr._physics._spectrum import (
-    Place,
-    blur,
-    opposite,
-    radii,
-)
+from fastecpr._physics._optics import checked_wavelength, one_number
+from fastecpr._physics._propagators import FarField
+from fastecpr._physics._registration import align_finely, align_real
+from fastecpr._physics._spectrum import corner, merge_opposites, opposite
+from fastecpr.kernels._interface import Kernels
 
+# The three steps must span at least this share of the volume that square ones would.
+_LEAST_VOLUME = 0.02
 # Where the start has searched with the denoiser, a stage that searches again would undo that. It
 # keeps these shares of its restart noise and of its iterations.
-_GENTLE_NOISE = 0.15
-_GENTLE_ITERATIONS = 0.4
-# In speckles: the side of a withheld block, the radius within which none is, and the envelope's SD.
-_BLOCK, _INNER_SPECKLES, _ENVELOPE = 1.0, 3, 2
-# Withheld readings count in full from this many noise SDs, and from this share of the RMS reading.
-_WELL_ABOVE, _FAINT = 5, 0.1
+_GENTLE_NOISE, _GENTLE_ITERATIONS = 0.15, 0.4
 
 
-class OSF(
-    Oversampled,
-    Centred,
-    Checked,
-    Prepared,
-    OwnStart,
-    Searched,
-    Withholding,
-    Calibrating,
-    Estimating,
-):
+class Rocking(Versioned):
+    """The geometry of a rocking curve, for an `OSF` of three sides. Angles are in degrees.
+
+    The axes are CXI's: z along the beam, y up, and x to the left as one looks downstream. In the
+    direct beam, the detector's rows would be counted downwards and its columns towards -x.
+
+    Args:
+        detector_angles: how far its arm is raised towards y, and then turned about y towards x.
+        step: the sample's turn from one frame to the next, right-handed about `axis`.
+        axis: "x" or "y".
+        distance: from the sample to the detector, in metres.
+        pixel_size: the detector's, in metres.
+        wavelength: in metres.
+        energy: instead, a photon's, in electronvolts.
+    """
+
+    def __init__(
+        self,
+        *,
+        detector_angles: Sequence[float],
+        step: float,
+        axis: Literal["x", "y"],
+        distance: float,
+        pixel_size: float | Sequence[float],
+        wavelength: float | None = None,
+        energy: float | None = None,
+    ) -> None:
+        angles = [*np.ravel(detector_angles).tolist(), step]
+        if len(angles) != 3 or not all(isinstance(a, Real) and math.isfinite(a) for a in angles):
+            raise ValueError("detector_angles must be two angles and step one, all in degrees")
+        if axis not in ("x", "y"):
+            raise ValueError(f'the rocking axis must be "x" or "y", not {axis!r}')
+        length = checked_wavelength(wavelength, energy)
+        pixel = np.divide(
+            checked_lengths(pixel_size, "pixel_size"), one_number(distance, "distance")
+        )
+        (cos_up, cos_aside, _), (sin_up, sin_aside, _) = (
+            f(np.radians(angles)) for f in (np.cos, np.sin)
+        )
+        out = np.array([cos_up * sin_aside, sin_up, cos_up * cos_aside])
+        right = np.array([-cos_aside, 0, sin_aside])
+        # In cycles a metre. A sample that turns one way sees the peak's vector turn the other.
+        self._peak = (out - [0, 0, 1]) / length
+        rocked = math.radians(step) * np.cross(self._peak, np.eye(3)["xy".index(axis)])
+        across = np.array([np.cross(out, right), right]) * pixel[:, None] / length
+        self._steps = np.vstack([rocked, across])
+        square = np.prod(np.linalg.norm(self._steps, axis=1))
+        if not abs(np.linalg.det(self._steps)) > _LEAST_VOLUME * square:
+            raise ValueError(
+                f"a turn about {axis} does not carry this peak through the detector; check the "
+                "rocking axis and step, and the order of the detector's angles"
+            )
+
+    def __repr__(self) -> str:
+        return f"Rocking(<peak at {self._peak.tolist()}, steps of {self._steps.tolist()}>)"
+
+    def _vectors(self, detector_shape: Sequence[int]) -> dict[str, NDArray[Any]]:
+        """As a `Result` has them."""
+        spans = self._steps * np.array(detector_shape)[:, None]
+        return {"voxel_vectors": np.linalg.inv(spans).T, "bragg_vector": self._peak.copy()}
+
+
+class OSF(Model):
     """Oversampled Fourier: A x = fftn(x, s=detector_shape, norm="ortho").
 
     Zero frequency is at the corner of the detector, as `numpy.fft` has it.
@@ -92,9 +113,8 @@ class OSF(
         rocking: for a volume, its geometry. The result then has a `crystal()` in metres.
     """
 
-    # A whole speckle holds something of its own, so even a right image predicts only part of it.
-    least_explained = 0.25
-    # Of the stated voxels, also in a copy for another size.
+    has_center = True
+    # The vectors of the stated voxels, also in a copy for another size.
     _vectors: Mapping[str, Any] | None = None
 
     def __init__(
@@ -154,89 +174,88 @@ class OSF(
             for stage in stages
         )
 
-    def estimates(self, scale: float = 0) -> Mapping[str, Any]:
-        return self._vectors or {}
-
-    def with_estimates(self, estimates: Mapping[str, Any]) -> Model:
-        return self
-
-    def find_center(self, y: Tensor) -> Place:
-        # Saturated readings are as symmetric as any.
-        place = center_of_symmetry(torch.where(y == -1, y, levels(y)))
-        if self.domain != "complex":
-            return place
-        # A complex object's own tilt moves its pattern, and no detector has the beam at its corner.
-        sides = zip(place, self.detector_shape, strict=True)
-        is_at_corner = all(min(at, side - at) < side / 16 for at, side in sides)
-        return (0,) * self.axes if is_at_corner else place
-
     def repeated(self, y: Tensor) -> Tensor | None:
         return None if self.domain == "complex" else opposite(y, self.axes)
 
-    def at_center(self, y: Tensor, offset: Place, finds_offset: bool) -> tuple[Tensor, Place]:
-        y = without_padding(y)
-        if finds_offset:
-            offset = (0,) * self.axes if self.domain == "complex" else offset_of_symmetry(y, offset)
-        return y, offset
+    def apply(self, image: Tensor) -> Tensor:
+        return spectra_of(image.to(image.dtype.to_complex()), self.detector_shape)
 
-    def check_problem(self, *, phaseless: bool, has_user_parts: bool) -> None:
-        if self.finds_support and not phaseless:
-            raise ValueError('support="auto" works only on amplitudes; give the support, or none')
+    def apply_adjoint(self, z: Tensor) -> Tensor:
+        return fields_of(z, self.detector_shape, self.shape)
 
-    def find_faults(self, y: Tensor, valid: Tensor | None) -> Tensor | None:
-        sides = zip(self.shape, self.detector_shape, strict=True)
-        is_smooth = all(2 * side <= full for side, full in sides)
-        return find_spikes(y, None if valid is None else ~valid) if is_smooth else None
+    def transform(self, images: Tensor, kernels: Kernels, use: Use) -> Transform:
+        if self.domain == "complex" or use.off_center:
+            flat = torch.ones(1, *self.shape, dtype=torch.complex128, device="cpu")
+            return IlluminatedTransform(self, flat, FarField(self.detector_shape), images, kernels)
+        if use.may_merge:
+            return HalfSpectrumTransform(self, images, kernels)
+        return PlainTransform(self, kernels, real=False)
 
-    def independent_counts(self, y: Tensor, has_gaps: bool) -> tuple[int, int]:
-        real = self.domain != "complex"
-        either = torch.maximum(y, opposite(y, self.axes)) if has_gaps and real else y
-        count = measured_count(either, has_gaps)
-        # An object that is still to be outlined may be far smaller than the image.
-        unknowns = self.parts * self.free_pixels // (4 if self.finds_support else 1)
-        return (count + real) // (1 + real), unknowns
+    def align(self, image: Tensor, target: Tensor) -> Tensor:
+        if self.domain != "complex" and not self.finds_support:
+            return align_real(image, target)
+        # Only a support that is given ties the image to the grid.
+        moved, aim = map(self.from_planes, (image, target))
+        return self.to_planes(align_finely(moved, aim, whole_pixels=not self.finds_support))
 
-    def doubts_about_readings(self, y: Tensor, offset: Place) -> list[Finding]:
-        # The image's edges throw streaks along the axes, which are not speckle.
-        doubts = wrong_power(y, y[(0,) * (self.axes - 1)][4:-4, 4:-4], 36)
-        return doubts if self.domain == "complex" else doubts + signs_of_phase(y, offset)
+    @property
+    def fills_its_frame(self) -> bool:
+        """Whether the image is a real plane with no outline, as a photograph is."""
+        return self.axes == 2 and not self.stalls_hio and self.support_mask is None
 
-    def prepare(self, frame: Frame) -> Frame:
-        if self.axes > 2 and frame.source.raw.finds_outliers:
-            frame = replace(frame, source=without_aliens(frame.source))
-        return reduced(self, frame)
+    @property
+    def stalls_hio(self) -> bool:
+        """Whether its start must search with the denoiser."""
+        return self.finds_support or self.domain == "complex"
 
-    def likely_operator(self) -> Model | None:
-        return smallest_operator(self)
+    def resized(self, shape: tuple[int, ...], detector: tuple[int, ...]) -> Self:
+        """The same kind of operator for another image and detector."""
+        sizes = {"shape": shape, "detector_shape": detector, "measurement_shape": detector}
+        return self._with(**sizes, pixel_size=None)
 
-    def withheld_pieces(self) -> Tensor:
-        """Blocks of a speckle around an isolated object; a photograph needs all of its speckles."""
-        sides = zip(self.detector_shape, self.shape, strict=True)
-        side = [round(_BLOCK * full / own) if self.finds_support else 1 for full, own in sides]
-        numbers = pieces(self.detector_shape, side)
-        if self.domain != "complex":
-            # A real image repeats each reading, so a block goes with its opposite.
-            numbers[len(numbers) // 2 :] = 0
-            numbers = torch.maximum(numbers, opposite(numbers, self.axes))
-        # The search is led by the few speckles nearest the beam.
-        return numbers * (radii(numbers, self.axes) * min(self.shape) > _INNER_SPECKLES)
 
-    def featureless(self, y: Tensor, noise: Noise) -> tuple[Tensor, Tensor]:
-        """The pattern's envelope. Bright regions count no more than those well above the noise."""
-        speckle = [full / own for full, own in zip(self.detector_shape, self.shape, strict=True)]
-        total, share = blur(torch.stack([y.clamp(min=0), (y >= 0).to(y)]), _ENVELOPE, speckle)
-        envelope = (total / share.clamp(min=1e-3)).clamp(min=0)
-        level = _WELL_ABOVE**2 * noise.variance + _FAINT**2 * envelope.square().mean()
-        return envelope, (envelope.square() + level + 1e-30).rsqrt()
+class HalfSpectrumTransform(Transform):
+    """OSF of a real image, on half of the spectrum.
 
-    def start_for(self, engine: Engine) -> Start:
-        with engine.active():
-            start = (ShrinkWrapStart if self.stalls_hio else HIOStart)(self, engine)
-        start.coarser = coarser_engine(self, engine)
-        return start
+    A real image has |z(-k)| = |z(k)|, so the two readings are merged into one with half the noise
+    variance. That halves the work, and a gap on one side of the detector is filled from the other.
+    """
 
-    def search(self, runner: Runner) -> list[Run]:
-        return Search(self, runner).runs()
+    noise_share = 1.0
+    repeats = 2
 
-    def after_solve(self, outcome: Outcome, session: Session) -> Outcome:
-        return settled(self, outcome, session)
+    def __init__(self, operator: Model, image: Tensor, kernels: Kernels) -> None:
+        self.kernels = kernels
+        self._shape = operator.shape
+        self._detector = detector = operator.measurement_shape
+        self._spectrum_shape = (*image.shape[:2], *detector[:-1], detector[-1] // 2 + 1)
+        self.count = math.prod(self._spectrum_shape[2:])
+        self._fused = kernels.fused_fourier(self._detector)
+        # The image, with the padding that PyTorch's FFT needs.
+        self._field = image.new_zeros(image.shape if self._fused else (*image.shape[:2], *detector))
+        self._corner = self._field[corner(self._shape)]
+        self._z = image.new_empty(
+            len(image), image.shape[1] * self.count * bool(self._fused), dtype=torch.complex64
+        )
+
+    def forward(self, image: Tensor) -> Tensor:
+        if self._fused:
+            self._fused.forward(image.contiguous(), None, self._z)
+            return self._z
+        self._corner.copy_(image)
+        z: Tensor = torch.fft.rfftn(self._field, self._detector, norm="ortho")
+        return z.contiguous().flatten(1)
+
+    def adjoint(self, z: Tensor, controls: Tensor, out: Tensor) -> None:
+        if self._fused:
+            self._fused.adjoint(z, None, field := self._field)
+        else:
+            halves = z.view(self._spectrum_shape)
+            # Whole rows need no copy, and the kernel crops them anyway.
+            size = *self._shape[:-1], self._detector[-1]
+            field = fields_of(halves, self._detector, size, is_real=True).contiguous()
+        self.kernels.crop(field, controls, out)
+
+    def as_row(self, y: Tensor, merge_power: int) -> tuple[Tensor, int]:
+        merged, paired = merge_opposites(y, merge_power)
+        return merged.flatten(), 1 + bool(2 * paired.sum() >= (merged >= 0).sum())

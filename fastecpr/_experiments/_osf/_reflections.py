@@ -9,19 +9,28 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from fastecpr._base._recording import Recorder, weakly
+from fastecpr._data._parameters import Regression
+from fastecpr._ec._budget import Budget
 from fastecpr._experiments._osf._hio import HIO
 from fastecpr._physics._model import Model
-from fastecpr._physics._spectrum import corner
+from fastecpr._physics._spectrum import corner, smeared
 from fastecpr.denoisers._contract import Denoiser, bind_any
 
 _AVERAGED = 10
+# Where the prediction is under this share of a reading, it says little of that reading's fringe.
+_UNEXPLAINED = 0.1
+# In speckles: the largest SD, and the largest of one step.
+_MOST, _MOST_STEP = 0.3, 0.1
+# A prior rounds an object's edges, and that passes for a blur of up to this many speckles.
+_PRIORS_OWN = 0.06
 
 
-class Course(NamedTuple):
+class Schedule(NamedTuple):
     """The constants of a search. Levels are shares of the unit that `Reflections.run` is given."""
 
     network: str
@@ -54,8 +63,8 @@ class Course(NamedTuple):
 
 # By the number of axes. A volume has more readings to an unknown, and so fewer false solutions;
 # but each iteration costs more, and its object fills less of the image.
-COURSES = {
-    2: Course(
+SCHEDULES = {
+    2: Schedule(
         network="small",
         coarsest=36,
         first_leg=25,
@@ -71,7 +80,7 @@ COURSES = {
         alike=0.2,
         averages=False,
     ),
-    3: Course(
+    3: Schedule(
         network="crystal",
         coarsest=16,
         first_leg=12,
@@ -104,7 +113,7 @@ class Reflections:
     ) -> None:
         self.hio = hio
         self.size = size
-        self._course = COURSES[len(size)]
+        self._schedule = SCHEDULES[len(size)]
         self._operator = operator
         count = hio.field.shape[0] * hio.field.shape[1]
         self._noisy = hio.y.new_zeros(count, operator.parts, *size)
@@ -129,8 +138,8 @@ class Reflections:
         field.sub_(projected)
         reflected = self._corner(projected) - self._corner(field)
         self._noisy.copy_(self._operator.to_planes(reflected))
-        if self._course.forgetting:
-            field.mul_(1 - self._course.forgetting)
+        if self._schedule.forgetting:
+            field.mul_(1 - self._schedule.forgetting)
 
     def _update(self) -> None:
         denoised = self._denoiser.output
@@ -141,24 +150,60 @@ class Reflections:
         torch.mul(denoised, kept, out=self._image)
         self._corner(self.hio.field).add_(self._operator.from_planes(self._image))
 
-    def run(self, sigmas: Tensor, unit: Tensor) -> Tensor:
+    def run(self, sigmas: Tensor, unit: Tensor, budget: Budget) -> Tensor:
         """An iteration for each row of `sigmas` (iterations, patterns), as shares of `unit`.
 
         Returns the mean of the last images, (patterns, starts, ...).
         """
         starts = self.hio.field.shape[1]
         levels = (sigmas * unit).repeat_interleave(starts, 1)
-        thresholds = (sigmas.clamp(max=self._course.most_threshold) * unit).repeat_interleave(
+        thresholds = (sigmas.clamp(max=self._schedule.most_threshold) * unit).repeat_interleave(
             starts, 1
         )
-        total = torch.zeros_like(self._image)
+        total, averaged = torch.zeros_like(self._image), min(budget.shorter(_AVERAGED), len(sigmas))
         self._denoiser.rewind()
         for index, (level, threshold) in enumerate(zip(levels, thresholds, strict=True)):
             self._sigma.copy_(level)
             self._threshold.view(-1).copy_(threshold)
             for step in self._steps:
                 step()
-            if index >= len(sigmas) - _AVERAGED:
+            budget.calls += starts
+            if budget.is_over:
+                total, averaged = self._image, 1
+                break
+            if index >= len(sigmas) - averaged:
                 total += self._image
-        mean = self._operator.from_planes(total / min(_AVERAGED, len(sigmas)))
-        return mean.view(-1, starts, *self.size)
+        budget.report("search")
+        return self._operator.from_planes(total / averaged).view(-1, starts, *self.size)
+
+
+class Deblurring:
+    """Holds the blur's SD along each axis, in pixels of a pattern with speckles of these sides.
+
+    A blur that is left until after the search may never show: an image fills the dark fringes just
+    as well with ghosts around the object, and each start does so in another way.
+    """
+
+    def __init__(self, speckle: list[float]) -> None:
+        self._speckle = np.array(speckle)
+        self.sds = np.zeros(len(speckle))
+
+    @property
+    def is_real(self) -> bool:
+        return bool((self.sds > _PRIORS_OWN * self._speckle).any())
+
+    def refit(self, y: Tensor, intensity: Tensor) -> None:
+        """One Gauss-Newton step. `y` may be half of the pattern that `intensity` predicts."""
+        expected = smeared(intensity, self.sds.tolist())
+        regression = Regression(y, expected[..., : y.shape[-1]], None, 0)
+        step = regression.blur_step(expected, len(self.sds), y.shape[-1]).values.cpu().numpy()
+        variances = self.sds**2 + step.clip(None, (_MOST_STEP * self._speckle) ** 2)
+        self.sds = np.sqrt(variances.clip(0)).clip(None, _MOST * self._speckle)
+
+    def sharpened(self, y: Tensor, intensity: Tensor) -> Tensor:
+        """The readings that coherent light would have given."""
+        sharp, expected = (
+            each[..., : y.shape[-1]] + (_UNEXPLAINED * y.square() + 1e-30)
+            for each in (intensity, smeared(intensity, self.sds.tolist()))
+        )
+        return torch.where(y >= 0, y * (sharp / expected).sqrt_(), y)

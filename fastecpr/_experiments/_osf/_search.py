@@ -1,28 +1,98 @@
-"""The runs of a search: independent ones, a vote among them, and a trial of a shift."""
+"""The runs of a search: at half the size first, a vote among several, and a trial of a shift."""
 
 from __future__ import annotations
 
+import itertools
+import math
 from collections.abc import Sequence
+from dataclasses import replace
+from typing import cast
 
 import torch
 from torch import Tensor
 
 from fastecpr._base._arrays import where_frames
-from fastecpr._driver._runner import Rivals, Run, Runner
-from fastecpr._driver._solve import for_a_moved_image, split_at_restarts
+from fastecpr._driver._engine import Engine
+from fastecpr._driver._runner import Run, Runner, for_a_moved_image, split_at_restarts
 from fastecpr._ec._readings import noise_floor
-from fastecpr._experiments._osf._coarse_search import from_coarser
+from fastecpr._ec._starts import Rivals
+from fastecpr._experiments._osf._hio_start import HIOStart
 from fastecpr._experiments._osf._local_misfit import LocalMisfit
-from fastecpr._experiments._osf._model import Oversampled
+from fastecpr._experiments._osf._operator import OSF
 from fastecpr._experiments._osf._sharpening import roughness, sharpened
 from fastecpr._options._stage import Stage
+from fastecpr._physics._spectrum import central_readings, interpolated
 
+# The shares of its restart noise and of its iterations that a search keeps after a coarser one.
+_NOISE, _ITERATIONS = 0.25, 0.4
+# No image is searched at a size whose short side is less than this, unless it is given so.
+_COARSEST = 96
 _MOST_MOVES = 2
 # The weight of its roughness in an image's cost, beside its residual.
 _ROUGHNESS_POWER = 1.5
 # A residual above this share of the readings' RMS is mostly the model's error, or heavy noise. A
 # wrong image in a loose support can then fit better than the right one.
 INEXACT = 0.05
+
+
+def coarser_engine(operator: OSF, engine: Engine) -> Engine | None:
+    """Return an engine for half the size, if a later stage refines and all parts are ours.
+
+    There a stall's stripes are a few pixels wide, as the denoiser knows them, and an iteration
+    costs a quarter as much.
+    """
+    problem = engine.problem
+    refines = any(stage.restarts for stage in problem.stages[1:])
+    ours = problem.denoiser.is_shipped and problem.channel is None and not problem.off_center
+    if not (refines and ours and operator.fills_its_frame) or min(operator.shape) < 2 * _COARSEST:
+        return None
+    (height, width), (rows, columns) = operator.shape, operator.detector_shape
+    shape = math.ceil(height / 2), math.ceil(width / 2)
+    detector = math.ceil(rows / 2), math.ceil(columns / 2)
+    # Rounding up may use up a narrow margin of oversampling.
+    if math.prod(detector) <= 2 * math.prod(shape):
+        return None
+    coarse = replace(problem, operator=operator.resized(shape, detector))
+    frames, channels = engine.state.image.shape[:2]
+    return Engine(coarse, frames, channels, engine.threads)
+
+
+def from_coarser(
+    runner: Runner, start: Tensor, search: Sequence[Stage]
+) -> tuple[Tensor, Sequence[Stage]]:
+    """The image from which to search at the runner's size, and the stages that it then needs."""
+    if (engine := cast(HIOStart, runner.engine.start).coarser) is None:
+        return start, search
+    with engine.active():
+        coarse = _runner_for(engine, runner)
+        reduced = interpolated(start, engine.operator.shape, smooth=True).clamp_(min=0)
+        image, stages = from_coarser(coarse, reduced, search)
+        found = coarse.iterate(reduced, stages, image, later=search).image.nan_to_num(0, 0, 0)
+    # An odd side is rounded up at half the size, so the last row may be to spare.
+    height, width = start.shape[-2:]
+    enlarged = interpolated(found, [2 * side for side in found.shape[-2:]])[..., :height, :width]
+    gentler = [stage.gentler(noise=_NOISE, iterations=_ITERATIONS) for stage in search]
+    return enlarged.clamp(min=0), gentler
+
+
+def _runner_for(engine: Engine, finer: Runner) -> Runner:
+    """The middle of each pattern is that of the smaller image."""
+    operator = engine.operator
+    full, part = finer.engine.operator.measurement_shape, operator.measurement_shape
+    share = part[0] * part[1] / (full[0] * full[1])
+    frames = [
+        replace(
+            frame,
+            stated=operator,
+            resizing=None,
+            y=central_readings(frame.y, full, part),
+            noise=noise._replace(variance=share * noise.variance),
+            init=None,
+            stray=None,
+        )
+        for frame, noise in zip(finer.frames, finer.readings.noises, strict=True)
+    ]
+    return Runner(engine, frames, finer.draw_seed(), finer.budget, activity="search")
 
 
 def _better_by_frame(kept: Run, moved: Run) -> Tensor:
@@ -39,10 +109,9 @@ def _chosen(frames: Tensor, first: Run, second: Run) -> Run:
 class Search:
     """For the frames of one runner, and the operator of its engine."""
 
-    def __init__(self, operator: Oversampled, runner: Runner) -> None:
-        self._operator = operator
-        self._runner = runner
-        self._tally = runner.tally
+    def __init__(self, runner: Runner) -> None:
+        self._operator = cast(OSF, runner.engine.operator)
+        self._runner, self._budget = runner, runner.budget
 
     def runs(self) -> list[Run]:
         """Each is from a start of its own, unless they vote."""
@@ -51,12 +120,12 @@ class Search:
         search, *later = split_at_restarts(stages)
         if count > 1 and problem.settings.runs.vote and later:
             return [self._realigned(self._with_vote(search, later, count), later[-1])]
-        self._tally.plan(stages, count)
         runs: list[Run] = []
-        while len(runs) < count and not self._tally.stopped:
+        while len(runs) < count:
             runs.append(self._from_a_start(search, stages[len(search) :]))
-            if not self._can_be_ranked(runs[0], 0):
-                self._tally.plan(stages, 1 - count)
+            if len(runs) < count and not (
+                self._can_be_ranked(runs[0], 0) and self._budget.lets_search_go_on()
+            ):
                 break
         for frame in range(len(self._runner.frames) if count > 1 else 0):
             self._note_rivals(self._ranked(runs, frame)[1], frame)
@@ -74,13 +143,11 @@ class Search:
         return LocalMisfit(self._operator, frame.y, noise, frame.offset).vote(images)
 
     def _from_a_start(
-        self, search: Sequence[Stage], later: Sequence[Stage] = (), is_last: bool = True
+        self, search: Sequence[Stage], rest: Sequence[Stage] = (), later: Sequence[Stage] = ()
     ) -> Run:
         start = self._runner.start()
         image, needed = from_coarser(self._runner, start, search)
-        self._tally.plan(search, -1)
-        self._tally.plan(needed)
-        return self._runner.iterate(start, (*needed, *later), image, is_last)
+        return self._runner.iterate(start, (*needed, *rest), image, later)
 
     def _realigned(self, run: Run, last: Sequence[Stage]) -> Run:
         """Go on from each image moved to where it is sharpest, and keep that if it ends better."""
@@ -89,16 +156,14 @@ class Search:
         for attempt in range(_MOST_MOVES if self._operator.fills_its_frame else 0):
             moved = torch.stack(list(map(sharpened, run.image)))
             trying &= (moved != run.image).flatten(1).any(1)
-            if self._tally.stopped or not trying.any():
+            if not (trying.any() and self._budget.lets_search_go_on()):
                 break
             if not attempt:
                 # More iterations alone lower the residual, so the unmoved image gets them too.
-                self._tally.plan(stages)
                 longer = self._runner.iterate(run.start, stages, run.image)
                 run = _chosen(trying & longer.residual.isfinite(), longer, run)
-                if self._tally.stopped:
+                if self._budget.is_over:
                     break
-            self._tally.plan(stages)
             other = self._runner.iterate(run.start, stages, moved)
             trying &= _better_by_frame(run, other)
             run = _chosen(trying, other, run)
@@ -126,9 +191,6 @@ class Search:
     def _with_vote(self, search: list[Stage], later: list[list[Stage]], most: int) -> Run:
         """Search until another run agrees with the best, then go on from the vote of all."""
         state = self._runner.engine.state
-        self._tally.plan(search, most)
-        for stages in later:
-            self._tally.plan(stages)
         runs: list[Run] = []
         searching = list(range(len(self._runner.frames)))
         starts = torch.zeros_like(state.image)
@@ -142,20 +204,20 @@ class Search:
                 noise_to_contrast=restart.noise_to_contrast * (1 + len(runs) % 2)
             )
             first = search[0].replace(restart=noisier)
-            runs.append(self._from_a_start((first, *search[1:]), is_last=False))
-            if self._tally.stopped:
+            runs.append(self._from_a_start((first, *search[1:]), later=[*itertools.chain(*later)]))
+            if self._budget.is_over:
                 return runs[-1]
+            is_last = len(runs) == most or not self._budget.lets_search_go_on()
             # A frame keeps the vote that satisfied it, whatever its neighbours still need.
             for frame in list(searching):
                 best, (image, *rivals) = self._ranked(runs, frame)
                 agreed = any(self._agree(rival, image, frame) for rival in rivals)
-                if agreed or len(runs) == most or not self._can_be_ranked(runs[0], frame):
+                if agreed or is_last or not self._can_be_ranked(runs[0], frame):
                     self._note_rivals([image, *rivals], frame)
                     starts[frame] = best.start[frame]
                     supports[frame] = best.support[frame]
                     images[frame] = self._vote([image, *rivals], frame) * supports[frame]
                     searching.remove(frame)
-        self._tally.plan(search, len(runs) - most)
         state.support.copy_(supports)
         return self._annealed(starts, images, later)
 
@@ -171,13 +233,12 @@ class Search:
                 # A frame's random numbers must not depend on how many runs its neighbours took.
                 runner.rewind()
             if not moving:
-                self._tally.plan(stages, -1)
                 continue
             for frame in moving if index else ():
                 voters = self._ranked(runs[frame], frame)[1]
                 images[frame] = self._vote(voters, frame) * supports[frame]
-            run = runner.iterate(starts, stages, images, is_last)
-            if is_last or self._tally.stopped:
+            run = runner.iterate(starts, stages, images, [*itertools.chain(*later[index + 1 :])])
+            if is_last or self._budget.is_over:
                 break
             for frame in list(moving):
                 runs[frame].append(run)

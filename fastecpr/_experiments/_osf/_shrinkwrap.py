@@ -17,20 +17,24 @@ from torch import Tensor
 from torch.nn import functional
 
 from fastecpr._base._arrays import levels, modulus, power, rescaled
+from fastecpr._data._frame import Frame
 from fastecpr._driver._engine import Engine
-from fastecpr._experiments._osf._areas import brightest, shrink_wrap, trial
-from fastecpr._experiments._osf._deblurring import Deblurring
+from fastecpr._ec._budget import Budget
+from fastecpr._ec._starts import Rivals, Started
 from fastecpr._experiments._osf._hio import in_order
 from fastecpr._experiments._osf._hio_start import HIOStart, doubling_sizes
-from fastecpr._experiments._osf._model import Oversampled
+from fastecpr._experiments._osf._operator import OSF
 from fastecpr._experiments._osf._outline import (
     body_area,
+    brightest,
     centring_shift,
     onto_grid,
     outline,
+    shrink_wrap,
+    trial,
     widened,
 )
-from fastecpr._experiments._osf._reflections import COURSES, Reflections
+from fastecpr._experiments._osf._reflections import SCHEDULES, Deblurring, Reflections
 from fastecpr._physics._fft import spectra_of
 from fastecpr._physics._registration import registered
 from fastecpr._physics._spectrum import (
@@ -70,6 +74,8 @@ _TIED = 1.2
 # Shrink-wrap's largest and least area, as shares of the image; then the spread of its second try.
 _AREAS = 0.6, 0.07
 _AREA_SPREAD = 1.3
+# Shrink-wrap draws its support so many times.
+_WRAPS = 40
 # A larger support always fits better, so the squared misfit is multiplied by this power of it.
 _AREA_CHARGE = 1.75
 # A pattern that is cut off is faded to the cosine of this share of a right angle, lest it ring.
@@ -137,8 +143,8 @@ def _anneal(ends: tuple[float, float], count: int, like: Tensor) -> Tensor:
 class ShrinkWrapStart(HIOStart):
     """For one frame at a time. A support that it finds is centred, and left in the state."""
 
-    def __init__(self, operator: Oversampled, engine: Engine) -> None:
-        self._course = COURSES[operator.axes]
+    def __init__(self, operator: OSF, engine: Engine) -> None:
+        self._schedule = SCHEDULES[operator.axes]
         # The unit of the search's levels, over the RMS of the image.
         self._contrast = 1.0
         self._ghosts = 0.0
@@ -146,69 +152,76 @@ class ShrinkWrapStart(HIOStart):
         super().__init__(operator, engine)
         # Whatever the user's denoiser is, this search was made for ours.
         network = shipped_denoiser(
-            self._course.network, engine.problem.backend.kernels_name == "llvm"
+            self._schedule.network, engine.problem.backend.kernels_name == "llvm"
         )
         parts = operator, network, engine.threads, engine.recorder
         self._searches = [Reflections(hio, self._image_size(hio), *parts) for hio in self._rounds]
 
     def _plan_rounds(self) -> list[tuple[int, tuple[int, ...]]]:
         full = self._operator.measurement_shape
-        coarse = doubling_sizes(self._operator, self._course.coarsest)
+        coarse = doubling_sizes(self._operator, self._schedule.coarsest)
         first, *later = *(tuple(map(min, map(fused_side, size), full)) for size in coarse), full
         # A round that is nearly as large as the last is not worth its time.
         later = [size for size in later if 1.5 * size[0] <= full[0]]
         starts = min(self._options.starts, _MOST_STARTS)
-        counts = [self._course.later_readings // math.prod(size) for size in (*later, full)]
+        counts = [self._schedule.later_readings // math.prod(size) for size in (*later, full)]
         counts = [min(starts, max(count, _FINALISTS)) for count in counts]
         return [(starts, first), *zip(counts, (*later, full), strict=True)]
 
-    def _search(self, y: Tensor, generator: torch.Generator) -> Tensor:
+    def _search(
+        self, y: Tensor, frame: Frame, generator: torch.Generator, budget: Budget
+    ) -> Started:
         finds_support = self._operator.finds_support
         if finds_support:
             self._state.support.fill_(1)
-        self._deblurring = self.blur = None
+        self._deblurring, self._may_blur = None, finds_support and frame.starts_blurred
         first, *later = self._searches
-        found, is_clear = self._by_denoiser(first, y, generator)
+        found, is_clear = self._by_denoiser(first, y, generator, budget)
         has_all_starts = later[0].hio.field.shape[1] == first.hio.field.shape[1] > _FINALISTS
-        if has_all_starts and not found.best(3).differences().min() < _NEARLY_CLEAR:
+        if (
+            has_all_starts
+            and not found.best(3).differences().min() < _NEARLY_CLEAR
+            and budget.lets_search_go_on()
+        ):
             # Strong strain has detail that the first round's pixels are too large for.
             first = later[0]
-            found, is_clear = self._by_denoiser(first, y, generator)
+            found, is_clear = self._by_denoiser(first, y, generator, budget)
         next_round = self._finer_by_denoiser
         misfit = self._misfit(first, found)
-        if finds_support and self._course.tries_areas and not (is_clear and misfit < _CUT_SHORT):
-            found = self._by_areas(y, found, is_clear, generator)
+        is_open = finds_support and not (is_clear and misfit < _CUT_SHORT)
+        if is_open and self._schedule.tries_areas and budget.lets_search_go_on():
+            found = self._by_areas(y, found, is_clear, generator, budget)
             # The denoiser would fit the model's error with false detail.
             if not self._misfit(first, found) < _CLEAR_MISFIT:
                 next_round = self._finer_by_areas
         # A model that is not exact leaves ghosts around the object.
-        self._ghosts = min(self._course.ghosts * misfit, _MOST_GHOSTS)
+        self._ghosts = min(self._schedule.ghosts * misfit, _MOST_GHOSTS)
         for search in later:
-            found = next_round(search, y, found.finalists(search.hio.field.shape[1]))
+            found = next_round(search, y, found.finalists(search.hio.field.shape[1]), budget)
         images = found.finalists(_FINALISTS).fields[corner(self._operator.shape)]
-        self.rivals = self._operator.to_planes(images[:, :, None])
-        self.rivals_detector = self._operator.measurement_shape
+        planes = self._operator.to_planes(images[:, :, None])
+        rivals, blur = [Rivals(planes[0], self._operator.measurement_shape)], None
         if self._deblurring and self._deblurring.is_real:
-            self.blur = tuple(self._deblurring.sds.tolist())
+            blur = tuple(self._deblurring.sds.tolist())
         image = images[:, 0]
-        if self._course.averages:
+        if self._schedule.averages:
             image = found.mean_of_ties()[corner(self._operator.shape)]
         if next_round == self._finer_by_areas:
             self._state.support.copy_(image != 0)
         elif finds_support:
             planes = self._operator.to_planes(image)
             self._state.support.copy_(outline(planes, ghosts=self._ghosts))
-        return image
+        return Started(image, rivals, blur)
 
-    def _after_search(self, image: Tensor) -> Tensor:
+    def _after_search(self, image: Tensor, budget: Budget) -> Tensor:
         if self._channels > 1:
-            return super()._after_search(image)
-        if self.blur:
-            return image
+            return super()._after_search(image, budget)
         # The prior's bias would pass for noise, so the start ends as a fit without one.
         size = self._load(self._full, self._patterns()[:, 0])
         fields = padded_to(self._operator.from_planes(image), self._full.detector)
-        return self._operator.to_planes(self._full.settled(fields, _SETTLING)[corner(size)])
+        return self._operator.to_planes(
+            self._full.settled(fields, budget.shorter(_SETTLING))[corner(size)]
+        )
 
     def _load_faded(self, search: Reflections, y: Tensor) -> Tensor:
         """Give `search` the patterns, and return the RMS of an image with their measured energy."""
@@ -242,44 +255,48 @@ class ShrinkWrapStart(HIOStart):
         return float((hio.misfit(found.best(1).fields) / hio.y.clamp(min=0).square().sum()).sqrt())
 
     def _by_denoiser(
-        self, search: Reflections, y: Tensor, generator: torch.Generator
+        self, search: Reflections, y: Tensor, generator: torch.Generator, budget: Budget
     ) -> tuple[_Candidates, bool]:
         """Each start's best image over some anneals, by its misfit; and whether they agree."""
         hio = search.hio
         rms = self._load_faded(search, y)
         allowed = search.allowed.clone()
         self._randomise(hio, generator)
-        length = self._course.first_leg
-        sigmas = _anneal(self._course.first_sigmas, _FIRST_LEGS * length, y)
-        if self._course.follows_body:
-            heights = modulus(self._centred(search, search.run(sigmas[:length], rms))).flatten(2)
+        length = budget.shorter(self._schedule.first_leg)
+        sigmas = _anneal(self._schedule.first_sigmas, _FIRST_LEGS * length, y)
+        if self._schedule.follows_body:
+            heights = modulus(
+                self._centred(search, search.run(sigmas[:length], rms, budget))
+            ).flatten(2)
             filled = heights.sum(2).square() / heights.square().sum(2) / math.prod(search.size)
             self._contrast = float(filled.max().rsqrt().nan_to_num(1))
         unit, measured = self._contrast * rms, hio.y.clone()
-        if self._operator.finds_support and self.may_blur:
+        if self._may_blur:
             # The object is taken to be a disc or a ball.
             axes = len(search.size)
             width = (math.prod(search.size) / self._contrast**2 * 2 * axes / math.pi) ** (1 / axes)
             self._deblurring = Deblurring([side / width for side in hio.detector])
         kept = _Candidates(hio.field.clone(), y.new_full(hio.field.shape[:2], math.inf))
         for anneal in range(_MOST_ANNEALS):
+            if anneal and not budget.lets_search_go_on():
+                break
             if anneal:
                 for each in search.allowed:
                     each *= _over_half(search.size, generator).to(each)
                 hio.field.copy_(kept.fields)
-                search.run(sigmas[:_HALVED], unit)
+                search.run(sigmas[: budget.shorter(_HALVED)], unit, budget)
                 search.allowed.copy_(allowed)
             *legs, last = sigmas.split(length)
             for leg in legs:
-                fields = self._centred(search, search.run(leg, unit))
+                fields = self._centred(search, search.run(leg, unit, budget))
                 differences = _Candidates(fields, hio.misfit(fields)).differences()
                 # Any blur helps an image that is still wrong, and would then keep it so.
-                if self._deblurring and differences.median() < self._course.alike:
+                if self._deblurring and differences.median() < self._schedule.alike:
                     self._deblurring.refit(measured, intensity := hio.intensity(fields))
                     hio.y.copy_(self._deblurring.sharpened(measured, intensity))
                 if is_clear := bool(differences.median() < _CLEAR_DIFFERENCE):
                     break
-            fields = self._centred(search, search.run(last, unit))
+            fields = self._centred(search, search.run(last, unit, budget))
             misfits = hio.misfit(fields)
             better = misfits < kept.scores
             fields[~better] = kept.fields[~better]
@@ -287,7 +304,7 @@ class ShrinkWrapStart(HIOStart):
             if is_clear:
                 return kept, True
             misfit = self._misfit(search, kept)
-            if anneal and self._course.tries_areas and not misfit < _CLEAR_MISFIT:
+            if anneal and self._schedule.tries_areas and not misfit < _CLEAR_MISFIT:
                 # Such a misfit is the model's or the noise's, which shrink-wrap bears better.
                 break
             if anneal and kept.best(3).differences().min() < max(_CLEAR_DIFFERENCE, misfit):
@@ -295,7 +312,12 @@ class ShrinkWrapStart(HIOStart):
         return kept, False
 
     def _by_areas(
-        self, y: Tensor, found: _Candidates, is_clear: bool, generator: torch.Generator
+        self,
+        y: Tensor,
+        found: _Candidates,
+        is_clear: bool,
+        generator: torch.Generator,
+        budget: Budget,
     ) -> _Candidates:
         """Those candidates and shrink-wrap's, all scored by the same trial."""
         search = self._searches[0]
@@ -311,9 +333,11 @@ class ShrinkWrapStart(HIOStart):
             tried.append(_Candidates(self._centred(search, means), scores, shares))
 
         def wrap(areas: Tensor) -> None:
-            self._load_faded(search, y)
-            self._randomise(hio, generator)
-            add(shrink_wrap(hio, whole, areas), areas)
+            if budget.lets_search_go_on():
+                self._load_faded(search, y)
+                self._randomise(hio, generator)
+                add(shrink_wrap(hio, whole, areas, budget.shorter(_WRAPS)), areas)
+                budget.report("search")
 
         def wrap_near_best() -> None:
             """This gives it rivals that can confirm it."""
@@ -333,14 +357,16 @@ class ShrinkWrapStart(HIOStart):
         wrap_near_best()
         return _joined(tried)
 
-    def _finer_by_denoiser(self, search: Reflections, y: Tensor, found: _Candidates) -> _Candidates:
+    def _finer_by_denoiser(
+        self, search: Reflections, y: Tensor, found: _Candidates, budget: Budget
+    ) -> _Candidates:
         hio = search.hio
         rms = self._load_faded(search, y)
         fields = hio.field.copy_(resampled(found.fields, hio.detector)).clone()
         if self._deblurring and self._deblurring.is_real:
             hio.y.copy_(self._deblurring.sharpened(hio.y, hio.intensity(fields)))
-        length = self._course.later_leg
-        sigmas = _anneal(self._course.later_sigmas, _LATER_LEGS * length, y)
+        length = budget.shorter(self._schedule.later_leg)
+        sigmas = _anneal(self._schedule.later_sigmas, _LATER_LEGS * length, y)
         is_full = hio.detector == self._operator.measurement_shape
         for index, leg in enumerate(sigmas.split(length)):
             if index and is_full and self._operator.finds_support:
@@ -353,11 +379,13 @@ class ShrinkWrapStart(HIOStart):
                 planes = self._operator.to_planes(fields[0, :, None][corner(search.size)])
                 for allowed, image in zip(search.allowed, planes, strict=True):
                     allowed.copy_(outline(image, ghosts=self._ghosts))
-            fields = self._centred(search, search.run(leg, self._contrast * rms))
+            fields = self._centred(search, search.run(leg, self._contrast * rms, budget))
         scores = hio.misfit(fields).nan_to_num(math.inf)
         return _Candidates(fields, scores if found.areas is None else found.scores, found.areas)
 
-    def _finer_by_areas(self, search: Reflections, y: Tensor, found: _Candidates) -> _Candidates:
+    def _finer_by_areas(
+        self, search: Reflections, y: Tensor, found: _Candidates, budget: Budget
+    ) -> _Candidates:
         hio = search.hio
         assert found.areas is not None
         self._load_faded(search, y)

@@ -1,9 +1,10 @@
-"""What the symmetry of a real object's pattern, y(k) = y(-k), tells of that pattern."""
+"""What the symmetry of a pattern, y(k) = y(-k), tells of its centre, its object and its gaps."""
 
 from __future__ import annotations
 
 import itertools
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,9 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from fastecpr._base._arrays import levels
 from fastecpr._base._findings import Finding
+from fastecpr._data._cleaning import Cleaned
 from fastecpr._physics._domain import TRY_COMPLEX, not_real
 from fastecpr._physics._fft import fields_of, spectra_of
 from fastecpr._physics._registration import peak_of
@@ -22,6 +25,7 @@ from fastecpr._physics._spectrum import (
     neighbour_correlation,
     opposite,
     resized,
+    smeared,
 )
 
 # Another place must beat the corner by these factors, in asymmetry or in brightness.
@@ -35,6 +39,14 @@ _LEAST_OFFSET = 0.01
 _ROUNDING = 1e-5
 # So many readings around the beam are enough to judge its place and the symmetry by.
 _SAMPLE = 1 << 17
+# In pixels: the SD over which light is averaged, and how far strain may move it from its opposite.
+_SMOOTHING, _REACH = 1.2, 3
+# A spot has this many times the light of any place near its opposite. Its rim has the second.
+_SPOT, _RIM = 6, 1.5
+# A mean of under this many photons a reading may be chance.
+_CHANCE = 0.15
+# Strain can put the core of the peak, down to this share of its brightest, wholly on one side.
+_CORE = 0.1
 
 
 def _near(y: Tensor, place: Place, reach: Sequence[int]) -> Tensor:
@@ -167,3 +179,31 @@ def without_padding(y: Tensor) -> Tensor:
             is_lit = (y > 0).float().mean(others, True) > 0.5
             y = torch.where(is_dark & opposite(is_lit, axes) & (y == 0), -1, y)
     return y
+
+
+def without_aliens(source: Cleaned) -> Cleaned:
+    """Return a Bragg peak's volume without the spots that other crystals throw into it.
+
+    They are as wide as a speckle, so an image would fit them with ripples. But a crystal's own
+    facets throw their light to both sides of the peak. A gap costs little where one is mistaken.
+    """
+    y = source.y
+    axes, heights = y.ndim - 1, levels(y)
+    filled = torch.where(y == -1, opposite(heights, axes), heights)
+    light = smeared(filled.square(), [_SMOOTHING] * axes)
+    expected = opposite(light, axes)
+    for axis in last_axes(axes):
+        for _ in range(_REACH):
+            expected = expected.maximum(expected.roll(1, axis)).maximum(expected.roll(-1, axis))
+    expected += _CHANCE * torch.where(y > 0, y, torch.inf).min() ** 2
+    spots = (light > _SPOT * expected) & (expected < _CORE * light.max())
+    if not spots.any():
+        return source
+    rims = box_sums(spots, 2 * _REACH, axes) & (light > _RIM * expected)
+    lost = box_sums(spots | rims, 1, axes) & (y >= 0)
+    count = int(lost.sum())
+    note = Finding(
+        "other-crystals", "mended", f"{count} readings in other crystals' spots are left out"
+    )
+    changes = {"missing": source.missing + count, "notes": [*source.notes, note]}
+    return replace(source, y=y.masked_fill(lost, -1), **changes)  # type: ignore[arg-type]

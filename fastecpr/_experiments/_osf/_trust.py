@@ -1,20 +1,28 @@
-"""The last word on a frame, from its fit and from the agreement of independent runs."""
+"""What a pattern's solutions say of themselves: their agreement, their stalls and their gaps."""
 
 from __future__ import annotations
 
+import math
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import torch
+from torch import Tensor
 
+from fastecpr._base._arrays import modulus
 from fastecpr._base._findings import Finding
-from fastecpr._driver._outcome import Outcome
-from fastecpr._driver._verdict import doubt_about_readings, failure
+from fastecpr._course._fit import Fit, doubt_about_readings
+from fastecpr._data._frame import Frame
 from fastecpr._ec._readings import mean_power, noise_floor
-from fastecpr._experiments._osf._evidence import Consensus, consensus, hidden_error
+from fastecpr._ec._starts import Rivals
 from fastecpr._experiments._osf._local_misfit import LocalMisfit
 from fastecpr._experiments._osf._outline import shadows
-from fastecpr._physics._domain import TRY_COMPLEX
+from fastecpr._physics._registration import registered
+from fastecpr._physics._spectrum import SHELLS, frequencies, opposite, outer_sum, radii, resized
 
+# Only this many gaps, those nearest the beam, are examined for what they hide.
+_MOST_GAPS = 600
 # A region of the spectrum whose misfit is this many times the noise floor marks a stall.
 _STALL = 1.4
 # Where the model is the limit, a region may also misfit by this many times the usual share.
@@ -33,7 +41,9 @@ _EXACT = 2e-3
 _COLLAPSED = 0.25
 # An image is undetermined if the gaps leave an error of this share of its energy.
 _UNDETERMINED = 0.01
-STALLED = Finding(
+# Runs that agree this well have not stalled, since each would stall in another place.
+_SURE = 0.7
+_STALLED = Finding(
     "stalled", "doubt", "part of the pattern fits badly", "look for stripes, and try another --seed"
 )
 _HIDDEN_CENTER = Finding(
@@ -44,8 +54,62 @@ _HIDDEN_CENTER = Finding(
 )
 
 
-def _consensus(outcome: Outcome) -> Consensus:
-    frame, rivals = outcome.frame, outcome.rivals
+class Consensus(NamedTuple):
+    """How well independent runs agree on the phases of a pattern."""
+
+    # The mean cosine between the best run's phases and its nearest rival's, weighted by amplitude.
+    agreement: float = math.nan
+    # The phase-retrieval transfer function in each shell; NaN where nothing was measured.
+    prtf: tuple[float, ...] = (math.nan,) * SHELLS
+    # Half the period, in pixels, at which that falls to 1/e.
+    resolution: float = math.nan
+
+
+def consensus(spectra: Tensor, y: Tensor, periods: Sequence[float]) -> Consensus:
+    """For spectra (runs, channels, ...), the best first, of the middle of the pattern y.
+
+    A frequency is an entry's number over `periods`. The transfer function is the modulus of the
+    mean phase factor over many runs. From a few, that is the root of the mean cosine between two.
+    """
+    best, *others = spectra
+    # A volume has far more of its readings in the faint outer shells, hence the higher power.
+    weights = resized(y.clamp(min=0), best.shape[1:]) ** ((y.ndim - 1) / 2)
+    products = torch.stack([registered(other, best) * best.conj() for other in others])
+    cosines = (weights * products.real / (modulus(products) + 1e-30)).sum(1)
+    agreement = float(cosines.flatten(1).sum(1).max() / weights.sum())
+
+    lines = [frequencies(n, y) / full for n, full in zip(best.shape[1:], periods, strict=True)]
+    radius = outer_sum(line.square() for line in lines).sqrt()
+    reach = min(float(line.abs().max()) for line in lines)
+    shell = torch.where(radius <= reach, radius * 2 * SHELLS, SHELLS).long().flatten().cpu()
+    sums, totals = (
+        shell.bincount(values.flatten().cpu(), SHELLS + 1)[:SHELLS]
+        for values in (cosines.mean(0), weights.sum(0))
+    )
+    prtf = (sums / totals).clamp(0, 1).sqrt()
+    below, known = (prtf < 1 / math.e).nonzero(), prtf.isfinite().nonzero()
+    shells = int(below[0]) if len(below) else int(known[-1]) + 1 if len(known) else 0
+    return Consensus(agreement, tuple(prtf.tolist()), SHELLS / shells if shells else math.inf)
+
+
+def hidden_error(y: Tensor, support: Tensor, is_real: bool, noise_sd: float) -> float:
+    """The squared error that the gaps near the beam leave in an image with this support.
+
+    Some patterns lie almost wholly in the gaps, with images almost wholly within the support
+    (Thibault et al. 2006). Only the little that is left of them then fixes their weights.
+    """
+    gaps = (y < 0).any(0)
+    gaps = gaps & opposite(gaps, gaps.ndim) if is_real else gaps
+    gaps &= (radius := radii(y, gaps.ndim)) < 0.25
+    if not gaps.any():
+        return 0.0
+    places = gaps.nonzero()[radius[gaps].argsort()[:_MOST_GAPS]]
+    overlap = torch.fft.fftn(support.double(), gaps.shape, norm="forward")
+    shares = torch.linalg.eigvalsh(overlap[(places[:, None] - places).unbind(-1)].cpu())
+    return noise_sd**2 * float((shares / (1 - shares).clamp(min=1e-12)).sum())
+
+
+def _consensus(frame: Frame, rivals: Rivals | None) -> Consensus:
     if rivals is None or len(rivals.images) < 2:
         return Consensus()
     images = frame.stated.from_planes(rivals.images.nan_to_num(0, 0, 0))
@@ -59,52 +123,68 @@ def _consensus(outcome: Outcome) -> Consensus:
     return found._replace(resolution=found.resolution * max(pixel))
 
 
-def _failure(outcome: Outcome) -> Finding:
-    remedy = "check the mask and the centre, and that the object is isolated and oversampled"
-    remedy += f", or {TRY_COMPLEX}" * (outcome.frame.stated.domain != "complex")
-    if not outcome.predicts:
-        return failure(outcome, remedy)
-    if all(shadow.float().mean() < _COLLAPSED for shadow in shadows(outcome.support)):
-        return Finding("support-collapsed", "failure", "the support collapsed", remedy)
-    evidence = "no image was found that fits to the noise and that independent runs agree on"
-    return Finding(
-        "no-agreement", "failure", evidence, doubt_about_readings(outcome.frame) or remedy
-    )
-
-
-def _stalled(outcome: Outcome, model_error: float) -> bool:
-    frame = outcome.frame
-    y = frame.ideal_readings(outcome.image)
-    misfit = LocalMisfit(frame.operator, y, outcome.noise, frame.offset)
-    noise_sd = outcome.residual if model_error else (outcome.noise.variance / misfit.repeats) ** 0.5
+def _is_stalled(fit: Fit, model_error: float) -> bool:
+    frame = fit.frame
+    y = frame.ideal_readings(fit.image)
+    misfit = LocalMisfit(frame.operator, y, fit.noise, frame.offset)
+    noise_sd = fit.residual if model_error else (fit.noise.variance / misfit.repeats) ** 0.5
     floor = noise_floor(y.new_tensor(noise_sd), mean_power(y.flatten()))
-    return not misfit.worst(outcome.image, _MODEL_STALL * model_error) <= _STALL * floor
+    return not misfit.worst(fit.image, _MODEL_STALL * model_error) <= _STALL * floor
 
 
-def weigh_evidence(outcome: Outcome, finds_support: bool, noise_is_given: bool) -> Outcome:
-    """With all of its flags. So far `converged` says only that it reached the noise floor."""
-    frame, share, found = outcome.frame, outcome.relative_residual, _consensus(outcome)
+def with_consensus(fit: Fit, rival: Fit | None, finds_support: bool) -> Fit:
+    """Return a fit whose `converged` and figures also weigh how well independent runs agree."""
+    frame, share, rivals = fit.frame, fit.relative_residual, fit.rivals
+    found = _consensus(frame, rivals)
+    if (
+        rival
+        and not rival.diverged
+        and rival.frame.y.shape == frame.y.shape
+        and rival.image.shape == fit.image.shape
+    ):
+        pair = Rivals(torch.stack([fit.image, rival.image]), frame.operator.measurement_shape)
+        if not (finished := _consensus(frame, pair)).agreement <= found.agreement:
+            found, rivals = finished, pair
     least = _LEAST_AGREEMENT[frame.stated.axes]
     # The runs knew a blur roughly at best, so the residual under it says nothing of theirs.
     needed = max(_AGREED, least, 0 if frame.source.blur else 1 - _DISAGREEMENT_TO_RESIDUAL * share)
     agreed = found.agreement >= needed and share <= _MOST_MODEL_ERROR
-    at_floor = outcome.converged
+    at_floor = fit.at_noise_floor and (fit.score is None or fit.score.passes)
     if finds_support and share > _EXACT:
         # Noise that was fitted to the residual explains any residual.
-        at_floor &= not outcome.noise_is_fitted and not found.agreement < least
-    converged = at_floor or (agreed and outcome.predicts and (finds_support or not noise_is_given))
-    model_limited = converged and not (at_floor and not outcome.noise_is_fitted)
-    is_real = frame.stated.domain != "complex"
-    error = hidden_error(frame.y, outcome.support, is_real, outcome.residual)
-    figures = found._asdict() | {
-        "stalled": _stalled(outcome, share if model_limited else 0),
-        "undetermined": error > _UNDETERMINED * float(outcome.image.square().sum()),
-    }
-    failed = not outcome.predicts or (finds_support and not converged)
-    findings = [_HIDDEN_CENTER] * figures["undetermined"]
-    findings += [_failure(outcome)] if failed else []
-    if converged and figures["stalled"]:
-        is_harmless = model_limited and outcome.score is not None and outcome.score.is_beyond_doubt
-        # Where the model is the limit, some region of a measured pattern always fits worst.
-        findings.append(STALLED._replace(kind="found", remedy="") if is_harmless else STALLED)
-    return replace(outcome, converged=converged, figures=figures).with_findings(findings)
+        at_floor &= not fit.noise_is_fitted and not found.agreement < least
+    converged = at_floor or (
+        agreed and (finds_support or frame.source.raw.noise is None) and fit.predicts
+    )
+    model_limited = converged and not (at_floor and not fit.noise_is_fitted)
+    # Some region of a measured pattern always fits worst, so that counts only if the runs differ.
+    is_open = not (
+        finds_support and (found.agreement >= _SURE or found.agreement != found.agreement)
+    )
+    stalled = is_open and _is_stalled(fit, share * model_limited)
+    figures = found._asdict() | {"stalled": stalled}
+    return replace(fit, converged=converged, rivals=rivals, figures=figures)
+
+
+def with_findings(fit: Fit, finds_support: bool, remedy: str) -> Fit:
+    """Return the chosen fit with what its consensus and its gaps say of it."""
+    frame = fit.frame
+    error = hidden_error(frame.y, fit.support, frame.stated.domain != "complex", fit.residual)
+    undetermined = error > _UNDETERMINED * float(fit.image.square().sum())
+    findings = [_HIDDEN_CENTER] * undetermined + [_STALLED] * (
+        fit.converged and fit.figures["stalled"]
+    )
+    if finds_support and fit.predicts and not fit.converged:
+        evidence = "no image was found that fits to the noise and that independent runs agree on"
+        findings.append(
+            Finding("no-agreement", "failure", evidence, doubt_about_readings(frame) or remedy)
+        )
+        if all(shadow.float().mean() < _COLLAPSED for shadow in shadows(fit.support)):
+            findings[-1] = Finding("support-collapsed", "failure", "the support collapsed", remedy)
+    # Smooth readings look like roots of amplitudes, but no isolated object would fit those.
+    notes = [
+        n for n in frame.source.notes if not (n.code == "roots" and finds_support and fit.converged)
+    ]
+    frame = replace(frame, source=replace(frame.source, notes=notes))
+    figures = {**fit.figures, "undetermined": undetermined}
+    return replace(fit, frame=frame, figures=figures).with_findings(findings)

@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 
 from fastecpr._base._recording import Carried
-from fastecpr._ec._pace import Pace
 from fastecpr._ec._sweep import Gradients, Placement, Sweep
+from fastecpr._ec._sweep_fit import Pace
 from fastecpr._experiments._scans._coverage import Coverage, fft_around
-from fastecpr._experiments._scans._model import ScanModel
-from fastecpr._experiments._scans._probe_steps import Probes
+from fastecpr._experiments._scans._parameters import ScanParameters
+from fastecpr._experiments._scans._probe import Probes
 from fastecpr._experiments._scans._slow_phase import SlowPhase
 from fastecpr._physics._fft import PlaneFFT, ToDetector
 from fastecpr.kernels import layout
@@ -129,18 +129,18 @@ class Descent(Carried):
 
     def __init__(
         self,
-        scan: ScanModel,
+        scan: ScanParameters,
         sweep: Sweep,
         probes: Tensor,
         known: Sequence[float],
         kernels: Kernels,
     ) -> None:
         """It has no frames until it has been told to `take` some."""
-        self.sweep, self.kernels, self._shape = sweep, kernels, scan.shape
+        self.sweep, self.kernels, self._shape = sweep, kernels, scan.operator.shape
         self.known = Known(*probes.real.new_tensor(known))
         # The variance of a strong reading, with the model's error so far; and an even background.
         self.noise, self.stray = self.known.power, self.known.most_stray
-        self._fft = fft_around(kernels, scan.shape)
+        self._fft = fft_around(kernels, scan.operator.shape)
         detector = ToDetector(PlaneFFT(kernels, probes.shape[1:]), sweep.transfer)
         self.probes = Probes(probes, detector)
         self._slow_phase = SlowPhase(self._fft, detector, probes.device)
@@ -195,7 +195,7 @@ class Descent(Carried):
     def step(
         self, image: Tensor, done: int, momentum: float, refines_probe: bool, moves: bool
     ) -> tuple[Tensor, Gradients, Tensor]:
-        """The image's correction, the sweep's gradients, and the object's power over the windows."""
+        """Return the image's correction, the gradients, and the image's power over the windows."""
         kernels, lit, known = self.kernels, (self.light, self.usual), self.known
         probes = self.probes.ahead(momentum)
         gradients = self.sweep(image, probes, self.levels(), moves)

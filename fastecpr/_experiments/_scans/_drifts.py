@@ -6,8 +6,10 @@ import torch
 from torch import Tensor
 
 from fastecpr._base._arrays import power
+from fastecpr._data._parameters import step_background, step_flux
 from fastecpr._ec._sweep import Gradients, Sweep
-from fastecpr._experiments._scans._model import FRAMES_AT_ONCE, Review, ScanModel
+from fastecpr._ec._sweep_fit import FRAMES_AT_ONCE, Lit
+from fastecpr._experiments._scans._parameters import Review, ScanParameters
 from fastecpr._physics._spectrum import blur
 from fastecpr.kernels import layout
 
@@ -15,8 +17,8 @@ from fastecpr.kernels import layout
 # of what it would remove of pure noise.
 _WORTH, _BEYOND_CHANCE = {"flux": 0.03, "positions": 0.07, "probe": 0.04}, 2
 _MOST_MOVE, _TETHER = 0.5, 0.01
-_MOST_FLUX_STEP = 0.3
-_CHANGE_STEP = 0.7
+# The probe's change and the background take this share of their steps, as they compete.
+_DAMPING = 0.7
 # The background is fitted to so many frames, and smoothed by this share of the detector.
 _BACKGROUND_FRAMES, _BACKGROUND_BLUR = 24, 1 / 24
 # A frame is an outlier with this multiple of the median misfit, if that is also this share of what
@@ -26,24 +28,21 @@ _OUTLIER, _UNEXPLAINED = 6, 0.5
 # second multiple of that of the frame's eighth worst.
 _STRUCK_FRAME, _STRUCK, _STRUCK_RANK, _MOST_SUSPECTS = 1.5, 12, 8, 256
 
-# The image, the probes and the levels.
-Fitted = tuple[Tensor, Tensor, Tensor]
-
 
 class Drifts:
     """For one solve. `kinds` holds some of "flux", "positions", "probe" and "background"."""
 
-    def __init__(self, scan: ScanModel) -> None:
+    def __init__(self, scan: ScanParameters) -> None:
         self._scan = scan
-        self.kinds = set(scan.learnt) | ({"positions"} if scan.refines_positions else set())
-        self.corners = scan.positions_in_image()
+        self.kinds = scan.learnt
+        self.corners = scan.operator.positions_in_image()
         self._moves = torch.zeros_like(self.corners)
         self.flux = scan.flux
 
     def review(
         self,
         sweep: Sweep,
-        fit: Fitted,
+        fit: Lit,
         y: Tensor,
         exposure: Tensor,
         noise: float,
@@ -82,7 +81,7 @@ class Drifts:
             tuple(kinds[::-1]), () if readings else self._outliers(frames, misfits, y), readings
         )
 
-    def _struck(self, sweep: Sweep, misfits: Tensor, fit: Fitted, y: Tensor) -> tuple[int, ...]:
+    def _struck(self, sweep: Sweep, misfits: Tensor, fit: Lit, y: Tensor) -> tuple[int, ...]:
         """Readings that alone make up much of their frame's misfit."""
         suspects = sweep.frames[misfits > _STRUCK_FRAME * misfits.quantile(0.25)]
         places = []
@@ -105,14 +104,12 @@ class Drifts:
         return tuple(suspects[misfits[is_large] > _UNEXPLAINED * plain.cpu()].tolist())
 
     def learn_flux(self, sweep: Sweep, gradients: Gradients) -> None:
-        gradient, curvature = gradients.frames[:, 2].nan_to_num().unbind(-1)
-        step = (gradient / (curvature + layout.TINY)).clamp(-_MOST_FLUX_STEP, _MOST_FLUX_STEP)
-        flux = (1 if self.flux is None else self.flux) * (1 + step).square()
+        flux = step_flux(1 if self.flux is None else self.flux, *gradients.frames[:, 2].unbind(-1))
         self.flux = flux / flux[sweep.frames].mean()
         sweep.light_with(self.flux)
 
     def learn_positions(self, sweep: Sweep, gradients: Gradients, momentum: float) -> None:
-        scan = self._scan
+        scan = self._scan.operator
         gradient, curvature = gradients.frames[:, :2].nan_to_num().unbind(-1)
         # A frame that shows little along an axis stays near its given position.
         tether = _TETHER * curvature.mean()
@@ -135,10 +132,10 @@ class Drifts:
             sweep.times = self._scan.times.to(exposure)
             return
         weight = exposure * float(self._scan.times[sweep.frames].square().mean())
-        step = _CHANGE_STEP * gradients.change / weight.clamp(min=0.3 * weight.max())
+        step = _DAMPING * gradients.change / weight.clamp(min=0.3 * weight.max())
         sweep.change += step
 
-    def learn_background(self, sweep: Sweep, fit: Fitted, y: Tensor) -> None:
+    def learn_background(self, sweep: Sweep, fit: Lit, y: Tensor) -> None:
         frames = sweep.frames
         some = frames[:: -(-len(frames) // _BACKGROUND_FRAMES)]
         predicted = sweep.over(self.corners, some).intensities(*fit)
@@ -148,4 +145,4 @@ class Drifts:
         gradient, curvature = blur(terms, _BACKGROUND_BLUR * min(y.shape[1:]))
         step = gradient / curvature.clamp(min=1e-3 * curvature.max())
         background = sweep.background.view_as(step)
-        background.copy_(torch.maximum(background + 0.7 * step, 0.5 * background))
+        background.copy_(step_background(background, _DAMPING * step))

@@ -3,129 +3,54 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
-from typing import NamedTuple, Self
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from fastecpr._base._arrays import power
-from fastecpr._base._findings import Finding
+from fastecpr._data._reduction import Resizing
+from fastecpr._ec._sweep_fit import FRAMES_AT_ONCE, SweptModel
 from fastecpr._experiments._scans._coverage import Coverage, fft_around
+from fastecpr._options._settings import Settings
+from fastecpr._options._stage import Stage
 from fastecpr._physics._domain import from_planes
-from fastecpr._physics._model import Model
 from fastecpr._physics._operator import as_operand
 from fastecpr._physics._propagators import AngularSpectrum, FarField, Propagator
-from fastecpr._physics._spectrum import Place, shift_ramps
+from fastecpr._physics._spectrum import Place, resampled, shift_ramps
 from fastecpr.kernels import _reference
 
 # The modulus at which the solver holds the object.
 LEVEL = 0.5
-FRAMES_AT_ONCE = 32
 # Pixels on each side of the image, beyond the windows, into which the positions may move.
 _SLACK = 4
-# One frame in so many is withheld, up to the second number; and none of a scan under the third.
-_WITHHELD_ONE_IN, _MOST_WITHHELD, _LEAST_FRAMES = 9, 24, 18
+SAME = torch.eye(2, dtype=torch.float64, device="cpu")
 
 
-class Review(NamedTuple):
-    """What a solve's misfit calls for."""
+class ScanMap(SweptModel):
+    """A scan's linear map, on the detector's axes."""
 
-    # Kinds of `Drifts`, the most promising first.
-    kinds: tuple[str, ...] = ()
-    # The numbers of frames that fit hardly better than the mean frame would.
-    frames: tuple[int, ...] = ()
-    # The places, in all the frames, of single readings far above their prediction.
-    readings: tuple[int, ...] = ()
-
-
-class ScanModel(Model):
-    """`Ptychography` adds the constructor, and the protocols by which it is solved."""
-
-    domain = "complex"
     _positions: Tensor
+    # The position that lies in the middle of the image.
     _middle: Tensor
     probes: Tensor | None
-    modes: int | None
-    refines_probe: bool
-    refines_positions: bool
     # (1, h, w), in the near field.
     transfer: Tensor | None
-    # What a solve's own copy of the operator holds, in the solver's units.
-    frames_in_use: Tensor
-    background: Tensor | None
-    mean_pattern: Tensor
-    # The rest are set only where they differ, since unfinished stacks know an operator by its
-    # attributes. Whether anything may be found that was not asked for.
-    calibrates = True
-    # As they were given.
-    stage: Tensor | None = None
-    flat: Tensor | None = None
-    # The matrix from the stated positions to those that are held here.
-    found_stage: Tensor | None = None
-    # From a step of the positions to the move of a shadow on the detector.
-    parallax: Tensor | None = None
-    # For each frame: its light over the mean, and how far its pattern has moved, in pixels.
-    flux: Tensor | None = None
-    tilts: Tensor | None = None
-    # The kinds of `Drifts` that are learnt from the start, and what a solve calls for.
-    learnt: frozenset[str] = frozenset()
-    review = Review()
-    # Whether the probes are a solve's, and so need no search for their defocus.
-    is_focused = False
-    # The step at which that search ended in a solve of nearly the same model.
-    defocus: int | None = None
-    # False once a guess that was given has been dropped.
-    has_guess = True
-    # The counts' variance over Poisson's, and the sum of their correlations with their neighbours.
-    excess = coherence = 1.0
-    findings: tuple[Finding, ...] = ()
-    _withheld: Tensor | None = None
-    _times: Tensor | None = None
 
     @property
     def positions(self) -> Tensor:
         return self._positions
 
-    @property
-    def times(self) -> Tensor:
-        """From -1 for the scan's first frame to 1 for its last."""
-        if self._times is not None:
-            return self._times
-        return torch.linspace(-1, 1, len(self._positions), device="cpu")
+    def stages(self, settings: Settings) -> tuple[Stage, ...]:
+        return settings.stages.ptychography
 
-    @property
-    def withheld(self) -> Tensor:
-        """Frames that are far apart, and away from the rim, so that others light all of them."""
-        in_use = self.frames_in_use
-        if self._withheld is not None or len(in_use) < _LEAST_FRAMES:
-            return in_use[:0] if self._withheld is None else self._withheld
-        places = self._positions[in_use]
-        from_middle = (places - places.mean(0)).norm(dim=1)
-        inner = from_middle.argsort(stable=True)[: len(places) * 3 // 5]
-        chosen, apart = [0], torch.full_like(from_middle[inner], math.inf)
-        while len(chosen) < min(len(places) // _WITHHELD_ONE_IN, _MOST_WITHHELD):
-            apart = apart.minimum((places[inner] - places[inner[chosen[-1]]]).norm(dim=1))
-            chosen.append(int(apart.argmax()))
-        return in_use[inner[chosen]]
-
-    def every_other(self, frames: Tensor) -> Tensor:
-        """Half of them, evenly spread: they are counted along a Z-order curve."""
-        places = self._positions[frames] - self._positions[frames].amin(0)
-        cells = (places * (1023 / places.max())).long()
-        bits = torch.arange(10, device="cpu")
-        spread = ((cells[..., None] >> bits & 1) << 2 * bits).sum(-1)
-        return frames[(2 * spread[:, 0] + spread[:, 1]).argsort(stable=True)[::2]].sort().values
-
-    def _set_window(self, height: int, width: int) -> None:
-        """The image covers all the windows."""
-        low, high = self._positions.aminmax(dim=0)
-        self._middle = (low + high) / 2
-        rows, columns = (
-            2 * math.ceil((span + side) / 2 + _SLACK)
-            for span, side in zip((high - low).tolist(), (height, width), strict=True)
-        )
-        self.shape = rows, columns
+    def _cover(self, height: int, width: int) -> None:
+        """Size the image so that it covers all the windows."""
+        reach = (self._positions - self._middle).abs().amax(0).tolist()
+        sides = zip(reach, (height, width), strict=True)
+        self.shape = tuple(2 * math.ceil(far + side / 2 + _SLACK) for far, side in sides)
         self.measurement_shape = len(self._positions), height, width
 
     def _first_corner(self) -> Tensor:
@@ -197,12 +122,9 @@ class ScanModel(Model):
         return self.amplitudes(field).to(field)
 
     def gram_diagonal(self) -> Tensor:
-        _, _, probes, propagator = next(self._chunks(self.mean_pattern.cpu().to(torch.complex64)))
+        _, _, probes, propagator = next(self._chunks(self._middle.to(torch.complex64)))
         corners, fft = self.positions_in_image().round().long(), fft_around(_reference, self.shape)
         return Coverage(corners, self.shape, fft).light(probes[0])[0].double() * propagator.power
-
-    def check(self, *, orthogonal: bool = True) -> None:
-        super().check(orthogonal=False)
 
     def image_unit(self, scale: float) -> float:
         # The image is a transmission. The units of y go to the probe.
@@ -211,47 +133,67 @@ class ScanModel(Model):
     def with_global_phase(self, image: Tensor) -> Tensor:
         return image
 
-    def of_frames(self, frames: Tensor) -> Self:
-        """The smaller scan of only these frames."""
-        each = {name: vars(self).get(name) for name in ("_positions", "flux", "tilts")}
-        own = {name: values[frames] for name, values in each.items() if values is not None}
-        small = self._with(**own, _times=self.times[frames])
-        small._set_window(*self.measurement_shape[1:])
-        return small.using(torch.arange(len(frames), device="cpu"))
-
-    def using(self, frames: Tensor) -> Self:
-        """With only these frames in use. Later moves do not change which are withheld."""
-        used = self._with(frames_in_use=frames, _withheld=None)
-        return used._with(_withheld=used.withheld)
-
-    def at(self, positions: Tensor) -> Self:
-        """With other positions over the same image."""
-        return self._with(_positions=positions)
-
-    def restaged(self, matrix: Tensor) -> Self:
-        """With its positions times this matrix, over an image that fits them."""
-        other = self._with(
-            _positions=self._positions @ matrix.T,
-            found_stage=matrix if self.found_stage is None else matrix @ self.found_stage,
-            parallax=None if self.parallax is None else self.parallax @ torch.linalg.inv(matrix),
-        )
-        other._middle = self._middle @ matrix.T
-        reach = (other._positions - other._middle).abs().amax(0).tolist()
-        sides = zip(reach, self.measurement_shape[1:], strict=True)
-        rows, columns = (2 * math.ceil(far + side / 2 + _SLACK) for far, side in sides)
-        other.shape = rows, columns
+    def _copied(self, *names: str) -> ScanMap:
+        other = ScanMap()
+        vars(other).update({n: getattr(self, n) for n in ("shape", "measurement_shape", *names)})
         return other
 
-    def noting(self, finding: Finding) -> Self:
-        return self._with(findings=(*self.findings, finding))
+    def bare(self) -> ScanMap:
+        """Return one that serves an engine for any scan of these shapes."""
+        return self._copied()
 
-    def bare(self) -> Self:
-        """One that serves an engine for any scan of these shapes."""
-        bare = object.__new__(type(self))
-        bare.shape, bare.measurement_shape = self.shape, self.measurement_shape
-        return bare
+    def at(self, positions: Tensor) -> ScanMap:
+        """Return the map for other positions over the same image."""
+        shape = len(positions), *self.measurement_shape[1:]
+        other = self._copied("_middle", "probes", "transfer")
+        return other._with(_positions=positions, measurement_shape=shape)
 
-    def fitted(self, probes: Tensor, corners: Tensor) -> Self:
-        """A copy that holds what a solve has found. `probes` are for a unitary propagator."""
+    def lit_by(self, probes: Tensor | None) -> ScanMap:
+        """Return the map for other probes, or for one that is still to be found."""
+        return self.at(self._positions)._with(probes=probes)
+
+    def of_frames(self, frames: Tensor) -> ScanMap:
+        """Return the smaller scan of only these frames."""
+        small = self.at(places := self._positions[frames])
+        small._middle = (places.amin(0) + places.amax(0)) / 2
+        small._cover(*self.measurement_shape[1:])
+        return small
+
+    def restaged(self, matrix: Tensor) -> ScanMap:
+        """Return the map for the positions times this matrix, over an image that fits them."""
+        other = self.at(self._positions @ matrix.T)
+        other._middle = self._middle @ matrix.T
+        other._cover(*self.measurement_shape[1:])
+        return other
+
+    def fitted(self, probes: Tensor, corners: Tensor) -> ScanMap:
+        """Return the map that a solve has found. `probes` are for a unitary propagator."""
         scaled = (probes / math.sqrt(self._propagator_power)).cpu()
-        return self._with(probes=scaled, _positions=corners - self._first_corner())
+        return self.at(corners - self._first_corner()).lit_by(scaled)
+
+
+def remapped(planes: Tensor, matrix: Tensor, shape: Sequence[int]) -> Tensor:
+    """Real planes (..., H, W) of `shape`, in which a step from the middle is `matrix` times it."""
+    sides = matrix.new_tensor(planes.shape[-2:])
+    steps = torch.cartesian_prod(*(torch.arange(n, device="cpu") - n // 2 for n in shape))
+    places = steps.to(matrix) @ matrix.T + sides // 2
+    grid = ((2 * places + 1) / sides - 1).flip(-1).view(1, *shape, 2).to(planes)
+    if not torch.equal(matrix, matrix.round()):
+        # Cubic interpolation blurs fine detail, unless that is first made coarse.
+        planes = 2 * resampled(planes, [2 * side for side in planes.shape[-2:]])
+    flat = planes.reshape(1, -1, *planes.shape[-2:])
+    moved = functional.grid_sample(flat, grid, "bicubic", "border", align_corners=False)
+    return moved.view(*planes.shape[:-2], *shape)
+
+
+@dataclass(frozen=True)
+class Restaged(Resizing):
+    """The true positions are `stage` times the stated ones."""
+
+    stage: Tensor
+
+    def enlarge(self, planes: Tensor) -> Tensor:
+        return remapped(planes, self.stage, self.stated.shape)
+
+    def enlarge_support(self, support: Tensor) -> Tensor:
+        return self.enlarge(support.float()) > 0.5

@@ -149,8 +149,8 @@ class Parallax:
             tried = torch.cat([matrix[None], matrix - moves, matrix + moves])
             values = self._values((steps @ tried.flatten(0, 1).T).view(len(steps), -1, 2)).sum(0)
             here, below, above = values.double().split([1, 4, 4])
-            bend = (2 * here - below - above).clamp(min=1e-6)
-            matrix = matrix + unit * ((above - below) / (2 * bend)).clamp(-1, 1).view(2, 2)
+            curvature = (2 * here - below - above).clamp(min=1e-6)
+            matrix = matrix + unit * ((above - below) / (2 * curvature)).clamp(-1, 1).view(2, 2)
         return matrix
 
     def matrix(self) -> Tensor | None:

@@ -10,11 +10,18 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from fastecpr._base._arrays import as_bounds, is_bound, levels, median_along
+from fastecpr._base._arrays import (
+    as_bounds,
+    is_bound,
+    least_positive,
+    levels,
+    median_along,
+    some_frames,
+)
 from fastecpr._base._findings import Finding
-from fastecpr._data._outliers import around, find_lone_pixels, neighbours_range
+from fastecpr._data._outliers import around, find_lone_pixels, find_lone_readings
+from fastecpr._ec._sweep_fit import FRAMES_AT_ONCE, SAMPLED_FRAMES
 from fastecpr._experiments._scans._coverage import typical
-from fastecpr._experiments._scans._model import FRAMES_AT_ONCE
 from fastecpr._physics._spectrum import blur, frequencies
 
 # A pixel is stuck, a reading struck, or a frame lost, at this many times what is around it.
@@ -28,7 +35,8 @@ _LIT_PHOTONS = 20
 # A pattern drifts if the positions explain this share of its centroid's variance, and this many
 # pixels RMS.
 _DRIFT_SHARE, _LEAST_DRIFT = 0.6, 0.3
-_SAMPLED_FRAMES = 128
+# So many frames show the statistics of each pixel.
+_MANY_FRAMES = 128
 
 
 def chunks(y: Tensor, tilts: Tensor | None = None) -> Iterator[Tensor]:
@@ -51,10 +59,9 @@ def mean_pattern(y: Tensor, tilts: Tensor | None = None) -> tuple[Tensor, Tensor
     return total / count.clamp(min=1), count > 0
 
 
-def _photon(y: Tensor) -> Tensor:
-    """The least amplitude in a few frames, which is a photon's if they are counts."""
-    some = y[:: -(-len(y) // 4)]
-    return torch.where(some > 0, some, math.inf).min().nan_to_num(posinf=0)
+def _photon(y: Tensor) -> float:
+    """Return the least amplitude in a few frames, which is a photon's if they are counts."""
+    return min(least_positive(some_frames(y, SAMPLED_FRAMES)), 1e9)
 
 
 def listed(frames: Tensor) -> str:
@@ -89,7 +96,7 @@ def zero_gaps(y: Tensor, marked: Tensor | None) -> Tensor:
     """Pixels that read zero in every frame, though those beside them are lit."""
     from scipy import ndimage
 
-    photons = (sum(chunk.square().sum(0) for chunk in chunks(y)) / _photon(y) ** 2).cpu().numpy()
+    photons = (mean_pattern(y)[0] * (len(y) / _photon(y) ** 2)).cpu().numpy()
     dark = photons == 0
     gaps = np.zeros_like(dark)
     for axis in (0, 1):
@@ -131,20 +138,18 @@ def find_faults(y: Tensor, is_far: bool) -> Tensor | None:
     if is_far:
         # A wide probe's own peak stands alone too.
         lone &= amplitude.square() < 0.2 * amplitude.square().sum()
-    low, high = (each[0, lone] for each in neighbours_range(amplitude[None]))
+    low, high = around(amplitude, lone, 1).aminmax(dim=1)
     stuck = lone.clone()
     stuck[lone] = (median_along(y[:, lone], 0) > _FAULT * high) | (
         _FAULT**2 * amplitude[lone] < low
     )
     faults = None
     # At a low dose most readings are zero, and a few photons are no outlier.
-    least = _FAULT * amplitude.maximum(1.5 * (photon := _photon(y)))
+    least = _FAULT * amplitude.clamp(min=1.5 * _photon(y))
     for index, chunk in enumerate(chunks(y)):
         if not (struck := chunk > least).any() and not stuck.any():
             continue
-        # A ray's track may cover a few of the neighbours.
-        nearby = around(chunk, struck).topk(_TRACK).values[:, -1]
-        struck[struck.clone()] = chunk[struck] > _FAULT * nearby.maximum(photon)
+        struck = find_lone_readings(chunk, struck, _TRACK)
         if (struck | stuck).any():
             faults = torch.zeros_like(y, dtype=torch.bool) if faults is None else faults
             faults.split(FRAMES_AT_ONCE)[index].copy_(struck | stuck)
@@ -153,7 +158,7 @@ def find_faults(y: Tensor, is_far: bool) -> Tensor | None:
 
 def _sampled(y: Tensor) -> Tensor:
     """The intensities (frames, pixels) of some frames, in the pixels that they all have."""
-    some = y[:: -(-len(y) // _SAMPLED_FRAMES)].flatten(1).cpu()
+    some = some_frames(y, _MANY_FRAMES).flatten(1).cpu()
     some = some[(some >= 0).any(1)]
     return some[:, (some >= 0).all(0)].square()
 
@@ -192,7 +197,7 @@ def dispersion(y: Tensor, photon: float) -> tuple[float, float]:
 
     Both are taken as the mean goes to zero, where the object adds no variance.
     """
-    some = y[:: -(-len(y) // _SAMPLED_FRAMES)].cpu()
+    some = some_frames(y, _MANY_FRAMES).cpu()
     some = some[(some >= 0).flatten(1).any(1)]
     counts = some.square() / photon
     means = counts.mean(0)
@@ -211,7 +216,7 @@ def dispersion(y: Tensor, photon: float) -> tuple[float, float]:
 
 def steady_halo(y: Tensor, noise: float) -> Tensor | None:
     """A smooth background, if the dark field varies far less than the object's speckle would."""
-    some = y[:: -(-len(y) // _SAMPLED_FRAMES)]
+    some = some_frames(y, _MANY_FRAMES)
     some = some[(some >= 0).flatten(1).any(1)]
     intensities = some.square()
     means = intensities.mean(0)

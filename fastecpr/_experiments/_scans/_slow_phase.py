@@ -14,7 +14,7 @@ from fastecpr._physics._fft import PlaneFFT, ToDetector
 from fastecpr._physics._spectrum import radii
 from fastecpr.kernels._formulas import Pair, Term, Total, formula, squared_modulus
 
-# In cycles a window.
+# The ripples of the phase that are tried, in cycles a window.
 _FREQUENCIES = (0.5, 1.0, 1.5, 2.0, 3.0, 4.5, 7.0, 11.0)
 _MOST_GAIN = 16.0
 # What is measured on a few frames is taken to be this much too low.
@@ -53,7 +53,7 @@ def _among_frequencies(grid: tuple[int, ...], side: int) -> tuple[Tensor, Tensor
 
 
 class SlowPhase(Carried):
-    """A filter that adds what the amplitudes fail to show of a phase ripple."""
+    """A scan hardly shows the phase's slow changes, so this filter makes their steps larger."""
 
     def __init__(self, fft: PlaneFFT, detector: ToDetector, device: torch.device) -> None:
         """`fft` is for the image."""

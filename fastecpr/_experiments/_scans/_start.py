@@ -11,8 +11,10 @@ from fastecpr._base._arrays import power
 from fastecpr._ec._sweep import Sweep
 from fastecpr._experiments._scans import _probe
 from fastecpr._experiments._scans._coverage import Coverage, fft_around
-from fastecpr._experiments._scans._model import LEVEL, ScanModel
+from fastecpr._experiments._scans._model import LEVEL, ScanMap
+from fastecpr._experiments._scans._parameters import ScanParameters
 from fastecpr._physics._fft import PlaneFFT
+from fastecpr._physics._spectrum import radii
 from fastecpr.kernels import layout
 from fastecpr.kernels._formulas import Pair, Term, Total, formula
 from fastecpr.kernels._interface import Kernels
@@ -25,7 +27,7 @@ _DEFOCUS_FRAMES = 64
 _TRUST = 1.03
 
 
-def first_probes(scan: ScanModel, pattern: Tensor) -> Tensor:
+def first_probes(scan: ScanMap, pattern: Tensor) -> Tensor:
     """The guess, or else the probe that gives the mean pattern and has the least phase.
 
     With either, a blank object gives the readings' power.
@@ -44,7 +46,9 @@ def _agreement(first: Pair, second: Pair, light: Term, usual: Term) -> Total:
     return Total(first.dot(second) / (light + 0.1 * usual))
 
 
-def _judge(scan: ScanModel, sweep: Sweep, kernels: Kernels) -> Callable[[Tensor], Tensor]:
+def _judge(
+    scan: ScanMap, pattern: Tensor, sweep: Sweep, kernels: Kernels
+) -> Callable[[Tensor], Tensor]:
     """Says for a probe how well two halves of the middle frames agree on a first image."""
     corners, frames = scan.positions_in_image().round(), sweep.frames
     places = corners[frames]
@@ -57,7 +61,7 @@ def _judge(scan: ScanModel, sweep: Sweep, kernels: Kernels) -> Callable[[Tensor]
     coverage = Coverage(both, shape, fft_around(kernels, shape))
     blank = sweep.background.new_full(shape, LEVEL, dtype=torch.complex64)
     levels = [0.0] * layout.LEVEL_COUNT
-    levels[layout.KNEE] = float(scan.mean_pattern.mean())
+    levels[layout.KNEE] = float(pattern.mean())
     levels[layout.FLOOR] = 0.1 * levels[layout.KNEE]
     known = sweep.background.new_tensor(levels)
 
@@ -79,32 +83,35 @@ def _peak(scores: dict[int, float]) -> float:
 
 
 def refocused(
-    scan: ScanModel, sweep: Sweep, probes: Tensor, kernels: Kernels
+    scan: ScanParameters, sweep: Sweep, probes: Tensor, kernels: Kernels
 ) -> tuple[Tensor, int]:
     """The probes at their likeliest defocus, and that in steps.
 
     A far-field pattern does not show it, and sweeps mend it slowly.
     """
-    step = _DEFOCUS_STEP * _probe.bend_across_window(probes)
-    own = round(float(_probe.bend_of(probes).trace() / step.trace()))
+    step = _DEFOCUS_STEP * _probe.defocus_across_window(probes)
+    own = round(_probe.defocus_of(probes) / step)
     steps = range(min(-_REACH - own, -1), max(_REACH - own, 1) + 1)
     # Any other pattern than the mean one would leave the same error in both halves.
-    fft, phases = PlaneFFT(kernels, probes.shape[1:]), _probe.bend_phases(step, probes)
+    fft, phases = PlaneFFT(kernels, probes.shape[1:]), -step * radii(probes[0].real).square()
     alike = fft.forward(probes[:1]).sgn() * (scan.mean_pattern.to(phases).sqrt() / LEVEL)
 
-    def bend(count: float) -> Tensor:
+    def defocused(count: float) -> Tensor:
         return torch.complex((count * phases).cos(), (count * phases).sin())
 
-    agreement, trust = _judge(scan, sweep, kernels), 1 if scan.probes is None else _TRUST
+    agreement, trust = (
+        _judge(scan.operator, scan.mean_pattern, sweep, kernels),
+        1 if scan.operator.probes is None else _TRUST,
+    )
     scores: dict[int, float] = {}
     # From a defocus that is about known, it only climbs to the nearest peak.
     wanted = list(steps) if scan.defocus is None else [scan.defocus]
     while wanted:
-        found = torch.stack([agreement(fft.backward(alike * bend(n))) for n in wanted])
+        found = torch.stack([agreement(fft.backward(alike * defocused(n))) for n in wanted])
         for n, score in zip(wanted, found.nan_to_num().tolist(), strict=True):
             scores[n] = score * trust ** -abs(n)
         top = max(scores, key=scores.__getitem__)
         wanted = [n for n in (top - 1, top + 1) if n in steps and n not in scores]
     best = _peak(scores)
     # A guess that is this near is likely to be better than the search.
-    return fft.filtered(probes, bend(best)) if abs(best) > 0.25 else probes, round(best)
+    return fft.filtered(probes, defocused(best)) if abs(best) > 0.25 else probes, round(best)

@@ -1,8 +1,9 @@
-"""Choose each frame's best run, and say whether it reached the noise floor."""
+"""What a solve made of one frame, how two such fits are compared, and the verdict on one."""
 
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -13,7 +14,9 @@ from torch import Tensor
 from fastecpr._base._arrays import where_frames
 from fastecpr._base._findings import Finding
 from fastecpr._data._frame import Frame
-from fastecpr._driver._runner import Rivals, Run, Runner
+from fastecpr._data._readout import AS_INTENSITIES, may_be_counts
+from fastecpr._driver._runner import Run, Runner
+from fastecpr._ec._starts import Rivals
 from fastecpr._noise._estimation import Noise, from_counts
 from fastecpr._noise._score import Score, score
 
@@ -21,10 +24,16 @@ from fastecpr._noise._score import Score, score
 _FAR_SDS, _FAR_SHARE = 2, 0.15
 # A residual above this share of y is more than a denoiser's bias.
 _MOST_BIAS = 0.05
+_TIMED_OUT = Finding(
+    "timed-out",
+    "doubt",
+    "the time ran out, so the solve was shortened or tried fewer candidates",
+    "allow a longer timeout",
+)
 
 
 @dataclass(frozen=True)
-class Outcome:
+class Fit:
     """What became of one frame, in the solver's units and layout."""
 
     frame: Frame
@@ -32,28 +41,37 @@ class Outcome:
     start: Tensor
     support: Tensor
     residual: float
-    # Of the readings.
+    # The RMS of the readings.
     rms: float
     # The most by which a reading exceeds its prediction.
     excess: float
     noise: Noise
     # Whether the noise was fitted to the residual, which it then cannot judge.
     noise_is_fitted: bool
-    denoiser_calls: int
+    # Whether the residual is no more than the noise explains.
+    at_noise_floor: bool
     converged: bool
     diverged: bool
+    # The image as it was when it predicted the withheld readings, which it had never seen.
+    unseen: Tensor
     rivals: Rivals | None = None
-    # Of the withheld readings, from the last solve that withheld any.
+    # The score of that prediction.
     score: Score | None = None
     plain_image: Callable[[], Tensor] | None = None
     # The result's figures that only some experiments have, by name.
     figures: Mapping[str, Any] = field(default_factory=dict)
     findings: tuple[Finding, ...] = ()
+    # How many refits have led to it, and the residual before the last of them.
+    refits: int = 0
+    previous_residual: float = math.inf
+    # These are set once the course has ended.
+    denoiser_calls: int = 0
+    timed_out: bool = False
     spread: Tensor | None = None
 
     @property
     def relative_residual(self) -> float:
-        """As a share of the readings' RMS."""
+        """The residual as a share of the readings' RMS."""
         return self.residual / self.rms
 
     @property
@@ -68,13 +86,27 @@ class Outcome:
         most = max(_FAR_SDS * self.noise.variance**0.5, _FAR_SHARE * self.rms)
         return not self.diverged and (self.converged or self.residual <= most)
 
-    def with_findings(self, findings: Iterable[Finding]) -> Outcome:
-        """A copy that has these too."""
+    def with_findings(self, findings: Iterable[Finding]) -> Fit:
+        """Return a copy that has these findings too."""
         return replace(self, findings=(*self.findings, *findings))
 
 
-def judge(runner: Runner, runs: Sequence[Run]) -> list[Outcome]:
-    """For each frame, the run that fits best; or the first start, if they all diverged."""
+# Says whether a new fit is to replace the one so far. Neither has diverged.
+Measure = Callable[[Fit, Fit], bool]
+
+
+def predicts_better(new: Fit, old: Fit) -> bool:
+    """The one test: return whether the same withheld readings are predicted clearly better.
+
+    A problem that is too small to withhold any has only its residual to go by.
+    """
+    if new.score is None or old.score is None or len(new.score.left_out) != len(old.score.left_out):
+        return new.relative_residual < old.relative_residual
+    return new.score.beats(old.score)
+
+
+def judge(runner: Runner, runs: Sequence[Run]) -> list[Fit]:
+    """Return each frame's fit: the run that fits it best, or its first start if all diverged."""
     runs = [_without_bias(runner, run) for run in runs]
     *parts, power = runner.beside_frames([*itertools.chain(*runs), runner.power])
     size = len(Run._fields)
@@ -86,7 +118,7 @@ def judge(runner: Runner, runs: Sequence[Run]) -> list[Outcome]:
         runner.engine.is_spoilt = True
         start = starts[0].to(runner.power.device)
         residuals = torch.where(diverged, runner.readings.residual(start).cpu(), residuals)
-    outcomes = []
+    fits = []
     for index, (winner, lost) in enumerate(zip(winners.tolist(), diverged.tolist(), strict=True)):
         run = runs[winner]
         frame, image, support = runner.readings.finished(
@@ -97,8 +129,8 @@ def judge(runner: Runner, runs: Sequence[Run]) -> list[Outcome]:
         found = sample and score(sample, noise)
         if sample and found and not found.passes:
             found = score(*runner.readings.second_look(frame, index, sample))
-        outcomes.append(
-            Outcome(
+        fits.append(
+            Fit(
                 frame=frame,
                 excess=float(run.excess[index]),
                 noise_is_fitted=runner.readings.is_fitted(index),
@@ -111,18 +143,19 @@ def judge(runner: Runner, runs: Sequence[Run]) -> list[Outcome]:
                 noise=noise,
                 score=found,
                 plain_image=runner.readings.plain_image,
-                denoiser_calls=runner.tally.calls,
+                unseen=run.unseen[index],
+                at_noise_floor=bool(run.at_noise_floor[index]),
                 converged=bool(run.at_noise_floor[index]) and (found is None or found.passes),
                 diverged=lost,
             )
         )
-    return outcomes
+    return fits
 
 
 def _without_bias(runner: Runner, run: Run) -> Run:
     """On noise-free data the denoiser leaves a bias, which the start's method may remove."""
     is_searched = runner.engine.problem.needs_search
-    if not (is_searched and any(runner.shows_no_noise)) or runner.tally.stopped:
+    if not (is_searched and any(runner.shows_no_noise)) or runner.budget.is_over:
         return run
     may_be_exact = run.residual < _MOST_BIAS * runner.power.sqrt()
     shown = zip(runner.shows_no_noise, runner.frames, strict=True)
@@ -132,7 +165,7 @@ def _without_bias(runner: Runner, run: Run) -> Run:
     if not may_be_exact.any():
         return run
     runner.engine.state.support.copy_(run.support)
-    if (fit := runner.engine.start.exact_fit(run.image)) is None:
+    if (fit := runner.engine.start.exact_fit(runner.frames[0], run.image)) is None:
         return run
     image, spare_share = fit
     residual = runner.readings.residual(image)
@@ -144,3 +177,50 @@ def _without_bias(runner: Runner, run: Run) -> Run:
         residual=torch.where(better, residual, run.residual),
         at_noise_floor=run.at_noise_floor | at_floor,
     )
+
+
+def doubt_about_readings(frame: Frame) -> str | None:
+    """Return a likelier cause of a failure than any in the model, if the readings show one."""
+    if doubts := [note for note in frame.source.notes if note.kind == "doubt"]:
+        return str(doubts[0])
+    return AS_INTENSITIES if may_be_counts(frame.source.raw.readings) else None
+
+
+def _failure(fit: Fit, remedy: str) -> Finding:
+    """Return why a fit does not predict its readings. `remedy` is for a model that is wrong."""
+    if fit.diverged:
+        evidence = "the iteration diverged, so the image is only its start"
+        remedy = "check the operator, center and noise level, and any denoiser or settings of yours"
+        return Finding("diverged", "failure", evidence, doubt_about_readings(fit.frame) or remedy)
+    # Noise that was fitted takes in a wrong model's misfit, and then hides any object too.
+    if fit.score is not None and not fit.score.shows_an_object and not fit.noise_is_fitted:
+        return Finding(
+            "too-little-light",
+            "failure",
+            "too little light: no object stands out from the noise in the withheld readings, so "
+            "the image is the prior's guess",
+            "measure for longer, or bin the frames",
+        )
+    evidence = "no image was found that fits"
+    if fit.score is not None:
+        share = f"{fit.score.explained:.0%} ± {fit.score.error:.0%}"
+        evidence += f": this one explains {share} of the withheld readings"
+    return Finding("no-fit", "failure", evidence, doubt_about_readings(fit.frame) or remedy)
+
+
+def with_verdict(fit: Fit, remedy: str, was_stopped: bool) -> Fit:
+    """Add the findings that hold for any experiment, where its own have named no failure."""
+    fit = fit.with_findings([_TIMED_OUT] * fit.timed_out)
+    if fit.diverged or not (fit.failed or fit.predicts or was_stopped):
+        fit = fit.with_findings([_failure(fit, remedy)])
+    if fit.failed:
+        return replace(fit, converged=False)
+    if fit.converged or was_stopped:
+        return fit
+    ratio = fit.residual / max(fit.noise.variance**0.5, 1e-30)
+    evidence = f"the fit stayed above the noise floor, at {ratio:.2g} times the noise's SD"
+    if fit.frame.source.raw.noise is None:
+        # No model of an instrument is exact, and the withheld readings have borne the image out.
+        return fit.with_findings([Finding("above-noise", "found", evidence)])
+    remedy = "the noise level that was given, the operator or the support may be wrong"
+    return fit.with_findings([Finding("above-noise", "doubt", evidence, remedy)])

@@ -1,0 +1,105 @@
+"""Experiments whose detector is refitted between solves: the image and its model take turns."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from fastecpr._course._course import Candidate, Course, Experiment
+from fastecpr._course._fit import Fit
+from fastecpr._data._cleaning import Cleaned, clean
+from fastecpr._data._frame import Frame, given_image, without_image
+from fastecpr._data._outliers import OUTLIER_SDS, find_outliers
+from fastecpr._data._parameters import Parameter, Prediction
+from fastecpr._options._stage import Stage
+from fastecpr._physics._spectrum import last_axes
+
+# A step that removes this share of the squared residual calls for a new start, and one that removes
+# less than the second is not worth a solve.
+_NEW_START, _SETTLED = 0.9, 0.01
+# The refits also go on while each leaves less than this share of the residual.
+_STILL_FALLING = 0.9
+
+
+class Refitted(Experiment):
+    """It leaves out the readings that its image shows to be outliers, and learns `parameters`."""
+
+    parameters: Sequence[Parameter] = ()
+
+    def may_be_flawed(self, fit: Fit) -> bool:
+        """Return whether the fit leaves enough room for a flaw to be worth the look."""
+        has_outliers = fit.excess > OUTLIER_SDS * fit.noise.variance**0.5
+        is_sound = fit.converged and not fit.noise_is_fitted and not any(fit.frame.offset)
+        return has_outliers or not is_sound or fit.frame.has_stray_light
+
+    def support_for(self, fit: Fit) -> Tensor | None:
+        """Return a closer support for the next refit, where the support is to be found."""
+        return None
+
+    def refit_stages(self, course: Course) -> Sequence[Stage]:
+        """Return the stages that follow a step; by default those that follow an `init`."""
+        return ()
+
+    def refits(self, fit: Fit, course: Course) -> Iterator[Candidate]:
+        # A user's channel says all there is to say of the readings.
+        if course.problem.channel is None and self.may_be_flawed(fit):
+            yield Candidate(
+                fit.refits, lambda: self._stepped(fit), stages=self.refit_stages(course)
+            )
+
+    def _without_outliers(self, fit: Fit, intensity: Tensor) -> tuple[Cleaned, float]:
+        """Return the source without them, and their share of the squared residual."""
+        source, operator = fit.frame.source, self.operator
+        if not source.raw.finds_outliers:
+            return source, 0
+        expected = (
+            intensity if source.background is None else intensity + source.background
+        ).sqrt()
+        noise_sd = 0 if fit.noise_is_fitted else fit.noise.variance**0.5
+        outliers = find_outliers(source.y, expected, noise_sd, operator.has_center)
+        if not (count := int(outliers.sum())):
+            return source, 0
+        squares = torch.where(source.y >= 0, source.y - expected, 0).square()
+        gain = float(squares[outliers].sum() / squares.sum())
+        as_given = outliers.roll(source.center, last_axes(operator.axes))
+        as_given, before = as_given.to(source.raw.readings.device), source.raw.outliers
+        raw = replace(source.raw, outliers=as_given if before is None else before | as_given)
+        # Outliers that swamp the residual may have misled the search for the centre too.
+        anew = clean(replace(raw, scale=source.scale), self) if gain > _NEW_START else source
+        if anew.center != source.center:
+            return replace(anew, y=anew.y.to(source.y)), gain
+        y, hot, missing = source.y.masked_fill(outliers, -1), source.hot_pixels, source.missing
+        return replace(source, raw=raw, y=y, hot_pixels=hot + count, missing=missing + count), gain
+
+    def _stepped(self, fit: Fit) -> Frame | None:
+        """Return the frame after one step of each parameter, or None once they have settled."""
+        frame, intensity = fit.frame, fit.frame.predicted(fit.image)
+        source, gain = self._without_outliers(fit, intensity)
+        has_outliers = source is not frame.source
+        if self.parameters and gain < _NEW_START:
+            prediction = Prediction.of(
+                replace(frame, source=source), fit.image, intensity, fit.noise
+            )
+            for parameter in self.parameters:
+                source = parameter(source, prediction)
+            gain += prediction.regression.gain
+        is_changed = source is not frame.source
+        frame = replace(frame, source=source, noise=source.given_noise(), init=None, support=None)
+        if gain > _NEW_START or fit.diverged:
+            y = without_image(source, frame.reduction)
+            return replace(frame, y=y, stray=None) if is_changed else None
+        frame = replace(frame, support=self.support_for(fit))
+        if fit.frame.init is None or not fit.refits:
+            # Stray light is weighed only once there is an image, and a first support is loose.
+            goes_on = is_changed or frame.has_stray_light or frame.support is not None
+        else:
+            is_falling = fit.residual < _STILL_FALLING * fit.previous_residual
+            goes_on = has_outliers or gain > _SETTLED or is_falling
+        if not goes_on:
+            return None
+        noise = fit.noise if fit.noise.model == "poisson" else frame.noise
+        # The next solve starts from an image that has never seen the withheld readings.
+        return replace(given_image(frame, fit.image), noise=noise, init=fit.unseen)

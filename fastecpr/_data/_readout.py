@@ -1,0 +1,159 @@
+"""What a frame's readings show by themselves, before any solve."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from fastecpr._base._arrays import measured_ones, sampled
+from fastecpr._base._findings import Finding
+from fastecpr._noise._estimation import from_counts
+from fastecpr._noise._score import SIGNIFICANT
+from fastecpr._physics._model import Model
+from fastecpr._physics._spectrum import Place, neighbour_correlation
+
+# Fewer readings than the first say too little to fail a frame, and the second are enough.
+_LEAST_SCREENED, _MOST_SCREENED = 1024, 1 << 20
+# Light is dim if its noise is above this share of its amplitude, as at under 25 photons.
+_DIM = 0.1
+AS_INTENSITIES = (
+    "the readings are whole numbers, as counts are; if they are intensities, pass their square "
+    "root (or give --intensity)"
+)
+_WINDOW = 8
+# mean(y)^2 / mean(y^2) in speckle is 0.79 for amplitudes (0.64 if the object is symmetric), 0.5
+# for intensities, and 0.93 for roots of amplitudes.
+_INTENSITY_BELOW = 0.58
+_ROOT_ABOVE = 0.9
+
+
+class Readout:
+    """The part of an `Experiment` that knows what its readings should be like."""
+
+    # Whether neighbouring readings are alike whatever the object, as in an oversampled pattern.
+    has_smooth_readings = False
+
+    def __init__(self, operator: Model) -> None:
+        self.operator = operator
+
+    def find_center(self, y: Tensor) -> Place:
+        """Return the place of zero frequency, for an operator that `has_center`."""
+        raise NotImplementedError
+
+    def at_center(self, y: Tensor, offset: Place, finds_offset: bool) -> tuple[Tensor, Place]:
+        """Return a pattern that was moved to the corner, and the part of a pixel that it is off."""
+        return y, offset
+
+    def find_losses(self, y: Tensor, valid: Tensor | None) -> Iterator[tuple[Tensor, Finding]]:
+        """Yield masks of frames or pixels that hold no reading. Each is zeroed before the next."""
+        return iter(())
+
+    def find_faults(self, y: Tensor, valid: Tensor | None) -> Tensor | None:
+        """Return which readings are hot or dead pixels, if their neighbours alone show that."""
+        return None
+
+    def independent_counts(self, y: Tensor, has_gaps: bool) -> tuple[int, int]:
+        """Return how many readings are independent, and how many numbers they must fix."""
+        return measured_count(y, has_gaps), self.operator.parts * self.operator.free_pixels
+
+    def doubts_about_readings(self, y: Tensor, offset: Place) -> list[Finding]:
+        """Return any signs that `y` does not come from this operator."""
+        return []
+
+
+def measured_count(y: Tensor, has_gaps: bool) -> int:
+    """Return the number of readings in the colour channel that has fewest."""
+    return int((y >= 0).count_nonzero(tuple(range(1, y.ndim))).min()) if has_gaps else y[0].numel()
+
+
+def may_be_counts(readings: Tensor) -> bool:
+    """Return whether amplitudes were given as whole numbers, as intensities usually are."""
+    some = sampled(readings).nan_to_num()
+    return not some.is_complex() and bool(some.max() > 1 and (some == some.round()).all())
+
+
+def saturation(readings: Tensor, ceiling: Tensor | float) -> Finding | None:
+    """Return a failure if most readings are at the ceiling, or at one greatest number of counts."""
+    is_given = isinstance(ceiling, Tensor) and ceiling.ndim > 0
+    some = sampled(readings)
+    ceilings = sampled(torch.as_tensor(ceiling).expand_as(readings)) if is_given else ceiling
+    top = float(some.nan_to_num(0, 0, 0).max())
+    is_count = top > 1 and math.isclose(top * top, round(top * top), rel_tol=1e-6)
+    is_full = (some >= ceilings) | ((some == top) & is_count)
+    if not (share := float((is_full & some.isfinite()).float().mean())) > 0.5:
+        return None
+    evidence = f"the frame is saturated: {share:.0%} of its readings are at the detector's ceiling"
+    return Finding("saturated", "failure", evidence, "attenuate the beam, or shorten the exposure")
+
+
+def emptiness(y: Tensor, readings: Tensor, readout: Readout) -> Finding | None:
+    """Return a failure if `y` is an even level with white noise, as when the beam missed.
+
+    Where the object's own pattern may be white, the noise must be no more than that of a few
+    photons. An even frame of many photons may be an empty field, which is solved.
+    """
+    some = sampled(y)
+    some = some[some >= 0]
+    mean = float(some.square().mean())
+    if len(some) < _LEAST_SCREENED or not some.var() > 1e-8 * mean:
+        return None
+    if not readout.has_smooth_readings:
+        if (noise := from_counts(some)) is None or noise.variance < _DIM**2 * mean:
+            return None
+        counts = some.square() / (4 * noise.variance)
+        # Poisson's index of dispersion is 1, with a variance of 2 / n.
+        if (counts.var() / counts.mean() - 1) * (len(counts) / 2) ** 0.5 > SIGNIFICANT:
+            return None
+    patterns = y.view(-1, *y.shape[-2:])
+    patterns = patterns[:: max(patterns.numel() // _MOST_SCREENED, 1)]
+    # The root keeps a few bright readings from making up the whole variance.
+    roots, is_measured = patterns.clamp(min=0).sqrt_(), measured_ones(patterns)
+    count = is_measured.sum()
+    excess = roots.sub_(roots.sum() / count).mul_(is_measured)
+    if not neighbour_correlation(excess) * count.sqrt() < SIGNIFICANT:
+        return None
+    evidence = "too little light: the readings are even noise, and no pattern stands out from it"
+    remedy = "check that the beam hit the sample, and that a speckle spans two pixels"
+    remedy += f". Also, {AS_INTENSITIES}" * may_be_counts(readings)
+    return Finding("too-little-light", "failure", evidence, remedy)
+
+
+def wrong_power(y: Tensor, pattern: Tensor, least_windows: int) -> list[Finding]:
+    """A doubt, if a `pattern` of speckle from the frame `y` does not look like amplitudes.
+
+    It takes `least_windows` windows of 8x8 readings to show the contrast.
+    """
+    if min(pattern.shape) < 4 * _WINDOW:
+        return []
+    windows = pattern.unfold(0, _WINDOW, _WINDOW).unfold(1, _WINDOW, _WINDOW).flatten(0, 1)
+    # Gaps, and the zeros of a few photons, would pass for contrast.
+    windows = windows[((windows > 0).sum((1, 2)) > 0.9 * _WINDOW**2) & (windows.amin((1, 2)) >= 0)]
+    if len(windows) < least_windows:
+        return []
+    windows = windows / windows.mean((1, 2), keepdim=True)
+    evenness = float(1 / windows.square().mean((1, 2)).median())
+    if evenness < _INTENSITY_BELOW:
+        return [
+            Finding(
+                "intensities",
+                "doubt",
+                "these look like intensities",
+                "if so, pass their square root (or give --intensity)",
+            )
+        ]
+    # A small object's speckle is wider than a window, and so is even for another reason.
+    even = _ROOT_ABOVE < evenness < 0.97 and neighbour_correlation(windows - 1) < 0.6
+    # So is a background of a few photons.
+    if even and not from_counts(y):
+        return [
+            Finding(
+                "roots",
+                "doubt",
+                "these look like square roots of amplitudes",
+                "if so, do not treat them as intensities",
+            )
+        ]
+    return []

@@ -1,0 +1,349 @@
+"""How a scan is screened, and which other models of it are proposed."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from fastecpr._base._arrays import power
+from fastecpr._base._findings import Finding
+from fastecpr._course._course import Candidate, Course, Experiment
+from fastecpr._course._fit import Fit, doubt_about_readings, predicts_better
+from fastecpr._data._frame import Frame
+from fastecpr._data._parameters import flattened, flux_finding
+from fastecpr._data._readout import may_be_counts
+from fastecpr._driver._engine import Engine
+from fastecpr._ec._readings import Readings
+from fastecpr._ec._sweep_fit import FRAMES_AT_ONCE
+from fastecpr._experiments._scans import _geometry, _screening
+from fastecpr._experiments._scans._fit import ScanFit
+from fastecpr._experiments._scans._geometry import Trials
+from fastecpr._experiments._scans._model import LEVEL, SAME, remapped
+from fastecpr._experiments._scans._operator import Ptychography
+from fastecpr._experiments._scans._parallax import Parallax
+from fastecpr._experiments._scans._parameters import LEAST_FRAMES, ScanParameters, restaged, scan_of
+from fastecpr._experiments._scans._probe import is_in_corners
+from fastecpr._noise._estimation import from_counts
+from fastecpr._options._settings import Settings
+from fastecpr._physics._domain import from_planes
+from fastecpr._physics._registration import ring_correlation
+from fastecpr._physics._spectrum import SHELLS, Place, blur, convolve, opposite
+
+# Counts are not Poisson's if their variance is this multiple of that.
+_OVERDISPERSED = 1.25
+# Other stages are tried if this share of the withheld frames' signal is left unexplained, and that
+# is not lost in the score's own error. Under the second share, the parallax is doubted too.
+_DOUBT, _LOST = 0.015, 0.7
+# The drifts that take longer to learn than the image does. Their solves go on, up to so many times,
+# while each leaves less than this share of the residual.
+_SLOW, _MOST_ROUNDS, _STILL_FALLING = frozenset({"positions", "probe"}), 3, 0.97
+_LEARNT = {
+    "positions": Finding("positions", "found", "the positions are off, and were refined"),
+    "probe": Finding("probe-change", "found", "the probe changes in the course of the scan"),
+    "background": Finding("background", "found", "the background is uneven, and was fitted"),
+}
+
+
+class Scans(Experiment):
+    operator: Ptychography
+    takes_user_parts = False
+    # A search over the stage takes some twenty trials, and a small scan's are nearly whole solves.
+    most_solves = 24
+
+    def __init__(self, operator: Ptychography) -> None:
+        super().__init__(operator)
+        near = "; in the near field, give the distance and any cone beam's focus"
+        self.remedy = "check the positions' order and unit" + near * operator.has_center
+
+    def find_losses(self, y: Tensor, valid: Tensor | None) -> Iterator[tuple[Tensor, Finding]]:
+        if self.operator.calibrates:
+            marked = None if valid is None else valid[0]
+            yield from _screening.find_losses(y[0], marked, self.operator.positions)
+
+    def find_faults(self, y: Tensor, valid: Tensor | None) -> Tensor | None:
+        faults = _screening.find_faults(y[0], self.operator.has_center)
+        return None if faults is None else faults[None]
+
+    def find_center(self, y: Tensor) -> Place:
+        """Where the mean pattern lies: as the probe's does, or else about its own middle."""
+        pattern = _screening.mean_pattern(y[0])[0].sqrt()[None]
+        height, width = y.shape[-2:]
+        if self.operator.probes is None:
+            twice = divmod(int(convolve(pattern, pattern).argmax()), width)
+            places = [
+                (twice[0] // 2 + a, twice[1] // 2 + b)
+                for a in (0, height // 2)
+                for b in (0, width // 2)
+            ]
+            near = blur(pattern[0], min(height, width) / 8)
+            row, column = max(places, key=lambda place: float(near[place]))
+        else:
+            expected = (
+                power(torch.fft.fft2(self.operator.probes)).sum(0, keepdim=True).sqrt().to(pattern)
+            )
+            row, column = divmod(int(convolve(pattern, opposite(expected)).argmax()), width)
+        # The probe takes up a small tilt, so the two usual layouts are not disturbed for one.
+        for usual in ((0, 0), (height // 2, width // 2)):
+            pairs = zip((row, column), usual, (height, width), strict=True)
+            if all(min((a - b) % n, (b - a) % n) <= 2 for a, b, n in pairs):
+                return usual
+        return row, column
+
+    def independent_counts(self, y: Tensor, has_gaps: bool) -> tuple[int, int]:
+        count = sum(int((chunk >= 0).count_nonzero()) for chunk in y[0].split(FRAMES_AT_ONCE))
+        return count, y.numel() // 10
+
+    def _with_flaws(self, frame: Frame) -> Frame:
+        """Return the frame with what the readings show of an offset, their noise and any drift."""
+        y, source, operator = frame.y[0], frame.source, self.operator
+        looks, frames = operator.calibrates and operator.has_center, scan_of(frame).frames
+        if looks and scan_of(frame).background is None and (offset := _screening.find_offset(y)):
+            _screening.subtract(y, offset)
+            evidence = f"an offset of {offset * source.scale**2:.4g} in every reading is subtracted"
+            frame = frame.noting(Finding("offset", "mended", evidence, "--dark gives it exactly"))
+        if frame.noise is None and (noise := from_counts(y[int(frames[len(frames) // 2])])):
+            excess, coherence = _screening.dispersion(y, 4 * noise.variance)
+            if excess >= _OVERDISPERSED:
+                evidence = (
+                    f"the counts vary {excess:.2g} times as much as Poisson's, as if one particle "
+                    "made several"
+                )
+                frame = frame.noting(Finding("not-poisson", "found", evidence))
+                frame = frame.with_parameters(excess=excess, coherence=coherence)
+            frame = replace(
+                frame, noise=noise._replace(variance=noise.variance * scan_of(frame).excess)
+            )
+        if operator.flat is not None:
+            for chunk in _screening.chunks(y):
+                chunk.copy_(
+                    flattened(chunk, operator.flat.roll([-at for at in source.center], (0, 1)))
+                )
+        if looks and (tilts := _screening.find_tilts(y, operator.positions)) is not None:
+            evidence = (
+                f"the pattern drifts by up to {float(tilts.norm(dim=1).max()):.2g} pixels as the "
+                "scan moves. That is taken to be the instrument's, so the phase lacks any such bowl"
+            )
+            frame = frame.with_parameters(tilts=tilts).noting(
+                Finding("pattern-drift", "mended", evidence)
+            )
+        if looks and operator.probes is not None and is_in_corners(operator.probes):
+            evidence = "the probe was given with its middle in the corners, and is centred"
+            frame = frame.with_parameters(
+                operator=operator.lit_by(torch.fft.fftshift(operator.probes, (1, 2)))
+            )
+            frame = frame.noting(Finding("probe-guess", "mended", evidence))
+        return frame
+
+    def prepare(self, frame: Frame) -> Frame:
+        """The background stays in the readings, since the sweeps add it to their prediction."""
+        y, source, operator = frame.y[0], frame.source, self.operator
+        frames = ((y.amax((1, 2)) > -1) | (y.amin((1, 2)) < -1)).cpu().nonzero()[:, 0]
+        background = None if source.raw.background is None else torch.zeros_like(y[0])
+        if (light := source.background) is not None:
+            background = light[0].mean(0) if light.stride(1) else light[0, 0]
+        times = torch.linspace(-1, 1, len(y), device="cpu")
+        options = operator.modes, operator.refines_probe, operator.calibrates
+        scan = ScanParameters(
+            operator.at(operator.positions), frames, frames, times, y[0], background, *options
+        )
+        scan = replace(scan, learnt=frozenset(["positions"] * operator.refines_positions))
+        frame = self._with_flaws(replace(frame, parameters=scan.using(frames), alone=True))
+        pattern, known = _screening.mean_pattern(y, scan_of(frame).tilts)
+        # A guess of the probe should not have the detector's gaps.
+        filled = blur(pattern, 2) / blur(known.to(pattern), 2).clamp(min=1e-3)
+        pattern = torch.where(known, pattern, filled.clamp(min=0))
+        if background is not None:
+            pattern = (pattern - background).clamp(min=1e-6 * float(pattern.mean()))
+        frame = frame.with_parameters(mean_pattern=pattern)
+        if operator.stage is None:
+            return frame
+        frame, back = restaged(frame, operator.stage), torch.linalg.inv(operator.stage)
+        return replace(
+            frame,
+            init=None if frame.init is None else remapped(frame.init, back, frame.model.shape),
+        )
+
+    def readings(self, frame: Frame, engine: Engine) -> Readings:
+        return ScanFit(
+            frame, engine.transform, engine.state, engine.problem.settings.scan, engine.threads
+        )
+
+    def calibrated(self, frame: Frame, course: Course) -> Frame:
+        """Return the frame with what the parallax shows of the stage."""
+        is_open = self.operator.calibrates and self.operator.stage is None and frame.init is None
+        if not is_open or len(scan_of(frame).frames) < LEAST_FRAMES:
+            return frame
+        frame = frame.with_parameters(parallax=_parallax(frame).matrix())
+        stage = _geometry.first_stage(frame, course)
+        return frame if stage is None else restaged(frame, stage)
+
+    def refits(self, fit: Fit, course: Course) -> Iterator[Candidate]:
+        found = scan_of(fit.frame)
+        if not self.operator.calibrates or fit.score is None:
+            return
+        if found.review.frames or found.review.readings:
+            yield Candidate(fit.refits, lambda: _without_outliers(fit))
+        # A probe that has not settled passes for drifts, so it is given as long as they would be.
+        drifts = found.learnt - {"positions"} if self.operator.refines_positions else found.learnt
+        is_slow = found.is_focused or _SLOW & {*drifts, *found.review.kinds[:1]}
+        if (
+            is_slow
+            and fit.refits < _MOST_ROUNDS
+            and fit.residual < _STILL_FALLING * fit.previous_residual
+        ):
+            frame = replace(fit.frame, init=None).with_parameters(is_focused=True)
+            yield Candidate(fit.refits, lambda: frame, lambda new, old: new.residual < old.residual)
+
+    def candidates(self, fit: Fit, course: Course) -> Iterator[Candidate]:
+        if not self.operator.calibrates or (score := fit.score) is None:
+            return
+        start, found = _start_of(fit), scan_of(fit.frame)
+        scan, is_far_off = scan_of(start), not score.is_beyond_doubt
+
+        def learning(kind: str) -> Candidate:
+            return Candidate(kind, lambda: start.with_parameters(learnt=scan.learnt | {kind}))
+
+        @functools.cache
+        def trials() -> Trials:
+            defocus = None if is_far_off else found.defocus
+            return Trials(start.with_parameters(flux=found.flux, defocus=defocus), course)
+
+        def helps(**changes: Any) -> bool:
+            usual, other = trials().at(SAME), trials().of(replace(trials().scan, **changes))
+            return bool(usual and other and predicts_better(other, usual))
+
+        def with_another_stage() -> Frame | None:
+            stage = _geometry.better_stage(trials(), is_far_off, score.explained < _LOST)
+            return None if stage is None else restaged(start, stage)
+
+        def without_guess() -> Frame | None:
+            note = Finding(
+                "probe-guess", "mended", "the frames are predicted better without the guess"
+            )
+            frame = start.with_parameters(operator=scan.operator.lit_by(None)).noting(note)
+            return frame if helps(operator=trials().scan.operator.lit_by(None)) else None
+
+        def with_halo() -> Frame | None:
+            if (halo := _screening.steady_halo(start.y[0], fit.noise.variance)) is None:
+                return None
+            rest, learnt = (scan.mean_pattern - halo).clamp(min=0), scan.learnt | {"background"}
+            changes = {"background": halo, "mean_pattern": rest, "learnt": learnt}
+            return start.with_parameters(**changes) if helps(**changes) else None
+
+        # The flux comes first, since trials mean little while it varies.
+        yield from [learning("flux")] if "flux" in found.review.kinds[:1] else ()
+        if score.shows_an_object and score.explained < 1 - max(_DOUBT, score.error / 2):
+            for slip in _parallax(start).slips() if is_far_off and course.budget.affords(1) else ():
+                yield Candidate(slip.by, functools.partial(_geometry.in_step, start, slip, course))
+            if self.operator.stage is None:
+                yield Candidate("stage", with_another_stage)
+            if is_far_off and scan.operator.probes is not None and scan.refines_probe:
+                yield Candidate("guess", without_guess)
+            if scan.background is None and self.operator.has_center:
+                yield Candidate("background", with_halo)
+        yield from map(learning, found.review.kinds)
+
+    def finished(self, fit: Fit, course: Course) -> Fit:
+        operator, found = self.operator, scan_of(fit.frame)
+        learnt = found.learnt - {"positions"} if operator.refines_positions else found.learnt
+        findings = [finding for kind, finding in _LEARNT.items() if kind in learnt]
+        if found.stage is not SAME and operator.stage is None:
+            findings.append(_geometry.stage_finding(found.stage))
+        if "flux" in learnt and found.flux is not None:
+            findings.append(flux_finding(found.flux[found.frames]))
+        if may_be_counts(fit.frame.source.raw.readings):
+            findings.append(Finding("intensities", "doubt", str(doubt_about_readings(fit.frame))))
+        fit = fit.with_findings(findings)
+        if not operator._wants_halves or course.budget.stopped:
+            return fit
+        images = []
+        with course.budget.shortening("finish"):
+            for first in (0, 1):
+                half = replace(
+                    found.using(found.frames[first::2]), reviews=False, learnt=frozenset()
+                )
+                solved = course.solve(
+                    replace(fit.frame, parameters=half, init=None), seed=first, checks=False
+                )
+                images.append(from_planes(solved.image, "complex")[0])
+        curve, pixels = ring_correlation(images, fit.support)
+        figures = {"resolution": pixels * max(operator.pixel_size or (1,))}
+        return replace(fit, frame=fit.frame.with_parameters(frc=tuple(curve)), figures=figures)
+
+    def estimates(self, frame: Frame | None = None) -> Mapping[str, Any]:
+        operator = self.operator
+        probes = torch.zeros(
+            1 if operator.probes is None else len(operator.probes),
+            *operator.measurement_shape[1:],
+            device="cpu",
+        )
+        positions, stage, flux, frc = operator.positions, SAME, None, None
+        if frame is not None:
+            found = scan_of(frame)
+            assert found.operator.probes is not None
+            probes = found.operator.probes * (LEVEL * frame.source.scale)
+            positions, stage, flux, frc = (
+                found.operator.positions,
+                found.stage,
+                found.flux,
+                found.frc,
+            )
+        return {
+            "probe": probes.to(torch.complex64).numpy(),
+            "positions": (positions @ torch.linalg.inv(stage).T).numpy(),
+            "stage": stage.numpy().copy(),
+            "flux": np.ones(len(positions)) if flux is None else flux.numpy().copy(),
+        } | ({"frc": np.array(frc or [math.nan] * SHELLS)} if operator._wants_halves else {})
+
+    def blank_estimates(self, settings: Settings) -> Mapping[str, Any]:
+        modes, *window = (estimates := self.estimates())["probe"].shape
+        most = self.operator.modes or max(
+            modes, settings.scan.max_modes * self.operator.refines_probe
+        )
+        return {**estimates, "probe": np.zeros((most, *window), np.complex64)}
+
+    def intensities(self, image: Tensor, figures: Mapping[str, Any]) -> Tensor:
+        found = self.operator._as_found(
+            figures["probe"], figures["positions"], figures.get("stage", SAME.numpy())
+        )
+        return found.predict(image)[0].abs().square()
+
+    def in_words(self, estimates: Mapping[str, Any]) -> str:
+        modes = len(estimates["probe"])
+        return f"{modes} probe mode" + "s" * (modes > 1)
+
+
+def _parallax(frame: Frame) -> Parallax:
+    scan = scan_of(frame)
+    operator = scan.operator
+    return Parallax(
+        frame.y[0], scan.mean_frame, operator.positions, scan.tilts, operator.transfer is None
+    )
+
+
+def _start_of(fit: Fit) -> Frame:
+    """Return the frame as it was before the fit's solve, to try another model from."""
+    return replace(fit.frame, parameters=scan_of(fit.frame).initial, init=None)
+
+
+def _without_outliers(fit: Fit) -> Frame:
+    frame, review = _start_of(fit), scan_of(fit.frame).review
+    scan, y = scan_of(frame), frame.y[0]
+    if review.readings:
+        # A scan is too large to copy, and these readings are of no use to any model.
+        y.view(-1)[torch.tensor(review.readings, device=y.device)] = -1
+        evidence = f"{len(review.readings)} readings far above their prediction are left out"
+        frame = frame.noting(Finding("hot-pixels", "mended", evidence))
+    if review.frames:
+        frames = torch.tensor(review.frames, device="cpu")
+        evidence = f"frames {_screening.listed(frames)} do not fit the others, and are left out"
+        frame = replace(frame, parameters=scan.using(scan.frames[~torch.isin(scan.frames, frames)]))
+        frame = frame.noting(Finding("bad-frames", "mended", evidence))
+    return frame
