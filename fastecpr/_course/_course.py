@@ -311,6 +311,8 @@ def _always(new: Fit, old: Fit) -> bool:
 def _as_refit(new: Fit, old: Fit) -> Fit:
     """Return a refit with its history. One that went on from an image keeps that image's start."""
     new = replace(new, refits=old.refits + 1, previous_residual=old.residual)
+    if new.frame.init is old.image:
+        new = replace(new.judged_after(old), unseen=old.unseen)
     return new if new.frame.init is None else replace(new, start=old.start, rivals=old.rivals)
 
 

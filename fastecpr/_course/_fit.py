@@ -22,7 +22,7 @@ from fastecpr._noise._score import Score, score
 
 # Where no readings were withheld, a fit is far off at this many noise SDs and this share of y.
 _FAR_SDS, _FAR_SHARE = 2, 0.15
-# A residual above this share of y is more than a denoiser's bias.
+# A denoiser's bias, or chance, changes a fit by up to this share.
 _MOST_BIAS = 0.05
 _TIMED_OUT = Finding(
     "timed-out",
@@ -86,6 +86,20 @@ class Fit:
         most = max(_FAR_SDS * self.noise.variance**0.5, _FAR_SHARE * self.rms)
         return not self.diverged and (self.converged or self.residual <= most)
 
+    def judged_after(self, before: Fit) -> Fit:
+        """Return a fit that went on from the image of one `before`, with the lower of their scores.
+
+        That image had seen the withheld readings, so they can now fail a fit but not clear it.
+        """
+        if (
+            self.score
+            and before.score
+            and self.score.explained < before.score.explained
+            and before.predicts
+        ):
+            return self
+        return replace(self, score=before.score, converged=self.converged and before.predicts)
+
     def with_findings(self, findings: Iterable[Finding]) -> Fit:
         """Return a copy that has these findings too."""
         return replace(self, findings=(*self.findings, *findings))
@@ -102,7 +116,8 @@ def predicts_better(new: Fit, old: Fit) -> bool:
     """
     if new.score is None or old.score is None or len(new.score.left_out) != len(old.score.left_out):
         return new.relative_residual < old.relative_residual
-    return new.score.beats(old.score)
+    # A gain in a few of the groups has a large standard error, so the other readings count too.
+    return new.score.beats(old.score, new.residual < (1 - _MOST_BIAS) * old.residual)
 
 
 def judge(runner: Runner, runs: Sequence[Run]) -> list[Fit]:

@@ -19,7 +19,8 @@ _LEAST_PLATEAU = 6
 _BRIGHT_RIM = 0.3
 # A large stack is looked at so many readings at a time.
 _AT_ONCE = 1 << 22
-# A lone reading is this many times further from its neighbours than they are from each other.
+# A spike is this many times its neighbours, and a lone pixel is this many times further from its
+# neighbours than they are from each other.
 _LONE = 4
 # A reading with less than this share of all the light does no harm at all. In a detector's own
 # units, it may well be one photon.
@@ -104,26 +105,17 @@ def around(values: Tensor, chosen: Tensor, reach: int = 2) -> Tensor:
     return values[(*leading, (row + down) % values.shape[-2], (column + across) % values.shape[-1])]
 
 
-def find_lone_readings(y: Tensor, suspects: Tensor, track: int = 1) -> Tensor:
-    """Return those `suspects` that lie far above or below their neighbours, as no fringe does.
+def find_spikes(y: Tensor, suspects: Tensor, track: int, ratio: float = _LONE) -> Tensor:
+    """Return those `suspects` that are `ratio` times their neighbours, as no speckle does.
 
-    `y` is NaN where it is not known. A cosmic ray's `track` may cover so many readings, and then
-    the neighbours two pixels away count too.
+    `y` is NaN where it is not known. A cosmic ray's `track` may cover so many readings.
     """
-    neighbours = around(y, suspects, 1 + (track > 1))
-    high, low = (
-        sign * (sign * neighbours).nan_to_num(-math.inf).topk(track).values[:, -1]
-        for sign in (1, -1)
-    )
-    spread = high - low
-    if track > 1:
-        # Speckle, and counts of a photon or so, may differ by as much as their own level.
-        spread = torch.maximum(spread, high.clamp(min=least_positive(y)) / 2)
-    apart = torch.maximum(y[suspects] - high, low - y[suspects])
-    lone = torch.zeros_like(suspects)
+    neighbours = around(y, suspects)
+    ranked = neighbours.nan_to_num(-1).topk(track).values[:, -1].clamp(min=least_positive(y))
+    spikes = torch.zeros_like(suspects)
     # Beside a gap there may be too few neighbours to judge by.
-    lone[suspects] = (apart > _LONE * spread) & (neighbours.isnan().sum(1) < track)
-    return lone
+    spikes[suspects] = (y[suspects] > ratio * ranked) & (neighbours.isnan().sum(1) < track)
+    return spikes
 
 
 def find_lone_pixels(y: Tensor) -> Tensor:
@@ -131,7 +123,10 @@ def find_lone_pixels(y: Tensor) -> Tensor:
     wide = functional.pad(y, (1, 1, 1, 1), mode="reflect")
     mean = (wide[:, :-2, 1:-1] + wide[:, 2:, 1:-1] + wide[:, 1:-1, :-2] + wide[:, 1:-1, 2:]) / 4
     least = max(OUTLIER_SDS * pixel_noise(y), _LEAST_FAULT * float(y.mean()))
-    return find_lone_readings(y, mean.sub_(y).abs_() > least)
+    lone = mean.sub_(y).abs_() > least
+    low, high = around(y, lone, 1).aminmax(dim=1)
+    lone[lone.clone()] = torch.maximum(y[lone] - high, low - y[lone]) > _LONE * (high - low)
+    return lone
 
 
 def find_outliers(y: Tensor, predicted: Tensor, noise_sd: float, on_a_detector: bool) -> Tensor:

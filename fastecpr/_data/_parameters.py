@@ -133,8 +133,10 @@ class Regression:
         return Step(values, float(values @ gradient) / self._total)
 
     def takes(self, step: Step, is_known: bool, least: float = 0) -> bool:
-        """Take the last step off the residual if it is significant, or of a flaw that is known."""
-        if is_taken := step.gain > (0 if is_known else max(self.significant, least)):
+        """Take the last step off the residual if it is significant. A known flaw needs less."""
+        if is_taken := step.gain > (
+            self.significant / 10 if is_known else max(self.significant, least)
+        ):
             self._errors -= self._fitted
             self.gain += step.gain
         return is_taken

@@ -123,9 +123,12 @@ class Score:
         """Whether so little is left to explain that no other model need be tried."""
         return self.explained > _BEYOND_DOUBT
 
-    def beats(self, other: Score) -> bool:
-        """Return whether it predicts the same readings better, by two standard errors."""
-        error = _standard_error(self.left_out - other.left_out)
+    def beats(self, other: Score, is_borne_out: bool = False) -> bool:
+        """Return whether it predicts the same readings better, by enough to matter.
+
+        The gain must also be two standard errors, unless other evidence has borne it out.
+        """
+        error = 0 if is_borne_out else _standard_error(self.left_out - other.left_out)
         gain = self.correlation - other.correlation
         return gain > max(2 * error, _WORTH * (1 - other.correlation))
 

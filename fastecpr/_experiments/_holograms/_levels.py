@@ -258,8 +258,6 @@ def refined(fit: Fit, course: Course) -> Fit:
         frame = replace(
             frame.with_parameters(guide=guide), noise=noise, init=to_planes(guide.field)
         )
-        next_fit = course.solve(frame).with_findings(fit.findings)
-        # The guide has seen a finer level's withheld readings, so they cannot clear a failure.
-        score = next_fit.score if fit.predicts else fit.score
-        fit = replace(next_fit, score=score, plain_image=functools.partial(_propagated_back, frame))
+        solved = course.solve(frame).with_findings(fit.findings).judged_after(fit)
+        fit = replace(solved, plain_image=functools.partial(_propagated_back, frame))
     return fit

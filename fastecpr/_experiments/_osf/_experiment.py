@@ -16,7 +16,7 @@ from fastecpr._course._course import Candidate, Course
 from fastecpr._course._detector import Refitted
 from fastecpr._course._fit import Fit
 from fastecpr._data._frame import Frame, given_image
-from fastecpr._data._outliers import HARMLESS, find_lone_readings
+from fastecpr._data._outliers import HARMLESS, find_spikes
 from fastecpr._data._parameters import background, blur, center
 from fastecpr._data._readout import may_be_counts, measured_count, wrong_power
 from fastecpr._driver._engine import Engine
@@ -123,7 +123,7 @@ class Patterns(Refitted):
         # A strong spike raises the RMS, and so hides the weaker ones until it is gone.
         for _ in range(_TRACK):
             harmful = float(known.square().nanmean().sqrt()) * max(2, (HARMLESS * y.numel()) ** 0.5)
-            if not (found := find_lone_readings(known, known > max(harmful, least), _TRACK)).any():
+            if not (found := find_spikes(known, known > max(harmful, least), _TRACK)).any():
                 break
             spikes, known = spikes | found, known.masked_fill(found, torch.nan)
         return spikes
@@ -210,7 +210,9 @@ class Patterns(Refitted):
 
         # The object may be of another size than it seemed, and the detector is now better known.
         is_open = fit.figures.get("stalled") or not fit.converged
-        for seed in (1, 2) if is_open and fit.predicts else ():
+        # A pattern that is neither predicted nor fitted to its noise is of no isolated object.
+        is_plausible = fit.predicts or (fit.at_noise_floor and not fit.noise_is_fitted)
+        for seed in (1, 2) if is_open and is_plausible else ():
             yield Candidate(
                 seed, lambda: anew(_room_for(fit.image), _may_hide_blur(fit)), seed=seed
             )
@@ -219,8 +221,11 @@ class Patterns(Refitted):
 
     def measure(self, new: Fit, old: Fit) -> bool:
         """Searches of other sizes withhold other readings, so their scores cannot be paired."""
-        if (new.converged, new.predicts) != (old.converged, old.predicts):
-            return (new.converged, new.predicts) > (old.converged, old.predicts)
+        first, second = (
+            (x.converged, x.predicts, not x.figures.get("stalled")) for x in (new, old)
+        )
+        if first != second:
+            return first > second
         # More room lets any image fit somewhat better, so the agreement of the starts counts too.
         is_less_sure = new.figures.get("agreement", 0) < old.figures.get("agreement", 0)
         left = new.relative_residual / old.relative_residual

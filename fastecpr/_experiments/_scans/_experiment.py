@@ -192,7 +192,7 @@ class Scans(Experiment):
             yield Candidate(fit.refits, lambda: _without_outliers(fit))
         # A probe that has not settled passes for drifts, so it is given as long as they would be.
         drifts = found.learnt - {"positions"} if self.operator.refines_positions else found.learnt
-        is_slow = found.is_focused or _SLOW & {*drifts, *found.review.kinds[:1]}
+        is_slow = found.is_focused or _SLOW & {*drifts, *found.review.kinds[: fit.predicts]}
         if (
             is_slow
             and fit.refits < _MOST_ROUNDS
@@ -242,10 +242,10 @@ class Scans(Experiment):
         if score.shows_an_object and score.explained < 1 - max(_DOUBT, score.error / 2):
             for slip in _parallax(start).slips() if is_far_off and course.budget.affords(1) else ():
                 yield Candidate(slip.by, functools.partial(_geometry.in_step, start, slip, course))
-            if self.operator.stage is None:
-                yield Candidate("stage", with_another_stage)
             if is_far_off and scan.operator.probes is not None and scan.refines_probe:
                 yield Candidate("guess", without_guess)
+            if self.operator.stage is None:
+                yield Candidate("stage", with_another_stage)
             if scan.background is None and self.operator.has_center:
                 yield Candidate("background", with_halo)
         yield from map(learning, found.review.kinds)

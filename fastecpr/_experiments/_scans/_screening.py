@@ -19,7 +19,7 @@ from fastecpr._base._arrays import (
     some_frames,
 )
 from fastecpr._base._findings import Finding
-from fastecpr._data._outliers import around, find_lone_pixels, find_lone_readings
+from fastecpr._data._outliers import around, find_lone_pixels, find_spikes
 from fastecpr._ec._sweep_fit import FRAMES_AT_ONCE, SAMPLED_FRAMES
 from fastecpr._experiments._scans._coverage import typical
 from fastecpr._physics._spectrum import blur, frequencies
@@ -149,7 +149,7 @@ def find_faults(y: Tensor, is_far: bool) -> Tensor | None:
     for index, chunk in enumerate(chunks(y)):
         if not (struck := chunk > least).any() and not stuck.any():
             continue
-        struck = find_lone_readings(chunk, struck, _TRACK)
+        struck = find_spikes(chunk, struck, _TRACK, _FAULT)
         if (struck | stuck).any():
             faults = torch.zeros_like(y, dtype=torch.bool) if faults is None else faults
             faults.split(FRAMES_AT_ONCE)[index].copy_(struck | stuck)
