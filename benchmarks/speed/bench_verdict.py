@@ -12,19 +12,20 @@ import pytest
 import fastecpr
 from benchmarks.speed import tracked
 from benchmarks.speed.cases import best_seconds, report
-from fastecpr._driver import _solve
+from fastecpr._course import _batch, _course
 from fastecpr._driver._runner import Runner
-from fastecpr._experiments._holograms import _distance
+from fastecpr._experiments._holograms import _experiment
 
 
 @contextlib.contextmanager
 def _unchecked():
-    def runner(engine, frames, seed, tally, checks=False):
-        return Runner(engine, frames, seed, tally)
+    def runner(engine, frames, seed, budget, *_, **__):
+        return Runner(engine, frames, seed, budget)
 
     with (
-        mock.patch.object(_solve, "Runner", runner),
-        mock.patch.object(_distance, "better_distance", return_value=None),
+        mock.patch.object(_batch, "Runner", runner),
+        mock.patch.object(_course, "Runner", runner),
+        mock.patch.object(_experiment, "better_distance", return_value=None),
     ):
         yield
 

@@ -13,7 +13,7 @@ from commands import CODED, coded_frames
 
 import fastecpr
 from fastecpr._base import _threads
-from fastecpr._driver._tally import Tally
+from fastecpr._ec._budget import Budget
 from fastecpr.kernels._cpu._jit._compiler import usable_features
 
 OUTLIVING = """
@@ -63,17 +63,17 @@ def test_an_interrupt_stops_a_batchs_running_frames(monkeypatch, request):
     # A shell's background jobs begin by ignoring the signal.
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
-    fast, count, counted = fastecpr.PRESETS["fast"], Tally.count, []
+    fast, count, counted = fastecpr.PRESETS["fast"], Budget.report, []
     endless = fast.replace(cdp_stages=[fast.cdp_stages[0].replace(iterations=20_000)])
     once = threading.Lock()
 
-    def interrupting(tally, *arguments):
+    def interrupting(budget, *arguments):
         counted.append(threading.current_thread())
         if len(counted) > 20 and once.acquire(blocking=False):
             os.kill(os.getpid(), signal.SIGINT)
-        count(tally, *arguments)
+        count(budget, *arguments)
 
-    monkeypatch.setattr(Tally, "count", interrupting)
+    monkeypatch.setattr(Budget, "report", interrupting)
     with pytest.raises(KeyboardInterrupt):
         fastecpr.Solver(CODED, preset=endless, threads=2)(coded_frames(2), alpha=5)
     for worker in set(counted):

@@ -1,7 +1,6 @@
 """Partial coherence, wide saturation, early stops, and what a stream keeps of its detector."""
 
 import functools
-from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -11,13 +10,11 @@ from scipy import ndimage
 from benchmarks.quality.objects import isolated_object, object_psnr, record
 from fastecpr import OSF, Detector, Solver
 from fastecpr._data._inputs import Inputs
-from fastecpr._driver._refinement import refine_detector
-from fastecpr._experiments._osf import _settling, _sizing
+from fastecpr._experiments._osf import _sizing, _trust
+from fastecpr._experiments._osf._experiment import Patterns, _room_for
 from fastecpr._experiments._osf._hio_start import HIOStart
-from fastecpr._experiments._osf._settling import _room_for
 from fastecpr._experiments._osf._shrinkwrap import ShrinkWrapStart
 from fastecpr._experiments._osf._sizing import object_extent
-from fastecpr._experiments._osf._trust import weigh_evidence
 from fastecpr._physics._spectrum import smeared
 
 pytestmark = pytest.mark.filterwarnings("ignore::fastecpr.DataWarning")
@@ -36,9 +33,9 @@ def pattern(seed, flaws=(), blur=0, domain="nonnegative"):
 
 
 def test_a_blur_is_fitted_only_where_there_is_one():
-    truth, y, _ = pattern(0, blur=0.2)
+    truth, y, _ = pattern(0, blur=0.12)
     fitted = solver()(y)
-    np.testing.assert_allclose(fitted._evidence.learnt.blur, 0.2 * np.divide(DETECTOR, 28), 0.35)
+    np.testing.assert_allclose(fitted._evidence.learnt.blur, 0.12 * np.divide(DETECTOR, 28), 0.35)
     coherent = solver()(y, detector=Detector(blur=False))
     assert object_psnr(fitted.image, truth) > object_psnr(coherent.image, truth) + 3
     codes = [{finding.code for finding in each.diagnosis} for each in (fitted, coherent)]
@@ -67,7 +64,7 @@ def test_a_widely_saturated_centre_off_centre_on_an_oblong_camera():
 def test_wide_saturation_does_not_inflate_the_objects_extent(seed, kind):
     truth = isolated_object(seed, kind, 64, False)
     counts = record(truth, (601, 750), 1e8, ("off centre", "wide saturation"), seed)[0]
-    y = Inputs(np.sqrt(counts), OSF((300, 375), (601, 750), "auto"), None).cleaned[0].y
+    y = Inputs(np.sqrt(counts), Patterns(OSF((300, 375), (601, 750), "auto")), None).cleaned[0].y
     ratios = object_extent(y) / (np.ptp(np.argwhere(truth), axis=0) + 1)
     assert 1 <= ratios.min() <= ratios.max() < 2.5
 
@@ -88,8 +85,8 @@ def test_an_easy_pattern_of_counts_takes_no_longer_search(monkeypatch):
 
 
 def test_a_stream_keeps_its_detector_until_the_beam_moves(monkeypatch):
-    searches, find = [], OSF.find_center
-    monkeypatch.setattr(OSF, "find_center", lambda *given: searches.append(1) or find(*given))
+    searches, find = [], Patterns.find_center
+    monkeypatch.setattr(Patterns, "find_center", lambda *given: searches.append(1) or find(*given))
     cases = [pattern(seed, ("off centre", "background")) for seed in (0, 1, 1)]
     frames = [cases[0][1], cases[1][1], np.roll(cases[2][1], 5, 1)]
     for result, (truth, _, beam), counted, moved in zip(
@@ -109,25 +106,26 @@ def test_a_blur_is_a_gaussian_on_the_autocorrelation(sds, rng):
     np.testing.assert_allclose(found, expected, rtol=1e-3, atol=1e-6 * intensity.max())
 
 
-def test_a_rough_rival_is_finished_before_a_blurred_pattern_is_failed(monkeypatch, rng):
-    def with_rough_rival(*given, **options):
-        outcome = refine_detector(*given, **options)
-        grain = torch.tensor(rng.standard_normal(outcome.image.shape), dtype=torch.float32)
-        images = torch.stack([outcome.image, outcome.image * (1 + 0.3 * grain)])
-        rough.append(replace(outcome, rivals=outcome.rivals._replace(images=images)))
-        return rough[-1]
+def test_a_rough_rival_is_finished_before_a_pattern_is_failed(monkeypatch, rng):
+    def with_rough_rival(*given):
+        found = search(*given)
+        (rivals,) = found.rivals
+        grain = torch.tensor(rng.standard_normal(rivals.images[0].shape), dtype=torch.float32)
+        images = torch.stack([rivals.images[0], rivals.images[0] * (1 + 2 * grain).abs()])
+        return found._replace(rivals=[rivals._replace(images=images)])
 
-    def demanding(outcome, *rest):
-        judged = weigh_evidence(outcome, *rest)
-        agreements.append(judged.figures["agreement"])
-        return replace(judged, converged=outcome is not rough[-1])
+    def noting(*given, **options):
+        agreements.append((fit := review(*given, **options)).figures["agreement"])
+        return fit
 
-    rough, agreements = [], []
-    monkeypatch.setattr(_settling, "refine_detector", with_rough_rival)
-    monkeypatch.setattr(_settling, "weigh_evidence", demanding)
-    assert solver()(pattern(0, blur=0.2)[1]).converged
-    before, after = agreements[-2:]
-    assert 1 - after < (1 - before) / 2
+    search, review, agreements = ShrinkWrapStart._search, Patterns.reviewed, []
+    monkeypatch.setattr(ShrinkWrapStart, "_search", with_rough_rival)
+    monkeypatch.setattr(Patterns, "reviewed", noting)
+    monkeypatch.setitem(_trust._LEAST_AGREEMENT, 2, 0.9)
+    monkeypatch.setattr(Patterns, "most_solves", 0.95)
+    result = solver()(pattern(0)[1])
+    assert agreements[0] < 0.9 < result.agreement
+    assert result.converged
 
 
 def test_a_stream_keeps_hot_pixels_and_forgets_cosmic_rays():

@@ -28,9 +28,10 @@ from benchmarks.quality.objects import isolated_object, record
 from fastecpr import CDP, OSF, BackendError, Detector, NearField, Ptychography, Solver, simulate
 from fastecpr._base import _devices, _kept, _recording
 from fastecpr._data._reduction import Reduction
-from fastecpr._driver import _graphs, _refinement
+from fastecpr._driver import _graphs
 from fastecpr._experiments._osf import _shrinkwrap
-from fastecpr._experiments._osf._reflections import COURSES
+from fastecpr._experiments._osf._experiment import Patterns
+from fastecpr._experiments._osf._reflections import SCHEDULES
 from fastecpr._runs import _stack
 from fastecpr.channels import Poisson
 
@@ -65,9 +66,9 @@ def on_both(operator, y, preset="fast", solves=1, solver=(), **call):
 def with_short_searches(monkeypatch):
     for name in ("_FIRST_LEGS", "_LATER_LEGS", "_SETTLING", "_MOST_ANNEALS"):
         monkeypatch.setattr(_shrinkwrap, name, 2)
-    for axes, course in COURSES.items():
-        monkeypatch.setitem(COURSES, axes, course._replace(first_leg=2, later_leg=2))
-    monkeypatch.setattr(_refinement, "_MOST_ROUNDS", 1)
+    for axes, course in SCHEDULES.items():
+        monkeypatch.setitem(SCHEDULES, axes, course._replace(first_leg=2, later_leg=2))
+    monkeypatch.setattr(Patterns, "most_solves", 1)
 
 
 def assert_alike(expected, actual, share=1e-3):

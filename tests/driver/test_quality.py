@@ -88,7 +88,7 @@ def test_cdp_in_very_low_light_beats_the_best_flat_image(truth, preset, count, p
     operator, alpha = CDP.random(truth.shape, count), np.sqrt(np.mean(truth**2) / photons)
     y = simulate(truth, operator, alpha=alpha, poisson=True)
     result = fastecpr.reconstruct(y, operator, preset=preset)
-    assert result.converged or photons < 1
+    assert result.converged
     assert np.linalg.norm(result.image) == pytest.approx(np.linalg.norm(truth), rel=0.1)
     assert psnr(result.image, truth) > psnr(truth.mean(), truth) + 3
 

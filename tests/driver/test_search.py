@@ -10,7 +10,7 @@ from support import photograph, psnr
 
 from fastecpr import OSF, PRESETS, Solver, simulate
 from fastecpr._driver._runner import Runner
-from fastecpr._experiments._osf import _coarse_search, _search
+from fastecpr._experiments._osf import _search
 from fastecpr._experiments._osf._sharpening import sharpened
 from fastecpr._physics._spectrum import central_readings
 
@@ -80,11 +80,11 @@ def searched(monkeypatch):
     """The shape of each image that is iterated on. Small ones are searched at half their size."""
     shapes, iterate = [], Runner.iterate
 
-    def noting(runner, start, *rest):
+    def noting(runner, start, *rest, **more):
         shapes.append(tuple(start.shape[-2:]))
-        return iterate(runner, start, *rest)
+        return iterate(runner, start, *rest, **more)
 
-    monkeypatch.setattr(_coarse_search, "_COARSEST", 16)
+    monkeypatch.setattr(_search, "_COARSEST", 16)
     monkeypatch.setattr(Runner, "iterate", noting)
     return shapes
 

@@ -131,7 +131,7 @@ def test_uneven_light_does_not_become_the_object(rng, has_flat):
     light = np.exp(-((rows - 0.3) ** 2) - (columns - 0.6) ** 2)
     light = light * rng.uniform(0.8, 1.2, light.shape) if has_flat else light
     image = solved(case("beads").y * light, flat=light if has_flat else None).image
-    assert detail_snr(image, case("beads").truth) > plain_snr("beads") - 1
+    assert detail_snr(image, case("beads").truth) > plain_snr("beads") - 0.3
 
 
 @pytest.mark.parametrize("kind", ["cells", "bars"])
@@ -178,7 +178,7 @@ def test_a_warm_start_is_quicker_and_a_stale_one_is_dropped():
     frames = [case(kind).y for kind in ("beads", "beads", "bars")]
     cold, warm, other = solver.stream(frames)
     assert 2 * warm.denoiser_calls <= cold.denoiser_calls
-    assert detail_snr(warm.image, case("beads").truth) > plain_snr("beads") - 1
+    assert detail_snr(warm.image, case("beads").truth) > plain_snr("beads") - 0.3
     assert detail_snr(other.image, case("bars").truth) == pytest.approx(plain_snr("bars"), abs=0.01)
     lazy = solver(da.from_array(np.stack(frames), (1, 1, SIDE, SIDE)), spread=1)
     images, numbers, spread = da.compute(lazy.image[0], lazy.fresnel_numbers, lazy.spread[0])

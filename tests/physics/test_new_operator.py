@@ -7,7 +7,9 @@ from support import photograph, psnr
 
 import fastecpr
 from fastecpr import Operator, Solver, simulate
-from fastecpr._physics._model import Estimating, IlluminatedTransform, Model
+from fastecpr._course._course import Experiment
+from fastecpr._experiments._catalogue import EXPERIMENTS
+from fastecpr._physics._model import IlluminatedTransform, Model
 from fastecpr._physics._propagators import FarField
 from fastecpr.kernels._cpu import _fourier, _steps
 
@@ -60,19 +62,17 @@ def test_a_new_operator_runs_on_the_compiled_kernels(monkeypatch, kind, fused):
     assert psnr(result.image, truth) > max(30, psnr(result.start, truth) + 3)
 
 
-class WithScreens(FusedDiffusers, Estimating):
-    def estimates(self, scale=0):
-        return {"screen": self.screens[0].numpy()}
-
-    def with_estimates(self, estimates):
-        return self
+class WithScreens(Experiment):
+    def estimates(self, frame=None):
+        return {"screen": self.operator.screens[0].numpy()}
 
     def in_words(self, estimates):
         return f"a screen of {estimates['screen'].size} pixels"
 
 
-def test_a_new_experiments_estimates_reach_the_result_its_file_and_its_page(tmp_path):
-    operator = WithScreens(32)
+def test_a_new_experiments_estimates_reach_the_result_its_file_and_its_page(tmp_path, monkeypatch):
+    monkeypatch.setitem(EXPERIMENTS, FusedDiffusers, WithScreens)
+    operator = FusedDiffusers(32)
     result = Solver(operator, preset="fast")(simulate(photograph(32), operator, alpha=5))
     assert "a screen of 1024 pixels" in repr(result)
     result.save(tmp_path / "image.h5")

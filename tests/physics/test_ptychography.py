@@ -91,7 +91,7 @@ def test_a_seed_repeats_a_run_whatever_the_probes_scale(case, plain):
 
 
 def test_the_prior_gains_at_a_low_dose():
-    dim = scan("chip", 1.5e3, frames=60, side=32, step=4.5, incoherent=0, seed=1)
+    dim = scan("chip", 1.5e3, frames=60, side=32, step=4.5, incoherent=0)
     without = solved(dim, call={"denoiser": lambda image, sigma: image})
     assert dim.snr(solved(dim).image) > dim.snr(without.image) + 1.5
 
@@ -103,12 +103,12 @@ def test_with_no_probe_and_the_beam_in_the_middle(case):
 
 
 def test_modes_are_kept_where_they_help():
-    mixed = scan("chip", 1e7, frames=100, side=32, step=4, incoherent=0.25)
+    mixed = scan("chip", 3e5, frames=100, side=32, step=4, incoherent=0.25)
     longer = PRESETS["fast"].stages.ptychography[0].replace(iterations=30)
-    preset = PRESETS["fast"].replace(ptychography_stages=[longer], scan_steps_in_pixel=16)
-    one, more = (solved(mixed, preset=preset, modes=n, calibrate=False) for n in (1, None))
+    preset = PRESETS["fast"].replace(ptychography_stages=[longer])
+    one, more = (solved(mixed, preset=preset, modes=n) for n in (1, None))
     assert (len(one.probe), len(more.probe)) == (1, 2)
-    assert more.residual < 0.93 * one.residual
+    assert more.residual < 0.85 * one.residual
     first, second = more.probe
     assert abs(np.vdot(first, second)) < 1e-3 * np.vdot(second, second).real
 
@@ -129,7 +129,7 @@ def test_a_raster_leaves_no_grid_in_the_image():
     image = solved(raster).image
     error = raster.detail(image)[:25, :25] - raster.detail(truth)[:25, :25]
     grid = error.reshape(5, 5, 5, 5).mean((0, 2))
-    assert grid.std() < 0.1 * raster.detail(truth).std()
+    assert grid.std() < 0.08 * raster.detail(truth).std()
 
 
 @pytest.mark.parametrize("flaw", ["mask", "saturation", "given background", "found background"])

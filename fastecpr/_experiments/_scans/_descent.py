@@ -31,7 +31,7 @@ _FLOOR, _REACH = 0.05, 2.0
 _SLOW_PHASE_SWEEPS = 12
 # The model's error is alike in many readings, and does not average out as noise does. So it counts
 # this many times, up to this multiple of the noise.
-_COHERENCE, _MOST_RAISED = 3.0, 2.0
+_COHERENCE, _MOST_RAISED = 6.0, 4.0
 _LARGEST_FLOAT = 3e38
 
 

@@ -76,6 +76,7 @@ class ScanFit(SweepFit):
         self._early: Tensor | None = None
         self._defocus = scan.defocus
         self._noise_before_mode = math.inf
+        self._before_mode: Tensor | None = None
         self._seeks_modes = scan.refines_probe and scan.modes != len(probes)
         self.plain_image = lambda: to_planes(self._without_prior()[None])
 
@@ -205,8 +206,9 @@ class ScanFit(SweepFit):
             powers = power(probes).sum((1, 2))
             faded = bool(powers[-1] < _WEAKEST_MODE * powers.sum())
             helped = not faded and noise < (1 - least) * self._noise_before_mode
-            self._noise_before_mode = noise
-            probes = probes if helped or self.done == _FIRST_MODES else probes[:-1]
+            # The other modes have made room for one that did not help, so they are restored too.
+            probes = probes if helped or self._before_mode is None else self._before_mode
+            self._noise_before_mode, self._before_mode = noise, probes
             self._seeks_modes = helped and len(probes) < self._options.max_modes
             self._seeks_modes &= not self._is_at_floor
             more = int(self._seeks_modes)
