@@ -84,13 +84,13 @@ def test_there_is_no_import_circle():
 
 @pytest.mark.parametrize("part", sorted(RANKS.keys() - {"_cli", "export"}))
 def test_only_its_own_folder_knows_an_experiment(part):
-    """The list of loaders aside, and the Solver's wrapping of a user's operator."""
+    """The catalogue aside, and the Solver's wrapping of a user's operator."""
     for path, tree in modules(part):
         assert part == "_experiments" or not re.search(r"operator\._[a-z]", path.read_text()), path
         for name in imported(tree):
             if found := re.match(r"fastecpr\._experiments\.(_\w+)\._", name):
                 allowed = (path.name, found[1]) == ("_solver.py", "_general")
-                assert allowed or path.name == "_loaders.py" or path.parent.name == found[1], path
+                assert allowed or path.name == "_catalogue.py" or path.parent.name == found[1], path
 
 
 def test_an_operator_has_about_a_dozen_members():

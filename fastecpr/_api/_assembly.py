@@ -169,8 +169,7 @@ def assemble(
         def plain() -> Tensor:
             return only.frame.in_user_units(plain_image())[0]
 
-    is_pattern = operator.has_center and not operator.is_swept
-    learnt = fits[0].frame.learnt() if is_pattern and fits and not shape else None
+    learnt = experiment.learnt(fits[0].frame) if fits and not shape else None
     values = dict(
         **{name: each.reshape(shape + each.shape[1:])[()] for name, each in estimates.items()},
         diagnosis=by_frame(diagnoses, shape),

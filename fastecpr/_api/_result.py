@@ -43,7 +43,7 @@ class Evidence(NamedTuple):
     pattern: Tensor
     # Makes an image that owes nothing to the prior, where the start is not one.
     plain: Callable[[], Tensor] | None
-    # For one pattern in the far field.
+    # For the next frame of a stream.
     learnt: Learnt | None
 
 

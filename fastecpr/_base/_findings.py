@@ -26,4 +26,4 @@ class Finding(NamedTuple):
 
 
 # The codes that raise no warning in Python, since a result's flags show them.
-SHOWN_BY_FLAGS = "above-noise", "stalled", "timed-out"
+SHOWN_BY_FLAGS = "above-noise", "stalled", "timed-out", "blank"

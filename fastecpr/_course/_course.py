@@ -21,7 +21,7 @@ from torch import Tensor
 
 from fastecpr._base._threads import side_by_side
 from fastecpr._course._fit import Fit, Measure, judge, predicts_better, with_verdict
-from fastecpr._data._cleaning import clean
+from fastecpr._data._cleaning import Learnt, clean
 from fastecpr._data._frame import Frame, first_frame, without_image
 from fastecpr._driver._engine import Engine, Iterated, Problem
 from fastecpr._driver._runner import Run, Runner, for_a_moved_image, split_at_restarts
@@ -101,6 +101,10 @@ class Experiment(Iterated):
     def finished(self, fit: Fit, course: Course) -> Fit:
         """Return the chosen fit with any parts that are left to solve, and with its findings."""
         return fit
+
+    def learnt(self, frame: Frame) -> Learnt | None:
+        """Return what the next frame of a stream begins from."""
+        return None
 
     def estimates(self, frame: Frame | None = None) -> Mapping[str, Any]:
         """Return the arrays that the `Result` gets beside the image, for a frame or for none."""
@@ -224,7 +228,8 @@ class Course:
 
     def _candidates(self, fit: Fit, _: Course) -> Iterator[Candidate]:
         first = self.first
-        if not fit.converged and (first.init is not None or first.source.raw.learnt):
+        learnt = first.source.raw.learnt
+        if not fit.converged and (first.init is not None or (learnt and learnt.beam)):
             # The scene or the beam may have changed, and a stale start must not give a stale image.
             is_plain = self.problem.phaseless and first.source.signed is None
             cold = replace(first, init=None)

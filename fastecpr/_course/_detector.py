@@ -10,7 +10,7 @@ from torch import Tensor
 
 from fastecpr._course._course import Candidate, Course, Experiment
 from fastecpr._course._fit import Fit
-from fastecpr._data._cleaning import Cleaned, clean
+from fastecpr._data._cleaning import Cleaned, Learnt, clean
 from fastecpr._data._frame import Frame, given_image, without_image
 from fastecpr._data._outliers import OUTLIER_SDS, find_outliers
 from fastecpr._data._parameters import Parameter, Prediction
@@ -49,6 +49,10 @@ class Refitted(Experiment):
             yield Candidate(
                 fit.refits, lambda: self._stepped(fit), stages=self.refit_stages(course)
             )
+
+    def learnt(self, frame: Frame) -> Learnt | None:
+        sizes = frame.reduction.sizes if frame.reduction else None
+        return frame.source.learnt(sizes) if self.operator.has_center else None
 
     def _without_outliers(self, fit: Fit, intensity: Tensor) -> tuple[Cleaned, float]:
         """Return the source without them, and their share of the squared residual."""

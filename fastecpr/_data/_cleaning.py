@@ -91,15 +91,17 @@ def to_corner(y: Tensor, pixel: Sequence[int]) -> Tensor:
 class Learnt(NamedTuple):
     """What an earlier frame has shown of the same detector. A solve still refines it."""
 
-    beam: Place | None
+    beam: Place | None = None
     # Laid out as the user's frames, and in their units.
-    background: Tensor | None
-    blur: tuple[float, ...] | None
+    background: Tensor | None = None
+    blur: tuple[float, ...] | None = None
     # Places in the flattened frame: the last one's outliers, and those that the one before had too.
     suspect: Tensor | None = None
     hot: Tensor | None = None
     # The image, the detector and the period to which it was reduced.
     sizes: tuple[tuple[int, ...], ...] | None = None
+    # A hologram's coarsest image in the units of y, for what it holds beside the detector.
+    surroundings: Tensor | None = None
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from fastecpr._base._arrays import as_bounds, is_bound, levels, modulus, power, rescaled
 from fastecpr._base._findings import Finding
-from fastecpr._data._cleaning import Cleaned, Learnt
+from fastecpr._data._cleaning import Cleaned
 from fastecpr._data._reduction import Reduction, Resizing
 from fastecpr._noise._estimation import Noise
 from fastecpr._physics._model import Model
@@ -88,10 +88,6 @@ class Frame:
         """From the corner of `y` to zero frequency."""
         offset = self.source.offset
         return self.reduction.offset_left(offset) if self.reduction else offset
-
-    def learnt(self) -> Learnt:
-        """For the next frame of a stream."""
-        return self.source.learnt(self.reduction.sizes if self.reduction else None)
 
     def enlarged(self, image: Tensor) -> Tensor:
         """Planes of the stated shape."""

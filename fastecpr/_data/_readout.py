@@ -95,7 +95,7 @@ def emptiness(y: Tensor, readings: Tensor, readout: Readout) -> Finding | None:
     Where the object's own pattern may be white, the noise must be no more than that of a few
     photons. An even frame of many photons may be an empty field, which is solved.
     """
-    some = sampled(y)
+    some = sampled(y, _MOST_SCREENED >> 4)
     some = some[some >= 0]
     mean = float(some.square().mean())
     if len(some) < _LEAST_SCREENED or not some.var() > 1e-8 * mean:

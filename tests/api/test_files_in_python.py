@@ -106,7 +106,8 @@ def test_a_result_from_arrays_is_saved_whole(batch):
 def test_what_a_release_saved_loads_as_a_result(path):
     result = load_result(path)
     np.testing.assert_array_equal(result.image, fastecpr.read(path))
-    assert (result.failed, result.start) == (False, None)
+    assert not result.failed
+    assert (result.start is None) == (path.parent.name != "571ce41")
     assert result.residual > 0
     assert (result.probe is not None) == (path.stem == "scan")
     assert "modulus" in [axes.get_title() for axes in result.plot().axes]

@@ -95,7 +95,8 @@ def test_an_all_zero_frame_gives_a_zero_image(cdp_solver, cdp_y, osf_solver):
         result = solver(y)
         assert result.image.shape == (64, 64)
         assert not result.image.any()
-        assert (result.converged, result.denoiser_calls) == (True, 0)
+        assert (result.failed, result.denoiser_calls) == (True, 0)
+        assert [finding.code for finding in result.diagnosis] == ["blank"]
 
 
 @pytest.mark.parametrize(

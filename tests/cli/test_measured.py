@@ -36,7 +36,8 @@ def test_a_complex_object_with_its_page_and_resolution_in_metres(capsys):
 
 
 def test_a_failed_fit_says_so_in_the_file_and_the_status(capsys, rng):
-    np.save("noise.npy", rng.exponential(100, (48, 48)).round())
+    light = abs(np.fft.fftshift(np.fft.fft2(rng.random((8, 8)), (48, 48)))) ** 2
+    np.save("noise.npy", rng.exponential(1e3 * light).round())
     assert main(["reconstruct", "noise.npy", "--intensity", "--preset", "fast", "-o", "a.h5"]) == 3
     with h5py.File("a.h5") as file:
         assert file["entry_1/image_1/process_1/failed"][()]

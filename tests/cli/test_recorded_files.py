@@ -74,7 +74,7 @@ def test_a_headers_centre_and_geometry_are_used_and_reported(capsys):
     own = {"data": counts(), "x_pixel_size": 1e-4, "distance": 2.4, "image_center": [9, 9, 0]}
     fields = {f"{detector}/{name}": value for name, value in own.items()}
     write_hdf5("a.cxi", fields | {"entry_1/instrument_1/source_1/wavelength": 1e-10})
-    assert run(f"a.cxi {OSF_FLAGS} --detector-distance 4.8 -o out.cxi") == 0
+    assert run(f"a.cxi {OSF_FLAGS} --detector-distance 4.8 -o out.cxi") == 3
     said = capsys.readouterr().err
     assert "gives the beam at (8.5, 8.5), wavelength 1e-10 m" in said
     assert "not where the file says" in said
@@ -97,10 +97,10 @@ def test_other_files_among_the_frames_are_not_frames(capsys):
 
 def test_a_stack_is_labelled_and_a_blank_frame_is_counted(capsys):
     np.save("a.npy", np.insert(coded_frames(2), 1, 0, axis=0))
-    assert run(f"a.npy {CODED_FLAGS} -o out.cxi") == 0
+    assert run(f"a.npy {CODED_FLAGS} -o out.cxi") == 3
     said = capsys.readouterr()
     assert "a.npy[1]: the frame is blank" in said.err
-    assert said.out == "out.cxi: 3 frames, 2 at the noise floor, 0 failed, 1 blank\n"
+    assert said.out == "out.cxi: 3 frames, 2 at the noise floor, 1 failed, 1 blank\n"
     stored = figures("out.cxi")
     assert (stored["blank"].tolist(), stored["stalled"].shape) == ([0, 1, 0], (3,))
     assert stored["source"].tolist() == [b"a.npy[0]", b"a.npy[1]", b"a.npy[2]"]

@@ -10,7 +10,7 @@ from scipy import ndimage
 from benchmarks.quality.objects import isolated_object, object_psnr, record
 from fastecpr import OSF, Detector, Solver
 from fastecpr._data._inputs import Inputs
-from fastecpr._experiments._osf import _sizing, _trust
+from fastecpr._experiments._osf import _experiment, _sizing, _trust
 from fastecpr._experiments._osf._experiment import Patterns, _room_for
 from fastecpr._experiments._osf._hio_start import HIOStart
 from fastecpr._experiments._osf._shrinkwrap import ShrinkWrapStart
@@ -159,7 +159,7 @@ def test_a_warm_frame_that_only_agreement_can_vouch_for_gets_the_usual_search(mo
     # Neither counts nor noisy pairs, so its noise can only be fitted.
     y = y + 0.5 * rng.standard_normal(y.shape)
     y = abs(y + np.roll(y[::-1, ::-1], 1, (0, 1))) / 2
-    monkeypatch.setattr(_settling, "_room_for", lambda _: pytest.fail("its size was doubted"))
+    monkeypatch.setattr(_experiment, "_room_for", lambda _: pytest.fail("its size was doubted"))
     cold = solver()(y)
     warm = solver()(y, init=cold.image)
     assert warm.converged

@@ -15,6 +15,7 @@ from benchmarks.quality.objects import isolated_object, object_psnr, record
 from fastecpr import CDP, OSF, DataWarning, Detector, Solver, simulate
 from fastecpr._data._inputs import Inputs
 from fastecpr._data._reduction import Reduction
+from fastecpr._experiments._catalogue import experiment_for
 from fastecpr._experiments._osf._sizing import object_extent
 from fastecpr._experiments._osf._trust import hidden_error
 
@@ -29,7 +30,12 @@ def solver():
 
 
 def cleaned(y, operator, **known):
-    return Inputs(y, operator, None, **known).cleaned[0]
+    return Inputs(y, experiment_for(operator), None, **known).cleaned[0]
+
+
+def prepared(y, operator, **known):
+    experiment = experiment_for(operator)
+    return experiment.prepare(Inputs(y, experiment, None, **known).frame(0, None))
 
 
 def pattern(image, beam, detector=DETECTOR):
@@ -177,10 +183,9 @@ def test_a_large_odd_detector_costs_what_its_object_needs():
     detector = 601, 750
     operator = OSF((300, 375), detector, "auto", pixel_size=2e-9)
     y = np.sqrt(record(OBJECT, detector, 1e7, ("off centre",), 0)[0])
-    solved = Inputs(y, operator, None).frame(0, torch.device("cpu")).operator
+    solved = prepared(y, operator).operator
     assert math.prod(solved.measurement_shape) < math.prod(detector) / 16
-    whole = Inputs(y, operator, None, detector=Detector(reduce=False))
-    assert whole.frame(0, torch.device("cpu")).operator is operator
+    assert prepared(y, operator, detector=Detector(reduce=False)).operator is operator
     solver = Solver(operator, preset="fast")
     # Rounding decides which seeds stall on this frame.
     result = min((solver(y, seed=seed) for seed in range(3)), key=lambda each: each.residual)
@@ -200,7 +205,7 @@ def test_cropping_keeps_the_stated_pixel_size():
     )
     operator = OSF((128, 128), support="auto")
     y = simulate(300 * blobs, operator, alpha=1, poisson=True)
-    assert Inputs(y, operator, None).frame(0, torch.device("cpu")).reduction.pixel_ratio[0] > 1.5
+    assert prepared(y, operator).reduction.pixel_ratio[0] > 1.5
     assert object_psnr(Solver(operator, preset="fast")(y).image, blobs) > 35
 
 

@@ -9,13 +9,14 @@ from support import brief, photograph, psnr
 from fastecpr import CDP, OSF, DataWarning, Solver, simulate
 from fastecpr._cli import main
 from fastecpr._data._inputs import Inputs
+from fastecpr._experiments._catalogue import experiment_for
 from fastecpr.export._scenes import scene
 
 lenient = pytest.mark.filterwarnings("ignore::fastecpr.DivergenceWarning")
 
 
 def cleaned(y, operator, **known):
-    return Inputs(y, operator, None, **known).cleaned[0]
+    return Inputs(y, experiment_for(operator), None, **known).cleaned[0]
 
 
 @given(

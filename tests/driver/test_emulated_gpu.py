@@ -291,9 +291,9 @@ def test_a_stack_is_batched_on_the_emulated_gpu(gpu, in_a_new_folder, monkeypatc
         Solver, "_solve", lambda s, y, **k: sizes.append(y.shape) or solve(s, y, **k)
     )
     flags = "a.npz --dataset y --codes codes --alpha 5 --preset fast"
-    assert run(f"{flags} -o gpu.npy") == 0
+    assert run(f"{flags} -o gpu.npy") == 3
     assert sizes == [y.shape]
-    assert run(f"{flags} --device cpu --threads 1 -o cpu.npy") == 0
+    assert run(f"{flags} --device cpu --threads 1 -o cpu.npy") == 3
     np.testing.assert_allclose(np.load("gpu.npy"), np.load("cpu.npy"), atol=0.05)
 
 

@@ -88,7 +88,10 @@ def test_cdp_in_very_low_light_beats_the_best_flat_image(truth, preset, count, p
     operator, alpha = CDP.random(truth.shape, count), np.sqrt(np.mean(truth**2) / photons)
     y = simulate(truth, operator, alpha=alpha, poisson=True)
     result = fastecpr.reconstruct(y, operator, preset=preset)
-    assert result.converged
+    assert result.residual < 1.15 * result.noise_std
+    # Under one photon a reading, the few withheld ones cannot vouch for an image.
+    assert {finding.code for finding in result.diagnosis} <= {"too-little-light"}
+    assert result.converged or photons < 1
     assert np.linalg.norm(result.image) == pytest.approx(np.linalg.norm(truth), rel=0.1)
     assert psnr(result.image, truth) > psnr(truth.mean(), truth) + 3
 
@@ -133,7 +136,9 @@ def test_hio_tournament_may_end_below_the_image_size(truth):
     operator = OSF(truth.shape)
     settings = PRESETS["fast"].replace(hio_coarsest=8)
     y = simulate(truth, operator, alpha=4)
-    start = Solver(operator, preset=settings)(y, alpha=4, callback=lambda _: True).start
+    start = Solver(operator, preset=settings)(
+        y, alpha=4, callback=lambda step: step.iteration
+    ).start
     assert psnr(start, truth, True) > 20
 
 

@@ -9,7 +9,7 @@ from scipy import ndimage
 
 import fastecpr
 from benchmarks.quality.objects import isolated_object, object_psnr, record
-from fastecpr import OSF, PRESETS, DataWarning, DivergenceWarning, Solver
+from fastecpr import OSF, PRESETS, DataWarning, Solver
 from fastecpr._driver._runner import Runner
 from fastecpr._experiments._osf._trust import consensus
 from fastecpr._physics._spectrum import SHELLS, radii
@@ -61,11 +61,9 @@ def test_runs_are_not_ranked_by_a_residual_that_is_mostly_the_models_error(monke
 def test_a_frame_of_pure_noise_fails(domain, seed):
     y = np.sqrt(np.random.default_rng(seed).exponential(100, (48, 48)).round())
     operator = OSF((24, 24), support="auto", domain=domain)
-    with pytest.warns(
-        (DataWarning, DivergenceWarning), match="no image was found|support collapsed|diverged"
-    ):
+    with pytest.warns(DataWarning, match="even noise"):
         result = fastecpr.reconstruct(y, operator, preset="fast", seed=seed)
-    assert (result.converged, result.failed) == (False, True)
+    assert (result.converged, result.failed, result.denoiser_calls) == (False, True, 0)
 
 
 def test_the_transfer_function_is_that_of_the_phases_spread():

@@ -128,7 +128,7 @@ def test_holograms(seed):
     assert causes(solved(0.015, 3000)) == []
     assert causes(solved(0.015, 0.1)) == ["too-little-light"]
     for factor in (0.5, 2):
-        (finding,) = solved(0.015 * factor, 3000).diagnosis
+        (finding,) = (f for f in solved(0.015 * factor, 3000).diagnosis if f.kind != "found")
         assert finding.code == "wrong-distance"
         named = float(re.search(r"about ([\d.]+) times", finding.evidence)[1])
         assert named == pytest.approx(factor, rel=0.1)
@@ -144,7 +144,8 @@ def test_scans(photons):
     right = solved(case.positions)
     assert [finding for finding in right.diagnosis if finding.kind != "found"] == []
     exchanged = solved(case.positions[:, ::-1])
-    assert exchanged.failed or np.linalg.det(exchanged.stage) < 0
+    assert not exchanged.failed
+    assert np.linalg.det(exchanged.stage) < 0
     if photons > 1e4:
         struck = case.y.copy()
         struck[np.arange(0, 100, 20), 16, np.arange(12, 22, 2)] = 30 * case.y.max()
@@ -154,7 +155,7 @@ def test_scans(photons):
         assert 0.6 < np.ma.corrcoef(ours.ravel(), plain.ravel())[0, 1] < 0.999
 
 
-def test_a_scan_with_wrong_positions_is_mended_or_fails():
+def test_a_scan_with_wrong_positions_is_mended():
     case = scan("photograph", 1, frames=100, side=32, step=3)
     probe = np.exp(-((np.hypot(*(np.indices((32, 32)) - 16)) / 7) ** 4))
     y = counted(simulate(case.truth, Ptychography(case.positions, probe)), 50)
@@ -163,10 +164,12 @@ def test_a_scan_with_wrong_positions_is_mended_or_fails():
         for factor in (1, 1.4)
     )
     assert causes(right) == []
-    assert wrong.failed or np.linalg.det(wrong.stage) ** -0.5 == pytest.approx(1.4, rel=0.15)
+    assert causes(wrong) == []
+    assert np.linalg.det(wrong.stage) ** -0.5 == pytest.approx(1.4, rel=0.15)
     # Further probe modes let mirrored positions predict fairly well.
     mirrored = reconstruct(y, Ptychography(case.positions * (1, -1), probe), preset="accurate")
-    assert mirrored.failed or np.linalg.det(mirrored.stage) < 0
+    assert causes(mirrored) == []
+    assert np.linalg.det(mirrored.stage) < 0
 
 
 def test_a_right_scan_passes_though_each_particle_makes_several_counts():

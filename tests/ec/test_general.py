@@ -191,9 +191,11 @@ def test_only_the_first_em_estimate_enters_the_dampings_memory():
     with solver._engines.lend(1, 1, 1) as engine:
         v2 = engine.state.scalars[0, layout.V2]
     sds = []
-    solver(
-        simulate(truth, operator, alpha=4), alpha=4, callback=lambda _: sds.append(float(v2) ** 0.5)
-    )
+
+    def note(step):
+        sds.extend([float(v2) ** 0.5] * (step.activity == "iteration"))
+
+    solver(simulate(truth, operator, alpha=4), alpha=4, callback=note)
     assert min(np.divide(sds[1:10], sds[:9])) >= 1 - stage.mu2 - 1e-4
 
 

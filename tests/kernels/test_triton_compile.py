@@ -13,6 +13,7 @@ from fastecpr._base._recording import Recorder
 from fastecpr._driver import _engine
 from fastecpr._driver._backends import Backend
 from fastecpr._driver._engine import Problem
+from fastecpr._experiments._catalogue import experiment_for
 from fastecpr.denoisers._choice import choose_denoiser
 
 pytestmark = needs_triton
@@ -87,9 +88,7 @@ def test_triton_steps_are_capturable(
     monkeypatch.setattr(recorder, "record", lambda step: recorder.tapes.append(Tape(step, False)))
     denoiser = choose_denoiser(None, "auto", torch.device("cuda"))
     backend = Backend(meta, "", triton_kernels)
-    problem = Problem(
-        operator, PRESETS[preset], denoiser, backend, needs_search=isinstance(operator, OSF)
-    )
+    problem = Problem(experiment_for(operator), operator, PRESETS[preset], denoiser, backend)
     _engine.Engine(problem, 2, 1, 1)
 
     assert len(recorder.tapes) == steps

@@ -12,7 +12,8 @@ from triton_harness import TapeRecorder
 from benchmarks.quality._leds import stack
 from benchmarks.quality._scans import scan
 from fastecpr import CDP, OSF, PRESETS, NearField, Ptychography, Solver, simulate
-from fastecpr._driver import _engine, _solve
+from fastecpr._driver import _engine
+from fastecpr._experiments._osf._experiment import Patterns
 from fastecpr.kernels import _reference, layout
 from fastecpr.kernels._gpu import _programs as _triton_programs
 from fastecpr.kernels._gpu import _steps as _triton
@@ -140,7 +141,7 @@ def test_triton_solve_of_other_experiments(monkeypatch, kind):
         truth = 100 * np.exp(1j * np.random.default_rng(0).random((4, 5, 6)))
         operator, known = OSF(truth.shape, domain="complex"), {"init": truth, "alpha": 2}
         y = simulate(truth, operator, alpha=2)
-        monkeypatch.setattr("fastecpr._driver._solve._from_scratch", _solve._from_init)
+        monkeypatch.setattr(Patterns, "most_solves", 0)
         preset = fast.replace(
             volume_stages=[fast.volume_stages[0].replace(iterations=3)], hio_starts=1
         )

@@ -128,7 +128,7 @@ def test_slices_take_the_axes_in_turn():
 def test_the_geometry_is_that_of_xrayutilities(up, aside, step):
     xu = pytest.importorskip("xrayutilities")
     rocking = Rocking(**GEOMETRY | {"step": step}, detector_angles=(up, aside))
-    found = OSF((8, 9, 10), domain="complex", rocking=rocking).estimates()
+    found = rocking._vectors((16, 18, 20))
     goniometer = xu.QConversion(["y+"], ["y+", "x-"], [0, 0, 1], en=9e3)
     pixels = {"cch1": 1, "cch2": 1, "Nch1": 3, "Nch2": 3, "pwidth1": 55e-6, "pwidth2": 55e-6}
     goniometer.init_area("y-", "x-", distance=0.5, **pixels)

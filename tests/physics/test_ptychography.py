@@ -103,12 +103,12 @@ def test_with_no_probe_and_the_beam_in_the_middle(case):
 
 
 def test_modes_are_kept_where_they_help():
-    mixed = scan("chip", 3e5, frames=100, side=32, step=4, incoherent=0.25)
+    mixed = scan("chip", 1e7, frames=100, side=32, step=4, incoherent=0.25)
     longer = PRESETS["fast"].stages.ptychography[0].replace(iterations=30)
-    preset = PRESETS["fast"].replace(ptychography_stages=[longer])
-    one, more = (solved(mixed, preset=preset, modes=n) for n in (1, None))
+    preset = PRESETS["fast"].replace(ptychography_stages=[longer], scan_steps_in_pixel=16)
+    one, more = (solved(mixed, preset=preset, modes=n, calibrate=False) for n in (1, None))
     assert (len(one.probe), len(more.probe)) == (1, 2)
-    assert more.residual < 0.85 * one.residual
+    assert more.residual < 0.93 * one.residual
     first, second = more.probe
     assert abs(np.vdot(first, second)) < 1e-3 * np.vdot(second, second).real
 

@@ -16,6 +16,7 @@ from fastecpr._base._errors import FrameError
 from fastecpr._base._findings import Finding
 from fastecpr._course._course import Candidate, Course, Experiment
 from fastecpr._course._fit import Fit, predicts_better
+from fastecpr._data._cleaning import Learnt
 from fastecpr._data._frame import Frame, without_image
 from fastecpr._data._outliers import find_lone_pixels
 from fastecpr._data._parameters import flattened
@@ -201,7 +202,12 @@ class InlineHolograms(Experiment):
         if is_open and not fit.diverged and (better := better_distance(fit, course)):
             fit = fit.with_findings([better])
         with course.budget.shortening("finish"):
-            return refined(fit, course)
+            return refined(
+                replace(fit, frame=fit.frame.with_parameters(coarsest=fit.image)), course
+            )
+
+    def learnt(self, frame: Frame) -> Learnt:
+        return Learnt(surroundings=frame.parameters.coarsest * frame.source.scale)
 
     def estimates(self, frame: Frame | None = None) -> Mapping[str, Any]:
         found, planes = level_of(frame).found if frame else self.operator, self.operator._plane_axes

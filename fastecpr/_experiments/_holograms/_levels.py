@@ -206,7 +206,11 @@ def first_level(frame: Frame, found: Holograms, holograms: Tensor) -> Frame:
         init = init if factor == 1 else Pyramid(init, factor).level(factor)
         # One hologram fits any start in the end, so the fit would not show a stale one.
         is_stale = _sd(modulus(model.predict(init)) - y, y) > _STALE * _sd(y, y)
-        init = None if is_stale else extended(init, model.solved_shape)
+        # What lies beside the detector casts fringes on it, so a stream would drift without that.
+        around = frame.source.raw.learnt and frame.source.raw.learnt.surroundings
+        is_known = isinstance(around, Tensor) and around.shape[1:] == model.solved_shape
+        fill = cast(Tensor, around).to(init) / frame.source.scale if is_known else None
+        init = None if is_stale else extended(init, model.solved_shape, fill)
     if init is None:
         frame = frame.with_parameters(
             leaning=Rings(y.view(-1, *model.shape)[0], model.optics).leaning()

@@ -232,3 +232,5 @@ class HologramParameters(Parameters):
     # How far the sample is of one material, and which; see `_rings`.
     leaning: complex = 0j
     guide: Guide | None = None
+    # The image of the coarsest level, once that is solved.
+    coarsest: Tensor | None = None

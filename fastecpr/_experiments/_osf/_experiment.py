@@ -64,7 +64,8 @@ _AS_CLOSE = 1.1
 
 class Patterns(Refitted):
     operator: OSF
-    parameters = center, background, blur
+    # A background can pass for a blur, but the step of a blur is blind to a background.
+    parameters = center, blur, background
     needs_search = True
 
     def __init__(self, operator: OSF) -> None:

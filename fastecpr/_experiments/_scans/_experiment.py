@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -190,16 +190,14 @@ class Scans(Experiment):
             return
         if found.review.frames or found.review.readings:
             yield Candidate(fit.refits, lambda: _without_outliers(fit))
-        # A probe that has not settled passes for drifts, so it is given as long as they would be.
-        drifts = found.learnt - {"positions"} if self.operator.refines_positions else found.learnt
-        is_slow = found.is_focused or _SLOW & {*drifts, *found.review.kinds[: fit.predicts]}
-        if (
-            is_slow
-            and fit.refits < _MOST_ROUNDS
-            and fit.residual < _STILL_FALLING * fit.previous_residual
-        ):
-            frame = replace(fit.frame, init=None).with_parameters(is_focused=True)
-            yield Candidate(fit.refits, lambda: frame, lambda new, old: new.residual < old.residual)
+        is_slow = found.is_focused or _SLOW & self._found_drifts(found)
+        is_falling = fit.residual < _STILL_FALLING * fit.previous_residual
+        if is_slow and is_falling and fit.refits < _MOST_ROUNDS:
+            yield _prolonged(fit, fit.refits)
+
+    def _found_drifts(self, scan: ScanParameters) -> frozenset[str]:
+        """Return those that are learnt though the user did not ask for that."""
+        return scan.learnt - {"positions"} if self.operator.refines_positions else scan.learnt
 
     def candidates(self, fit: Fit, course: Course) -> Iterator[Candidate]:
         if not self.operator.calibrates or (score := fit.score) is None:
@@ -237,11 +235,15 @@ class Scans(Experiment):
             changes = {"background": halo, "mean_pattern": rest, "learnt": learnt}
             return start.with_parameters(**changes) if helps(**changes) else None
 
-        # The flux comes first, since trials mean little while it varies.
+        # A probe that has not settled passes for drifts, so it is given as long as they would be.
+        if _SLOW & set(found.review.kinds[:1]) and not found.is_focused:
+            yield _prolonged(fit, "longer")
+        # The flux comes next, since trials mean little while it varies.
         yield from [learning("flux")] if "flux" in found.review.kinds[:1] else ()
         if score.shows_an_object and score.explained < 1 - max(_DOUBT, score.error / 2):
             for slip in _parallax(start).slips() if is_far_off and course.budget.affords(1) else ():
-                yield Candidate(slip.by, functools.partial(_geometry.in_step, start, slip, course))
+                in_step = functools.partial(_geometry.in_step, start, slip, course)
+                yield Candidate(slip.by, in_step, lambda a, b: a.predicts and predicts_better(a, b))
             if is_far_off and scan.operator.probes is not None and scan.refines_probe:
                 yield Candidate("guess", without_guess)
             if self.operator.stage is None:
@@ -252,7 +254,7 @@ class Scans(Experiment):
 
     def finished(self, fit: Fit, course: Course) -> Fit:
         operator, found = self.operator, scan_of(fit.frame)
-        learnt = found.learnt - {"positions"} if operator.refines_positions else found.learnt
+        learnt = self._found_drifts(found)
         findings = [finding for kind, finding in _LEARNT.items() if kind in learnt]
         if found.stage is not SAME and operator.stage is None:
             findings.append(_geometry.stage_finding(found.stage))
@@ -331,6 +333,12 @@ def _parallax(frame: Frame) -> Parallax:
 def _start_of(fit: Fit) -> Frame:
     """Return the frame as it was before the fit's solve, to try another model from."""
     return replace(fit.frame, parameters=scan_of(fit.frame).initial, init=None)
+
+
+def _prolonged(fit: Fit, name: Hashable) -> Candidate:
+    """Propose to solve again from the probe and the positions that were found."""
+    frame = replace(fit.frame, init=None).with_parameters(is_focused=True)
+    return Candidate(name, lambda: frame, lambda new, old: new.residual < old.residual)
 
 
 def _without_outliers(fit: Fit) -> Frame:

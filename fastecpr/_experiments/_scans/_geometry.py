@@ -148,6 +148,10 @@ def better_stage(trials: Trials, is_far_off: bool, is_lost: bool) -> Tensor | No
         usual = trials.misfit(SAME)
         best = min([*turns[1:], *(turn @ _MIRROR for turn in turns)], key=trials.misfit)
         best = best if trials.misfit(best) < (1 - _TOLERANCE) ** 2 * usual else SAME
+    if is_far_off:
+        # Far from the right scale the misfit is nearly level, so long steps are taken first.
+        best = min((best * math.exp(2.5 * _STEP * n) for n in (0, -1, 1, -2, 2)), key=trials.misfit)
+        best = SAME if torch.equal(best, SAME) else best
     # Parallax has shown that the stated turn is about right, or else has set it roughly.
     turns_too = scan.parallax is None or is_far_off or scan.stage is not SAME
     for direction in (_TURN, SAME) if turns_too else (SAME,):
