@@ -24,10 +24,17 @@ settings.register_profile(
 settings.load_profile("quick")
 
 
+def pytest_addoption(parser):
+    parser.addoption("--solver-seed", type=int, default=0, help="add this to every solve's seed")
+
+
 def pytest_configure(config):
     """Only `pytest -m gpu` sees a GPU. All other tests, and their children, run on the CPU."""
     if config.option.markexpr.strip() != "gpu":
         os.environ["CUDA_VISIBLE_DEVICES"] = ""
+    # Workers and children inherit this. Their spinning thread pools would slow each other.
+    if getattr(config.option, "numprocesses", None):
+        os.environ.setdefault("OMP_NUM_THREADS", "1")
     # pytest-xdist would put files of few tests last.
     config.option.loadscopereorder = False
 
@@ -48,6 +55,20 @@ def _children_import_this_copy():
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("PYTHONSAFEPATH", "1")
         patch.setenv("PYTHONPATH", str(Path(fastecpr.__file__).parents[1]), prepend=os.pathsep)
+        yield
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _other_seeds(request):
+    """With --solver-seed, a test that rests on a lucky seed shows itself."""
+    solve, more = fastecpr.Solver._solve, request.config.getoption("--solver-seed")
+
+    def reseeded(solver, y, *, seed, **arguments):
+        return solve(solver, y, seed=seed + more, **arguments)
+
+    with pytest.MonkeyPatch.context() as patch:
+        if more:
+            patch.setattr(fastecpr.Solver, "_solve", reseeded)
         yield
 
 

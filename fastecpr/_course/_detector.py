@@ -17,9 +17,9 @@ from fastecpr._data._parameters import Parameter, Prediction
 from fastecpr._options._stage import Stage
 from fastecpr._physics._spectrum import last_axes
 
-# A step that removes the first share of the squared residual calls for a new start, and the second
-# for a new score. One that removes less than the third is not worth a solve.
-_NEW_START, _LARGE, _SETTLED = 0.9, 0.2, 0.01
+# A step that removes this share of the squared residual calls for a new start, and one that removes
+# less than the second is not worth a solve.
+_NEW_START, _SETTLED = 0.9, 0.01
 # The refits also go on while each leaves less than this share of the residual.
 _STILL_FALLING = 0.9
 
@@ -105,11 +105,6 @@ class Refitted(Experiment):
         if not goes_on:
             return None
         noise = fit.noise if fit.noise.model == "poisson" else frame.noise
-        # Only an image that has never seen the withheld readings can raise the score. It is the
-        # worse start, so it is taken only after a failure or a large step.
-        is_judged_anew = gain > _LARGE or not fit.predicts
-        return replace(
-            given_image(frame, fit.image),
-            noise=noise,
-            init=fit.unseen if is_judged_anew else fit.image,
-        )
+        # Only an image that has never seen the withheld readings can clear a failure.
+        init = fit.image if fit.predicts else fit.unseen
+        return replace(given_image(frame, fit.image), noise=noise, init=init)

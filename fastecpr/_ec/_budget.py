@@ -62,7 +62,7 @@ class Budget:
         # The share of their length that searches and stages have at present.
         self.share = 1.0
         self._deadline, self._usual = deadline, usual or collections.defaultdict(float)
-        self._began = self._last_ended = time.perf_counter()
+        self._began = self._last_ended = self._round_began = time.perf_counter()
         # The time that each part would have taken so far at its full length; and those not ended.
         self._full: dict[str, float] = dict.fromkeys(get_args(Part), 0.0)
         self._open = set(self._full)
@@ -103,7 +103,7 @@ class Budget:
         if due := self._due():
             self.share = min(max(_PLANNED * self._time_left() / due, _LEAST_SHARE), 1)
         self.timed_out |= self.share < 1
-        before = self._apart
+        before, self._round_began = self._apart, time.perf_counter()
         with self.apart():
             yield
         self._full[part] += (self._apart - before) / self.share
@@ -126,7 +126,10 @@ class Budget:
 
     def lets_search_go_on(self) -> bool:
         """Return whether a search may take a further round, and still leave the stages theirs."""
-        return self._has_time(self.share * self._due("search"))
+        now = time.perf_counter()
+        # The next round, and the search's end after it, are each taken to last as the one before.
+        seconds, self._round_began = now - self._round_began, now
+        return self._has_time(2 * seconds + self.share * self._due("search"))
 
     def affords(self, solves: float) -> bool:
         """Return whether work and time are left for so many solves, beyond what is planned."""
@@ -153,4 +156,6 @@ class Budget:
         """Return the times of a course that has ended, for `Timings`; None if it was stopped."""
         now = time.perf_counter()
         fixed = {"fixed": now - self._began - self._apart, "end": now - self._last_ended}
-        return None if self.stopped else self._full | fixed
+        # A course that was cut off shows only that its parts take at least so long.
+        full = {n: max(x, self._usual[n] * self._was_cut) for n, x in self._full.items()}
+        return None if self.stopped else full | fixed

@@ -79,13 +79,12 @@ class HIOStart(Start):
         y, self._offset = self._patterns(), frame.offset
         strength = y.clamp(min=0).square().flatten(2).sum(2).sqrt()
         brightest = strength.argmax(1)
-        with budget.shortening("search"):
-            found = self._search(
-                y[torch.arange(self._frames, device=y.device), brightest], frame, generator, budget
-            )
-            shares = (strength / strength.amax(1, True)).view(*y.shape[:2], *[1] * (y.ndim - 2))
-            image = self._operator.to_planes(found.images[:, None] * shares)
-            if not found.blur or self._channels > 1:
+        lead = y[torch.arange(self._frames, device=y.device), brightest]
+        found = self._search(lead, frame, generator, budget)
+        shares = (strength / strength.amax(1, True)).view(*y.shape[:2], *[1] * (y.ndim - 2))
+        image = self._operator.to_planes(found.images[:, None] * shares)
+        if not found.blur or self._channels > 1:
+            with budget.shortening("iterations"):
                 image = self._after_search(image, budget)
         for planes, reference in zip(image, brightest.tolist(), strict=True):
             for channel in set(range(self._channels)) - {reference}:
@@ -170,9 +169,10 @@ class HIOStart(Start):
         first, *later = self._rounds
         size = self._load(first, y)
         self._randomise(first, generator)
-        images = first.ranked(_allowed(self._options.start_iterations, budget))[corner(size)]
-        for hio in later:
-            images = self._continue(hio, y, images, _allowed(self._options.iterations, budget))
+        with budget.shortening("search"):
+            images = first.ranked(_allowed(self._options.start_iterations, budget))[corner(size)]
+            for hio in later:
+                images = self._continue(hio, y, images, _allowed(self._options.iterations, budget))
         planes = self._operator.to_planes(images[:, :_FINALISTS, None])
         rivals = [Rivals(each, self._rounds[-1].detector) for each in planes]
         means = [

@@ -168,13 +168,10 @@ class ShrinkWrapStart(HIOStart):
         counts = [min(starts, max(count, _FINALISTS)) for count in counts]
         return [(starts, first), *zip(counts, (*later, full), strict=True)]
 
-    def _search(
-        self, y: Tensor, frame: Frame, generator: torch.Generator, budget: Budget
-    ) -> Started:
-        finds_support = self._operator.finds_support
-        if finds_support:
-            self._state.support.fill_(1)
-        self._deblurring, self._may_blur = None, finds_support and frame.starts_blurred
+    def _first_round(
+        self, y: Tensor, generator: torch.Generator, budget: Budget
+    ) -> tuple[_Candidates, bool]:
+        """Return its candidates, and whether the model fits too poorly for the denoiser."""
         first, *later = self._searches
         found, is_clear = self._by_denoiser(first, y, generator, budget)
         has_all_starts = later[0].hio.field.shape[1] == first.hio.field.shape[1] > _FINALISTS
@@ -186,18 +183,28 @@ class ShrinkWrapStart(HIOStart):
             # Strong strain has detail that the first round's pixels are too large for.
             first = later[0]
             found, is_clear = self._by_denoiser(first, y, generator, budget)
-        next_round = self._finer_by_denoiser
         misfit = self._misfit(first, found)
-        is_open = finds_support and not (is_clear and misfit < _CUT_SHORT)
-        if is_open and self._schedule.tries_areas and budget.lets_search_go_on():
-            found = self._by_areas(y, found, is_clear, generator, budget)
-            # The denoiser would fit the model's error with false detail.
-            if not self._misfit(first, found) < _CLEAR_MISFIT:
-                next_round = self._finer_by_areas
         # A model that is not exact leaves ghosts around the object.
         self._ghosts = min(self._schedule.ghosts * misfit, _MOST_GHOSTS)
-        for search in later:
-            found = next_round(search, y, found.finalists(search.hio.field.shape[1]), budget)
+        is_open = self._operator.finds_support and not (is_clear and misfit < _CUT_SHORT)
+        if not (is_open and self._schedule.tries_areas and budget.lets_search_go_on()):
+            return found, False
+        found = self._by_areas(y, found, is_clear, generator, budget)
+        return found, not self._misfit(first, found) < _CLEAR_MISFIT
+
+    def _search(
+        self, y: Tensor, frame: Frame, generator: torch.Generator, budget: Budget
+    ) -> Started:
+        if finds_support := self._operator.finds_support:
+            self._state.support.fill_(1)
+        self._deblurring, self._may_blur = None, finds_support and frame.starts_blurred
+        with budget.shortening("search"):
+            found, is_inexact = self._first_round(y, generator, budget)
+        # The denoiser would fit the model's error with false detail.
+        next_round = self._finer_by_areas if is_inexact else self._finer_by_denoiser
+        with budget.shortening("iterations"):
+            for search in self._searches[1:]:
+                found = next_round(search, y, found.finalists(search.hio.field.shape[1]), budget)
         images = found.finalists(_FINALISTS).fields[corner(self._operator.shape)]
         planes = self._operator.to_planes(images[:, :, None])
         rivals, blur = [Rivals(planes[0], self._operator.measurement_shape)], None
@@ -206,7 +213,7 @@ class ShrinkWrapStart(HIOStart):
         image = images[:, 0]
         if self._schedule.averages:
             image = found.mean_of_ties()[corner(self._operator.shape)]
-        if next_round == self._finer_by_areas:
+        if is_inexact:
             self._state.support.copy_(image != 0)
         elif finds_support:
             planes = self._operator.to_planes(image)
@@ -294,7 +301,8 @@ class ShrinkWrapStart(HIOStart):
                 if self._deblurring and differences.median() < self._schedule.alike:
                     self._deblurring.refit(measured, intensity := hio.intensity(fields))
                     hio.y.copy_(self._deblurring.sharpened(measured, intensity))
-                if is_clear := bool(differences.median() < _CLEAR_DIFFERENCE):
+                is_clear = bool(differences.median() < _CLEAR_DIFFERENCE)
+                if is_clear or not budget.lets_search_go_on():
                     break
             fields = self._centred(search, search.run(last, unit, budget))
             misfits = hio.misfit(fields)
