@@ -9,8 +9,7 @@ import numpy as np
 from PIL import Image
 
 import fastecpr
-from fastecpr._noise._drawing import add_noise
-from fastecpr._noise._estimation import Noise
+from fastecpr._noise._estimation import Noise, add_noise
 
 ALPHAS = {"cdp": (5, 15, 45), "osf": (4, 6, 8)}
 

@@ -23,9 +23,8 @@ if TYPE_CHECKING:
     from fastecpr._api._result import Result, load_result
     from fastecpr._api._simulate import simulate
     from fastecpr._api._solver import Solver
-    from fastecpr._base._phase import unwrapped_phase
     from fastecpr._experiments._cdp._operator import CDP
-    from fastecpr._experiments._fourier._leds import led_grid
+    from fastecpr._experiments._fourier._model import led_grid
     from fastecpr._experiments._fourier._operator import FourierPtychography
     from fastecpr._experiments._general._operator import LinearOperator
     from fastecpr._experiments._holograms._operator import NearField
@@ -34,6 +33,7 @@ if TYPE_CHECKING:
     from fastecpr._experiments._scans._operator import Ptychography
     from fastecpr._files._measurement import Measurement
     from fastecpr._files._reader import read
+    from fastecpr._physics._domain import unwrapped_phase
     from fastecpr._physics._lattice import Crystal
     from fastecpr._physics._operator import Operator
     from fastecpr._runs._follow import follow
@@ -94,7 +94,7 @@ _HOMES = {
     "Ptychography": "_experiments._scans._operator",
     "probe_from_optics": "_experiments._scans._focusing",
     "FourierPtychography": "_experiments._fourier._operator",
-    "led_grid": "_experiments._fourier._leds",
+    "led_grid": "_experiments._fourier._model",
     "Operator": "_physics._operator",
     "Measurement": "_files._measurement",
     "read": "_files._reader",
@@ -108,7 +108,7 @@ _HOMES = {
     "Quality": "_api._metrics",
     "align": "_api._metrics",
     "quality": "_api._metrics",
-    "unwrapped_phase": "_base._phase",
+    "unwrapped_phase": "_physics._domain",
     "Summary": "_runs._run",
     "follow": "_runs._follow",
     "reconstruct_stack": "_runs._stack",

@@ -6,8 +6,7 @@ import numpy as np
 import torch
 
 from fastecpr._base._arrays import Array, like
-from fastecpr._noise._drawing import add_noise, sample
-from fastecpr._noise._estimation import Noise
+from fastecpr._noise._estimation import Noise, add_noise, sample
 from fastecpr._physics._domain import to_image
 from fastecpr._physics._operator import Operator
 from fastecpr.channels import Channel

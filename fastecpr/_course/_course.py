@@ -26,7 +26,7 @@ from fastecpr._data._frame import Frame, first_frame, without_image
 from fastecpr._driver._engine import Engine, Iterated, Problem
 from fastecpr._driver._runner import Run, Runner, for_a_moved_image, split_at_restarts
 from fastecpr._ec._budget import Activity, Budget
-from fastecpr._noise._drawing import add_noise, sample
+from fastecpr._noise._estimation import add_noise, sample
 from fastecpr._options._settings import Settings
 from fastecpr._options._stage import Stage
 from fastecpr._physics._model import Model

@@ -15,6 +15,7 @@ from fastecpr._data._frame import Frame, given_image, without_image
 from fastecpr._data._outliers import OUTLIER_SDS, find_outliers
 from fastecpr._data._parameters import Parameter, Prediction
 from fastecpr._options._stage import Stage
+from fastecpr._physics._operator import ROUNDING
 from fastecpr._physics._spectrum import last_axes
 
 # A step that removes this share of the squared residual calls for a new start, and one that removes
@@ -44,8 +45,9 @@ class Refitted(Experiment):
         return ()
 
     def refits(self, fit: Fit, course: Course) -> Iterator[Candidate]:
-        # A user's channel says all there is to say of the readings.
-        if course.problem.channel is None and self.may_be_flawed(fit):
+        # A user's channel says all there is to say of the readings, and so does an exact fit.
+        is_open = course.problem.channel is None and not fit.relative_residual < ROUNDING
+        if is_open and self.may_be_flawed(fit):
             yield Candidate(
                 fit.refits, lambda: self._stepped(fit), stages=self.refit_stages(course)
             )

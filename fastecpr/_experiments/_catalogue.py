@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 from fastecpr._course._course import Experiment
-from fastecpr._experiments._cdp._experiment import CodedPatterns
-from fastecpr._experiments._cdp._loading import CODED
+from fastecpr._experiments._cdp._experiment import CODED, CodedPatterns
 from fastecpr._experiments._cdp._operator import CDP
 from fastecpr._experiments._fourier._experiment import LEDStacks
 from fastecpr._experiments._fourier._loading import LED_FRAMES

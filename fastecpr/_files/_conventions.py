@@ -13,7 +13,6 @@ from typing import Any
 import h5py
 import numpy as np
 
-from fastecpr._base._constants import ELECTRONVOLT, HC
 from fastecpr._files._facts import Facts, Values
 from fastecpr._files._geometry import Geometry
 from fastecpr._files._links import (
@@ -28,6 +27,7 @@ from fastecpr._files._links import (
     walk,
 )
 from fastecpr._files._stored import FileError, Place, Stored, check_size
+from fastecpr._physics._optics import ELECTRONVOLT, HC
 
 # CXI's bits for invalid, saturated, hot, dead, shadowed, missing, and so on. Others only describe.
 _CXI_BAD = 0x69F

@@ -9,7 +9,6 @@ from typing import Any
 import h5py
 import numpy as np
 
-from fastecpr._base._constants import ELECTRONVOLT, HC
 from fastecpr._files._facts import Facts, Values
 from fastecpr._files._links import (
     ENERGIES,
@@ -23,6 +22,7 @@ from fastecpr._files._links import (
     text,
     unit_of,
 )
+from fastecpr._physics._optics import ELECTRONVOLT, HC
 
 Groups = Sequence[h5py.Group]
 

@@ -14,9 +14,9 @@ from typing import Any, NamedTuple
 import h5py
 import numpy as np
 
-from fastecpr._base._constants import ELECTRONVOLT
 from fastecpr._base._errors import BackendError, need
 from fastecpr._files._stored import FileError, Index, NotWrittenError, Values, check_size
+from fastecpr._physics._optics import ELECTRONVOLT
 
 _MOST_DEPTH = 8
 _PREFIXES = {"": 1, "c": 1e-2, "m": 1e-3, "u": 1e-6, "µ": 1e-6, "μ": 1e-6, "n": 1e-9, "p": 1e-12}

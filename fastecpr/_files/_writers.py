@@ -22,9 +22,9 @@ from PIL import Image
 
 from fastecpr._base._arrays import to_tensor
 from fastecpr._base._output import check_writable, replacing
-from fastecpr._base._phase import unwrapped_phase, unwrapped_within
 from fastecpr._files._hdf5 import CXI_DATA
 from fastecpr._files._stored import Values
+from fastecpr._physics._domain import unwrapped_phase, unwrapped_within
 from fastecpr._physics._lattice import Crystal, crystal_of
 
 _SUFFIXES = (".npy", ".tif", ".tiff", ".png", ".h5", ".hdf5", ".cxi", ".vti")

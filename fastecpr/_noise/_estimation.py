@@ -1,4 +1,4 @@
-"""Which noise a frame has, and how much, from its readings alone."""
+"""Which noise a frame has, and how much, from its readings alone; and how to draw such noise."""
 
 from __future__ import annotations
 
@@ -7,12 +7,14 @@ import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from fastecpr._base._arrays import least_positive, sampled
+from fastecpr._base._arrays import Array, least_positive, sampled
 from fastecpr._noise._likelihoods import NoiseModel, log_evidence
 from fastecpr._physics._spectrum import box_sums
+from fastecpr.channels import Channel
 from fastecpr.kernels.layout import MIN_VARIANCE
 
 # Enough to fix the noise SD to about 2%.
@@ -237,3 +239,20 @@ def from_speckle(y: Tensor, fitted: Noise) -> Noise | None:
     )
     alphas = [alpha for channel in weak if (alpha := _alpha(channel))]
     return Noise("shot", (sum(alphas) / len(alphas)) ** 2 / 4) if alphas else None
+
+
+def add_noise(amplitude: Array, noise: Noise, rng: np.random.Generator) -> Array:
+    """Readings of NumPy amplitudes."""
+    alpha = 2 * noise.variance**0.5
+    if noise.model == "poisson":
+        return alpha * np.sqrt(rng.poisson((amplitude / alpha) ** 2))
+    normal = rng.standard_normal(amplitude.shape)
+    if noise.model == "shot":
+        return np.sqrt(np.abs(amplitude * (amplitude + alpha * normal)))
+    return np.abs(amplitude + alpha / 2 * normal)
+
+
+def sample(channel: Channel, z: torch.Tensor, seed: int) -> torch.Tensor:
+    """The channel's readings of z, on the CPU."""
+    kind = torch.complex128 if channel.phaseless or z.is_complex() else torch.float64
+    return channel.sample(z.to(kind), torch.Generator().manual_seed(seed))

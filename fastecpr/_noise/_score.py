@@ -15,8 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fastecpr._noise._drawing import add_noise
-from fastecpr._noise._estimation import Noise
+from fastecpr._noise._estimation import Noise, add_noise
 
 # These were checked on the generated suite of benchmarks/quality/verdicts.py.
 # An image passes if it explains this share, which is a correlation of 0.7 with the truth.

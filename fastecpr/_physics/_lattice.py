@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fastecpr._base._phase import unwrapped_within
+from fastecpr._physics._domain import unwrapped_within
 
 # Cubes are made larger if there would be more than so many along a side.
 _MOST_SIDE = 256

@@ -9,9 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from fastecpr._base._constants import HC
 from fastecpr._physics._operator import checked_lengths
 
+# In joules.
+ELECTRONVOLT = 1.602176634e-19
+# Planck's constant times the speed of light, in electronvolt metres.
+HC = 1.239841984e-6
 # Beyond these, in metres, a length was given in another unit.
 _LONGEST = {"wavelength": 0.05, "pixel_size": 0.05, "distances": 1e3}
 _SHORTEST_WAVELENGTH = 1e-13

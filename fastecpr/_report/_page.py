@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib.figure import Figure
 
-from fastecpr._base._phase import unwrapped_phase
 from fastecpr._files._stored import Values
 from fastecpr._files._writers import Record, crystal_in
+from fastecpr._physics._domain import unwrapped_phase
 from fastecpr._physics._lattice import without_slope
 
 _UNITS = {"nm": 1e-9, "µm": 1e-6, "mm": 1e-3}

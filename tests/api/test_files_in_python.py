@@ -110,7 +110,8 @@ def test_what_a_release_saved_loads_as_a_result(path):
     assert (result.start is None) == (path.parent.name != "571ce41")
     assert result.residual > 0
     assert (result.probe is not None) == (path.stem == "scan")
-    assert "modulus" in [axes.get_title() for axes in result.plot().axes]
+    title = "modulus, at the middle x" if path.stem == "crystal" else "modulus"
+    assert title in [axes.get_title() for axes in result.plot().axes]
 
 
 def test_what_is_not_a_result_is_refused(frames):

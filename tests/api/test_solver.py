@@ -107,6 +107,7 @@ def test_degenerate_images_are_solved(operator, fill):
     truth = np.full((16, 16), 200.0) if fill == "constant" else np.pad([[200.0]], ((5, 10), (8, 7)))
     result = Solver(operator, preset="fast")(simulate(truth, operator))
     assert psnr(result.image + 1e-9, truth, True) > 40
+    assert "blur" not in [finding.code for finding in result.diagnosis]
 
 
 @pytest.mark.parametrize(

@@ -74,7 +74,7 @@ def test_a_headers_centre_and_geometry_are_used_and_reported(capsys):
     own = {"data": counts(), "x_pixel_size": 1e-4, "distance": 2.4, "image_center": [9, 9, 0]}
     fields = {f"{detector}/{name}": value for name, value in own.items()}
     write_hdf5("a.cxi", fields | {"entry_1/instrument_1/source_1/wavelength": 1e-10})
-    assert run(f"a.cxi {OSF_FLAGS} --detector-distance 4.8 -o out.cxi") == 3
+    assert run(f"a.cxi {OSF_FLAGS} --detector-distance 4.8 -o out.cxi") == 0
     said = capsys.readouterr().err
     assert "gives the beam at (8.5, 8.5), wavelength 1e-10 m" in said
     assert "not where the file says" in said

@@ -10,7 +10,7 @@ from support import photograph, psnr
 
 import fastecpr
 from fastecpr import CDP, OSF, PRESETS, DataWarning, DivergenceWarning, Solver, simulate
-from fastecpr._experiments._osf._local_misfit import LocalMisfit
+from fastecpr._experiments._osf._trust import LocalMisfit
 from fastecpr._noise._estimation import Noise
 
 

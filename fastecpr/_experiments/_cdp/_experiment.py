@@ -1,4 +1,4 @@
-"""How coded patterns are screened, refitted and judged."""
+"""How coded patterns are loaded, screened, refitted and judged."""
 
 from __future__ import annotations
 
@@ -15,6 +15,7 @@ from fastecpr._course._fit import Fit
 from fastecpr._data._parameters import background, center, flux
 from fastecpr._data._readout import wrong_power
 from fastecpr._experiments._cdp._operator import CDP
+from fastecpr._files._setting import FAR_FIELD_OPTIONS, Loader, Setting
 from fastecpr._physics._domain import not_real
 from fastecpr._physics._model import Model
 from fastecpr._physics._spectrum import Place, convolve, opposite
@@ -101,3 +102,24 @@ def _projected_misfit(operator: Model, y: Tensor, x: Tensor, real: bool) -> floa
         x = operator.apply_adjoint(z * torch.where(measured, y / (amplitude + 1e-12), 1)) / power
         x = x.real.clamp(min=0).to(x) if real else x
     return math.sqrt(torch.where(measured, amplitude - y, 0).square().sum() / measured.sum())
+
+
+def _build(setting: Setting) -> CDP:
+    codes, support = setting.known.codes, setting.support
+    assert codes is not None
+    if isinstance(support, str):
+        raise ValueError("--support auto is for OSF; CDP needs no support")
+    if setting.flags(FAR_FIELD_OPTIONS):
+        raise ValueError("the geometry is for OSF; with --codes, leave it out")
+    if codes.shape != setting.detector:
+        raise ValueError(f"the codes have shape {codes.shape}, and a frame {setting.detector}")
+    return CDP(codes, support, phases=setting.options.get("phases"), domain=setting.domain)
+
+
+CODED = Loader(
+    "far-field patterns",
+    "no --distance and no --positions",
+    ("codes", "shape", "support"),
+    lambda setting: setting.known.codes is not None,
+    _build,
+)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from fastecpr._experiments._fourier._leds import Pairs, led_grid, sines_of
+from fastecpr._experiments._fourier._model import Pairs, led_grid, sines_of
 from fastecpr._experiments._fourier._operator import FourierPtychography
 from fastecpr._files._setting import Loader, Setting
 from fastecpr._physics._optics import one_number

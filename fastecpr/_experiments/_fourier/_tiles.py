@@ -15,8 +15,7 @@ from torch import Tensor
 
 from fastecpr._base._findings import Finding
 from fastecpr._data._reduction import Resizing
-from fastecpr._experiments._fourier._leds import places_of, sines_of
-from fastecpr._experiments._fourier._model import Tilts
+from fastecpr._experiments._fourier._model import Tilts, places_of, sines_of
 
 # In the camera's pixels: a tile's side, which with its margins is one that the fused FFTs have; the
 # widest field that is one tile; and the least that tiles overlap.

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, cast
@@ -10,7 +11,7 @@ from typing import Any, cast
 import torch
 from torch import Tensor
 
-from fastecpr._base._arrays import levels, modulus, sampled
+from fastecpr._base._arrays import levels, sampled
 from fastecpr._base._findings import Finding
 from fastecpr._course._course import Candidate, Course
 from fastecpr._course._detector import Refitted
@@ -25,8 +26,8 @@ from fastecpr._ec._starts import Start
 from fastecpr._ec._withheld import Holdout, pieces
 from fastecpr._experiments._osf._hio_start import HIOStart
 from fastecpr._experiments._osf._operator import OSF
-from fastecpr._experiments._osf._outline import outline, smooth_modulus
-from fastecpr._experiments._osf._search import INEXACT, Search, coarser_engine
+from fastecpr._experiments._osf._outline import outline
+from fastecpr._experiments._osf._search import Search, coarser_engine
 from fastecpr._experiments._osf._shrinkwrap import ShrinkWrapStart
 from fastecpr._experiments._osf._sizing import reduced, smallest_operator
 from fastecpr._experiments._osf._symmetry import (
@@ -42,7 +43,7 @@ from fastecpr._options._stage import Stage
 from fastecpr._physics import _spectrum
 from fastecpr._physics._domain import TRY_COMPLEX
 from fastecpr._physics._model import Model
-from fastecpr._physics._spectrum import Place, opposite, radii, ramp
+from fastecpr._physics._spectrum import Place, opposite, radii
 
 # A cosmic ray's track may cover this many neighbouring readings.
 _TRACK = 6
@@ -50,16 +51,15 @@ _TRACK = 6
 _INNER_SPECKLES = 3
 # A whole speckle holds something of its own, so even a right image predicts only part of it.
 _LEAST_EXPLAINED = 0.25
-# A reading or a pixel stands out at this many noise SDs. A withheld reading counts in full from
-# there, and from this share of the RMS reading.
+# Withheld readings count in full from this many noise SDs, and from this share of the RMS reading.
 _WELL_ABOVE, _FAINT = 5, 0.1
 # A further search has this much more room than the last.
 _MORE_ROOM = 1.3
 # An image's extent leaves out this share of its light at each end. That extent usually fills the
 # second share of its sides, and under the third the room was too large.
 _TAILS, _USUALLY_FILLED, _SPARSELY_FILLED = 0.01, 0.6, 0.4
-# A residual within this factor of another, or of the noise, is about as good.
-_AS_CLOSE = 1.1
+# A runner-up is worth finishing if it agrees so well already.
+_ALIKE = 0.4
 
 
 class Patterns(Refitted):
@@ -172,21 +172,8 @@ class Patterns(Refitted):
         return split_at_restarts(course.problem.stages)[-1]
 
     def support_for(self, fit: Fit) -> Tensor | None:
-        """Return a close one, which takes in whatever the readings still put outside the image."""
-        if not self.operator.finds_support:
-            return None
-        frame, operator, image = fit.frame, fit.frame.operator, fit.image
-        z, y = operator.predict(image, frame.offset), frame.ideal_readings(image)
-        fitted = operator.adjoint(torch.where(y >= 0, y * z.sgn(), z))
-        planes = operator.to_planes(
-            fitted * ramp(frame.offset, operator.shape, y.shape[1:], y).conj()
-        )
-        own = outline(image, room=0, noise_sd=fit.residual)
-        # An inexact model leaves ghosts all around the object, which a lost part must outshine.
-        ghosts = float(planes[:, ~own].square().sum(0).mean().sqrt().nan_to_num())
-        lost = smooth_modulus(planes) > _WELL_ABOVE * max(ghosts, fit.residual)
-        # Only a fit near its noise can show a part that was lost.
-        return own | lost if fit.relative_residual < INEXACT else (own | lost) & fit.support
+        finds_support = self.operator.finds_support
+        return outline(fit.image, room=0, noise_sd=fit.residual) if finds_support else None
 
     def reviewed(self, fit: Fit, rival: Fit | None = None) -> Fit:
         is_searched = fit.frame.source.signed is None and not fit.diverged
@@ -198,39 +185,32 @@ class Patterns(Refitted):
             or may_be_counts(fit.frame.source.raw.readings) > fit.converged
         ):
             return
-        if not fit.converged and fit.predicts and fit.rivals and len(fit.rivals.images) > 1:
+        if not fit.converged and fit.predicts and fit.figures.get("agreement", 0) > _ALIKE:
             # A start is rough, so right ones may agree only once they have been through the stages.
             stages = self.refit_stages(course)
             yield Candidate(("rival", fit.residual), lambda: _rival(fit), lambda *_: False, stages)
 
-        def anew(room: float, starts_blurred: bool) -> Frame:
-            frame = reduced(
-                self.operator, replace(fit.frame, noise=course.first.noise, init=None), room
-            )
-            return replace(frame, starts_blurred=frame.starts_blurred or starts_blurred)
+        def anew() -> Frame:
+            frame = replace(fit.frame, noise=course.first.noise, init=None)
+            return reduced(self.operator, frame, _room_for(fit.image))
 
         # The object may be of another size than it seemed, and the detector is now better known.
-        is_open = fit.figures.get("stalled") or not fit.converged
+        is_open = fit.figures.get("is_doubtful") or not fit.converged
         # A pattern that is neither predicted nor fitted to its noise is of no isolated object.
         is_plausible = fit.predicts or (fit.at_noise_floor and not fit.noise_is_fitted)
         for seed in (1, 2) if is_open and is_plausible else ():
-            yield Candidate(
-                seed, lambda: anew(_room_for(fit.image), _may_hide_blur(fit)), seed=seed
-            )
-        if not is_open and _may_hide_blur(fit):
-            yield Candidate(1, lambda: anew(1, True), seed=1)
+            yield Candidate(seed, anew, seed=seed)
 
     def measure(self, new: Fit, old: Fit) -> bool:
         """Searches of other sizes withhold other readings, so their scores cannot be paired."""
-        first, second = (
-            (x.converged, x.predicts, not x.figures.get("stalled")) for x in (new, old)
-        )
+        first, second = ((x.converged, x.predicts) for x in (new, old))
         if first != second:
             return first > second
-        # More room lets any image fit somewhat better, so the agreement of the starts counts too.
-        is_less_sure = new.figures.get("agreement", 0) < old.figures.get("agreement", 0)
-        left = new.relative_residual / old.relative_residual
-        return left < (1 / _AS_CLOSE if is_less_sure else _AS_CLOSE)
+        # More room lets any image fit better, so the agreement of the starts comes first.
+        surer = new.figures.get("agreement", math.nan) - old.figures.get("agreement", math.nan)
+        if self.operator.finds_support and math.isfinite(surer):
+            return bool(surer > 0)
+        return new.relative_residual < old.relative_residual
 
     def finished(self, fit: Fit, course: Course) -> Fit:
         return with_findings(fit, self.operator.finds_support, self.remedy) if fit.figures else fit
@@ -266,15 +246,3 @@ def _room_for(image: Tensor) -> float:
         below = light.movedim(axis, 0).flatten(1).sum(1).cumsum(0) / light.sum()
         shares.append(float(((below > _TAILS) & (below < 1 - _TAILS)).float().mean()))
     return max(shares) / _USUALLY_FILLED if 0 < max(shares) < _SPARSELY_FILLED else _MORE_ROOM
-
-
-def _may_hide_blur(fit: Fit) -> bool:
-    """Return whether the image may have taken up a blur that its search did not allow for."""
-    frame, noise_sd = fit.frame, fit.noise.variance**0.5
-    if fit.noise_is_fitted or frame.starts_blurred or not frame.source.raw.finds_blur:
-        return False
-    y = frame.ideal_readings(fit.image)
-    predicted = modulus(frame.operator.predict(fit.image, frame.offset))
-    # Dark readings of counts have less than the noise's SD, and would hide the misfit of the rest.
-    lit = (y >= 0) & (predicted > 3 * noise_sd)
-    return bool((y - predicted)[lit].square().mean().sqrt() > _AS_CLOSE * noise_sd)

@@ -17,9 +17,9 @@ from fastecpr._driver._runner import Run, Runner, for_a_moved_image, split_at_re
 from fastecpr._ec._readings import noise_floor
 from fastecpr._ec._starts import Rivals
 from fastecpr._experiments._osf._hio_start import HIOStart
-from fastecpr._experiments._osf._local_misfit import LocalMisfit
 from fastecpr._experiments._osf._operator import OSF
 from fastecpr._experiments._osf._sharpening import roughness, sharpened
+from fastecpr._experiments._osf._trust import LocalMisfit
 from fastecpr._options._stage import Stage
 from fastecpr._physics._spectrum import central_readings, interpolated
 

@@ -16,10 +16,75 @@ from fastecpr._course._fit import Fit, doubt_about_readings
 from fastecpr._data._frame import Frame
 from fastecpr._ec._readings import mean_power, noise_floor
 from fastecpr._ec._starts import Rivals
-from fastecpr._experiments._osf._local_misfit import LocalMisfit
 from fastecpr._experiments._osf._outline import shadows
+from fastecpr._noise._estimation import Noise
+from fastecpr._noise._likelihoods import MERGE_POWERS
+from fastecpr._physics._model import Model
 from fastecpr._physics._registration import registered
-from fastecpr._physics._spectrum import SHELLS, frequencies, opposite, outer_sum, radii, resized
+from fastecpr._physics._spectrum import (
+    SHELLS,
+    Place,
+    blur,
+    corner,
+    frequencies,
+    merge_opposites,
+    opposite,
+    outer_sum,
+    padded_to,
+    radii,
+    ramp,
+    resized,
+)
+
+# The SD of a region, in speckles.
+_REGION = 1.25
+# A run whose misfit is higher by this share of the usual one gets 1/e of the weight.
+_LENIENCY = 0.25
+
+
+class LocalMisfit:
+    """The local mean square of y - |A image|, for one frame (channels, ...)."""
+
+    def __init__(self, operator: Model, y: Tensor, noise: Noise, offset: Place) -> None:
+        # How many readings each entry stands for.
+        self.repeats = 1 if operator.domain == "complex" or any(offset) else 2
+        if self.repeats == 2:
+            y = merge_opposites(y, MERGE_POWERS[noise.model], half=False)[0]
+        self._y = y
+        shape = operator.shape
+        self._operator = operator
+        self._detector = y.shape[1:]
+        self._ramp = ramp(offset, shape, self._detector, y) if any(offset) else y.new_ones(())
+        # A speckle is detector / shape pixels wide.
+        self._speckle = [full / side for full, side in zip(self._detector, shape, strict=True)]
+        self._coverage = blur((y >= 0).to(y).sum(0), _REGION, self._speckle).clamp(min=0.5)
+
+    def _local_mean(self, values: Tensor) -> Tensor:
+        total = torch.where(self._y >= 0, values, 0).sum(-self._y.ndim)
+        return blur(total, _REGION, self._speckle) / self._coverage
+
+    def _of(self, images: Tensor) -> tuple[Tensor, Tensor]:
+        lit = self._operator.from_planes(images) * self._ramp
+        z = torch.fft.fftn(lit, self._detector, norm="ortho")
+        return z, self._local_mean((modulus(z) - self._y).square())
+
+    def worst(self, image: Tensor, model_error: float = 0) -> Tensor:
+        """The RMS misfit of the region that fits worst, beyond that share of its readings."""
+        excess = self._of(image)[1] - model_error**2 * self._local_mean(self._y.square())
+        return excess.max().clamp(min=0).sqrt()
+
+    def vote(self, images: list[Tensor]) -> Tensor:
+        """One image, each region of whose spectrum comes from the runs that fit it best.
+
+        They must be aligned with each other.
+        """
+        z, misfits = self._of(torch.stack(images))
+        usual = misfits[0].median().clamp(min=1e-30)
+        weights = (-misfits / (_LENIENCY * usual)).softmax(0)[:, None]
+        field = torch.fft.ifftn((weights * z).sum(0), self._detector, norm="ortho")
+        planes = self._operator.to_planes(field[corner(self._operator.shape)] * self._ramp.conj())
+        return planes if self._operator.domain == "complex" else planes.clamp(min=0)
+
 
 # Only this many gaps, those nearest the beam, are examined for what they hide.
 _MOST_GAPS = 600
@@ -41,7 +106,7 @@ _EXACT = 2e-3
 _COLLAPSED = 0.25
 # An image is undetermined if the gaps leave an error of this share of its energy.
 _UNDETERMINED = 0.01
-# Runs that agree this well have not stalled, since each would stall in another place.
+# Runs that agree this well are not searched for again, however badly some region fits.
 _SURE = 0.7
 _STALLED = Finding(
     "stalled", "doubt", "part of the pattern fits badly", "look for stripes, and try another --seed"
@@ -123,6 +188,10 @@ def _consensus(frame: Frame, rivals: Rivals | None) -> Consensus:
     return found._replace(resolution=found.resolution * max(pixel))
 
 
+def _pixel_ratio(frame: Frame) -> Sequence[float]:
+    return tuple(frame.reduction.pixel_ratio) if frame.reduction else (1,) * frame.stated.axes
+
+
 def _is_stalled(fit: Fit, model_error: float) -> bool:
     frame = fit.frame
     y = frame.ideal_readings(fit.image)
@@ -134,19 +203,17 @@ def _is_stalled(fit: Fit, model_error: float) -> bool:
 
 def with_consensus(fit: Fit, rival: Fit | None, finds_support: bool) -> Fit:
     """Return a fit whose `converged` and figures also weigh how well independent runs agree."""
-    frame, share, rivals = fit.frame, fit.relative_residual, fit.rivals
-    found = _consensus(frame, rivals)
-    if (
-        rival
-        and not rival.diverged
-        and rival.frame.y.shape == frame.y.shape
-        and rival.image.shape == fit.image.shape
-    ):
-        pair = Rivals(torch.stack([fit.image, rival.image]), frame.operator.measurement_shape)
-        if not (finished := _consensus(frame, pair)).agreement <= found.agreement:
-            found, rivals = finished, pair
+    frame, share = fit.frame, fit.relative_residual
+    known = [fit.figures[name] for name in Consensus._fields if name in fit.figures]
+    found = Consensus(*known) if known else _consensus(frame, fit.rivals)
+    if rival and not rival.diverged and _pixel_ratio(rival.frame) == _pixel_ratio(frame):
+        size = list(map(max, fit.image.shape[1:], rival.image.shape[1:]))
+        images = torch.stack([padded_to(each.image, size) for each in (fit, rival)])
+        pair = _consensus(frame, Rivals(images, frame.operator.measurement_shape))
+        found = found if pair.agreement <= found.agreement else pair
     least = _LEAST_AGREEMENT[frame.stated.axes]
-    needed = max(_AGREED, least, 1 - _DISAGREEMENT_TO_RESIDUAL * share)
+    # The runs knew nothing of a blur, so the residual under it says nothing of theirs.
+    needed = max(_AGREED, least, 0 if frame.source.blur else 1 - _DISAGREEMENT_TO_RESIDUAL * share)
     agreed = found.agreement >= needed and share <= _MOST_MODEL_ERROR
     at_floor = fit.at_noise_floor and (fit.score is None or fit.score.passes)
     if finds_support and share > _EXACT:
@@ -157,12 +224,11 @@ def with_consensus(fit: Fit, rival: Fit | None, finds_support: bool) -> Fit:
     )
     model_limited = converged and not (at_floor and not fit.noise_is_fitted)
     # Some region of a measured pattern always fits worst, so that counts only if the runs differ.
-    is_open = not (
-        finds_support and (found.agreement >= _SURE or found.agreement != found.agreement)
-    )
-    stalled = is_open and _is_stalled(fit, share * model_limited)
-    figures = found._asdict() | {"stalled": stalled}
-    return replace(fit, converged=converged, rivals=rivals, figures=figures)
+    is_sure = finds_support and not found.agreement < _SURE
+    is_doubtful = not is_sure and _is_stalled(fit, share * model_limited)
+    stalled = is_doubtful and not (finds_support and found.agreement >= _AGREED)
+    figures = found._asdict() | {"stalled": stalled, "is_doubtful": is_doubtful}
+    return replace(fit, converged=converged, figures=figures)
 
 
 def with_findings(fit: Fit, finds_support: bool, remedy: str) -> Fit:

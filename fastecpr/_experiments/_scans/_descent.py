@@ -11,10 +11,9 @@ from torch import Tensor
 from fastecpr._base._recording import Carried
 from fastecpr._ec._sweep import Gradients, Placement, Sweep
 from fastecpr._ec._sweep_fit import Pace
-from fastecpr._experiments._scans._coverage import Coverage, fft_around
 from fastecpr._experiments._scans._parameters import ScanParameters
+from fastecpr._experiments._scans._preconditioner import Coverage, SlowPhase, fft_around
 from fastecpr._experiments._scans._probe import Probes
-from fastecpr._experiments._scans._slow_phase import SlowPhase
 from fastecpr._physics._fft import PlaneFFT, ToDetector
 from fastecpr.kernels import layout
 from fastecpr.kernels._formulas import Pair, Term, Total, formula, where

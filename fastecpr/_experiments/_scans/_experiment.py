@@ -41,8 +41,8 @@ _OVERDISPERSED = 1.25
 # Other stages are tried if this share of the withheld frames' signal is left unexplained, and that
 # is not lost in the score's own error. Under the second share, the parallax is doubted too.
 _DOUBT, _LOST = 0.015, 0.7
-# The drifts that take longer to learn than the image does. Their solves go on, up to so many times,
-# while each leaves less than this share of the residual.
+# The drifts that take longer to learn than the image does. They get so many more solves. So does
+# a probe, while each leaves less than this share of the residual.
 _SLOW, _MOST_ROUNDS, _STILL_FALLING = frozenset({"positions", "probe"}), 3, 0.97
 _LEARNT = {
     "positions": Finding("positions", "found", "the positions are off, and were refined"),
@@ -188,12 +188,13 @@ class Scans(Experiment):
         found = scan_of(fit.frame)
         if not self.operator.calibrates or fit.score is None:
             return
-        if found.review.frames or found.review.readings:
-            yield Candidate(fit.refits, lambda: _without_outliers(fit))
-        is_slow = found.is_focused or _SLOW & self._found_drifts(found)
+        is_drifting = bool(_SLOW & self._found_drifts(found))
         is_falling = fit.residual < _STILL_FALLING * fit.previous_residual
-        if is_slow and is_falling and fit.refits < _MOST_ROUNDS:
+        if (is_drifting or (found.is_focused and is_falling)) and fit.refits < _MOST_ROUNDS:
             yield _prolonged(fit, fit.refits)
+        # A frame whose drift is still being learnt would pass for an outlier.
+        if (found.review.frames or found.review.readings) and not is_drifting:
+            yield Candidate(("outliers", fit.refits), lambda: _without_outliers(fit))
 
     def _found_drifts(self, scan: ScanParameters) -> frozenset[str]:
         """Return those that are learnt though the user did not ask for that."""
@@ -243,11 +244,11 @@ class Scans(Experiment):
         if score.shows_an_object and score.explained < 1 - max(_DOUBT, score.error / 2):
             for slip in _parallax(start).slips() if is_far_off and course.budget.affords(1) else ():
                 in_step = functools.partial(_geometry.in_step, start, slip, course)
-                yield Candidate(slip.by, in_step, lambda a, b: a.predicts and predicts_better(a, b))
+                yield Candidate(slip.by, in_step, _mends)
             if is_far_off and scan.operator.probes is not None and scan.refines_probe:
                 yield Candidate("guess", without_guess)
             if self.operator.stage is None:
-                yield Candidate("stage", with_another_stage)
+                yield Candidate("stage", with_another_stage, _mends)
             if scan.background is None and self.operator.has_center:
                 yield Candidate("background", with_halo)
         yield from map(learning, found.review.kinds)
@@ -333,6 +334,11 @@ def _parallax(frame: Frame) -> Parallax:
 def _start_of(fit: Fit) -> Frame:
     """Return the frame as it was before the fit's solve, to try another model from."""
     return replace(fit.frame, parameters=scan_of(fit.frame).initial, init=None)
+
+
+def _mends(new: Fit, old: Fit) -> bool:
+    """Return whether another geometry is right. Among wrong ones, some always predict better."""
+    return new.predicts and predicts_better(new, old)
 
 
 def _prolonged(fit: Fit, name: Hashable) -> Candidate:

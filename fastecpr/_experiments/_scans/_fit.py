@@ -14,11 +14,11 @@ from fastecpr._data._frame import Frame
 from fastecpr._ec._sweep import Gradients, Sweep
 from fastecpr._ec._sweep_fit import AT_FLOOR, SAMPLED_FRAMES, Lit, SweepFit, as_image
 from fastecpr._experiments._scans import _probe
-from fastecpr._experiments._scans._coverage import typical
 from fastecpr._experiments._scans._descent import WELL_LIT, Descent, Frames
 from fastecpr._experiments._scans._drifts import Drifts
 from fastecpr._experiments._scans._model import LEVEL
 from fastecpr._experiments._scans._parameters import Review, scan_of
+from fastecpr._experiments._scans._preconditioner import typical
 from fastecpr._experiments._scans._start import first_probes, refocused
 from fastecpr._noise._estimation import Noise
 from fastecpr._noise._score import Sample

@@ -8,9 +8,8 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from fastecpr._base._constants import HC
 from fastecpr._physics._operator import checked_lengths, checked_size
-from fastecpr._physics._optics import checked_wavelength, one_number
+from fastecpr._physics._optics import HC, checked_wavelength, one_number
 
 # An electron's rest energy, in electronvolts.
 _ELECTRON = 510998.95

@@ -13,7 +13,7 @@ from torch.nn import functional
 from fastecpr._base._arrays import power
 from fastecpr._data._reduction import Resizing
 from fastecpr._ec._sweep_fit import FRAMES_AT_ONCE, SweptModel
-from fastecpr._experiments._scans._coverage import Coverage, fft_around
+from fastecpr._experiments._scans._preconditioner import Coverage, fft_around
 from fastecpr._options._settings import Settings
 from fastecpr._options._stage import Stage
 from fastecpr._physics._domain import from_planes

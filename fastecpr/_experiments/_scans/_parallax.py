@@ -17,7 +17,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from fastecpr._base._arrays import measured_ones, power
-from fastecpr._experiments._scans._coverage import typical
+from fastecpr._experiments._scans._preconditioner import typical
 from fastecpr._experiments._scans._screening import chunks
 from fastecpr._physics._spectrum import frequencies, radii
 

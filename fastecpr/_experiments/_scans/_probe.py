@@ -8,7 +8,7 @@ from torch import Tensor
 from fastecpr._base._arrays import power
 from fastecpr._base._recording import Carried
 from fastecpr._ec._sweep_fit import Pace
-from fastecpr._experiments._scans._coverage import typical
+from fastecpr._experiments._scans._preconditioner import typical
 from fastecpr._physics._fft import ToDetector
 from fastecpr._physics._spectrum import blur_transfer, radii
 from fastecpr.kernels._formulas import Pair, Term, Total, formula, plus_multiple

@@ -21,7 +21,7 @@ from fastecpr._base._arrays import (
 from fastecpr._base._findings import Finding
 from fastecpr._data._outliers import around, find_lone_pixels, find_spikes
 from fastecpr._ec._sweep_fit import FRAMES_AT_ONCE, SAMPLED_FRAMES
-from fastecpr._experiments._scans._coverage import typical
+from fastecpr._experiments._scans._preconditioner import typical
 from fastecpr._physics._spectrum import blur, frequencies
 
 # A pixel is stuck, a reading struck, or a frame lost, at this many times what is around it.

@@ -10,9 +10,9 @@ from torch import Tensor
 from fastecpr._base._arrays import power
 from fastecpr._ec._sweep import Sweep
 from fastecpr._experiments._scans import _probe
-from fastecpr._experiments._scans._coverage import Coverage, fft_around
 from fastecpr._experiments._scans._model import LEVEL, ScanMap
 from fastecpr._experiments._scans._parameters import ScanParameters
+from fastecpr._experiments._scans._preconditioner import Coverage, fft_around
 from fastecpr._physics._fft import PlaneFFT
 from fastecpr._physics._spectrum import radii
 from fastecpr.kernels import layout

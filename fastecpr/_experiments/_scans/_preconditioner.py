@@ -1,9 +1,10 @@
-"""A scan hardly shows the phase's slow changes, so their corrections are made larger to match."""
+"""The preconditioner of a sweep: the light that the windows lay, and a gain for slow phase."""
 
 from __future__ import annotations
 
 import functools
 import math
+from collections.abc import Sequence
 
 import numpy as np
 import torch
@@ -11,14 +12,52 @@ from torch import Tensor
 
 from fastecpr._base._recording import Carried
 from fastecpr._physics._fft import PlaneFFT, ToDetector
-from fastecpr._physics._spectrum import radii
+from fastecpr._physics._spectrum import quick_side, radii
 from fastecpr.kernels._formulas import Pair, Term, Total, formula, squared_modulus
+from fastecpr.kernels._interface import Kernels
 
 # The ripples of the phase that are tried, in cycles a window.
 _FREQUENCIES = (0.5, 1.0, 1.5, 2.0, 3.0, 4.5, 7.0, 11.0)
 _MOST_GAIN = 16.0
 # What is measured on a few frames is taken to be this much too low.
 _CAUTION = 1.3
+
+
+@formula
+def _nonnegative(light: Term) -> tuple[Term, Total, Total]:
+    light = light.at_least(0)
+    return light, Total(light), Total(light * light)
+
+
+def typical(light: Tensor) -> Tensor:
+    """The level at which the usual photon falls."""
+    return light.square().sum() / light.sum().clamp(min=1e-30)
+
+
+def fft_around(kernels: Kernels, shape: Sequence[int]) -> PlaneFFT:
+    """On a quick grid that holds images of this shape."""
+    return PlaneFFT(kernels, [quick_side(side) for side in shape])
+
+
+class Coverage(Carried):
+    """Sums over a scan's windows, as convolutions with the map of their corners."""
+
+    def __init__(self, corners: Tensor, shape: Sequence[int], fft: PlaneFFT) -> None:
+        self._shape, self._fft = tuple(shape), fft
+        places = (corners[:, 0] * fft.grid[1] + corners[:, 1]).cpu()
+        counts = places.bincount(minlength=fft.area).view(fft.grid)
+        self._spectrum = fft.forward(counts.to(corners.device, torch.float32).mul_(fft.area**0.5))
+
+    def light(self, probes: Tensor) -> tuple[Tensor, Tensor]:
+        """The diagonal of A^H A, and its `typical` entry."""
+        own = squared_modulus(self._fft.kernels, probes).sum(0)
+        spread = self._fft.filtered(own, self._spectrum, self._shape)
+        light, total, squares = _nonnegative(self._fft.kernels, spread)
+        return light, squares / total.clamp(min=1e-30)
+
+    def exposure(self, powers: Tensor, window: Sequence[int]) -> Tensor:
+        """The same diagonal for the probe: the sum over the windows of the image's `powers`."""
+        return self._fft.filtered(powers, self._spectrum, window, conjugate=True).clamp_(min=0)
 
 
 @formula
