@@ -106,7 +106,7 @@ _ACCURATE_SETTINGS = Settings(
         ptychography=(
             SCAN_STAGE.replace(iterations=46),
             SCAN_STAGE.replace(
-                iterations=28, averaged=12, restart=Restart(), network="medium", sigma_scale=0.85
+                iterations=28, averaged=12, restart=Restart(), network="medium", sigma_scale=0.65
             ),
         ),
     ),

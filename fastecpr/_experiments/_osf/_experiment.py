@@ -11,7 +11,7 @@ from typing import Any, cast
 import torch
 from torch import Tensor
 
-from fastecpr._base._arrays import levels, sampled
+from fastecpr._base._arrays import levels, modulus, sampled
 from fastecpr._base._findings import Finding
 from fastecpr._course._course import Candidate, Course
 from fastecpr._course._detector import Refitted
@@ -58,6 +58,8 @@ _MORE_ROOM = 1.3
 # An image's extent leaves out this share of its light at each end. That extent usually fills the
 # second share of its sides, and under the third the room was too large.
 _TAILS, _USUALLY_FILLED, _SPARSELY_FILLED = 0.01, 0.6, 0.4
+# A residual of this many noise SDs is more than noise.
+_ABOVE_NOISE = 1.1
 # A runner-up is worth finishing if it agrees so well already.
 _ALIKE = 0.4
 
@@ -190,16 +192,19 @@ class Patterns(Refitted):
             stages = self.refit_stages(course)
             yield Candidate(("rival", fit.residual), lambda: _rival(fit), lambda *_: False, stages)
 
-        def anew() -> Frame:
+        def anew(room: float) -> Frame:
             frame = replace(fit.frame, noise=course.first.noise, init=None)
-            return reduced(self.operator, frame, _room_for(fit.image))
+            frame = reduced(self.operator, frame, room)
+            return replace(frame, starts_blurred=frame.starts_blurred or _may_hide_blur(fit))
 
         # The object may be of another size than it seemed, and the detector is now better known.
         is_open = fit.figures.get("is_doubtful") or not fit.converged
         # A pattern that is neither predicted nor fitted to its noise is of no isolated object.
         is_plausible = fit.predicts or (fit.at_noise_floor and not fit.noise_is_fitted)
         for seed in (1, 2) if is_open and is_plausible else ():
-            yield Candidate(seed, anew, seed=seed)
+            yield Candidate(seed, lambda: anew(_room_for(fit.image)), seed=seed)
+        if not is_open and _may_hide_blur(fit):
+            yield Candidate(1, lambda: anew(1), seed=1)
 
     def measure(self, new: Fit, old: Fit) -> bool:
         """Searches of other sizes withhold other readings, so their scores cannot be paired."""
@@ -246,3 +251,15 @@ def _room_for(image: Tensor) -> float:
         below = light.movedim(axis, 0).flatten(1).sum(1).cumsum(0) / light.sum()
         shares.append(float(((below > _TAILS) & (below < 1 - _TAILS)).float().mean()))
     return max(shares) / _USUALLY_FILLED if 0 < max(shares) < _SPARSELY_FILLED else _MORE_ROOM
+
+
+def _may_hide_blur(fit: Fit) -> bool:
+    """Return whether the image may have taken up a blur that its search did not allow for."""
+    frame, noise_sd = fit.frame, fit.noise.variance**0.5
+    if fit.noise_is_fitted or frame.starts_blurred or not frame.source.raw.finds_blur:
+        return False
+    y = frame.ideal_readings(fit.image)
+    predicted = modulus(frame.operator.predict(fit.image, frame.offset))
+    # Dark readings of counts have less than the noise's SD, and would hide the misfit of the rest.
+    lit = (y >= 0) & (predicted > 3 * noise_sd)
+    return bool((y - predicted)[lit].square().mean().sqrt() > _ABOVE_NOISE * noise_sd)

@@ -212,8 +212,7 @@ def with_consensus(fit: Fit, rival: Fit | None, finds_support: bool) -> Fit:
         pair = _consensus(frame, Rivals(images, frame.operator.measurement_shape))
         found = found if pair.agreement <= found.agreement else pair
     least = _LEAST_AGREEMENT[frame.stated.axes]
-    # The runs knew nothing of a blur, so the residual under it says nothing of theirs.
-    needed = max(_AGREED, least, 0 if frame.source.blur else 1 - _DISAGREEMENT_TO_RESIDUAL * share)
+    needed = max(_AGREED, least, 1 - _DISAGREEMENT_TO_RESIDUAL * share)
     agreed = found.agreement >= needed and share <= _MOST_MODEL_ERROR
     at_floor = fit.at_noise_floor and (fit.score is None or fit.score.passes)
     if finds_support and share > _EXACT:

@@ -8,11 +8,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from fastecpr._base._arrays import power
 from fastecpr._base._recording import Carried
 from fastecpr._ec._sweep import Gradients, Placement, Sweep
 from fastecpr._ec._sweep_fit import Pace
 from fastecpr._experiments._scans._parameters import ScanParameters
-from fastecpr._experiments._scans._preconditioner import Coverage, SlowPhase, fft_around
+from fastecpr._experiments._scans._preconditioner import Coverage, SlowPhase, fft_around, typical
 from fastecpr._experiments._scans._probe import Probes
 from fastecpr._physics._fft import PlaneFFT, ToDetector
 from fastecpr.kernels import layout
@@ -28,9 +29,10 @@ _UNLIT = 2e-3
 # The kernels' FLOOR in photons, and their REACH in amplitudes of a photon.
 _FLOOR, _REACH = 0.05, 2.0
 _SLOW_PHASE_SWEEPS = 12
-# The model's error is alike in many readings, and does not average out as noise does. So it counts
-# this many times, up to this multiple of the noise.
-_COHERENCE, _MOST_RAISED = 6.0, 4.0
+# The model's error is alike in the frames that light a pixel, and does not average out as noise
+# does. So it counts again in this share of them. An early misfit is the unfinished image's and not
+# the model's, so the noise is raised by at most the second share of itself for each sweep done.
+_COHERENCE, _RAISED_BY_A_SWEEP = 0.45, 0.125
 _LARGEST_FLOAT = 3e38
 
 
@@ -101,9 +103,9 @@ def _floor_and_reach(noise: Term) -> tuple[Term, Term]:
 
 
 @formula
-def _image_noise(noise: Term, known: Term, coherence: Term, light: Term) -> Term:
-    raised = ((_COHERENCE - 1) * (noise - known).at_least(0)).at_most(_MOST_RAISED * known)
-    return coherence * (noise + raised) / light
+def _image_noise(noise: Term, known: Term, overlap: Term, most: Term, light: Term) -> Term:
+    raised = (_COHERENCE * overlap * (noise - known).at_least(0)).at_most(most * known)
+    return (noise + raised) / light
 
 
 class Known(NamedTuple):
@@ -176,9 +178,14 @@ class Descent(Carried):
         levels[layout.KNEE] = self.known.power
         return torch.stack([levels[at] for at in range(layout.LEVEL_COUNT)])
 
-    def image_noise(self) -> Tensor:
+    def overlap(self) -> Tensor:
+        """Return how many frames light the usual pixel."""
+        return self.usual / typical(power(self.probes.modes).sum(0))
+
+    def image_noise(self, done: int) -> Tensor:
         """The variance that the readings leave in a pixel of the image."""
-        figures = self.noise, self.known.noise, self.known.coherence, self.usual
+        light, most = self.usual / self.known.coherence, _RAISED_BY_A_SWEEP * max(done, 1)
+        figures = self.noise, self.known.noise, self.overlap(), most, light
         noise: Tensor = _image_noise(self.kernels, *figures)
         return noise
 

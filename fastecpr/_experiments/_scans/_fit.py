@@ -18,7 +18,6 @@ from fastecpr._experiments._scans._descent import WELL_LIT, Descent, Frames
 from fastecpr._experiments._scans._drifts import Drifts
 from fastecpr._experiments._scans._model import LEVEL
 from fastecpr._experiments._scans._parameters import Review, scan_of
-from fastecpr._experiments._scans._preconditioner import typical
 from fastecpr._experiments._scans._start import first_probes, refocused
 from fastecpr._noise._estimation import Noise
 from fastecpr._noise._score import Sample
@@ -39,7 +38,7 @@ _POSITIONS_MOMENTUM = 0.6
 _FIRST_MODES = 3
 # A new mode is kept if it removes this share of the noise and that of so many frames, and if it
 # holds the last share of the power.
-_MODE_HELPS, _FRAMES_WORTH, _WEAKEST_MODE = 0.02, 12, 0.004
+_MODE_HELPS, _FRAMES_WORTH, _WEAKEST_MODE = 0.04, 12, 0.004
 _PLAIN_SWEEPS = 12
 # So many sweeps take half of the frames, where that many frames light the usual pixel. On generated
 # scans with overlaps from 10 to 60, that costs under 0.1 dB on average.
@@ -103,8 +102,7 @@ class ScanFit(SweepFit):
 
     def _early_frames(self) -> Tensor | None:
         """Half of them will do while the image is rough, unless overlap or photons are scarce."""
-        descent = self._descent
-        overlap = descent.usual / typical(power(descent.probes.modes).sum(0))
+        overlap = self._descent.overlap()
         noise = self.roughness if math.isinf(self.known_noise) else self.known_noise
         variance = some_frames(self.y, SAMPLED_FRAMES).var(0).mean()
         if self._drifts.kinds or not (
@@ -138,7 +136,7 @@ class ScanFit(SweepFit):
         return image * gain.nan_to_num(1, 1)
 
     def image_noise(self) -> Tensor:
-        return self._descent.image_noise()
+        return self._descent.image_noise(self.done)
 
     def correction(self, image: Tensor) -> Tensor:
         ready = {kind for kind, rests in _RESTS.items() if self.done >= rests}
