@@ -10,8 +10,6 @@ import torch
 from torch import Tensor
 
 from fastecpr._base._arrays import median_along
-from fastecpr._physics._optics import Optics
-from fastecpr._physics._propagators import transfer_functions
 from fastecpr._physics._spectrum import frequencies
 
 # The light is a polynomial of this degree in the log, fitted to so many blocks a side.
@@ -115,15 +113,16 @@ def tapered_spectra(y: Tensor) -> Tensor:
     return spectra
 
 
-def find_shifts(y: Tensor, optics: Optics) -> Tensor:
+def find_shifts(y: Tensor, transfers: Tensor) -> Tensor:
     """How far each plane lies from the first, (planes, 2) in pixels.
 
-    The fringes differ from plane to plane, so each is first brought to focus.
+    The fringes differ from plane to plane, so each is first brought to focus, by the conjugate of
+    its transfer function.
     """
     # Imported here to keep it out of the start-up time of solves that do not need it.
     from skimage.registration import phase_cross_correlation
 
-    focused = tapered_spectra(y).cpu() * transfer_functions(optics, y.shape[-2:]).conj()
+    focused = tapered_spectra(y).cpu() * transfers.conj()
     # Half-way to white: fine detail places the peak, and coarse detail makes it stand out.
     first, *others = (focused / (focused.abs().sqrt() + 1e-12)).numpy()
     options = {"space": "fourier", "normalization": None, "upsample_factor": 20}

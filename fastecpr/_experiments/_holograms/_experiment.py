@@ -43,6 +43,7 @@ from fastecpr._experiments._holograms._model import HologramParameters, Hologram
 from fastecpr._experiments._holograms._operator import NearField
 from fastecpr._physics._domain import from_planes
 from fastecpr._physics._model import Model
+from fastecpr._physics._propagators import transfer_functions
 from fastecpr._physics._spectrum import Place
 
 # Fringes go on through a withheld block, so even an image with its twin predicts much of it.
@@ -114,11 +115,15 @@ class InlineHolograms(Experiment):
             )
 
     def _registered(self, found: Holograms, y: Tensor) -> Holograms:
-        return (
-            found.shifted(_calibration.find_shifts(y, found.optics))
-            if self.operator._registers
-            else found
-        )
+        if not self.operator._registers:
+            return found
+        is_stated = found.optics == self.operator.optics
+        transfers = self._transfers if is_stated else transfer_functions(found.optics, found.shape)
+        return found.shifted(_calibration.find_shifts(y, transfers))
+
+    @functools.cached_property
+    def _transfers(self) -> Tensor:
+        return transfer_functions(self.operator.optics, self.operator.shape)
 
     def likely_operator(self) -> Model:
         return self.operator.binned(coarsest_factor(self.operator.optics, self.operator.shape))

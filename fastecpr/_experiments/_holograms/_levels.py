@@ -253,7 +253,8 @@ def _propagated_back(frame: Frame) -> Tensor:
 def refined(fit: Fit, course: Course) -> Fit:
     """Go on in ever smaller pixels, while the holograms hold finer fringes."""
     level = level_of(fit.frame)
-    factor, finest = level.factor, level.finest_factor
+    factor = level.factor
+    finest = factor if course.budget.is_over else level.finest_factor
     while factor > finest and not (fit.diverged or course.budget.is_over):
         factor //= 2
         frame = _at(fit.frame, level.found, level.binned, factor, is_guided=True)
