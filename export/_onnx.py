@@ -18,7 +18,7 @@ import onnx
 import torch
 from torch import Tensor, nn
 
-from fastecpr._base._output import check_writable, replacing
+from fastecpr._base._output import check_writable, protect_inputs, replacing
 from fastecpr.denoisers import _models, _onnx_runtime
 from fastecpr.denoisers._dncnn import DnCNN, read_dncnn
 from fastecpr.denoisers._network import COMPLEX_CHANNELS, Network
@@ -198,6 +198,7 @@ def to_onnx(
     if (target := Path(path)).suffix.lower() != ".onnx":
         raise ValueError(f"{target} must end in .onnx")
     check_writable(target, overwrite)
+    protect_inputs([target], [Path(model)] if isinstance(model, str | os.PathLike) else [])
     with _quiet(), torch.no_grad():
         graph, source, channels = _load(model, channels)
         if precision == "fp16":

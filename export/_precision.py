@@ -16,6 +16,8 @@ import onnx
 from onnx import ModelProto, NodeProto, TensorProto, helper, numpy_helper
 from torch import Tensor
 
+from fastecpr.denoisers._onnx_runtime import onnx_runtime
+
 _CONVOLUTIONS = {"Conv", "ConvTranspose"}
 # These follow their inputs into half precision; anything else gets them cast back.
 _FOLLOWERS = {"Add", "Concat", "DepthToSpace", "LeakyRelu", "MaxPool", "Relu", "SpaceToDepth"}
@@ -98,6 +100,7 @@ class _Calibration:
 
 def to_int8(source: ModelProto, examples: Iterable[Sequence[Tensor]]) -> ModelProto:
     """A copy with quantise and dequantise nodes around its inner convolutions."""
+    onnx_runtime()
     from onnxruntime import quantization
 
     model = onnx.load_model_from_string(source.SerializeToString())

@@ -142,7 +142,7 @@ def _operator(setting: Setting) -> Model:
 
 def set_up(frames: Frames, known: Description, options: Options) -> Setup:
     """It also logs what the first file says."""
-    first, colour = frames.paths[0], known.channel_axis is not None
+    first, colour = frames.first, known.channel_axis is not None
     corrections = Corrections(
         colour=colour,
         valid=_valid(options, first),
@@ -197,5 +197,5 @@ def load(inputs: Any, *, exclude: Iterable[Any] = (), **options: Any) -> Measure
     known, layout = describe(paths, given)
     frames = Frames(paths, layout)
     setup = set_up(frames, known, given)
-    frames.take_together(frames_in_a_shot(setup, frames), "distances, positions or LEDs")
+    frames.take_together(frames_in_a_shot(setup, frames), has_places=setup.operator.is_swept)
     return Measurement(setup, frames, sources.names, given)

@@ -72,7 +72,7 @@ def reconstruct(
     settings = resolve_preset(preset)
     choices = repr((channel_axis, device, threads, kernels, runtime))
     ours = type(channel).__module__ == Channel.__module__
-    parts = _denoiser_key(denoiser), repr(channel) if ours else id(channel)
+    parts = _denoiser_key(denoiser), fingerprint(channel) if ours else id(channel)
     # A user's operator may hold more than its attributes show.
     identity = fingerprint(operator), isinstance(operator, Model) or id(operator)
     key = identity, settings, parts, choices

@@ -28,6 +28,8 @@ from fastecpr._physics._spectrum import SHELLS, last_axes
 # The arguments of a Solver and of its call that change the image.
 _OF_SOLVER = ("denoiser", "channel", "device", "kernels", "runtime")
 _OF_CALL = ("seed", "alpha", "noise_std", "center", "detector", "data_range", "timeout")
+# The options of `load` that the command passes on as words, though they may be numbers.
+_NUMBER_OR_NAME = ("background", "center", "distance", "flat", "focus", "fresnel_number")
 
 
 class Column(NamedTuple):
@@ -174,8 +176,10 @@ def predicted(experiment: Experiment, image: Values, figures: Mapping[str, Any])
     return np.roll(amplitudes, tuple(pixel.tolist()), last_axes(len(pixel)))
 
 
-def _parsed(value: Any) -> Any:
-    """So that a command's words and Python's numbers are recorded alike."""
+def _parsed(name: str, value: Any) -> Any:
+    """Return an option so that a command's words and Python's numbers are recorded alike."""
+    if isinstance(value, str) and name not in _NUMBER_OR_NAME:
+        return value
     found = (
         numbers_or_word(value) if np.size(value) <= 64 and not isinstance(value, bool) else value
     )
@@ -195,7 +199,7 @@ def origin_of(operator: Model, arguments: Mapping[str, Any], files: Measurement 
     options["preset"] = preset_name(arguments["preset"])
     loaded = dict(files._options if files else {})
     words = loaded.pop("arguments", [])
-    options |= {name: _parsed(value) for name, value in loaded.items()}
+    options |= {name: _parsed(name, value) for name, value in loaded.items()}
     provenance = {
         "program": "fastecpr",
         "version": __version__,
@@ -211,4 +215,5 @@ def origin_of(operator: Model, arguments: Mapping[str, Any], files: Measurement 
         is_volume=operator.axes > 2 or None,
         white=files._setup.known.white if files else None,
         provenance=provenance,
+        inputs=files._inputs if files else (),
     )

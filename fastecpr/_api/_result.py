@@ -243,12 +243,14 @@ def result_of(values: Mapping[str, Any]) -> Result:
 def to_arrays(result: Result) -> dict[str, Values]:
     """As a file holds it: in NumPy, with colour last and the diagnosis as text."""
     values = vars(result) | dict(result.extras or {})
-    kept = values.keys() - {"index", "diagnosis", "extras", "_origin", "_evidence"}
+    kept = values.keys() - {"diagnosis", "extras", "_origin", "_evidence"}
     arrays = {
         name: value.numpy(force=True) if isinstance(value, Tensor) else np.asarray(value)
         for name, value in values.items()
         if name in kept and value is not None
     }
+    if "index" in arrays:
+        arrays["index"] = np.broadcast_to(arrays["index"], arrays["residual"].shape)
     if (axis := result._origin.channel_axis) is not None:
         arrays |= {
             name: np.moveaxis(arrays[name], colour_axis(axis, arrays[name].ndim), -1)
@@ -269,6 +271,8 @@ def from_arrays(stored: Record, origin: Origin) -> Result:
             values[name] = tuple(array.tolist()) if array.ndim else array.item()
         else:
             values[name] = array[()]
+    if "index" in arrays:
+        values["index"] = int(arrays["index"].flat[0])
     return result_of(values)
 
 

@@ -103,6 +103,11 @@ def median_along(values: Tensor, axis: int) -> Tensor:
     )
 
 
+def quantile(values: Tensor, share: float) -> float:
+    """Return that of all the values. PyTorch's own refuses more than 2^24 of them."""
+    return float(np.quantile(values.numpy(force=True), share))
+
+
 def power(fields: Tensor) -> Tensor:
     """|fields|^2."""
     return fields.real.square().addcmul_(fields.imag, fields.imag)

@@ -1,14 +1,34 @@
-"""Write a file whole or not at all, and never over another unless asked."""
+"""Write a file whole or not at all, over another only if asked, and never over an input."""
 
 from __future__ import annotations
 
 import contextlib
+import errno
 import glob
 import itertools
 import os
+import shutil
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
+
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+
+
+def printable(text: object) -> str:
+    """Return text that encodes as UTF-8. A file's name may hold bytes that do not."""
+    return str(text).encode(errors="surrogateescape").decode(errors="backslashreplace")
+
+
+def protect_inputs(outputs: Iterable[Path | None], inputs: Iterable[Path]) -> None:
+    """Refuse an output that is one of the inputs, by whatever path or link."""
+    existing = [path for path in outputs if path and path.exists()]
+    for source in filter(Path.exists, inputs) if existing else ():
+        for path in filter(source.samefile, existing):
+            raise ValueError(
+                f"the output {path} is the input {source}, which it would destroy; choose "
+                "another name"
+            )
 
 
 def check_writable(path: Path, overwrite: bool) -> None:
@@ -17,10 +37,11 @@ def check_writable(path: Path, overwrite: bool) -> None:
         raise IsADirectoryError(f"{path} is a folder; name a file")
     if path.exists() and not overwrite:
         raise FileExistsError(f"{path} exists; choose another name, or ask to --overwrite it")
-    if not path.parent.is_dir():
-        raise FileNotFoundError(f"there is no folder {path.parent}; create it first")
-    if not os.access(path.parent, os.W_OK):
-        raise PermissionError(f"{path.parent} cannot be written to; choose another folder")
+    folder = _target(path).parent if path.is_symlink() else path.parent
+    if not folder.is_dir():
+        raise FileNotFoundError(f"there is no folder {folder}; create it first")
+    if not os.access(folder, os.W_OK):
+        raise PermissionError(f"{folder} cannot be written to; choose another folder")
 
 
 def free_name(path: Path) -> Path:
@@ -29,25 +50,41 @@ def free_name(path: Path) -> Path:
     return next(each for each in itertools.chain([path], numbered) if not each.exists())
 
 
-def _partial(path: Path, mark: str) -> Path:
-    return path.with_name(f".{path.stem}.{mark}.partial{path.suffix.lower()}")
+def _target(path: Path) -> Path:
+    """Return the file that a write reaches, so that a symbolic link stays one."""
+    return Path(os.path.realpath(path))
+
+
+def _partial_name(path: Path, mark: str) -> str:
+    return f".{path.stem}.{mark}.partial{path.suffix.lower()}"
 
 
 def remove_leftovers(path: Path) -> None:
     """Delete what a process that was killed while writing `path` left behind."""
-    for leftover in path.parent.glob(_partial(Path(glob.escape(path.name)), "[0-9a-f]" * 8).name):
+    pattern = _partial_name(Path(glob.escape(path.name)), "[0-9a-f]" * 8)
+    for leftover in _target(path).parent.glob(pattern):
         leftover.unlink()
 
 
 @contextlib.contextmanager
 def replacing(path: Path, overwrite: bool) -> Iterator[Path]:
-    """A temporary name with the same suffix, which becomes `path` if the block succeeds."""
+    """Yield a temporary name with the same suffix, which becomes `path` if the block succeeds."""
     check_writable(path, overwrite)
-    partial = _partial(path, uuid.uuid4().hex[:8])
+    target = _target(path)
+    partial = target.with_name(_partial_name(path, uuid.uuid4().hex[:8]))
     try:
         yield partial
         with partial.open("rb+") as file:
             os.fsync(file.fileno())
-        partial.replace(path)
+        with contextlib.suppress(OSError):
+            shutil.copymode(target, partial)
+        partial.replace(target)
+    except OSError as error:
+        # NumPy reports a short write in words alone.
+        if error.errno not in _NO_ROOM and "requested and" not in str(error):
+            raise
+        number = error.errno or errno.ENOSPC
+        reason = f"{os.strerror(number)}, so {path} is as it was; make room, or write elsewhere"
+        raise OSError(number, reason) from error
     finally:
         partial.unlink(missing_ok=True)

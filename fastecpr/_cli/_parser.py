@@ -10,7 +10,7 @@ from fastecpr import PRESETS, __version__
 from fastecpr._options._settings import KERNELS, RENAMED, RUNTIMES
 
 # The keys of `_files._facts.KINDS`, which is not imported so that --help need not wait for NumPy.
-IGNORABLE = ("mask", "dark", "flat", "gain", "saturation", "dummy", "center", "geometry")
+IGNORABLE = ("mask", "dark", "flat", "gain", "saturation", "dummy", "center", "geometry", "monitor")
 
 
 def _add_output(parser: ArgumentParser, what: str, default: Path | None = None) -> None:
@@ -126,7 +126,12 @@ def _add_scans(parser: ArgumentParser) -> None:
     optics.add_argument("--outer-zone", type=float, metavar="WIDTH", help="of a zone plate")
     optics.add_argument("--central-stop", type=float, metavar="SHARE", help="of the diameter")
     optics.add_argument("--pinhole", type=float, metavar="DIAMETER")
-    optics.add_argument("--defocus", type=float, help="of the sample behind the focus or pinhole")
+    optics.add_argument(
+        "--defocus",
+        type=float,
+        help="from the focus or pinhole on to the sample; for electrons C10, "
+        "which is minus abTEM's and py4DSTEM's defocus",
+    )
 
 
 def _add_leds(parser: ArgumentParser) -> None:

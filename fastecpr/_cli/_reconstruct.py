@@ -20,10 +20,11 @@ from fastecpr._api._records import ERROR
 from fastecpr._api._result import Result, in_words
 from fastecpr._api._solver import Solver
 from fastecpr._base._findings import SHOWN_BY_FLAGS
-from fastecpr._base._output import check_writable, replacing
+from fastecpr._base._output import check_writable, printable, replacing
 from fastecpr._cli._messages import say
 from fastecpr._cli._shared import progress_bar, solver_arguments
 from fastecpr._files._measurement import Measurement
+from fastecpr._files._sources import Sources
 from fastecpr._files._writers import Output
 from fastecpr._runs._follow import follow
 from fastecpr._runs._stack import reconstruct_stack
@@ -59,7 +60,7 @@ class _Reporter(contextlib.AbstractContextManager["_Reporter"]):
 
     def __call__(self, result: Result) -> None:
         if self._is_live:
-            print(f"{result.source}: {result.kept_in}", flush=True)
+            print(printable(f"{result.source}: {result.kept_in}"), flush=True)
         self._bar.update(max((result.index or 0) + 1 - self._bar.n, 0))
         for finding in result.diagnosis:
             if finding.code == ERROR:
@@ -107,7 +108,7 @@ def _solve_one(args: Namespace, measurement: Measurement, files: dict[str, Any])
         with replacing(args.plot, args.overwrite) as partial:
             result.plot().savefig(partial, dpi=90)
     size = "x".join(map(str, result.image.shape))
-    print(f"{args.output}: {size} in {seconds:.2f} s, {in_words(result)}")
+    print(f"{printable(args.output)}: {size} in {seconds:.2f} s, {in_words(result)}")
     return bool(result.failed)
 
 
@@ -132,6 +133,7 @@ def _check_flags(args: Namespace) -> list[Path]:
 def run(args: Namespace) -> int:
     outputs = _check_flags(args)
     options = _chosen(args, OPTIONS)
+    Sources(args.inputs, options, outputs).protect()
     files = _chosen(args, ("overwrite", "save_modulus", "save_phase"))
     common = files | solver_arguments(args) | _chosen(args, ("resume", "seed", "timeout"))
     if args.follow:

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from argparse import Namespace
+from pathlib import Path
 
 import numpy as np
 
 from fastecpr import CDP, OSF, simulate
-from fastecpr._base._output import check_writable
+from fastecpr._base._output import check_writable, printable, protect_inputs
 from fastecpr._files._archive import Description, write_archive
 from fastecpr._files._reader import read
 from fastecpr._physics._domain import Domain
@@ -19,6 +20,7 @@ def run(args: Namespace) -> int:
     if args.output.suffix.lower() != ".npz":
         raise ValueError(f"{args.output} must end in .npz")
     check_writable(args.output, args.overwrite)
+    protect_inputs([args.output], [Path(args.image)])
     image = read(args.image)
     white = float(np.iinfo(image.dtype).max) if image.dtype in (np.uint8, np.uint16) else None
     if image.ndim != 2 and image.shape[2:] != (3,):
@@ -57,5 +59,5 @@ def run(args: Namespace) -> int:
         domain == "complex" or None,
     )
     write_archive(args.output, y, description, args.overwrite)
-    print(f"{args.output}: {args.operator.upper()} amplitudes of shape {y.shape}")
+    print(f"{printable(args.output)}: {args.operator.upper()} amplitudes of shape {y.shape}")
     return 0

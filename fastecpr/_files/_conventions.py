@@ -210,6 +210,7 @@ class Conventions:
             pixel_size=None if basis is None else tuple(np.linalg.norm(basis, axis=1).tolist()),
             basis=basis,
             translations=geometry.translations(),
+            monitor=numbers(first_dataset(self._homes, "monitor")),
             notes=tuple(dict.fromkeys(self._notes)),
         )
 

@@ -21,6 +21,7 @@ KINDS = {
     "dummy": ("dummy", "least"),
     "center": ("center", "beam"),
     "geometry": ("wavelength", "distance", "pixel_size", "basis"),
+    "monitor": ("monitor",),
 }
 
 
@@ -45,8 +46,8 @@ class Facts:
     least: float | None = None
     # The value of pixels without a reading, and its tolerance.
     dummy: tuple[float, float] | None = None
-    # "corner" for an FFT's layout.
-    center: str | None = None
+    # Where zero frequency is beyond doubt: "corner" for an FFT's layout, or a row and a column.
+    center: str | tuple[float, ...] | None = None
     # The row and column of the direct beam, where 0 is the middle of the first pixel.
     beam: tuple[float, float] | None = None
     wavelength: float | None = None
@@ -56,6 +57,13 @@ class Facts:
     basis: Values | None = None
     # (frames, 3): where the sample was for each of the file's frames.
     translations: Values | None = None
+    # (frames,): the light that fell during each.
+    monitor: Values | None = None
+    # Of Fourier ptychography: each frame's LED, along the rows and the columns, and the optics.
+    leds: Values | None = None
+    led_height: float | None = None
+    magnification: float | None = None
+    aperture: float | None = None
     notes: tuple[str, ...] = ()
 
     def without(self, kinds: Collection[str]) -> Facts:
@@ -85,11 +93,16 @@ class Facts:
             "saturation": f"saturation at {self.saturation or 0:.7g}",
             "least": f"no readings below {self.least or 0:g}",
             "dummy": f"the dummy value {(self.dummy or [0])[0]:g}",
-            "center": "zero frequency at the corner",
+            "center": f"zero frequency at {self.center}".replace("corner", "the corner"),
             "beam": f"the beam at ({beam[0]:.5g}, {beam[1]:.5g})",
             "wavelength": f"wavelength {self.wavelength or 0:.5g} m",
             "distance": f"distance {self.distance or 0:.5g} m",
             "pixel_size": f"pixels of {pixel[0]:.4g} x {pixel[1]:.4g} m",
             "translations": "translations",
+            "monitor": "a monitor",
+            "leds": "the LEDs' places",
+            "led_height": f"their height {self.led_height or 0:.4g} m",
+            "magnification": f"magnification {self.magnification or 0:.4g}",
+            "aperture": f"an aperture of {self.aperture or 0:.3g}",
         }
         return [words for name, words in phrases.items() if getattr(self, name) is not None]

@@ -5,16 +5,19 @@ from __future__ import annotations
 import copy
 import itertools
 import math
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
+from fastecpr._base._errors import warn
 from fastecpr._base._memory import require_memory
 from fastecpr._files._facts import Facts
 from fastecpr._files._formats import lit_channel
 from fastecpr._files._reader import Reader
+from fastecpr._files._sets import in_sets
 from fastecpr._files._stored import Place, StackAxis, Values, check_size
 
 _MOST_FRAMES = 10**7
@@ -138,7 +141,7 @@ class FrameFile(Reader):
                 raise ValueError("it is in colour, and the first frame grey; give --channel")
             values = values[..., self._channel]
         # They are the whole file's, and a frame need not carry them to a worker.
-        return RawFrame(values, replace(self.facts(place), translations=None))
+        return RawFrame(values, replace(self.facts(place), translations=None, monitor=None))
 
 
 class Frames:
@@ -146,12 +149,15 @@ class Frames:
 
     def __init__(self, paths: Sequence[Path], layout: Layout) -> None:
         self.paths = paths
+        # The frames are read later, perhaps from another working folder.
+        self.files = [path.absolute() for path in paths]
         self._layout = layout
         self._stacks: list[tuple[int, ...]] = []
         self._errors: list[Exception] = []
         self._together, self._first = 1, 0
-        shapes: list[tuple[int, ...]] = []
-        geometries = set()
+        shapes: Counter[tuple[int, ...]] = Counter()
+        firsts: dict[tuple[int, ...], tuple[Path, Facts]] = {}
+        geometries = defaultdict(set)
         translations = []
         for path in paths:
             try:
@@ -161,33 +167,47 @@ class Frames:
                 self._errors.append(error)
                 self._stacks.append(())
                 continue
-            if not shapes:
-                self.facts = facts
+            firsts.setdefault(file.frame, (path, facts))
             self._stacks.append(stack)
-            shapes.append(file.frame)
-            geometries.add((facts.wavelength, facts.distance, facts.pixel_size))
+            shapes[file.frame] += 1
+            geometries[file.frame].add((facts.wavelength, facts.distance, facts.pixel_size))
             if facts.translations is not None:
                 translations.append(facts.translations)
         if not shapes:
             raise self._errors[0]
-        if len(geometries) > 1:
+        # Of one frame, with colour last. The commonest, so that one stray file does not decide.
+        self.shape = shapes.most_common(1)[0][0]
+        self.first, self.facts = firsts[self.shape]
+        if len(geometries[self.shape]) > 1:
             notes = (*self.facts.notes, "the files differ in their geometry, so it is not used")
             self.facts = replace(self.facts.without(["geometry"]), notes=notes)
         # Those of each file that has any.
         self.translations: list[Values] = translations
-        # Of one frame, with colour last. The commonest, so that one stray file does not decide.
-        self.shape = max(dict.fromkeys(shapes), key=shapes.count)
         self.count = sum(map(math.prod, self._stacks))
         self.stack = self._stacks[0] if len(paths) == 1 else (self.count,)
 
-    def take_together(self, size: int, what: str) -> None:
-        """From now on, so many frames in a row make one shot, and `count` is that of the shots."""
+    def take_together(self, size: int, has_places: bool) -> None:
+        """From now on, so many frames in a row make one shot, and `count` is that of the shots.
+
+        Frames that each have a place in a table may well be a selection.
+        """
         if size == 1:
             return
         if self._errors:
             raise self._errors[0]
         if self.count % size:
-            raise ValueError(f"there are {self.count} frames for {size} {what}; give one for each")
+            raise ValueError(
+                f"there are {self.count} frames for {size} distances, positions or LEDs; give one "
+                "for each"
+            )
+        counts = dict(zip(self.paths, map(math.prod, self._stacks), strict=True))
+        short = [] if has_places else [x for x in in_sets(counts, size) if len(x) < size]
+        if len(short) > 1 and len(counts) == len(self.paths):
+            warn(
+                f"by the files' names and sizes, frames are missing between {short[0][0][0]} and "
+                f"{short[1][-1][0]}, so those after the gap are misplaced; restore them, or save "
+                "blank frames in their place"
+            )
         needed = _BYTES_IN_A_SET * size * math.prod(self.shape)
         require_memory(needed, f"a set of {size} frames", "crop or bin them")
         self._together = size
@@ -195,15 +215,18 @@ class Frames:
         is_last_axis = self.stack[-1] == size
         self.stack = self.stack[:-1] if is_last_axis else (self.count,) * (self.count > 1)
 
-    def only(self, number: int) -> Frames:
-        """One of the shots."""
-        one = copy.copy(self)
-        one._first, one.count, one.stack = self._first + number * self._together, 1, ()
-        return one
+    def only(self, numbers: int | range) -> Frames:
+        """Return one of the shots, or a stack of some in a row."""
+        part = copy.copy(self)
+        first, part.stack = (
+            (numbers, ()) if isinstance(numbers, int) else (numbers[0], (len(numbers),))
+        )
+        part._first, part.count = self._first + first * self._together, math.prod(part.stack)
+        return part
 
     def _each(self) -> Iterator[tuple[str, RawFrame | Exception]]:
         to_skip = self._first
-        for path, stack in zip(self.paths, self._stacks, strict=True):
+        for path, absolute, stack in zip(self.paths, self.files, self._stacks, strict=True):
             file = None
             places = itertools.islice(np.ndindex(stack), to_skip, None)
             to_skip = max(to_skip - math.prod(stack), 0)
@@ -211,7 +234,7 @@ class Frames:
                 for place in places:
                     content: RawFrame | Exception
                     try:
-                        file = file or FrameFile(path, self._layout)
+                        file = file or FrameFile(absolute, self._layout)
                         require_shape(file.frame, self.shape)
                         content = file.raw(place)
                     except (ValueError, OSError) as error:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import h5py
@@ -22,6 +23,7 @@ from fastecpr._files._links import (
     text,
     unit_of,
 )
+from fastecpr._files._stored import FileError
 from fastecpr._physics._optics import ELECTRONVOLT, HC
 
 Groups = Sequence[h5py.Group]
@@ -171,18 +173,27 @@ def _as_translations(positions: Values | None) -> Values | None:
 
 
 def ptylab_facts(file: h5py.File) -> Facts:
-    """A file of Fourier ptychography has LEDs in its `encoder`, and so makes no scan."""
+    """Its `encoder` holds a scan's positions, or with `zled` the places of LEDs."""
     pixel, code = _number([file], "dxd"), int(_number([file], "orientation") or 0)
     # The bits ask for a transposition, and then for the rows and the columns to be reversed.
     axes = np.array([[0, -1, 0], [-1, 0, 0]]) * [[-1 if code & bit else 1] for bit in (2, 1)]
-    encoder = None if "zled" in file else numbers(first_dataset([file], "encoder"))
-    return Facts(
+    axes, moves = axes[::-1] if code & 4 else axes, numbers(first_dataset([file], "encoder"))
+    facts = Facts(
         intensity=True,
         wavelength=_number([file], "wavelength"),
-        distance=_number([file], "zo"),
         pixel_size=None if pixel is None else (pixel, pixel),
-        basis=(pixel or 1) * (axes[::-1] if code & 4 else axes),
-        translations=_as_translations(encoder),
+        basis=(pixel or 1) * axes,
+    )
+    if "zled" not in file:
+        return replace(facts, distance=_number([file], "zo"), translations=_as_translations(moves))
+    if (places := _as_translations(moves)) is None or not _number([file], "zled"):
+        raise FileError(f"{file.filename} has no usable encoder and zled for its LEDs; mend them")
+    return replace(
+        facts,
+        leds=-places @ axes.T,
+        led_height=_number([file], "zled"),
+        magnification=_number([file], "magnification"),
+        aperture=_number([file], "NA"),
     )
 
 
@@ -202,8 +213,14 @@ def ptypy_facts(file: h5py.File) -> Facts:
     known = [part for part in parts if part is not None]
     energy, pixel = _number(groups, "energy"), numbers(first_dataset(groups, "psize"))
     weights = numbers(first_dataset(groups, "weight2d"))
+    # The group `info` has the centre before the frames were cropped, and `meta` that after it.
+    stated = first_dataset(groups[:1], "center")
+    center: Any = "corner" if text(stated) == "fft" else numbers(stated)
+    if isinstance(center, np.ndarray):
+        center = tuple(center.tolist()) if center.shape == (2,) else None
     return Facts(
         intensity=True,
+        center=center,
         valid=None if weights is None else weights > 0,
         wavelength=energy and HC / (1e3 * energy),
         distance=_number(groups, "distance"),

@@ -139,9 +139,11 @@ def _by_role(stored: Stored, keys: Values) -> Stored:
 
     def describe(place: Place) -> Facts:
         facts = stored.describe((kept[place[0] if place else 0],))
-        moves = facts.translations
-        moves = moves[kept] if moves is not None and len(moves) == len(keys) else moves
-        return replace(facts, flat=mean_of(1), dark=mean_of(2), translations=moves)
+        moves, monitor = (
+            each[kept] if each is not None and each.shape[:1] == keys.shape else each
+            for each in (facts.translations, facts.monitor)
+        )
+        return replace(facts, flat=mean_of(1), dark=mean_of(2), translations=moves, monitor=monitor)
 
     def fetch(index: Index) -> Values:
         first, *rest = index

@@ -7,7 +7,7 @@ import itertools
 import os
 import posixpath
 from collections import deque
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -98,9 +98,8 @@ def _require_codecs(path: Path, dataset: h5py.Dataset) -> None:
             )
 
 
-def _located(owner: h5py.Dataset, name: str) -> Path | None:
-    """Where HDF5 finds the source of a virtual dataset."""
-    home = Path(owner.file.filename)
+def _located(home: Path, name: str) -> Path | None:
+    """Return where HDF5 finds a file that the one at `home` names."""
     if name == ".":
         return home
     given = Path(name)
@@ -110,6 +109,23 @@ def _located(owner: h5py.Dataset, name: str) -> Path | None:
     folders += [home.parent, Path()]
     places = [given] * given.is_absolute() + [folder / relative for folder in folders]
     return next((place for place in places if place.is_file()), None)
+
+
+def with_linked_files(paths: Iterable[Path]) -> Iterator[Path]:
+    """Yield the paths, and the files in which those that are HDF5 keep some of their data."""
+    for path in paths:
+        yield path
+        with contextlib.suppress(OSError, FileError):
+            if not h5py.is_hdf5(path):
+                continue
+            with open_file(path) as file:
+                # The walk follows external links, and each item knows the file that holds it.
+                for item in (each for each in walk(file).values() if each is not None):
+                    yield (home := Path(item.file.filename))
+                    if isinstance(item, h5py.Dataset):
+                        sources = item.virtual_sources() if item.is_virtual else []
+                        names = [x.file_name for x in sources] + [x[0] for x in item.external or ()]
+                        yield from filter(None, (_located(home, name) for name in set(names)))
 
 
 class _Mapping(NamedTuple):
@@ -167,7 +183,11 @@ class Whole:
         # Names with a pattern are the library's to find, and the dataset ends where they do.
         if "%b" in source.file_name + source.dset_name:
             return
-        if (place := _located(self._dataset, source.file_name.replace("%%", "%"))) is None:
+        if (
+            place := _located(
+                Path(self._dataset.file.filename), source.file_name.replace("%%", "%")
+            )
+        ) is None:
             raise FileError(f"{told}, which is missing; put it beside this file")
         try:
             with contextlib.ExitStack() as files:

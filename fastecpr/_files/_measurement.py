@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -11,7 +12,7 @@ from fastecpr._data._cleaning import Center
 from fastecpr._files._archive import Description
 from fastecpr._files._corrections import Corrections
 from fastecpr._files._frames import Frames, readable
-from fastecpr._files._sources import Options
+from fastecpr._files._sources import Options, anchored, files_named
 from fastecpr._files._stored import Values
 from fastecpr._options._detector import Detector
 from fastecpr._physics._model import Model
@@ -37,7 +38,7 @@ class Measurement:
 
     Readings stay in their files until they are needed. A *shot* is the frames that give one
     image: one, or a hologram for each distance, or a whole scan. `len` counts the shots, and
-    `measurement[n]` is one of them.
+    `measurement[n]` is one of them, or with a slice several in a row.
 
     Attributes:
         operator: A, for one shot.
@@ -52,6 +53,9 @@ class Measurement:
         self.detector: Detector = setup.detector
         self.paths: list[Path] = list(frames.paths)
         self.from_file: list[str] = frames.facts.in_words()
+        # These stay right if the working folder changes.
+        self._anchored = {**options, **anchored(options)}
+        self._inputs = [*frames.files, *files_named(options)]
 
     @property
     def stack(self) -> tuple[int, ...]:
@@ -61,9 +65,12 @@ class Measurement:
     def __len__(self) -> int:
         return self._frames.count
 
-    def __getitem__(self, number: int) -> Measurement:
-        frames = self._frames.only(range(len(self))[number])
-        return Measurement(self._setup, frames, self._names, self._options)
+    def __getitem__(self, index: int | slice) -> Measurement:
+        part, chosen = copy.copy(self), range(len(self))[index]
+        if isinstance(chosen, range) and (chosen.step != 1 or not chosen):
+            raise IndexError(f"a slice of these {len(self)} shots must be one or more in a row")
+        part._frames = self._frames.only(chosen)
+        return part
 
     def __repr__(self) -> str:
         files = str(self.paths[0]) + f" and {len(self.paths) - 1} more" * (len(self.paths) > 1)

@@ -14,12 +14,12 @@ from fastecpr._files._archive import Description
 from fastecpr._files._corrections import Corrections
 from fastecpr._files._formats import TEXTS
 from fastecpr._files._frames import Frames
+from fastecpr._files._places import Places, read_places
 from fastecpr._files._sources import Options, array, is_name
 from fastecpr._files._stored import Values
-from fastecpr._files._text import Places, read_places
 from fastecpr._physics._domain import Domain, checked_domain
 from fastecpr._physics._model import Model
-from fastecpr._physics._optics import checked_wavelength
+from fastecpr._physics._optics import check_metres, checked_wavelength
 
 # The options that put the detector in the near field, and those that give the far field a scale.
 NEAR_FIELD_OPTIONS = ("distance", "fresnel_number", "focus_distance", "magnification")
@@ -50,7 +50,7 @@ class Setting:
         return [f"--{name.replace('_', '-')}" for name in names if name in self.options]
 
     def array(self, option: str) -> Values | None:
-        return array(self.options.get(option), self.frames.paths[0])
+        return array(self.options.get(option), self.frames.first)
 
     def places(self, option: str) -> Places | None:
         """As `array`, but with what a table's heading says."""
@@ -95,7 +95,7 @@ class Setting:
         if isinstance(found := numbers_or_word(given), str):
             if np.size(given) > 1:
                 raise ValueError(f"--distance takes numbers in metres, not {given}")
-            found = numbers_or_word(array(found, self.frames.paths[0]))
+            found = numbers_or_word(array(found, self.frames.first))
         return cast(list[float] | None, found)
 
     def far_field_pixel(self) -> list[float] | None:
@@ -110,6 +110,8 @@ class Setting:
             )
         if wavelength is None or pixel is None or distances is None:
             return None
+        check_metres(pixel, "pixel_size", "pixel", refuses="pixel_size" in self.options)
+        check_metres(distances, "the detector's distance", "detector arm", refuses=False)
         sides = zip(pixel, self.detector[-2:], strict=True)
         return [wavelength * distances[0] / (side * count) for side, count in sides]
 
@@ -133,6 +135,7 @@ class Setting:
                     "--focus-distance is from the focus to the sample behind it, in metres, and "
                     "goes with one --distance"
                 )
+            check_metres(to_sample, "--focus-distance", "detector arm", refuses=False)
             optics["magnification"] = 1 + distances[0] / to_sample
         return optics | {"wavelength": self.wavelength}, distances
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import glob
 import os
 import re
@@ -9,28 +10,28 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import h5py
 import numpy as np
 
 from fastecpr._base._errors import warn
+from fastecpr._base._output import protect_inputs
 from fastecpr._files._conventions import mean_frame
 from fastecpr._files._formats import OPENERS
+from fastecpr._files._links import with_linked_files
 from fastecpr._files._reader import Reader, holds_named_arrays, kind_of, read
+from fastecpr._files._sets import natural_order
 from fastecpr._files._stored import Values
 
 # The keywords of `load` that were given, as they were given.
 Options = Mapping[str, Any]
 
+# The options whose text is never a file's name.
+_WORDS = ("dataset", "domain", "sample", "led_order", "rocking_axis")
 _WILDCARD = re.compile(r"[*?[]")
 # A file of such a name, among others, is not a frame.
 _NOT_A_FRAME = re.compile(
     r"(pixel_?|bad_?)?(mask|dark|flat|code|support|position|probe)s?(_?(field|frame))?([_-]?\d+)?"
 )
-
-
-def natural_order(name: Path | str) -> list[str | int]:
-    """A key by which frame_2 comes before frame_10."""
-    parts = re.split(r"(\d+)", str(name))
-    return [int(part) if odd % 2 else part for odd, part in enumerate(parts)]
 
 
 def fixed_folder(pattern: str) -> Path:
@@ -75,6 +76,21 @@ def _split(source: str) -> tuple[str, str | None]:
     return (file, name) if Path(file).is_file() else (source, None)
 
 
+def anchored(options: Options) -> dict[str, str]:
+    """Return the options that name files, as they read from any working folder."""
+    names = {key: str(x) for key, x in options.items() if is_name(x) and key not in _WORDS}
+    return {
+        key: os.path.join(os.getcwd(), name)
+        for key, name in names.items()
+        if names_several(name) or os.path.isfile(_split(name)[0])
+    }
+
+
+def files_named(options: Options) -> list[Path]:
+    """Return the absolute paths of the masks, dark frames and other files that options name."""
+    return [Path(file) for name in anchored(options).values() for file in matches(_split(name)[0])]
+
+
 def array(source: Any, input_path: Path) -> Values | None:
     """An array itself, a file of its own, FILE:NAME, or else an array in the input file."""
     if not is_name(source):
@@ -117,7 +133,7 @@ class Sources:
         self.names = [os.fspath(name) for name in ([inputs] if is_name(inputs) else inputs)]
         if not self.names:
             raise ValueError("there are no inputs; name a file, a folder or a glob")
-        self._dataset = options.get("dataset")
+        self._dataset, self._options = options.get("dataset"), options
         self._outputs = {Path(path).resolve() for path in outputs if path}
         self._journals = tuple(f"{path.name}.frames" for path in self._outputs)
         # For each file that an option names, the arrays in it that are named.
@@ -143,6 +159,23 @@ class Sources:
             return False
         return place not in self._flagged or self._has_frames_too(path, self._flagged[place])
 
+    def protect(self) -> None:
+        """Refuse an output that would replace an input. An earlier output may lie among those."""
+        if not any(map(Path.exists, self._outputs)):
+            return
+        found = [Path(each) for name in self.names for each in matches(name)]
+        others = [path for path in found if path.resolve() not in self._outputs]
+        frames = [path for path in others if kind_of(path) in OPENERS]
+        series = {_without_numbers(path) for path in frames}
+        raw = [
+            path
+            for path in set(found) - set(others)
+            if not _may_be_an_output(path, _without_numbers(path) in series)
+            or not (frames or any(map(names_several, self.names)))
+        ]
+        inputs = [*others, *raw, *files_named(self._options)]
+        protect_inputs(self._outputs, with_linked_files(inputs))
+
     def _found(self) -> Iterator[Path]:
         for name in self.names:
             if (found := matches(name)) == [name]:
@@ -166,6 +199,23 @@ class Sources:
                 "give a mask, dark or flat by its flag"
             )
         return frames
+
+
+def _without_numbers(path: Path) -> tuple[object, ...]:
+    return natural_order(path.name)[::2]
+
+
+def _may_be_an_output(path: Path, is_named_as_a_frame: bool) -> bool:
+    """Return whether fastecpr could have written it. Only HDF5 says so for certain."""
+    with contextlib.suppress(OSError, ValueError):
+        if h5py.is_hdf5(path):
+            with h5py.File(path) as file:
+                return "fastecpr_format_version" in file.attrs
+        if kind_of(path) in OPENERS and kind_of(path) != ".png":
+            with Reader(path) as reader:
+                kind = reader.read((0,) * len(reader.shape[:-2])).dtype
+            return kind in (np.float32, np.complex64) and not is_named_as_a_frame
+    return not is_named_as_a_frame
 
 
 def is_named_as_no_frame(path: Path) -> bool:

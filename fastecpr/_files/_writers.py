@@ -21,8 +21,10 @@ import tifffile
 from PIL import Image
 
 from fastecpr._base._arrays import to_tensor
-from fastecpr._base._output import check_writable, replacing
+from fastecpr._base._output import check_writable, printable, protect_inputs, replacing
+from fastecpr._files._guarded import write_guarded
 from fastecpr._files._hdf5 import CXI_DATA
+from fastecpr._files._links import with_linked_files
 from fastecpr._files._stored import Values
 from fastecpr._physics._domain import unwrapped_phase, unwrapped_within
 from fastecpr._physics._lattice import Crystal, crystal_of
@@ -95,6 +97,8 @@ class Origin:
     white: float | None = None
     # What HDF5 and CXI files keep, to repeat the run.
     provenance: Mapping[str, Any] = field(default_factory=dict)
+    # The files that were read, by their absolute paths. No output may replace one.
+    inputs: Sequence[Path] = ()
 
     def as_text(self) -> dict[str, str]:
         """The provenance, in which all that is not text becomes JSON."""
@@ -169,6 +173,7 @@ class Output:
         self, stack: tuple[int, ...], origin: Origin, records: Callable[[], Iterable[Record]]
     ) -> None:
         """The images (*stack, H, W), with colour last, after their modulus and their phase."""
+        protect_inputs(self.paths, with_linked_files(origin.inputs))
         for path, part in ((self.modulus, _modulus), (self.phase, _phase)):
             if path is not None:
                 parts = ({"image": part(record)} for record in records())
@@ -180,7 +185,8 @@ def _write_hdf5(
     path: Path, stack: tuple[int, ...], origin: Origin, records: Iterable[Record]
 ) -> None:
     """In CXI's layout, which any reader of HDF5 can also use."""
-    with h5py.File(path, "w") as file:
+
+    def fill(file: h5py.File, check: Callable[[], None]) -> None:
         file["cxi_version"] = _CXI_VERSION
         file.attrs["fastecpr_format_version"] = _HDF5_VERSION if origin.is_volume else 1
         group = file.create_group(_IMAGE)
@@ -189,20 +195,22 @@ def _write_hdf5(
             group["pixel_size"] = origin.pixel_size
         file[CXI_DATA] = h5py.SoftLink(f"{group.name}/data")
         process = file.create_group(_PROCESS)
-        process.update(texts := origin.as_text())
-        process["command"] = shlex.join(["fastecpr", *json.loads(texts.get("arguments", "[]"))])
+        texts = origin.as_text()
+        texts["command"] = shlex.join(["fastecpr", *json.loads(texts.get("arguments", "[]"))])
+        process.update({name: printable(text) for name, text in texts.items()})
         process["date"] = datetime.now(UTC).isoformat(timespec="seconds")
         kept = {name: value for name, value in vars(origin).items() if name in _ATTRIBUTES}
         group.attrs.update({name: value for name, value in kept.items() if value is not None})
         datasets = {}
         for place, record in zip(np.ndindex(stack), records, strict=True):
+            check()
             for name, values in record.items():
                 text = values.dtype.kind == "U"
                 if name not in datasets:
                     home, key = (group, "data") if name == "image" else (process, name)
                     dtype = h5py.string_dtype() if text else values.dtype
                     datasets[name] = home.create_dataset(key, stack + values.shape, dtype)
-                datasets[name][place] = str(values) if text else values
+                datasets[name][place] = printable(values) if text else values
             if "support" in record:
                 flags = record["support"] * np.uint32(_CXI_SUPPORT)
                 group.require_dataset("mask", stack + flags.shape, flags.dtype)[place] = flags
@@ -212,6 +220,8 @@ def _write_hdf5(
             sides = group["data"].shape[len(stack) :][: len(origin.pixel_size)]
             group["image_size"] = [*np.multiply(origin.pixel_size, sides)[::-1], 0.0][:3]
         _label_axes(file, stack, ["z", "y", "x"] if origin.is_volume else ["y", "x"])
+
+    write_guarded(path, fill)
 
 
 def _label_axes(file: h5py.File, counts: tuple[int, ...], sides: Sequence[str]) -> None:
@@ -254,6 +264,14 @@ def _tiff_scale(pixel_size: tuple[float, ...] | None) -> dict[str, Any]:
     }
 
 
+def _in_single_precision(image: Values, kind: np.dtype[Any]) -> Values:
+    limits = np.finfo(kind)
+    top = float(np.abs(image).max()) if image.itemsize > kind.itemsize else 0
+    if top > float(limits.max) or 0 < top < float(limits.tiny / limits.eps):
+        raise ValueError(f"values of {top:.2g} do not fit single precision; write .h5 or .cxi")
+    return image.astype(kind, copy=False)
+
+
 def _write_images(
     path: Path, overwrite: bool, stack: tuple[int, ...], origin: Origin, records: Iterable[Record]
 ) -> None:
@@ -264,14 +282,14 @@ def _write_images(
     records = chain([first], records)
     shape = stack + first["image"].shape
     channels = () if origin.is_volume else first["image"].shape[2:]
-    images = (record["image"] for record in records)
     kind = np.dtype("<c8" if np.iscomplexobj(first["image"]) else "<f4")
+    images = (_in_single_precision(record["image"], kind) for record in records)
     with replacing(path, overwrite) as partial:
         if suffix == ".npy":
             with partial.open("wb") as file:
                 header = {"descr": kind.str, "fortran_order": False, "shape": shape}
                 np.lib.format.write_array_header_1_0(file, header)
-                file.writelines(image.astype(kind).tobytes() for image in images)
+                file.writelines(image.tobytes() for image in images)
         elif suffix == ".vti":
             write_vti(partial, first)
         elif suffix == ".png":
@@ -292,6 +310,14 @@ def _write_images(
             _write_hdf5(partial, stack, origin, records)
 
 
+def _is_column(item: Any, stack: tuple[int, ...]) -> bool:
+    """Return whether it holds numbers or text for each frame."""
+    if not isinstance(item, h5py.Dataset) or item.shape is None:
+        return False
+    is_text = item.dtype.kind == "O" and h5py.check_string_dtype(item.dtype)
+    return item.shape[: len(stack)] == stack and bool(is_text or item.dtype.kind in "biufc")
+
+
 def read_output(path: Path) -> tuple[dict[str, Values], Origin]:
     """All the records of one of our HDF5 or CXI files, stacked."""
     if not path.is_file():
@@ -306,10 +332,12 @@ def read_output(path: Path) -> tuple[dict[str, Values], Origin]:
         if version > _HDF5_VERSION:
             raise ValueError(f"{path} has format version {version}; upgrade fastecpr to read it")
         group = file[_IMAGE]
+        stack = file[_PROCESS]["residual"].shape
+        # Whatever else a user has added is left in the file.
         arrays = {
             name: np.asarray(each.asstr()[()], str) if each.dtype.kind == "O" else each[...]
             for name, each in [("image", group["data"]), *file[_PROCESS].items()]
-            if name not in ("command", "date")
+            if name in _PROVENANCE or (name not in ("command", "date") and _is_column(each, stack))
         }
         known = {name: group.attrs[name].item() for name in _ATTRIBUTES if name in group.attrs}
         if arrays["image"].ndim > arrays["residual"].ndim + 2 and "is_volume" not in known:

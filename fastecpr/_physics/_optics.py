@@ -1,4 +1,4 @@
-"""The geometry of near-field propagation, in the ways that users state it."""
+"""Lengths and energies as users state them, and the geometry of near-field propagation."""
 
 from __future__ import annotations
 
@@ -9,17 +9,27 @@ from typing import Any
 
 import numpy as np
 
+from fastecpr._base._errors import warn
 from fastecpr._physics._operator import checked_lengths
 
 # In joules.
 ELECTRONVOLT = 1.602176634e-19
 # Planck's constant times the speed of light, in electronvolt metres.
 HC = 1.239841984e-6
-# Beyond these, in metres, a length was given in another unit.
-_LONGEST = {"wavelength": 0.05, "pixel_size": 0.05, "distances": 1e3}
+# For each kind of length: the most that it can be in metres, and an example. More is another unit.
+_LONGEST = {
+    "wavelength": (0.05, "green light is 532e-9"),
+    "pixel": (0.05, "6.5 µm is 6.5e-6"),
+    "distance": (1e3, "12 mm is 12e-3"),
+    "detector arm": (50, "500 mm is 0.5"),
+    "LED": (0.5, "4 mm is 4e-3"),
+    "LED height": (5, "90 mm is 0.09"),
+}
 _SHORTEST_WAVELENGTH = 1e-13
 _MOST_WAVELENGTHS_TO_A_PIXEL = 20
 _MOST_FRESNEL_NUMBER = 50
+# No sample lies within so many pixels of a detector, unless those are small enough for fringes.
+_NEAREST_PIXELS = 20
 
 
 def positive_numbers(given: Any, name: str) -> tuple[float, ...]:
@@ -39,17 +49,29 @@ def one_number(given: Any, name: str) -> float:
     return first
 
 
+def check_metres(lengths: Any, name: str, kind: str, refuses: bool = True) -> None:
+    """Refuse lengths that are too long to be in metres.
+
+    Where the image is right in any unit, or a file has stated them, it only warns.
+    """
+    most, example = _LONGEST[kind]
+    if (length := float(np.abs(lengths).max())) > most:
+        if refuses:
+            raise ValueError(f"{name} {length:g} is not in metres; {example}")
+        warn(f"{name} {length:g} seems not to be in metres; {example}")
+
+
 def checked_wavelength(wavelength: float | None, energy: float | None) -> float:
     """In metres, from itself or from a photon's energy in electronvolts."""
     if (wavelength is None) == (energy is None):
         raise ValueError("give either wavelength, in metres, or energy, in electronvolts")
     if energy is None:
         length = one_number(wavelength, "wavelength")
-        given = f"wavelength {length:g} is not in metres; green light is 532e-9"
+        given = f"wavelength {length:g} is not in metres; {_LONGEST['wavelength'][1]}"
     else:
         length = HC / one_number(energy, "energy")
         given = f"energy {energy:g} is not in electronvolts; 8 keV is 8e3"
-    if not _SHORTEST_WAVELENGTH < length < _LONGEST["wavelength"]:
+    if not _SHORTEST_WAVELENGTH < length < _LONGEST["wavelength"][0]:
         raise ValueError(given)
     return length
 
@@ -135,8 +157,7 @@ def optics_of(
     pixel = None
     if pixel_size is not None:
         height, width = checked_lengths(pixel_size, "pixel_size")
-        if max(height, width) > _LONGEST["pixel_size"]:
-            raise ValueError(f"pixel_size {height:g} is not in metres; 6.5 µm is 6.5e-6")
+        check_metres((height, width), "pixel_size", "pixel")
         pixel = height / scale, width / scale
     if fresnel_numbers is not None:
         if (
@@ -153,12 +174,18 @@ def optics_of(
         )
     length = checked_wavelength(wavelength, energy) / one_number(medium_index, "medium_index")
     planes = positive_numbers(distances, "distances")
-    if max(planes) > _LONGEST["distances"]:
-        raise ValueError(f"the distance {max(planes):g} is not in metres; 12 mm is 12e-3")
+    check_metres(planes, "the distance", "distance")
     if length > _MOST_WAVELENGTHS_TO_A_PIXEL * min(pixel):
         raise ValueError(
             f"the wavelength, {length:g} m, is {length / min(pixel):.3g} pixels; check that it and "
             "pixel_size are in metres, and that an energy is in electronvolts"
         )
     numbers = tuple(math.prod(pixel) * scale / (length * z) for z in planes)
+    if 1 < min(numbers) <= _MOST_FRESNEL_NUMBER and max(planes) < _NEAREST_PIXELS * scale * max(
+        pixel
+    ):
+        warn(
+            f"at the distance {max(planes):g} m the sample all but touches the detector, and the "
+            "pixels show no fringes; check that it is in metres, where 12 mm is 12e-3"
+        )
     return Optics(numbers, length, pixel, scale, paraxial=scale != 1)

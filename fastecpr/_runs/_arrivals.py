@@ -22,12 +22,12 @@ from fastecpr._base._errors import warn
 from fastecpr._files._formats import OPENERS
 from fastecpr._files._frames import FrameFile, Layout, RawFrame
 from fastecpr._files._reader import kind_of
+from fastecpr._files._sets import natural_order
 from fastecpr._files._sources import (
     Sources,
     fixed_folder,
     is_named_as_no_frame,
     matches,
-    natural_order,
 )
 from fastecpr._files._stored import NotWrittenError
 
@@ -123,6 +123,11 @@ class Arrivals:
     def backlog(self) -> int:
         """The files, and the frames of this one, that are still to be read."""
         return max(len(self._waiting) - 1, 0) + self._left_in_file
+
+    def counts(self) -> dict[Path, int | None]:
+        """Return each known file, in order, with the frames read so far; None if there are none."""
+        files = sorted(filter(None, self._files.values()), key=lambda x: natural_order(x.name))
+        return {Path(file.name): file.taken or None for file in files}
 
     def _list(self, anyway: bool = False) -> None:
         stamps = [fixed_folder(name).stat().st_mtime_ns for name in self._names]

@@ -41,12 +41,13 @@ def _digest(facts: object, arrays: Iterable[Values | None], last: bytes = b"") -
 
 def _named_arrays(measurement: Measurement) -> Iterator[Values | None]:
     """A folder or a glob of dark frames counts by its mean."""
-    options, setup = measurement._options, measurement._setup
+    options, setup = measurement._anchored, measurement._setup
+    files, paths = measurement._frames.files, measurement._frames.paths
     for name in ("bad", "codes", "dark", "support", "valid"):
         if names_several(source := options.get(name)):
             yield setup.corrections.dark
         elif source is not None and str(source) != "auto":
-            yield array(source, measurement.paths[0])
+            yield array(source, files[paths.index(measurement._frames.first)])
     if "background" in options:
         yield np.asarray(setup.detector.background)
 

@@ -20,8 +20,10 @@ from fastecpr._api._result import Result, from_arrays
 from fastecpr._api._shots import Shots
 from fastecpr._api._solver import Solver, check_timeout
 from fastecpr._base._kept import kept
+from fastecpr._base._output import printable, protect_inputs
 from fastecpr._experiments._catalogue import experiment_for
 from fastecpr._files._frames import Shot
+from fastecpr._files._links import with_linked_files
 from fastecpr._files._measurement import Measurement, Setup
 from fastecpr._files._writers import Output, Record
 from fastecpr._options._presets import resolve_preset
@@ -54,7 +56,7 @@ class Summary(NamedTuple):
     def __str__(self) -> str:
         others = [f", {count} {name}" for name, count in list(self._asdict().items())[4:] if count]
         counts = f"{self.frames} frames, {self.converged} at the noise floor, {self.failed} failed"
-        return f"{self.path}: {counts}{''.join(others)}"
+        return f"{printable(self.path)}: {counts}{''.join(others)}"
 
 
 @dataclass(frozen=True)
@@ -110,6 +112,7 @@ class StackRun(contextlib.AbstractContextManager["StackRun"]):
         output.check_holds(
             (2,) if is_live else measurement.stack, setup.channels, setup.operator.axes
         )
+        protect_inputs(output.paths, with_linked_files(measurement._inputs))
         self._request = request
         self.job = Job(
             setup, {**SOLVER_DEFAULTS, **request.solver_arguments}, request.seed, request.timeout

@@ -8,6 +8,7 @@ import hashlib
 import importlib
 import io
 import os
+import sys
 import warnings
 from collections.abc import Callable
 from pathlib import Path
@@ -36,11 +37,12 @@ _REMEDIES = {
 }
 
 
-def _runtime() -> Any:
+def onnx_runtime() -> Any:
     try:
         return importlib.import_module("onnxruntime")
     except ImportError as error:
         remedy = "install exactly one of onnxruntime-gpu and onnxruntime"
+        remedy += ", or use Python 3.14 if pip finds neither" * (sys.version_info >= (3, 15))
         raise BackendError(f"ONNX Runtime does not load ({error}); {remedy}") from error
 
 
@@ -49,7 +51,7 @@ def obstacle(tensorrt: bool, device: torch.device) -> str | None:
     if device.type == "cpu" and tensorrt:
         return f'it needs device="cuda"; also {_REMEDIES[TENSORRT]}'
     provider = TENSORRT if tensorrt else CUDA if device.type == "cuda" else CPU
-    if provider not in _runtime().get_available_providers():
+    if provider not in onnx_runtime().get_available_providers():
         return (
             f"this ONNX Runtime has no {provider}; "
             "run `pip uninstall onnxruntime onnxruntime-gpu`, then `pip install onnxruntime-gpu`"
@@ -65,7 +67,7 @@ def obstacle(tensorrt: bool, device: torch.device) -> str | None:
 
 def _built_for() -> str | None:
     """ONNX Runtime's version of CUDA."""
-    return getattr(_runtime(), "cuda_version", None)
+    return getattr(onnx_runtime(), "cuda_version", None)
 
 
 @functools.cache
@@ -73,7 +75,7 @@ def _load_cuda_libraries() -> None:
     """Those that pip has installed, which the system's loader does not find by itself."""
     # It reports by printing. What it cannot load shows in the session's own error.
     with contextlib.redirect_stdout(io.StringIO()):
-        _runtime().preload_dlls()
+        onnx_runtime().preload_dlls()
 
 
 def cache_folder() -> Path:
@@ -89,7 +91,7 @@ def _engine_folder(model: bytes, noisy: Tensor) -> Path:
     tensorrt = None
     with contextlib.suppress(ImportError):
         tensorrt = importlib.import_module("tensorrt")
-    versions = _runtime().__version__, getattr(tensorrt, "__version__", "system")
+    versions = onnx_runtime().__version__, getattr(tensorrt, "__version__", "system")
     facts = versions, torch.cuda.get_device_name(noisy.device), tuple(noisy.shape)
     folder = cache_folder() / "tensorrt" / hashlib.sha256(model + repr(facts).encode()).hexdigest()
     folder.mkdir(parents=True, exist_ok=True)
@@ -126,7 +128,7 @@ def open_session(
     shape: tuple[int, ...] | None = None,
 ) -> Any:
     """A session on the first of `providers`, specialised to images of `shape`."""
-    runtime = _runtime()
+    runtime = onnx_runtime()
     options = runtime.SessionOptions()
     options.log_severity_level = _FATAL_ONLY
     options.intra_op_num_threads = threads
@@ -192,7 +194,7 @@ def bind(
             bind_one(port.name, *place, np.float32, tuple(tensor.shape), tensor.data_ptr())
 
     attach()
-    options = _runtime().RunOptions()
+    options = onnx_runtime().RunOptions()
     options.log_severity_level = _FATAL_ONLY
     # The shared stream orders the work, so the host need not wait for it.
     options.add_run_config_entry("disable_synchronize_execution_providers", "1")

@@ -67,7 +67,9 @@ def test_a_warm_solver_plans_its_course_to_fit(kind):
     np.testing.assert_array_equal(ample.image, whole.image)
     allowed, steps = whole.denoiser_calls / 2, []
     short = solver(y, timeout=allowed)
-    assert 0.5 * allowed < short.denoiser_calls <= 1.2 * allowed
+    # A scan's whole first solve fits into that time, and then no candidate does.
+    least = solver.settings.stages.ptychography[0].iterations if kind == "scan" else 0.5 * allowed
+    assert least <= short.denoiser_calls <= 1.2 * allowed
     assert (short.timed_out, short.failed, "timed-out" in codes(short)) == (True, False, True)
     assert short.explained > 0.5
     # A course that was planned ends with its last iteration, and is not cut off.

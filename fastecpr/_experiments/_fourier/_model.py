@@ -18,7 +18,7 @@ from fastecpr._experiments._fourier._pupil import PupilGrid, blank_terms
 from fastecpr._options._settings import Settings
 from fastecpr._options._stage import Stage
 from fastecpr._physics._operator import checked_lengths, checked_size
-from fastecpr._physics._optics import one_number
+from fastecpr._physics._optics import check_metres, one_number
 from fastecpr._physics._spectrum import fused_side, quick_side, resized
 
 Pairs = NDArray[np.float64]
@@ -82,8 +82,10 @@ def led_grid(
     if np.shape(offset) != (2,) or not np.isfinite(offset).all():
         raise ValueError(f"offset must be two lengths in metres, not {offset!r}")
     steps = indices.reshape(-1, 2) - (np.array([rows, columns]) - 1) / 2
-    places = steps * checked_lengths(pitch, "pitch") + offset
-    return sines_of(places, one_number(height, "height"))
+    places = steps * (spacing := checked_lengths(pitch, "pitch")) + offset
+    check_metres([*spacing, *offset], "the LEDs' pitch or offset", "LED", refuses=False)
+    check_metres(one_number(height, "height"), "the LEDs' height", "LED height", refuses=False)
+    return sines_of(places, height)
 
 
 class Tilts(SweptModel):

@@ -11,7 +11,7 @@ import torch
 from fastecpr._base._arrays import Array, to_real, to_tensor
 from fastecpr._experiments._fourier._model import Tilts
 from fastecpr._physics._operator import checked_lengths, checked_size
-from fastecpr._physics._optics import checked_wavelength, one_number
+from fastecpr._physics._optics import check_metres, checked_wavelength, one_number
 
 _MOST_UPSAMPLE = 16
 
@@ -95,6 +95,7 @@ class FourierPtychography(Tilts):
         self.shape = self.upsample * sides[0], self.upsample * sides[1]
         self.pixel_size = self.camera_pixel[0] / self.upsample, self.camera_pixel[1] / self.upsample
         self._height = None if height is None else one_number(height, "height")
+        check_metres(self._height or 0, "the LEDs' height", "LED height", refuses=False)
         self.exposures = (
             None
             if exposures is None

@@ -18,7 +18,7 @@ def _build(setting: Setting) -> NearField:
     flat: Any = 1
     if str(options.get("flat")) != "1":
         own = len(planes or [0]), *frames.shape
-        flat = mean_array(options.get("flat"), frames.paths[0], own, frames.facts.channel)
+        flat = mean_array(options.get("flat"), frames.first, own, frames.facts.channel)
         flat = frames.facts.flat if flat is None else flat
         flat = flat if flat is None else setting.corrections.as_amplitudes(flat, frames.facts)
     return NearField(

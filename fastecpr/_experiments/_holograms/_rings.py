@@ -79,7 +79,7 @@ class Rings:
             np.interp(np.log(paths), np.log(paths[[0, -1]]), (-1, 1)), _ENVELOPE_DEGREE
         )
         roots = np.sqrt(weights)
-        logs -= envelope @ np.linalg.lstsq(envelope * roots[:, None], logs * roots)[0]
+        logs -= envelope @ np.linalg.lstsq(envelope * roots[:, None], logs * roots, rcond=None)[0]
         rings = np.outer(reaches, paths).astype(np.float32)
         # The first ring is the object's own spectrum as much as the propagator's, and rings that
         # are closer than the frequencies' spacing are aliases.

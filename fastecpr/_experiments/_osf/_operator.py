@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from fastecpr._base._arrays import Array
+from fastecpr._base._errors import warn
 from fastecpr._base._pickles import Versioned
 from fastecpr._options._settings import Settings
 from fastecpr._options._stage import Stage
@@ -21,7 +22,7 @@ from fastecpr._physics._domain import Domain, checked_domain, domain_repr
 from fastecpr._physics._fft import fields_of, spectra_of
 from fastecpr._physics._model import IlluminatedTransform, Model, PlainTransform, Transform, Use
 from fastecpr._physics._operator import checked_lengths, checked_size, checked_support
-from fastecpr._physics._optics import checked_wavelength, one_number
+from fastecpr._physics._optics import check_metres, checked_wavelength, one_number
 from fastecpr._physics._propagators import FarField
 from fastecpr._physics._registration import align_finely, align_real
 from fastecpr._physics._spectrum import corner, merge_opposites, opposite
@@ -32,6 +33,9 @@ _LEAST_VOLUME = 0.02
 # Where the start has searched with the denoiser, a stage that searches again would undo that. It
 # keeps these shares of its restart noise and of its iterations.
 _GENTLE_NOISE, _GENTLE_ITERATIONS = 0.15, 0.4
+# Beyond these a unit is in doubt: the spacing of a lattice in metres, and a rocking step over a
+# pixel's angle. No angle in degrees exceeds the last.
+_WIDEST_LATTICE, _MOST_UNEVEN, _FULL_TURN = 5e-9, 30, 360
 
 
 class Rocking(Versioned):
@@ -67,9 +71,12 @@ class Rocking(Versioned):
         if axis not in ("x", "y"):
             raise ValueError(f'the rocking axis must be "x" or "y", not {axis!r}')
         length = checked_wavelength(wavelength, energy)
-        pixel = np.divide(
-            checked_lengths(pixel_size, "pixel_size"), one_number(distance, "distance")
-        )
+        sides, arm = checked_lengths(pixel_size, "pixel_size"), one_number(distance, "distance")
+        check_metres(sides, "pixel_size", "pixel")
+        check_metres(arm, "the detector's distance", "detector arm", refuses=False)
+        if max(map(abs, angles)) > _FULL_TURN:
+            raise ValueError(f"the angles {angles} are not in degrees; 10 millidegrees is 0.01")
+        pixel = np.divide(sides, arm)
         (cos_up, cos_aside, _), (sin_up, sin_aside, _) = (
             f(np.radians(angles)) for f in (np.cos, np.sin)
         )
@@ -85,6 +92,17 @@ class Rocking(Versioned):
             raise ValueError(
                 f"a turn about {axis} does not carry this peak through the detector; check the "
                 "rocking axis and step, and the order of the detector's angles"
+            )
+        if (spacing := 1 / np.linalg.norm(self._peak)) > _WIDEST_LATTICE:
+            warn(
+                f"this peak is of lattice planes {1e9 * spacing:.3g} nm apart; check that the "
+                "energy is in electronvolts (9 keV is 9e3), and the angles in degrees"
+            )
+        ratio = np.linalg.norm(rocked) / np.linalg.norm(across[0])
+        if not 1 / _MOST_UNEVEN < ratio < _MOST_UNEVEN:
+            warn(
+                f"a rocking step moves the peak by {ratio:.2g} pixels; check that it is in "
+                "degrees, and that the distance and pixel_size are in metres"
             )
 
     def __repr__(self) -> str:
@@ -132,6 +150,7 @@ class OSF(Model):
         self.pixel_size = None
         if pixel_size is not None:
             self.pixel_size = checked_lengths(pixel_size, "pixel_size", self.axes)
+            check_metres(self.pixel_size, "the image's pixel_size", "pixel", refuses=False)
         detector = [2 * side for side in self.shape] if detector_shape is None else detector_shape
         detector = checked_size(detector, "detector_shape", may_be_volume=True)
         self.detector_shape = self.measurement_shape = detector

@@ -63,6 +63,12 @@ class Scans(Experiment):
         self.remedy = "check the positions' order and unit" + near * operator.has_center
 
     def find_losses(self, y: Tensor, valid: Tensor | None) -> Iterator[tuple[Tensor, Finding]]:
+        if (monitor := self.operator.monitor) is not None and len(lost := monitor.eq(0).nonzero()):
+            evidence = f"the monitor shows no beam in {len(lost)} frames, which are left out"
+            yield (
+                (monitor == 0).view(-1, 1, 1).to(y.device),
+                Finding("bad-frames", "mended", evidence),
+            )
         if self.operator.calibrates:
             marked = None if valid is None else valid[0]
             yield from _screening.find_losses(y[0], marked, self.operator.positions)
@@ -154,6 +160,8 @@ class Scans(Experiment):
             operator.at(operator.positions), frames, frames, times, y[0], background, *options
         )
         scan = replace(scan, learnt=frozenset(["positions"] * operator.refines_positions))
+        if (light := operator.monitor) is not None:
+            scan = replace(scan, flux=torch.where(light > 0, light / light[frames].mean(), 1))
         frame = self._with_flaws(replace(frame, parameters=scan.using(frames), alone=True))
         pattern, known = _screening.mean_pattern(y, scan_of(frame).tilts)
         # A guess of the probe should not have the detector's gaps.

@@ -8,17 +8,18 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
+from fastecpr._base._errors import warn
 from fastecpr._physics._operator import checked_lengths, checked_size
 from fastecpr._physics._optics import HC, checked_wavelength, one_number
 
 # An electron's rest energy, in electronvolts.
 _ELECTRON = 510998.95
-_LEAST_VOLTS, _MOST_RADIANS = 1e3, 0.5
+_LEAST_VOLTS, _MOST_VOLTS, _MOST_RADIANS = 1e3, 1e8, 0.5
 
 
 def electron_wavelength(voltage: float) -> float:
     """In metres, for an accelerating voltage in volts."""
-    if (volts := one_number(voltage, "voltage")) < _LEAST_VOLTS:
+    if not _LEAST_VOLTS <= (volts := one_number(voltage, "voltage")) < _MOST_VOLTS:
         raise ValueError(f"voltage {volts:g} is not in volts; 300 kV is 300e3")
     return HC / math.sqrt(volts * (volts + 2 * _ELECTRON))
 
@@ -57,6 +58,7 @@ def probe_from_optics(
         central_stop: the share of either's diameter that is blocked.
         pinhole: instead, the diameter of one.
         defocus: how far the sample lies behind the focus or the pinhole; negative if before.
+            For electrons this is C10, and so the negative of abTEM's and py4DSTEM's `defocus`.
     """
     if sum(each is not None for each in (semi_angle, outer_zone, pinhole)) != 1:
         raise ValueError("give one of semi_angle, outer_zone and pinhole")
@@ -87,6 +89,12 @@ def probe_from_optics(
         raise ValueError(
             "the probe's aperture is under a pixel or wider than the frame; check that all lengths "
             "are in metres, and that pixel_size is the image's"
+        )
+    spread = abs(defocus) * length * (edge if pinhole is None else 1 / (2 * radius))
+    if spread > (window := max(np.multiply(sides, pixels))):
+        warn(
+            f"a defocus of {defocus:g} m spreads the probe over {2 * spread / window:.2g} frames; "
+            "check that it is in metres, where 50 nm is 50e-9"
         )
     return np.fft.fftshift(np.fft.ifft2(pupil * np.exp(-1j * np.pi * length * defocus * cycles**2)))
 

@@ -75,8 +75,9 @@ def _positions(setting: Setting, pixel: Sequence[float] | None) -> Values:
         return _raster(setting, pixel)
     table = setting.places("positions")
     places = setting.frames.translations[0] if table is None else table.values
-    if table and table.is_named and (table.unit or (table.unit is None and table.has_z)):
-        places = np.pad(places[:, ::-1] * (table.unit or 1), ((0, 0), (0, 1)))
+    if table and (table.unit or (table.unit is None and table.has_z)):
+        places = places * (table.unit or 1)
+        places = np.pad(places[:, ::-1], ((0, 0), (0, 1))) if places.shape[1] == 2 else places
     places = places.T if places.ndim == 2 and places.shape[1] not in (2, 3) else places
     if places.shape[-1:] != (3,):
         return places.reshape(-1, 2) if places.shape[-1:] == (2,) else places
@@ -90,6 +91,14 @@ def _positions(setting: Setting, pixel: Sequence[float] | None) -> Values:
     steps = axes / np.linalg.norm(axes, axis=1, keepdims=True) * np.array(pixel)[:, None]
     # The sample moves, so the probe moves over it the other way.
     return np.asarray(-places.reshape(-1, 3)[:, :2] @ np.linalg.inv(steps))
+
+
+def _monitor(setting: Setting, count: int) -> Values | None:
+    monitor = setting.frames.facts.monitor
+    if monitor is None or (monitor.shape == (count,) and np.nanmedian(monitor) > 0):
+        return monitor
+    warn(f"the file's monitor has no light for each of the {count} frames, so it is not used")
+    return None
 
 
 def _build(setting: Setting) -> Ptychography:
@@ -115,7 +124,7 @@ def _build(setting: Setting) -> Ptychography:
         optics = {"pixel_size": pixel}
     positions, probe = _positions(setting, pixel), _probe(setting, pixel)
     frames = setting.frames
-    flat = mean_array(options.get("flat"), frames.paths[0], frames.shape, frames.facts.channel)
+    flat = mean_array(options.get("flat"), frames.first, frames.shape, frames.facts.channel)
     try:
         return Ptychography(
             positions,
@@ -127,6 +136,7 @@ def _build(setting: Setting) -> Ptychography:
             frc="frc" in options,
             stage=options.get("stage"),
             flat=flat if flat is None else setting.corrections.as_amplitudes(flat, frames.facts),
+            monitor=_monitor(setting, len(positions)),
             calibrate="no_calibrate" not in options,
             **optics,
         )

@@ -15,10 +15,12 @@ from fastecpr._base._arrays import Array, to_real, to_tensor
 from fastecpr._data._parameters import checked_flat
 from fastecpr._experiments._scans._model import SAME, ScanMap, remapped
 from fastecpr._physics._operator import as_operand, checked_lengths, checked_size
-from fastecpr._physics._optics import one_number, optics_of
+from fastecpr._physics._optics import check_metres, one_number, optics_of
 from fastecpr._physics._propagators import transfer_functions
 
 _MOST_PIXELS = 1 << 28
+# A frame with this share of the usual light had no beam, as PyNX has it.
+_LEAST_BEAM = 0.1
 
 
 class Ptychography(ScanMap):
@@ -48,6 +50,8 @@ class Ptychography(ScanMap):
             axes, as `Result.stage` has it. By default it is found. The image is on the positions'
             axes.
         flat: (h, w): the amplitudes that the detector records under even light.
+        monitor: (N,): the light that fell during each frame, in any unit. Frames with under a
+            tenth of the median are left out. `Result.flux` has it over its mean.
         calibrate: whether to look for a turned stage, a varying flux, bad frames and the like.
     """
 
@@ -56,6 +60,7 @@ class Ptychography(ScanMap):
     calibrates = True
     stage: Tensor | None = None
     flat: Tensor | None = None
+    monitor: Tensor | None = None
 
     def __init__(
         self,
@@ -75,12 +80,15 @@ class Ptychography(ScanMap):
         fresnel_number: float | None = None,
         stage: Array | None = None,
         flat: Array | None = None,
+        monitor: Array | None = None,
         calibrate: bool = True,
     ) -> None:
         self.stage = None if stage is None else _checked_stage(stage)
         self.flat = None if flat is None else checked_flat(flat, tuple(np.shape(flat)[-2:]))
         self.calibrates = bool(calibrate)
         self._positions = _checked_positions(positions)
+        if monitor is not None:
+            self.monitor = _checked_monitor(monitor, len(self._positions))
         self._middle = (self._positions.amin(0) + self._positions.amax(0)) / 2
         self.probes = None if probe is None else _checked_probe(probe)
         if modes is not None and not (isinstance(modes, Integral) and modes > 0):
@@ -108,6 +116,7 @@ class Ptychography(ScanMap):
             self.pixel_size = self._optics.pixel_size
         elif pixel_size is not None:
             self.pixel_size = checked_lengths(pixel_size, "pixel_size")
+            check_metres(self.pixel_size, "the image's pixel_size", "pixel", refuses=False)
         self.has_center = self._optics is None
         self.is_sized = False
         if frame_shape is not None:
@@ -190,6 +199,14 @@ def _checked_positions(positions: Array) -> Tensor:
             "metres"
         )
     return places
+
+
+def _checked_monitor(monitor: Array, count: int) -> Tensor:
+    """Return it over its median, with 0 for the frames that had no beam."""
+    light = to_real(monitor, "monitor").to("cpu", torch.float64).nan_to_num(0, 0, 0)
+    if light.shape != (count,) or not light.median() > 0:
+        raise ValueError(f"monitor must be {count} numbers, one for each frame, and most positive")
+    return torch.threshold(light / light.median(), _LEAST_BEAM, 0)
 
 
 def _checked_stage(stage: Array) -> Tensor:

@@ -16,6 +16,7 @@ from fastecpr._base._arrays import (
     least_positive,
     levels,
     median_along,
+    quantile,
     some_frames,
 )
 from fastecpr._base._findings import Finding
@@ -169,10 +170,10 @@ def find_offset(y: Tensor) -> float:
     if intensities.numel() < 1000:
         return 0.0
     means = intensities.mean(0)
-    darkest = intensities[:, means <= means.quantile(0.1)]
-    least = float(darkest.flatten().quantile(0.001))
+    darkest = intensities[:, means <= quantile(means, 0.1)]
+    least = quantile(darkest, 0.001)
     # If no part of the detector is dark, the least reading is the sample's.
-    if not 0 < least < 0.9 * float(means.quantile(0.99)):
+    if not 0 < least < 0.9 * quantile(means, 0.99):
         return 0.0
     steps = darkest.flatten().unique().diff()
     steps = steps[steps > 1e-3 * least]

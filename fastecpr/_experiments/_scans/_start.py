@@ -33,7 +33,8 @@ def first_probes(scan: ScanMap, pattern: Tensor) -> Tensor:
     With either, a blank object gives the readings' power.
     """
     if scan.probes is not None:
-        probes = scan.probes.to(pattern.device, torch.complex64)
+        # A guess may have any scale, even one that single precision lacks.
+        probes = (scan.probes / scan.probes.abs().max()).to(pattern.device, torch.complex64)
     else:
         amplitude = pattern.sqrt()[None].to(torch.complex64)
         probes = scan.propagator(amplitude).inverse(amplitude)
