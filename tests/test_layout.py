@@ -3,9 +3,13 @@
 import ast
 import graphlib
 import re
+import sys
+import tomllib
 from pathlib import Path
 
+import numpy as np
 import pytest
+from packaging.requirements import Requirement
 
 import fastecpr
 
@@ -96,3 +100,33 @@ def test_only_its_own_folder_knows_an_experiment(part):
 def test_an_operator_has_about_a_dozen_members():
     members = {*vars(fastecpr.Operator), *fastecpr.Operator.__annotations__}
     assert len([name for name in members if name[0] != "_"]) <= 13
+
+
+def test_lstsq_is_given_its_rcond():
+    """NumPy 1.26 warns the user where it is not."""
+    nodes = (n for path in PACKAGE.rglob("*.py") for n in ast.walk(ast.parse(path.read_text())))
+    calls = [ast.unparse(node) for node in nodes if isinstance(node, ast.Call)]
+    fits = [call for call in calls if call.startswith("np.linalg.lstsq(")]
+    assert fits
+    assert all("rcond=" in call for call in fits)
+
+
+@pytest.mark.parametrize(
+    "platform", ["linux x86_64", "linux aarch64", "win32 AMD64", "darwin arm64"]
+)
+@pytest.mark.parametrize(("python", "count"), [("3.11", 1), ("3.14", 1), ("3.15", 0)])
+def test_onnx_runtime_is_required_once_and_only_where_it_has_a_wheel(platform, python, count):
+    project = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text())["project"]
+    system, machine = platform.split()
+    setting = {"sys_platform": system, "platform_machine": machine, "python_version": python}
+    builds = [Requirement(line) for line in project["dependencies"] if "onnxruntime" in line]
+    assert sum(each.marker.evaluate(setting) for each in builds) == count
+
+
+def test_a_solve_needs_no_onnx_runtime_and_its_absence_is_explained(monkeypatch):
+    monkeypatch.setitem(sys.modules, "onnxruntime", None)
+    operator = fastecpr.CDP.random((16, 16))
+    y = fastecpr.simulate(np.full((16, 16), 9.0), operator)
+    assert fastecpr.Solver(operator, device="cpu")(y).image == pytest.approx(9, abs=0.1)
+    with pytest.raises(fastecpr.BackendError, match="install exactly one of onnxruntime"):
+        fastecpr.Solver(operator, device="cpu", runtime="onnxruntime")

@@ -80,11 +80,11 @@ def replacing(path: Path, overwrite: bool) -> Iterator[Path]:
             shutil.copymode(target, partial)
         partial.replace(target)
     except OSError as error:
-        # NumPy reports a short write in words alone.
-        if error.errno not in _NO_ROOM and "requested and" not in str(error):
+        if error.errno not in _NO_ROOM:
             raise
-        number = error.errno or errno.ENOSPC
-        reason = f"{os.strerror(number)}, so {path} is as it was; make room, or write elsewhere"
-        raise OSError(number, reason) from error
+        reason = (
+            f"{os.strerror(error.errno)}, so {path} is as it was; make room, or write elsewhere"
+        )
+        raise OSError(error.errno, reason) from error
     finally:
         partial.unlink(missing_ok=True)

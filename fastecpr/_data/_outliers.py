@@ -120,7 +120,7 @@ def find_spikes(y: Tensor, suspects: Tensor, track: int, ratio: float = _LONE) -
 
 def find_lone_pixels(y: Tensor) -> Tensor:
     """Return the hot and the dead pixels of frames (N, h, w) that are lit all over."""
-    wide = functional.pad(y, (1, 1, 1, 1), mode="reflect")
+    wide = functional.pad(y, (1, 1, 1, 1), mode="reflect" if min(y.shape[1:]) > 1 else "replicate")
     mean = (wide[:, :-2, 1:-1] + wide[:, 2:, 1:-1] + wide[:, 1:-1, :-2] + wide[:, 1:-1, 2:]) / 4
     least = max(OUTLIER_SDS * pixel_noise(y), _LEAST_FAULT * float(y.mean()))
     lone = mean.sub_(y).abs_() > least

@@ -32,8 +32,11 @@ from fastecpr.denoisers._contract import BoundDenoiser, Denoiser, bind_any, bind
 from fastecpr.kernels._interface import State
 from fastecpr.kernels.layout import TRANSPOSE, TURN, TURN_COUNT
 
-# The peak memory of a solve, roughly: the networks' layers, and the iteration's buffers.
-_BYTES_A_PIXEL, _BYTES_A_READING = 250, 60
+# The peak memory of a solve, as benchmarks/speed/memory.py measures it: the networks' layers for a
+# pixel of each plane, and what the allocator keeps of freed blocks, up to as much again.
+_BYTES_A_PIXEL, _MOST_KEPT = 200, 7e8
+# A sweep takes its frames a few at a time, so only this many readings count.
+_MOST_SWEPT = 1 << 25
 
 
 class Iterated(Readout):
@@ -43,6 +46,10 @@ class Iterated(Readout):
     needs_search = False
     # Whether a user's channel or linear solver may take the place of its own parts.
     takes_user_parts = True
+
+    def bytes_a_reading(self) -> int:
+        """Return the memory that a solve takes for each reading, at its peak."""
+        return 20 if self.operator.is_swept else 30
 
     def check_problem(self, phaseless: bool) -> None:
         """Refuse a Solver that cannot work with such readings."""
@@ -121,10 +128,12 @@ class Problem:
         return self.denoiser.thread_safe and not user_code
 
     def bytes_for_a_frame(self, channels: int) -> int:
-        """A scan's readings are left out, since the iteration holds none of them."""
+        """Return the memory that one frame's solve takes, beside its cleaned readings."""
         operator = self.operator
-        readings = 0 if self.operator.is_swept else channels * math.prod(operator.measurement_shape)
-        return _BYTES_A_PIXEL * math.prod(operator.solved_shape) + _BYTES_A_READING * readings
+        readings = channels * math.prod(operator.measurement_shape)
+        readings = min(readings, _MOST_SWEPT) if operator.is_swept else readings
+        pixels = channels * operator.parts * math.prod(operator.solved_shape)
+        return _BYTES_A_PIXEL * pixels + self.experiment.bytes_a_reading() * readings
 
     def check_channels(self, channels: int) -> None:
         """Refuse a number of colour channels that cannot be solved together."""
@@ -178,6 +187,7 @@ class Engine:
         if device.type == "cpu":
             size = " x ".join(map(str, operator.solved_shape))
             needed = frames * problem.bytes_for_a_frame(channels)
+            needed += int(min(needed, _MOST_KEPT))
             require_memory(needed, f"solving an image of {size}", "crop or bin the frames")
         self.recorder = recorder_for(device, captures=not operator.runs_user_code)
         # Another runtime's threads would meet ours on the same cores.

@@ -1,7 +1,8 @@
-"""Write an HDF5 file so that the library meets neither a full disk nor a Ctrl-C.
+"""Files for libraries that mishandle a full disk or a Ctrl-C.
 
 HDF5 cannot close a file to which a write has failed, and may crash the process in trying. h5py
-also drops any exception that arrives while it frees an object.
+also drops any exception that arrives while it frees an object. NumPy's `tofile` ignores a failure to
+write its last block.
 """
 
 from __future__ import annotations
@@ -13,6 +14,16 @@ from pathlib import Path
 from typing import Any
 
 import h5py
+
+
+class CheckedFile(io.BufferedWriter):
+    """It hides its descriptor, so that a library writes through Python, which reports failures."""
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(io.FileIO(path, "w"))
+
+    def fileno(self) -> int:
+        raise io.UnsupportedOperation("fileno")
 
 
 class _GuardedFile(io.FileIO):

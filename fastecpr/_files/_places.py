@@ -167,7 +167,7 @@ def read_places(path: Path) -> Places:
         cell = row[columns[column]] or "an empty cell"
         raise FileError(f"{path}, line {line}: {cell} is not a number; mend it")
     if is_named:
-        has_z = any("z" in _words(names.get(n, "")) for n in numeric)
+        has_z = any("z" in _words(names.get(n, "")) for n in {*numeric} - {*columns})
         return Places(*_with_units(path, values, written, names, columns), has_z)
     plain = without_numbering(values[:, numeric], bool(first) and not names.get(0))
     kept = np.s_[len(values) - len(plain) :]

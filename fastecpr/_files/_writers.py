@@ -22,7 +22,7 @@ from PIL import Image
 
 from fastecpr._base._arrays import to_tensor
 from fastecpr._base._output import check_writable, printable, protect_inputs, replacing
-from fastecpr._files._guarded import write_guarded
+from fastecpr._files._guarded import CheckedFile, write_guarded
 from fastecpr._files._hdf5 import CXI_DATA
 from fastecpr._files._links import with_linked_files
 from fastecpr._files._stored import Values
@@ -286,7 +286,7 @@ def _write_images(
     images = (_in_single_precision(record["image"], kind) for record in records)
     with replacing(path, overwrite) as partial:
         if suffix == ".npy":
-            with partial.open("wb") as file:
+            with CheckedFile(partial) as file:
                 header = {"descr": kind.str, "fortran_order": False, "shape": shape}
                 np.lib.format.write_array_header_1_0(file, header)
                 file.writelines(image.tobytes() for image in images)
@@ -296,16 +296,17 @@ def _write_images(
             levels = _picture(first["image"], origin.white)
             Image.fromarray((255 * levels).round().astype(np.uint8)).save(partial)
         elif suffix in (".tif", ".tiff"):
-            tifffile.imwrite(
-                partial,
-                chain.from_iterable(images) if origin.is_volume else images,
-                shape=shape,
-                dtype=kind,
-                photometric="rgb" if channels == (3,) else "minisblack",
-                planarconfig="contig" if channels else None,
-                bigtiff=math.prod(shape) * kind.itemsize > 4e9,
-                **_tiff_scale(origin.pixel_size),
-            )
+            with CheckedFile(partial) as file:
+                tifffile.imwrite(
+                    file,
+                    chain.from_iterable(images) if origin.is_volume else images,
+                    shape=shape,
+                    dtype=kind,
+                    photometric="rgb" if channels == (3,) else "minisblack",
+                    planarconfig="contig" if channels else None,
+                    bigtiff=math.prod(shape) * kind.itemsize > 4e9,
+                    **_tiff_scale(origin.pixel_size),
+                )
         else:
             _write_hdf5(partial, stack, origin, records)
 

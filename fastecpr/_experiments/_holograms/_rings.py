@@ -75,6 +75,8 @@ class Rings:
         paths, logs, weights = self._profile(
             2 * self._factor * np.sqrt(self._paths), 2 * self._side
         )
+        if not len(paths):
+            return np.zeros(len(reaches))
         envelope = np.polynomial.legendre.legvander(
             np.interp(np.log(paths), np.log(paths[[0, -1]]), (-1, 1)), _ENVELOPE_DEGREE
         )

@@ -135,6 +135,10 @@ class Patterns(Refitted):
         if self.operator.finds_support and not phaseless:
             raise ValueError('support="auto" works only on amplitudes; give the support, or none')
 
+    def bytes_a_reading(self) -> int:
+        """Return more for a search with the denoiser, which holds several starts."""
+        return 100 * (1 + self.operator.stalls_hio * self.operator.parts)
+
     def likely_operator(self) -> Model:
         return smallest_operator(self.operator)
 

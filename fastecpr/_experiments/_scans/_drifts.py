@@ -89,7 +89,7 @@ class Drifts:
             predicted = sweep.over(self.corners, frames).intensities(*fit).sqrt_().flatten(1)
             readings = y[frames.to(y.device)].flatten(1)
             squares = torch.where(readings >= 0, readings - predicted, 0).square_()
-            usual = squares.topk(_STRUCK_RANK).values[:, -1:]
+            usual = squares.topk(min(_STRUCK_RANK, squares.shape[1])).values[:, -1:]
             struck = (squares > _STRUCK * usual) & (readings > predicted)
             row, column = struck.cpu().nonzero().T
             places += (frames[row] * readings.shape[1] + column).tolist()

@@ -30,6 +30,7 @@ from fastecpr._experiments._scans._operator import Ptychography
 from fastecpr._experiments._scans._parallax import Parallax
 from fastecpr._experiments._scans._parameters import LEAST_FRAMES, ScanParameters, restaged, scan_of
 from fastecpr._experiments._scans._probe import is_in_corners
+from fastecpr._experiments._scans._start import has_other_defocus
 from fastecpr._noise._estimation import from_counts
 from fastecpr._options._settings import Settings
 from fastecpr._physics._domain import from_planes
@@ -49,6 +50,12 @@ _LEARNT = {
     "probe": Finding("probe-change", "found", "the probe changes in the course of the scan"),
     "background": Finding("background", "found", "the background is uneven, and was fitted"),
 }
+_OTHER_SIGN = Finding(
+    "probe-guess",
+    "mended",
+    "the probe's defocus has the other sign than the guess's",
+    "--defocus is positive for a sample behind the focus, unlike abTEM's and py4DSTEM's",
+)
 
 
 class Scans(Experiment):
@@ -267,6 +274,8 @@ class Scans(Experiment):
         findings = [finding for kind, finding in _LEARNT.items() if kind in learnt]
         if found.stage is not SAME and operator.stage is None:
             findings.append(_geometry.stage_finding(found.stage))
+        if operator.has_center and found.initial and has_other_defocus(found.initial, found):
+            findings.append(_OTHER_SIGN)
         if "flux" in learnt and found.flux is not None:
             findings.append(flux_finding(found.flux[found.frames]))
         if may_be_counts(fit.frame.source.raw.readings):

@@ -155,6 +155,8 @@ class Parallax:
 
     def matrix(self) -> Tensor | None:
         """The detector's pixels by which a shadow moves, for a step; None if there is no shadow."""
+        if min(self._shape) < 4:
+            return None
         steps, matrix = self._steps(), self._refined(self._searched())
         least, most = sorted(torch.linalg.svdvals(matrix).tolist())
         is_clear = (

@@ -77,7 +77,7 @@ def defocus_of(probes: Tensor) -> float:
 def is_in_corners(probes: Tensor) -> bool:
     """Whether its light lies about index (0, 0), as an FFT leaves it."""
     lines = (power(probes).sum((0, 2 - axis)) for axis in (0, 1))
-    return all(torch.fft.fft(line)[1].real > 0.2 * line.sum() for line in lines)
+    return all(torch.fft.fft(line)[1 % len(line)].real > 0.2 * line.sum() for line in lines)
 
 
 @formula

@@ -116,3 +116,11 @@ def refocused(
     best = _peak(scores)
     # A guess that is this near is likely to be better than the search.
     return fft.filtered(probes, defocused(best)) if abs(best) > 0.25 else probes, round(best)
+
+
+def has_other_defocus(guessed: ScanParameters, found: ScanParameters) -> bool:
+    """Return whether the two probes lie on opposite sides of the focus, by a step of the search."""
+    if guessed.operator.probes is None or found.operator.probes is None:
+        return False
+    low, high = sorted(_probe.defocus_of(each.operator.probes) for each in (guessed, found))
+    return min(-low, high) > _DEFOCUS_STEP * _probe.defocus_across_window(found.operator.probes)
