@@ -97,7 +97,9 @@ def _names(path: Path, above: list[list[str]], width: int, numeric: list[int]) -
     for row in lower:
         if row is None:
             raise FileError(f"{path} has a line under its heading that is not units; remove it")
-        names = {n: f"{name} ({row[n]})" if row[n] else name for n, name in names.items()}
+        names = {
+            n: f"{name} ({row[n]})" if row[n].strip("-") else name for n, name in names.items()
+        }
     return names
 
 
@@ -166,6 +168,9 @@ def read_places(path: Path) -> Places:
         line, row = rows[first + at]
         cell = row[columns[column]] or "an empty cell"
         raise FileError(f"{path}, line {line}: {cell} is not a number; mend it")
+    is_count = (np.diff(values[:, columns], axis=0) == 1).all(0) & (len(values) > 2)
+    if not is_named and any(found) and np.count_nonzero(~is_count) < 2:
+        raise FileError(f"{path} has a column for only one axis; give it both x and y")
     if is_named:
         has_z = any("z" in _words(names.get(n, "")) for n in {*numeric} - {*columns})
         return Places(*_with_units(path, values, written, names, columns), has_z)

@@ -169,6 +169,7 @@ def test_places_of_leds_in_metres_are_not_taken_for_sines(count, aperture):
         "x,y\n1 um,2\n3 um,4",
         "x,y\ninch,inch\n1,2\n3,4",
         "x,y\nleft,2\nright,4",
+        "frame,x\n0,5\n1,3\n2,7",
         "frame x y time\n0 1 2\n1 3 4",
     ],
 )
@@ -189,6 +190,7 @@ def test_a_table_that_could_be_misread_is_refused(text):
         ("", "{r}e-1 um,{c}e-1um"),
         ("x,y,unit", "{c}e-1,{r}e-1,um"),
         ("x,y,z", "{c},{r}"),
+        ("x,y\n-,-", "{c},{r}"),
         ("x,y,", "{c},{r}"),
         ("# x y", "{c},{r}"),
         ("x um y um", "{c}e-1 {r}e-1"),
