@@ -185,10 +185,10 @@ class Engine:
         self._exact_posterior = problem.settings.iteration.posterior == "exact"
         device = problem.backend.device
         if device.type == "cpu":
-            size = " x ".join(map(str, operator.solved_shape))
+            size = " x ".join(map(str, operator.measurement_shape))
             needed = frames * problem.bytes_for_a_frame(channels)
             needed += int(min(needed, _MOST_KEPT))
-            require_memory(needed, f"solving an image of {size}", "crop or bin the frames")
+            require_memory(needed, f"solving {size} readings", "crop or bin the frames")
         self.recorder = recorder_for(device, captures=not operator.runs_user_code)
         # Another runtime's threads would meet ours on the same cores.
         is_ours = problem.denoiser.runtime == "llvm"

@@ -1,8 +1,8 @@
 """Files for libraries that mishandle a full disk or a Ctrl-C.
 
 HDF5 cannot close a file to which a write has failed, and may crash the process in trying. h5py
-also drops any exception that arrives while it frees an object. NumPy's `tofile` ignores a failure to
-write its last block.
+also drops any exception that arrives while it frees an object. NumPy's `tofile` ignores a failure
+to write its last block.
 """
 
 from __future__ import annotations

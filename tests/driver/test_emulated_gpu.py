@@ -162,7 +162,7 @@ def test_emulated_osf(gpu, monkeypatch, kind):
         operator = OSF((20, 20), support="auto", domain="complex")
     elif kind == "half size":
         monkeypatch.setattr("fastecpr._experiments._osf._search._COARSEST", 8)
-        monkeypatch.setattr("fastecpr._experiments._osf._sharpening._likeliest", lambda *_: 3)
+        monkeypatch.setattr("fastecpr._experiments._osf._search._likeliest", lambda *_: 3)
     elif kind == "paper":
         paper = fastecpr.PRESETS["paper"]
         stages = [paper.osf_stages[0].replace(iterations=3, em_iterations=1)]

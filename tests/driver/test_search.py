@@ -11,7 +11,7 @@ from support import photograph, psnr
 from fastecpr import OSF, PRESETS, Solver, simulate
 from fastecpr._driver._runner import Runner
 from fastecpr._experiments._osf import _search
-from fastecpr._experiments._osf._sharpening import sharpened
+from fastecpr._experiments._osf._search import sharpened
 from fastecpr._physics._spectrum import central_readings
 
 

@@ -20,9 +20,8 @@ from fastecpr._driver._engine import Engine
 from fastecpr._ec._readings import Readings
 from fastecpr._experiments._fourier import _tiles
 from fastecpr._experiments._fourier._fit import FourierFit
-from fastecpr._experiments._fourier._model import LEDParameters, Tilts
+from fastecpr._experiments._fourier._model import LEDParameters, Tilts, defocus_of, defocused
 from fastecpr._experiments._fourier._operator import FourierPtychography
-from fastecpr._experiments._fourier._pupil import defocus_of, defocused
 from fastecpr._experiments._fourier._tiles import Box, Mosaic, Tile, Whole
 from fastecpr._experiments._fourier._weak_object import WeakObject
 from fastecpr._physics._domain import from_planes, to_planes, with_phase_of

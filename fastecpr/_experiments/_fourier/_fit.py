@@ -15,8 +15,7 @@ from fastecpr._data._frame import Frame
 from fastecpr._data._parameters import newton_step, step_background, step_flux
 from fastecpr._ec._sweep import Gradients, Sweep
 from fastecpr._ec._sweep_fit import Lit, Pace, SweepFit
-from fastecpr._experiments._fourier._model import RIM_DOUBT, LEDParameters
-from fastecpr._experiments._fourier._pupil import PupilGrid, blank_terms
+from fastecpr._experiments._fourier._model import RIM_DOUBT, LEDParameters, PupilGrid, blank_terms
 from fastecpr._experiments._fourier._weak_object import bright_frames, dark_light, linear_start
 from fastecpr._noise._estimation import Noise, pixel_noise
 from fastecpr._noise._score import Sample

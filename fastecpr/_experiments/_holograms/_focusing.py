@@ -19,7 +19,7 @@ from fastecpr._base._findings import Finding
 from fastecpr._course._course import Course, line_search
 from fastecpr._course._fit import Fit
 from fastecpr._data._frame import Frame
-from fastecpr._experiments._holograms._calibration import contrasts
+from fastecpr._experiments._holograms._calibration import STANDS_OUT, Rings, contrasts
 from fastecpr._experiments._holograms._levels import (
     Binned,
     Level,
@@ -29,7 +29,6 @@ from fastecpr._experiments._holograms._levels import (
 )
 from fastecpr._experiments._holograms._model import HologramParameters, Holograms, middle
 from fastecpr._experiments._holograms._operator import Search
-from fastecpr._experiments._holograms._rings import STANDS_OUT, Rings
 from fastecpr._physics._domain import from_planes
 from fastecpr._physics._propagators import transfer_functions
 

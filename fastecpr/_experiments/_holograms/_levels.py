@@ -21,8 +21,8 @@ from fastecpr._course._course import Course
 from fastecpr._course._fit import Fit
 from fastecpr._data._frame import Frame
 from fastecpr._data._reduction import Resizing
+from fastecpr._experiments._holograms._calibration import Rings
 from fastecpr._experiments._holograms._model import Guide, Holograms, extended
-from fastecpr._experiments._holograms._rings import Rings
 from fastecpr._noise._estimation import Noise, pixel_noise
 from fastecpr._physics._domain import to_planes
 from fastecpr._physics._optics import Optics

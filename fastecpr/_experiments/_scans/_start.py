@@ -120,7 +120,8 @@ def refocused(
 
 def has_other_defocus(guessed: ScanParameters, found: ScanParameters) -> bool:
     """Return whether the two probes lie on opposite sides of the focus, by a step of the search."""
-    if guessed.operator.probes is None or found.operator.probes is None:
+    before, after = guessed.operator.probes, found.operator.probes
+    if before is None or after is None:
         return False
-    low, high = sorted(_probe.defocus_of(each.operator.probes) for each in (guessed, found))
-    return min(-low, high) > _DEFOCUS_STEP * _probe.defocus_across_window(found.operator.probes)
+    low, high = sorted(map(_probe.defocus_of, (before, after)))
+    return min(-low, high) > _DEFOCUS_STEP * _probe.defocus_across_window(after)
