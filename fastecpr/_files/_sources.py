@@ -166,11 +166,10 @@ class Sources:
         found = [Path(each) for name in self.names for each in matches(name)]
         others = [path for path in found if path.resolve() not in self._outputs]
         frames = [path for path in others if kind_of(path) in OPENERS]
-        series = {_without_numbers(path) for path in frames}
         raw = [
             path
             for path in set(found) - set(others)
-            if not _may_be_an_output(path, _without_numbers(path) in series)
+            if not _may_be_an_output(path, frames)
             or not (frames or any(map(names_several, self.names)))
         ]
         inputs = [*others, *raw, *files_named(self._options)]
@@ -201,21 +200,24 @@ class Sources:
         return frames
 
 
-def _without_numbers(path: Path) -> tuple[object, ...]:
-    return natural_order(path.name)[::2]
+def _shape_and_type(path: Path) -> tuple[tuple[int, ...], Any] | None:
+    with contextlib.suppress(OSError, ValueError), Reader(path) as reader:
+        return reader.shape, reader.read((0,) * len(reader.shape[:-2])).dtype
+    return None
 
 
-def _may_be_an_output(path: Path, is_named_as_a_frame: bool) -> bool:
+def _may_be_an_output(path: Path, frames: Sequence[Path]) -> bool:
     """Return whether fastecpr could have written it. Only HDF5 says so for certain."""
-    with contextlib.suppress(OSError, ValueError):
+    with contextlib.suppress(OSError):
         if h5py.is_hdf5(path):
             with h5py.File(path) as file:
                 return "fastecpr_format_version" in file.attrs
-        if kind_of(path) in OPENERS and kind_of(path) != ".png":
-            with Reader(path) as reader:
-                kind = reader.read((0,) * len(reader.shape[:-2])).dtype
-            return kind in (np.float32, np.complex64) and not is_named_as_a_frame
-    return not is_named_as_a_frame
+    if natural_order(path.name)[::2] in (natural_order(each.name)[::2] for each in frames):
+        return False
+    if (own := _shape_and_type(path)) is None:
+        return True
+    is_our_type = own[1] in (np.float32, np.complex64) or kind_of(path) == ".png"
+    return is_our_type and own not in map(_shape_and_type, frames)
 
 
 def is_named_as_no_frame(path: Path) -> bool:

@@ -112,6 +112,7 @@ def contents():
         "raw.h5 --dark darks -o darks/d1.npy",
         "raw.h5 --bad bad.png -o new.npy --plot bad.png",
         "run -o run/f1.npy",
+        "run/f0.npy other.npy -o other.npy",
         "run/*.npy -o run/f1.npy",
         "run --follow --idle 0 -o run/f1.npy",
     ],
@@ -128,6 +129,7 @@ def test_no_output_may_name_an_input(words, capsys):
         file.create_virtual_dataset("data", layout)
     write_hdf5("maps.h5", {"good": np.ones((16, 16), bool)})
     Image.new("L", (16, 16)).save("bad.png")
+    np.save("other.npy", frames[1])
     os.symlink("raw.h5", "soft.h5")
     os.link("raw.h5", "hard.h5")
     for folder, name, values in (("run", "f", frames), ("darks", "d", np.zeros((2, 16, 16)))):

@@ -113,3 +113,17 @@ def test_a_gap_in_a_rocking_curve_or_in_sets_of_distances_is_reported():
     for options in ({"rocking_curve": True}, {"distance": DISTANCES, **OPTICS}):
         with pytest.warns(fastecpr.DataWarning, match="frames are missing"):
             fastecpr.load("run", **options)
+
+
+@pytest.mark.parametrize("per_file", [2, 3, 4])
+def test_a_live_run_of_files_that_hold_several_frames(per_file):
+    os.mkdir("run")
+    frames = np.concatenate([holograms(seed)[0] for seed in range(6)])
+    for number, some in enumerate(frames.reshape(-1, per_file, 64, 64)):
+        np.save(f"run/f{number}.npy", some)
+    Path("run/f1.npy").write_bytes(b"\x93NUMPY")
+    result = follow(DISTANCES)
+    lost = {place // 2 for place in range(per_file, 2 * per_file)}
+    assert set(np.flatnonzero(result.failed)) == lost
+    for seed in {*range(6)} - lost:
+        assert_right(result.image[seed], seed)
