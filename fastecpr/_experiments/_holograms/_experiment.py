@@ -132,7 +132,10 @@ class InlineHolograms(Experiment):
         """Blocks of half the width of the first Fresnel zone."""
         zone = min(cast(Holograms, operator).optics.fresnel_numbers) ** -0.5
         side = round(min(max(zone / 2, 2), min(operator.shape) / 24 + 1))
-        return Holdout(pieces(operator.measurement_shape, (side, side)), _LEAST_EXPLAINED)
+        blocks = pieces(operator.measurement_shape, (side, side))
+        # The coarsest level has ruled out a twin. Finer fringes carry less far into a block.
+        is_guided = cast(Holograms, operator).is_guided
+        return Holdout(blocks) if is_guided else Holdout(blocks, _LEAST_EXPLAINED)
 
     def prepare(self, frame: Frame) -> Frame:
         operator, search = self.operator, self.operator._search

@@ -69,6 +69,8 @@ class Patterns(Refitted):
     # A background can pass for a blur, but the step of a blur is blind to a background.
     parameters = center, blur, background
     needs_search = True
+    # A further search, with more room and with its refits, costs about three solves.
+    most_solves = 10
 
     def __init__(self, operator: OSF) -> None:
         super().__init__(operator)
