@@ -39,7 +39,7 @@ def test_a_support_of_several_parts_is_found(kind, is_complex):
     assert (result.converged, result.failed, result.stalled) == (True, False, False)
 
 
-@pytest.mark.filterwarnings("ignore:1 hot pixels")
+@pytest.mark.filterwarnings(r"ignore:\d hot pixels")
 def test_a_good_image_converges_where_the_model_is_not_exact():
     truth = isolated_object(1, "parts", 28, False)
     result = solve(truth, blur=0.15, detector=fastecpr.Detector(blur=False))
