@@ -169,6 +169,7 @@ class Runner:
         if engine.problem.needs_search or engine.operator.is_swept:
             self.budget.report("search" if self._activity == "iteration" else self._activity)
         if engine.transform.has_start:
+            self.readings.share = self.budget.plan()
             return self.call("start", lambda: self.readings.begin(None))
         images, rivals, blur = engine.start(self.frames[0], self._generator, self.budget)
         self._start = images
@@ -227,6 +228,7 @@ class Runner:
                 if self._activity == "iteration":
                     rest = (budget.shorter(each.iterations) for each in (*stages[index:], *later))
                     budget.planned = budget.done + sum(rest)
+                self.readings.share = budget.share
                 stage = stage.shortened(budget.shorter(stage.iterations))
                 rejoin_at = None
                 if rejoins and index == len(stages) - 1:

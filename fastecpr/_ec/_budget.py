@@ -94,15 +94,20 @@ class Budget:
             self._is_apart, self._last_ended = was_apart, time.perf_counter()
             self._apart += 0 if was_apart else self._last_ended - began
 
+    def plan(self) -> float:
+        """Set the `share` at which all that is still due fits into the time, and return it."""
+        if not self._is_apart and (due := self._due()):
+            self.share = min(max(_PLANNED * self._time_left() / due, _LEAST_SHARE), 1)
+        self.timed_out |= self.share < 1
+        return self.share
+
     @contextlib.contextmanager
     def shortening(self, part: Part) -> Iterator[None]:
         """Plan the `share` for the block, whose time is then taken to be in proportion to that."""
         if self._is_apart:
             yield
             return
-        if due := self._due():
-            self.share = min(max(_PLANNED * self._time_left() / due, _LEAST_SHARE), 1)
-        self.timed_out |= self.share < 1
+        self.plan()
         before, self._round_began = self._apart, time.perf_counter()
         with self.apart():
             yield

@@ -44,6 +44,8 @@ def mean_power(y: Tensor) -> Tensor:
 class Readings:
     """The defaults are for noise that is known."""
 
+    # The share of its length that a timeout leaves the stage, to which any ramp is shortened too.
+    share = 1.0
     # In place of the kernels' `measure`, and before it; see `Iteration`.
     channel_step: Callable[[Tensor, State, int], None] | None = None
     share_out: Callable[[Tensor], None] | None = None

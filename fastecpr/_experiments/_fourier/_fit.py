@@ -80,6 +80,7 @@ class FourierFit(SweepFit):
         darkest = max(int(_DARKEST * intensities.shape[1]), 1)
         self._most_stray = intensities.topk(darkest, largest=False).values[:, -1].double()
         self._most_stray[self._bright] = 0
+        self._has_gaps = bool(y.min() < 0)
         self._level(self._most_stray / 2, 1)
         self._pupils = PupilGrid(model.grid, model.radii)
         self._coefficients = known.coefficients
@@ -105,10 +106,13 @@ class FourierFit(SweepFit):
         self._stray, self._common_stray = stray, float(stray.median())
         self._weights = torch.ones_like(stray).index_fill_(0, self._bright, bright_weight)
         given = self.y
-        rest = levels(given).square().sub_(stray.to(given).view(-1, 1, 1))
-        rest.mul_(self._weights.to(given).view(-1, 1, 1)).add_(self._common_stray)
-        rest.clamp_(min=0).sqrt_()
-        marks = torch.where(is_bound(given), as_bounds(rest), given)
+        rest = (levels(given) if self._has_gaps else given).square()
+        rest.sub_(stray.to(given).view(-1, 1, 1)).mul_(self._weights.to(given).view(-1, 1, 1))
+        rest.add_(self._common_stray).clamp_(min=0)
+        if not self._has_gaps:
+            torch.sqrt(rest, out=self._y[self._inside])
+            return
+        marks = torch.where(is_bound(given), as_bounds(rest.sqrt_()), given)
         torch.where(given >= 0, rest, marks, out=self._y[self._inside])
 
     def _levels(self) -> Tensor:
@@ -122,7 +126,7 @@ class FourierFit(SweepFit):
         model, lit = self._model, self._flux * self._weights
         in_use = self.shown
         na = model.relative_na[in_use]
-        reach = 1 + (float(na.max()) - 1) * (self.done + 1) / _GROWTH
+        reach = 1 + (float(na.max()) - 1) * (self.done + 1) / (_GROWTH * self.share)
         frames = in_use[(na <= reach + 1e-9) | torch.isin(in_use, self._bright)]
         self._sweep.place(self._corners, frames, self.hidden)
         self._sweep.light_with(lit)
@@ -183,8 +187,9 @@ class FourierFit(SweepFit):
     def _from_bright(self, image: Tensor) -> Tensor:
         """After some sweeps over the bright frames alone, which are few."""
         in_use, self.in_use = self.in_use, self.in_use[torch.isin(self.in_use, self._bright)]
-        for _ in range(_BRIGHT_SWEEPS if len(self.in_use) else 0):
+        if len(self.in_use):
             self.take_frames()
+        for _ in range(math.ceil(_BRIGHT_SWEEPS * self.share) if len(self.in_use) else 0):
             image = self.extrapolated(image)
             image = image + self.correction(image)
         self.in_use, self.done, self._before, self._pace = in_use, 0, None, Pace(self.kernels)
