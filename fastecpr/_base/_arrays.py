@@ -96,11 +96,14 @@ def is_dask(array: Array) -> bool:
 
 def median_along(values: Tensor, axis: int) -> Tensor:
     """The lower median, without NaN. A GPU in deterministic mode refuses PyTorch's own."""
+    if not values.numel():
+        return values.sum(axis) * torch.nan
     if values.device.type == "cpu":
-        return values.nanmedian(axis).values
-    return (
-        values.nanquantile(0.5, axis, interpolation="lower") if values.numel() else values.sum(axis)
-    )
+        # NumPy sorts with vector instructions, several times as fast as PyTorch selects.
+        ranked = np.sort(np.moveaxis(values.numpy(force=True), axis, -1))
+        middle = (np.count_nonzero(ranked == ranked, axis=-1, keepdims=True) - 1).clip(0) // 2
+        return torch.from_numpy(np.take_along_axis(ranked, middle, -1))[..., 0]
+    return values.nanquantile(0.5, axis, interpolation="lower")
 
 
 def quantile(values: Tensor, share: float) -> float:

@@ -109,8 +109,12 @@ class Budget:
             return
         self.plan()
         before, self._round_began = self._apart, time.perf_counter()
+        ended = self._last_ended
         with self.apart():
             yield
+        if part == "finish":
+            # The verdict comes before this part, and a course that is cut off still needs its time.
+            self._last_ended = ended + self._apart - before
         self._full[part] += (self._apart - before) / self.share
 
     def shorter(self, iterations: int) -> int:

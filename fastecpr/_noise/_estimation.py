@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fastecpr._base._arrays import Array, least_positive, sampled
+from fastecpr._base._arrays import Array, least_positive, median_along, sampled
 from fastecpr._noise._likelihoods import NoiseModel, log_evidence
 from fastecpr._physics._spectrum import box_sums
 from fastecpr.channels import Channel
@@ -184,7 +184,7 @@ def pixel_noise(y: Tensor) -> float:
     first, second, third, last = corners
     whole = torch.stack(corners).amin(0) >= 0
     detail = torch.where(whole, (first - second - third + last).abs(), math.nan)
-    median, rms = detail.nanmedian() / 0.6745, detail.square().nanmean().sqrt()
+    median, rms = median_along(detail.flatten(), 0) / 0.6745, detail.square().nanmean().sqrt()
     # Far below a photon a reading, most of the details are zero.
     is_starved = median == 0 and (first == 0).float().mean() > 0.5
     return float((rms if is_starved else median).nan_to_num()) / 2

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fastecpr._base._arrays import Array, like, to_real, to_tensor
+from fastecpr._base._arrays import Array, like, modulus, to_real, to_tensor
 from fastecpr._base._findings import Finding
 
 Domain = Literal["nonnegative", "complex"]
@@ -60,7 +60,7 @@ def with_phase_of(image: Tensor, target: Tensor | None = None) -> Tensor:
 
     Without one, the sum of |x| x becomes real and positive. That is the rule for results.
     """
-    overlap = (image * (image.abs() if target is None else target.conj())).sum()
+    overlap = (image * (modulus(image.resolve_conj()) if target is None else target.conj())).sum()
     return image * torch.exp(-1j * overlap.angle())
 
 

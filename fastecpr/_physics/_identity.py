@@ -26,12 +26,14 @@ def _as_bytes(value: object) -> bytes:
     value = value.numpy(force=True) if isinstance(value, Tensor) else value
     if isinstance(value, np.ndarray | np.generic):
         return f"{value.dtype.str}{np.shape(value)}".encode() + value.tobytes()
+    if value is None or type(value) in (str, int, float, bool):
+        return repr(value).encode()
     if dataclasses.is_dataclass(value):
         value = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
     if isinstance(value, Mapping):
         value = sorted(((str(name), each) for name, each in value.items()), key=lambda x: x[0])
     if isinstance(value, tuple | list):
-        return b"".join(hashlib.sha256(_as_bytes(each)).digest() for each in value) + b"list"
+        return b"list" + b"".join(b"%d:%b" % (len(x), x) for x in map(_as_bytes, value))
     is_plain = isinstance(value, str | int | float | None)
     return json.dumps(value).encode() if is_plain else b"object %d" % id(value)
 

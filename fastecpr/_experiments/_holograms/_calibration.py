@@ -16,7 +16,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from fastecpr._base._arrays import median_along
+from fastecpr._base._arrays import median_along, modulus
 from fastecpr._physics._optics import Optics
 from fastecpr._physics._spectrum import frequencies
 
@@ -132,7 +132,7 @@ def find_shifts(y: Tensor, transfers: Tensor) -> Tensor:
 
     focused = tapered_spectra(y).cpu() * transfers.conj()
     # Half-way to white: fine detail places the peak, and coarse detail makes it stand out.
-    first, *others = (focused / (focused.abs().sqrt() + 1e-12)).numpy()
+    first, *others = (focused * (modulus(focused) + 1e-24).rsqrt_()).numpy()
     options = {"space": "fourier", "normalization": None, "upsample_factor": 20}
     found = [phase_cross_correlation(other, first, **options)[0].tolist() for other in others]
     shifts = torch.tensor([[0.0, 0.0], *found], dtype=torch.float64, device="cpu")
