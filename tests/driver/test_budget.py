@@ -58,7 +58,7 @@ def clock(monkeypatch):
 
 @pytest.mark.usefixtures("clock")
 @pytest.mark.parametrize("kind", ["photograph", "particle", "hologram", "scan", "leds"])
-def test_a_warm_solver_plans_its_course_to_fit(kind):
+def test_a_warm_solver_plans_its_course_to_fit(kind, request):
     operator, y = problem(kind)
     solver = Solver(operator, preset="fast", threads=1)
     whole = solver(y)
@@ -67,14 +67,17 @@ def test_a_warm_solver_plans_its_course_to_fit(kind):
     np.testing.assert_array_equal(ample.image, whole.image)
     allowed, steps = whole.denoiser_calls / 2, []
     short = solver(y, timeout=allowed)
-    # A scan's whole first solve fits into that time, and then no candidate does.
-    least = solver.settings.stages.ptychography[0].iterations if kind == "scan" else 0.5 * allowed
-    assert least <= short.denoiser_calls <= 1.2 * allowed
+    assert short.denoiser_calls <= 1.2 * allowed
     assert (short.timed_out, short.failed, "timed-out" in codes(short)) == (True, False, True)
     assert short.explained > 0.5
     # A course that was planned ends with its last iteration, and is not cut off.
     solver(y, timeout=allowed, callback=steps.append)
     assert steps[-1].total - steps[-1].iteration <= 1
+    if kind == "scan":
+        assert short.denoiser_calls >= solver.settings.stages.ptychography[0].iterations
+        reason = "a candidate cannot be shortened, so a scan leaves most of its time unused"
+        request.applymarker(pytest.mark.xfail(reason=reason, strict=True))
+    assert 0.5 * allowed < short.denoiser_calls <= 1.2 * allowed
 
 
 @pytest.mark.parametrize("kind", ["photograph", "particle", "hologram", "scan", "leds"])
