@@ -204,19 +204,16 @@ class Course:
                 self.budget.timed_out |= spent.timed_out
                 yield fit
 
-    def _pays_for(self, frame: Frame, stages: Sequence[Stage], reserve: float = 0) -> bool:
-        """Charge a solve to the budget, if that leaves a `reserve` of so many more."""
+    def _pays_for(self, frame: Frame, stages: Sequence[Stage], is_trial: bool = False) -> bool:
+        """Charge a solve to the budget, by its iterations and its readings."""
         share = _iterations(stages or self._stages(frame)) / _iterations(self.problem.stages)
-        cost = share * frame.y.numel() / self.first.y.numel()
-        if is_paid := self.budget.affords(cost + reserve):
-            self.budget.solves_left -= cost
-        return is_paid
+        return self.budget.pays(share * frame.y.numel() / self.first.y.numel(), is_trial)
 
     def trial(self, frame: Frame, iterations: int, checks: bool = True) -> Fit | None:
         """Solve a small part briefly, to find what to propose; None if the budget is spent."""
         stages = [self.problem.stages[0].replace(iterations=iterations)]
         with self.budget.apart():
-            is_paid = self._pays_for(frame, stages, reserve=1)
+            is_paid = self._pays_for(frame, stages, is_trial=True)
             return self.solve(frame, stages, checks=checks, activity="trial") if is_paid else None
 
     def anew(self, **changes: Any) -> Frame:

@@ -21,6 +21,8 @@ from fastecpr._base._threads import stop_if_cancelled
 
 # The least share of its length that a search or a stage keeps.
 _LEAST_SHARE = 1 / 16
+# A candidate that keeps less of its length than this would seldom beat the fit so far.
+_LEAST_CANDIDATE = 0.5
 # The plan fills this share of the time, since no step takes exactly as long as it did before.
 _PLANNED = 0.9
 
@@ -140,12 +142,30 @@ class Budget:
         seconds, self._round_began = now - self._round_began, now
         return self._has_time(2 * seconds + self.share * self._due("search"))
 
-    def affords(self, solves: float) -> bool:
-        """Return whether work and time are left for so many solves, beyond what is planned."""
+    def _spare(self, solves: float) -> float:
+        """Return the share of so many solves' time that is left, beyond what is planned."""
         first = ("search", "iterations")
         whole = max(sum(times[part] for part in first) for times in (self._usual, self._full))
-        seconds = solves * (whole + self._usual["fixed"]) + self._due()
-        return solves <= self.solves_left and self._has_time(seconds)
+        seconds = solves * (whole + self._usual["fixed"])
+        return (self._time_left() - self._due()) / (seconds + 1e-30)
+
+    def affords(self, solves: float, shortened: float = 0) -> bool:
+        """Return whether so many solves can be paid for, and so many more that may be shortened."""
+        has_time = not self.is_over and self._spare(solves + _LEAST_CANDIDATE * shortened) >= 1
+        self.timed_out |= not (has_time or self.stopped)
+        return has_time and solves + shortened <= self.solves_left
+
+    def pays(self, solves: float, is_trial: bool) -> bool:
+        """Charge a solve, if it can be paid for, and set the `share` that it has of its length.
+
+        Trials are compared with each other, so none is shortened, and each leaves room for the
+        candidate that it may lead to.
+        """
+        if is_paid := self.affords(solves, 1) if is_trial else self.affords(0, solves):
+            self.solves_left -= solves
+            self.share = 1 if is_trial else min(self._spare(solves), 1)
+            self.timed_out |= self.share < 1
+        return is_paid
 
     def for_a_part(self) -> Budget:
         """Return a budget with the present share, for a part that another thread solves."""

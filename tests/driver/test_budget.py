@@ -58,7 +58,7 @@ def clock(monkeypatch):
 
 @pytest.mark.usefixtures("clock")
 @pytest.mark.parametrize("kind", ["photograph", "particle", "hologram", "scan", "leds"])
-def test_a_warm_solver_plans_its_course_to_fit(kind, request):
+def test_a_warm_solver_plans_its_course_to_fit(kind):
     operator, y = problem(kind)
     solver = Solver(operator, preset="fast", threads=1)
     whole = solver(y)
@@ -75,8 +75,6 @@ def test_a_warm_solver_plans_its_course_to_fit(kind, request):
     assert steps[-1].total - steps[-1].iteration <= 1
     if kind == "scan":
         assert short.denoiser_calls >= solver.settings.stages.ptychography[0].iterations
-        reason = "a candidate cannot be shortened, so a scan leaves most of its time unused"
-        request.applymarker(pytest.mark.xfail(reason=reason, strict=True))
     assert 0.5 * allowed < short.denoiser_calls <= 1.2 * allowed
 
 

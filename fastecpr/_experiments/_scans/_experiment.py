@@ -170,13 +170,7 @@ class Scans(Experiment):
         if (light := operator.monitor) is not None:
             scan = replace(scan, flux=torch.where(light > 0, light / light[frames].mean(), 1))
         frame = self._with_flaws(replace(frame, parameters=scan.using(frames), alone=True))
-        pattern, known = _screening.mean_pattern(y, scan_of(frame).tilts)
-        # A guess of the probe should not have the detector's gaps.
-        filled = blur(pattern, 2) / blur(known.to(pattern), 2).clamp(min=1e-3)
-        pattern = torch.where(known, pattern, filled.clamp(min=0))
-        if background is not None:
-            pattern = (pattern - background).clamp(min=1e-6 * float(pattern.mean()))
-        frame = frame.with_parameters(mean_pattern=pattern)
+        frame = _with_mean_pattern(frame)
         if operator.stage is None:
             return frame
         frame, back = restaged(frame, operator.stage), torch.linalg.inv(operator.stage)
@@ -340,6 +334,17 @@ class Scans(Experiment):
         return f"{modes} probe mode" + "s" * (modes > 1)
 
 
+def _with_mean_pattern(frame: Frame) -> Frame:
+    scan = scan_of(frame)
+    pattern, known = _screening.mean_pattern(frame.y[0], scan.tilts)
+    # A guess of the probe should not have the detector's gaps.
+    filled = blur(pattern, 2) / blur(known.to(pattern), 2).clamp(min=1e-3)
+    pattern = torch.where(known, pattern, filled.clamp(min=0))
+    if scan.background is not None:
+        pattern = (pattern - scan.background).clamp(min=1e-6 * float(pattern.mean()))
+    return frame.with_parameters(mean_pattern=pattern)
+
+
 def _parallax(frame: Frame) -> Parallax:
     scan = scan_of(frame)
     operator = scan.operator
@@ -377,4 +382,6 @@ def _without_outliers(fit: Fit) -> Frame:
         evidence = f"frames {_screening.listed(frames)} do not fit the others, and are left out"
         frame = replace(frame, parameters=scan.using(scan.frames[~torch.isin(scan.frames, frames)]))
         frame = frame.noting(Finding("bad-frames", "mended", evidence))
-    return frame
+        y[frames.to(y.device)] = -1
+    # The first probe comes from the mean pattern, whose dark field the outliers have lit.
+    return _with_mean_pattern(frame)
