@@ -129,7 +129,9 @@ class Score:
         """
         error = 0 if is_borne_out else _standard_error(self.left_out - other.left_out)
         gain = self.correlation - other.correlation
-        return gain > max(2 * error, _WORTH * (1 - other.correlation))
+        # The noise leaves no prediction a higher correlation than the root of the signal's share.
+        room = max(other.signal, 0) ** 0.5 - other.correlation
+        return gain > max(2 * error, _WORTH * room, 0)
 
 
 @functools.lru_cache(maxsize=8)

@@ -23,6 +23,9 @@ _FRAMES_IN_A_TRIAL, _SWEEPS = 40, 16
 _TOLERANCE = 0.04
 # The first step of a search along the scale or the turn, and the least change that it makes.
 _STEP, _FINEST = 0.07, 0.008
+# The readings cannot say which of two lengths is wrong, if the steps are not as long as stated. The
+# image's scale is then in doubt, or unknown, from these logs of their ratio.
+_DOUBTED_SCALE, _LOST_SCALE = 0.05, 0.16
 # The frames on each side of a slip among which its beginning is sought.
 _SLIP_REACH = 12
 _TURN, _MIRROR = SAME.new_tensor([[[0, -1], [1, 0]], [[-1, 0], [0, 1]]])
@@ -137,7 +140,7 @@ def first_stage(frame: Frame, course: Course) -> Tensor | None:
     if scan.parallax is None or not _differs(shown := _shown_by_parallax(scan), SAME):
         return None
     trials = Trials(frame, course)
-    return shown if trials.misfit(SAME) > trials.misfit(shown) else None
+    return shown if trials.misfit(shown) < (1 - _TOLERANCE) * trials.misfit(SAME) else None
 
 
 def better_stage(trials: Trials, is_far_off: bool, is_lost: bool) -> Tensor | None:
@@ -194,4 +197,10 @@ def stage_finding(stage: Tensor) -> Finding:
         f"{entry + 0:.4f}".rstrip("0").rstrip(".") for entry in stage.flatten().tolist()
     )
     remedy = f"the image is on the positions' axes. --stage {entries} (stage=) skips the search"
-    return Finding("stage", "mended", evidence, remedy)
+    if (off := abs(math.log(abs(stage.det()))) / 2) < _DOUBTED_SCALE:
+        return Finding("stage", "mended", evidence, remedy)
+    remedy = (
+        "either the positions are wrong, and with them the image's scale, or else the pixel size "
+        f"that the distance and the wavelength give. Correct it, or accept this: {remedy}"
+    )
+    return Finding("stage", "doubt" if off < _LOST_SCALE else "failure", evidence, remedy)
