@@ -98,7 +98,8 @@ def _figures(frame: Cleaned, fit: Fit | None) -> dict[str, Any]:
         | {name: value for name, value in vars(fit).items() if name in FIGURES}
         | {
             "residual": fit.residual * frame.scale,
-            "noise_std": fit.noise.variance**0.5 * frame.scale,
+            "noise_std": fit.noise_std * frame.scale,
+            "model_error": fit.model_error * frame.scale,
             "noise_model": fit.noise.model,
             "failed": fit.failed,
         }

@@ -49,7 +49,8 @@ FIGURES: Mapping[str, Column] = {
         Column(bool, False),
     ),
     **dict.fromkeys(
-        ("agreement", "resolution", "explained", "explained_error"), Column(float, math.nan)
+        ("agreement", "resolution", "explained", "explained_error", "model_error"),
+        Column(float, math.nan),
     ),
     "noise_model": Column("U8", ""),
     "center": Column(int, (0, 0)),

@@ -60,7 +60,9 @@ class Result(Versioned):
         support: booleans of the image's shape: the support that was given or found.
         residual: the RMS of y - |A image| over the valid readings. For OSF, opposite readings are
             merged first, so its noise floor is noise_std / sqrt(2).
-        noise_std: the level used: the SD of a strong amplitude's reading, which is alpha / 2.
+        noise_std: the SD of a strong amplitude's reading, which is alpha / 2: as given, or as far
+            as the readings show it.
+        model_error: the RMS of what the fit leaves beyond that noise, in the units of y.
         noise_model: "shot", "poisson", "gaussian", or "channel" for the Solver's own.
         denoiser_calls: how many this frame took, in all of its searches, trials and solves.
         missing: how many readings were left out.
@@ -137,6 +139,7 @@ class Result(Versioned):
     diagnosis: Any = ()
     extras: Mapping[str, Any] | None = None
     timed_out: Any = False
+    model_error: Any = math.nan
     _origin: Origin = field(default=Origin(), compare=False)
     # The experiment and its first pattern, for the page. Neither is saved or pickled.
     _evidence: Evidence | None = field(default=None, compare=False)
@@ -287,6 +290,7 @@ def in_words(result: Result) -> str:
     words = [
         f"residual {result.residual:.4g}",
         f"noise SD {result.noise_std:.4g}",
+        f"model error {result.model_error:.4g}" * (result.model_error > 0),
         f"{result.missing} pixels missing",
     ]
     if experiment and experiment.operator.has_center:

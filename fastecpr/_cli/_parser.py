@@ -181,7 +181,7 @@ def _reconstruct(parser: ArgumentParser) -> None:
     parser.add_argument("inputs", nargs="+", metavar="INPUT", help="files, folders or globs")
     _add_output(parser, "an .npy, .tif, .png, .h5, .cxi or .vti file")
     parser.add_argument("--dataset", metavar="NAME", help="which array, where a file has several")
-    _add_shape(parser, "--shape", "the image's, for OSF (default: half the detector's)")
+    _add_shape(parser, "--shape", "the image's (default: the codes', or half the detector's)")
     _add_domain(parser, "nonnegative")
     parser.add_argument("--plot", type=Path, metavar="FILE", help="draw one frame's fit and image")
 
@@ -242,6 +242,9 @@ def _reconstruct(parser: ArgumentParser) -> None:
     masks.add_argument("--bad", metavar="ARRAY", help="0 where a pixel was measured")
     arrays.add_argument("--dark", metavar="ARRAY", help="subtracted first; a stack is averaged")
     arrays.add_argument("--codes", metavar="ARRAY", help="CDP's codes; without them, it is OSF")
+    arrays.add_argument(
+        "--oversampling", type=float, metavar="FACTOR", help="a coded pattern's side over --shape"
+    )
     arrays.add_argument("--phases", action=BooleanOptionalAction, help="real codes are radians")
     arrays.add_argument(
         "--support",

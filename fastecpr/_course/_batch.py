@@ -52,8 +52,7 @@ def frames_together(pool: EnginePool, channels: int, wanted: int) -> int:
 def _groups(frames: Mapping[int, Frame], most: int) -> list[list[int]]:
     alike: dict[Hashable, list[int]] = defaultdict(list)
     for index, frame in frames.items():
-        # A frame that is off centre has codes of its own.
-        alone = index if frame.alone or any(frame.offset) else None
+        alone = index if frame.alone or frame.has_own_codes else None
         sizes = frame.operator.shape, frame.operator.measurement_shape
         alike[sizes, alone, frame.init is None].append(index)
     return [same[at : at + most] for same in alike.values() for at in range(0, len(same), most)]
@@ -121,7 +120,7 @@ class Batch:
         # A part that another thread solves has a budget of its own.
         building = contextlib.nullcontext if threads else budget.apart
         with (
-            self.pool.lend(*sizes, first.operator, any(first.offset), building) as engine,
+            self.pool.lend(*sizes, first.operator, first.has_own_codes, building) as engine,
             engine.active(),
         ):
             yield engine

@@ -19,6 +19,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from fastecpr._base._findings import Finding
 from fastecpr._base._threads import side_by_side
 from fastecpr._course._fit import Fit, Measure, judge, predicts_better, with_verdict
 from fastecpr._data._cleaning import Learnt, clean
@@ -81,6 +82,10 @@ class Experiment(Iterated):
     def runs(self, runner: Runner) -> list[Run]:
         """Return the runs of a solve that has no `init`."""
         return [runner.iterate(runner.start(), runner.engine.problem.stages)]
+
+    def assessed(self, fit: Fit) -> Fit:
+        """Return a solve's fit with how much of its fitted noise can be noise, if that shows."""
+        return fit
 
     def refits(self, fit: Fit, course: Course) -> Iterable[Candidate]:
         """Propose the next step of the parameters that are learnt between solves, if any."""
@@ -168,10 +173,12 @@ class Course:
         """Solve a runner's frames, which all have an `init` or all have none."""
         frame = runner.frames[0]
         if frame.init is not None:
-            return judge(runner, [runner.from_init(stages or self._stages(frame))])
-        if self.problem.phaseless and not stages:
-            return judge(runner, self.experiment.runs(runner))
-        return judge(runner, [runner.iterate(runner.start(), stages or self.problem.stages)])
+            runs = [runner.from_init(stages or self._stages(frame))]
+        elif self.problem.phaseless and not stages:
+            runs = self.experiment.runs(runner)
+        else:
+            runs = [runner.iterate(runner.start(), stages or self.problem.stages)]
+        return [self.experiment.assessed(fit) for fit in judge(runner, runs)]
 
     def solve(
         self,
@@ -219,9 +226,26 @@ class Course:
     def anew(self, **changes: Any) -> Frame:
         """Return the frame as it is cleaned and prepared with these changes of its `Raw`."""
         source = self.first.source
-        cleaned = clean(replace(source.raw, scale=source.scale, **changes), self.experiment)
+        raw = replace(source.raw, **{"scale": source.scale} | changes)
+        cleaned = clean(raw, self.experiment)
         frame = first_frame(cleaned, self.experiment.operator, None, self.first.y.device)
         return self.experiment.calibrated(self.experiment.prepare(frame), self)
+
+    def with_gamma(self, gamma: float) -> Frame | None:
+        """Return the frame whose light is its readings to this power, unless levels were given."""
+        raw = self.first.source.raw
+        if raw.noise is not None or raw.background is not None:
+            return None
+        top = raw.readings.nan_to_num(0, 0, 0).max()
+
+        def linear(values: Tensor) -> Tensor:
+            return torch.where(values > 0, top * (values / top) ** gamma, values)
+
+        ceilings = None if raw.saturation is None else linear(raw.saturation)
+        frame = self.anew(readings=linear(raw.readings), saturation=ceilings, scale=None)
+        evidence = f"the readings are not linear in the light, and a gamma of {gamma:.2g} is undone"
+        remedy = "use raw frames or give their --gamma; a root that was taken twice is a gamma of 2"
+        return frame.noting(Finding("gamma", "doubt", evidence, remedy))
 
     def _candidates(self, fit: Fit, _: Course) -> Iterator[Candidate]:
         first = self.first

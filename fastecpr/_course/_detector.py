@@ -8,12 +8,14 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from fastecpr._base._arrays import modulus
 from fastecpr._course._course import Candidate, Course, Experiment
 from fastecpr._course._fit import Fit
 from fastecpr._data._cleaning import Cleaned, Learnt, clean
 from fastecpr._data._frame import Frame, given_image, without_image
 from fastecpr._data._outliers import OUTLIER_SDS, find_outliers
 from fastecpr._data._parameters import Parameter, Prediction
+from fastecpr._noise._estimation import share_of_noise
 from fastecpr._options._stage import Stage
 from fastecpr._physics._operator import ROUNDING
 from fastecpr._physics._spectrum import last_axes
@@ -33,7 +35,7 @@ class Refitted(Experiment):
     def may_be_flawed(self, fit: Fit) -> bool:
         """Return whether the fit leaves enough room for a flaw to be worth the look."""
         has_outliers = fit.excess > OUTLIER_SDS * fit.noise.variance**0.5
-        is_sound = fit.converged and not fit.noise_is_fitted and not any(fit.frame.offset)
+        is_sound = fit.converged and not fit.noise_is_fitted and not fit.frame.has_own_codes
         return has_outliers or not is_sound or fit.frame.has_stray_light
 
     def support_for(self, fit: Fit) -> Tensor | None:
@@ -56,43 +58,61 @@ class Refitted(Experiment):
         sizes = frame.reduction.sizes if frame.reduction else None
         return frame.source.learnt(sizes) if self.operator.has_center else None
 
+    def own_step(self, frame: Frame, prediction: Prediction) -> Frame:
+        """Return the frame after a step of the operator's own parameters, if it has any."""
+        return frame
+
+    def assessed(self, fit: Fit) -> Fit:
+        frame = fit.frame
+        if not fit.noise_is_fitted or frame.y.ndim < 3:
+            return fit
+        predicted = modulus(frame.model.predict(fit.image, frame.offset))
+        return fit.with_noise_share(share_of_noise(frame.ideal_readings(fit.image), predicted))
+
     def _without_outliers(self, fit: Fit, intensity: Tensor) -> tuple[Cleaned, float]:
-        """Return the source without them, and their share of the squared residual."""
+        """Return the source without them, and the share of the squared residual in the new ones."""
         source, operator = fit.frame.source, self.operator
         if not source.raw.finds_outliers:
             return source, 0
-        expected = (
-            intensity if source.background is None else intensity + source.background
-        ).sqrt()
+        expected = intensity if source.background is None else intensity + source.background
+        expected = expected.sqrt()
+        whole = source.y if source.with_outliers is None else source.with_outliers
         noise_sd = 0 if fit.noise_is_fitted else fit.noise.variance**0.5
-        outliers = find_outliers(source.y, expected, noise_sd, operator.has_center)
-        if not (count := int(outliers.sum())):
+        outliers = find_outliers(whole, expected, noise_sd, operator.has_center)
+        before = whole != source.y
+        if torch.equal(outliers, before):
             return source, 0
         squares = torch.where(source.y >= 0, source.y - expected, 0).square()
         gain = float(squares[outliers].sum() / squares.sum())
-        as_given = outliers.roll(source.center, last_axes(operator.axes))
-        as_given, before = as_given.to(source.raw.readings.device), source.raw.outliers
-        raw = replace(source.raw, outliers=as_given if before is None else before | as_given)
+
+        def as_given(mask: Tensor) -> Tensor:
+            return mask.roll(source.center, last_axes(operator.axes)).to(source.raw.readings.device)
+
+        known = source.raw.outliers
+        lasting = False if known is None else known & ~as_given(before)
+        raw = replace(source.raw, outliers=as_given(outliers) | lasting)
         # Outliers that swamp the residual may have misled the search for the centre too.
         anew = clean(replace(raw, scale=source.scale), self) if gain > _NEW_START else source
         if anew.center != source.center:
             return replace(anew, y=anew.y.to(source.y)), gain
-        y, hot, missing = source.y.masked_fill(outliers, -1), source.hot_pixels, source.missing
-        return replace(source, raw=raw, y=y, hot_pixels=hot + count, missing=missing + count), gain
+        more = int(outliers.sum() - before.sum())
+        hot, missing = source.hot_pixels + more, source.missing + more
+        source = replace(source, raw=raw, hot_pixels=hot, missing=missing, with_outliers=whole)
+        return replace(source, y=whole.masked_fill(outliers, -1)), gain
 
     def _stepped(self, fit: Fit) -> Frame | None:
         """Return the frame after one step of each parameter, or None once they have settled."""
         frame, intensity = fit.frame, fit.frame.predicted(fit.image)
         source, gain = self._without_outliers(fit, intensity)
-        has_outliers = source is not frame.source
+        has_outliers = gain > 0
         if self.parameters and gain < _NEW_START:
-            prediction = Prediction.of(
-                replace(frame, source=source), fit.image, intensity, fit.noise
-            )
+            shown = fit.noise._replace(variance=fit.noise_std**2)
+            prediction = Prediction.of(replace(frame, source=source), fit.image, intensity, shown)
             for parameter in self.parameters:
                 source = parameter(source, prediction)
+            frame = self.own_step(frame, prediction)
             gain += prediction.regression.gain
-        is_changed = source is not frame.source
+        is_changed = source is not frame.source or frame is not fit.frame
         frame = replace(frame, source=source, noise=source.given_noise(), init=None, support=None)
         if gain > _NEW_START or fit.diverged:
             y = without_image(source, frame.reduction)
@@ -103,10 +123,13 @@ class Refitted(Experiment):
             goes_on = is_changed or frame.has_stray_light or frame.support is not None
         else:
             is_falling = fit.residual < _STILL_FALLING * fit.previous_residual
-            goes_on = has_outliers or gain > _SETTLED or is_falling
+            # A step that promised a gain and gave none would be undone by the next.
+            is_moving = fit.refits < 2 or fit.residual < (1 - _SETTLED) * fit.previous_residual
+            goes_on = has_outliers or (gain > _SETTLED and is_moving) or is_falling
         if not goes_on:
             return None
         noise = fit.noise if fit.noise.model == "poisson" else frame.noise
-        # Only an image that has never seen the withheld readings can clear a failure.
-        init = fit.image if fit.predicts else fit.unseen
+        # Only an image that has never seen the withheld readings can be scored anew. A search's
+        # image improves too slowly to give up its last iterations, unless it has failed.
+        init = fit.image if self.needs_search and fit.predicts else fit.unseen
         return replace(given_image(frame, fit.image), noise=noise, init=init)

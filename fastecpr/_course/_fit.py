@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -14,16 +15,21 @@ from torch import Tensor
 from fastecpr._base._arrays import where_frames
 from fastecpr._base._findings import Finding
 from fastecpr._data._frame import Frame
-from fastecpr._data._readout import AS_INTENSITIES, may_be_counts
+from fastecpr._data._readout import AS_INTENSITIES, may_be_counts, mosaic
 from fastecpr._driver._runner import Run, Runner
 from fastecpr._ec._starts import Rivals
 from fastecpr._noise._estimation import Noise, from_counts
 from fastecpr._noise._score import Score, score
+from fastecpr._physics._operator import ROUNDING
 
 # Where no readings were withheld, a fit is far off at this many noise SDs and this share of y.
 _FAR_SDS, _FAR_SHARE = 2, 0.15
 # A denoiser's bias, or chance, changes a fit by up to this share.
 _MOST_BIAS = 0.05
+# A model's error of this share of the signal puts the image in doubt, and one of the second share
+# of the readings is only the denoiser's bias.
+_MISFIT, _EXACT = 0.15, 0.01
+_NO_CAUSE = "no one cause shows in the readings"
 _TIMED_OUT = Finding(
     "timed-out",
     "doubt",
@@ -48,12 +54,16 @@ class Fit:
     noise: Noise
     # Whether the noise was fitted to the residual, which it then cannot judge.
     noise_is_fitted: bool
+    # The squared residual that such noise leaves.
+    floor: float
     # Whether the residual is no more than the noise explains.
     at_noise_floor: bool
     converged: bool
     diverged: bool
     # The image as it was when it predicted the withheld readings, which it had never seen.
     unseen: Tensor
+    # The share of a fitted noise's variance that can be noise, and is not the model's error.
+    noise_share: float = 1.0
     rivals: Rivals | None = None
     # The score of that prediction.
     score: Score | None = None
@@ -73,6 +83,33 @@ class Fit:
     def relative_residual(self) -> float:
         """The residual as a share of the readings' RMS."""
         return self.residual / self.rms
+
+    @property
+    def noise_std(self) -> float:
+        """The noise's SD, without any of the model's error that its fit has taken in."""
+        return math.sqrt(self.noise.variance * self.noise_share)
+
+    @property
+    def model_error(self) -> float:
+        """The RMS of what the fit leaves beyond the noise."""
+        return math.sqrt(max(self.residual**2 - self.floor * self.noise_share, 0))
+
+    @property
+    def is_misfit(self) -> bool:
+        """Whether the model's error is above the noise, and large against the object's signal."""
+        signal = self.rms * (min(self.score.contrast, 1) if self.score else 1)
+        return not self.converged and self.model_error > max(self.noise_std, _MISFIT * signal)
+
+    def with_noise_share(self, share: float) -> Fit:
+        """Return the fit as it is judged if only this share of its fitted noise is noise."""
+        if share >= 1:
+            return self
+        share = max(share, ROUNDING**2)
+        score = self.score and self.score.with_noise(share)
+        is_exact = self.at_noise_floor and self.relative_residual < _EXACT
+        return replace(
+            self, noise_share=share, score=score, at_noise_floor=is_exact, converged=is_exact
+        )
 
     @property
     def failed(self) -> bool:
@@ -149,6 +186,7 @@ def judge(runner: Runner, runs: Sequence[Run]) -> list[Fit]:
                 frame=frame,
                 excess=float(run.excess[index]),
                 noise_is_fitted=runner.readings.is_fitted(index),
+                floor=runner.readings.floor(index),
                 rivals=runner.rivals[index],
                 image=image,
                 start=starts[winner][index],
@@ -220,19 +258,40 @@ def _failure(fit: Fit, remedy: str) -> Finding:
     if fit.score is not None:
         share = f"{fit.score.explained:.0%} ± {fit.score.error:.0%}"
         evidence += f": this one explains {share} of the withheld readings"
-    return Finding("no-fit", "failure", evidence, doubt_about_readings(fit.frame) or remedy)
+    cause = doubt_about_readings(fit.frame) or f"{_NO_CAUSE}, so {remedy}"
+    return Finding("no-fit", "failure", evidence, cause)
+
+
+def _with_causes(fit: Fit) -> Frame:
+    """Return the frame of a fit that is not sound, with what its readings show of the reason."""
+    frame, source = fit.frame, fit.frame.source
+    if source.with_outliers is not None and (fit.is_misfit or not fit.predicts):
+        # Only a right model can tell a hot pixel from its own error.
+        misfits = int((source.with_outliers != source.y).count_nonzero())
+        frame = replace(frame, source=replace(source, hot_pixels=source.hot_pixels - misfits))
+    found = [] if source.signed is not None else mosaic(source.raw.readings)
+    return functools.reduce(Frame.noting, found, frame)
 
 
 def with_verdict(fit: Fit, remedy: str, was_stopped: bool) -> Fit:
     """Add the findings that hold for any experiment, where its own have named no failure."""
     fit = fit.with_findings([_TIMED_OUT] * fit.timed_out)
+    if not (fit.converged and (fit.score is None or fit.score.is_beyond_doubt)):
+        fit = replace(fit, frame=_with_causes(fit))
     if fit.diverged or not (fit.failed or fit.predicts or was_stopped):
         fit = fit.with_findings([_failure(fit, remedy)])
     if fit.failed:
         return replace(fit, converged=False)
     if fit.converged or was_stopped:
         return fit
-    ratio = fit.residual / max(fit.noise.variance**0.5, 1e-30)
+    if fit.is_misfit:
+        evidence = (
+            f"the model is not right: it misses the readings by {fit.model_error / fit.rms:.0%} of "
+            f"their RMS, and the noise is {fit.noise_std / fit.rms:.1%}"
+        )
+        cause = doubt_about_readings(fit.frame) or f"{_NO_CAUSE}, so distrust faint detail"
+        fit = fit.with_findings([Finding("model-error", "doubt", evidence, cause)])
+    ratio = fit.residual / max(fit.noise_std, 1e-30)
     evidence = f"the fit stayed above the noise floor, at {ratio:.2g} times the noise's SD"
     if fit.frame.source.raw.noise is None:
         # No model of an instrument is exact, and the withheld readings have borne the image out.

@@ -7,7 +7,7 @@ import operator
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -102,6 +102,8 @@ class Learnt(NamedTuple):
     sizes: tuple[tuple[int, ...], ...] | None = None
     # A hologram's coarsest image in the units of y, for what it holds beside the detector.
     surroundings: Tensor | None = None
+    # The experiment's own `Parameters`.
+    parameters: Any = None
 
 
 @dataclass(frozen=True)
@@ -157,6 +159,8 @@ class Cleaned:
     signed: Tensor | None = None
     # The places, in the flattened readings, of the outliers that were left out before any solve.
     faults: Tensor | None = None
+    # The readings with those that only a fit has left out, which a better model may take back.
+    with_outliers: Tensor | None = None
 
     @property
     def is_refused(self) -> bool:

@@ -54,6 +54,10 @@ class Frame:
     alone: bool = False
     # Whether its start may take up a blur, which otherwise is fitted only to a finished image.
     starts_blurred: bool = False
+    # Whether its start is a search, in place of projections that have stalled.
+    searches: bool = False
+    # Whether its parameters have changed the operator's codes.
+    is_recoded: bool = False
 
     @property
     def reduction(self) -> Reduction | None:
@@ -89,6 +93,11 @@ class Frame:
         offset = self.source.offset
         return self.reduction.offset_left(offset) if self.reduction else offset
 
+    @property
+    def has_own_codes(self) -> bool:
+        """Whether it needs an engine to itself, whose codes can change."""
+        return self.is_recoded or any(self.offset)
+
     def enlarged(self, image: Tensor) -> Tensor:
         """Planes of the stated shape."""
         return self.resizing.enlarge(image) if self.resizing else self.stated.cropped(image)
@@ -115,7 +124,7 @@ class Frame:
         """`y`, with errors against `image` that stray light has not made any larger."""
         if self.stray is None:
             return self.y
-        ideal = modulus(self.operator.predict(image, self.offset))
+        ideal = modulus(self.model.predict(image, self.offset))
         errors = self.stray.readings - (ideal.square() + self.stray.intensity).sqrt()
         return torch.where(self.stray.readings >= 0, (ideal + errors).abs(), self.y)
 
@@ -125,7 +134,7 @@ class Frame:
         if self.reduction:
             sharp = self.reduction.intensity(image, offset)
         else:
-            sharp = power(self.stated.predict(self.enlarged(image), offset))
+            sharp = power(self.model.predict(image, offset))
         sharp = sharp if self.source.flux is None else sharp * self.source.flux
         return smeared(sharp, self.source.blur) if self.source.blur else sharp
 
@@ -160,7 +169,7 @@ def given_image(frame: Frame, image: Tensor) -> Frame:
         reduction.summed(each, source.offset) if reduction else each
         for each in (source.y.square().mul_(weights), expected.mul_(weights), measured.float())
     )
-    ideal = power(frame.operator.predict(image, frame.offset))
+    ideal = power(frame.model.predict(image, frame.offset))
     # Binning anew is slow, and only lower bounds need it.
     y = without_image(source, reduction) if source.saturated or not reduction else frame.y
     y = torch.where((y >= 0) & (covered <= (reduction.least_cover if reduction else 0)), -1, y)

@@ -185,6 +185,8 @@ def center(source: Cleaned, prediction: Prediction) -> Cleaned:
 def flux(source: Cleaned, prediction: Prediction) -> Cleaned:
     """Step the light of each pattern, where a frame has several."""
     fit, count = prediction.regression, source.y.shape[1]
+    if count == 1:
+        return source
     patterns = fit.places // source.y[0, 0].numel() % count
     slopes = 2 * fit.own * (patterns == torch.arange(count, device=patterns.device)[:, None])
     # A gain that is common to all patterns belongs to the image.

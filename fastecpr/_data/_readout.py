@@ -7,6 +7,7 @@ from collections.abc import Iterator
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from fastecpr._base._arrays import measured_ones, sampled
 from fastecpr._base._findings import Finding
@@ -24,6 +25,8 @@ AS_INTENSITIES = (
     "root (or give --intensity)"
 )
 _WINDOW = 8
+# Gains of amplitudes that differ by less than this do no harm.
+_LEAST_MOSAIC = 0.03
 # mean(y)^2 / mean(y^2) in speckle is 0.79 for amplitudes (0.64 if the object is symmetric), 0.5
 # for intensities, and 0.93 for roots of amplitudes.
 _INTENSITY_BELOW = 0.58
@@ -119,6 +122,41 @@ def emptiness(y: Tensor, readings: Tensor, readout: Readout) -> Finding | None:
     remedy = "check that the beam hit the sample, and that a speckle spans two pixels"
     remedy += f". Also, {AS_INTENSITIES}" * may_be_counts(readings)
     return Finding("too-little-light", "failure", evidence, remedy)
+
+
+def mosaic(readings: Tensor) -> list[Finding]:
+    """Return a doubt if the readings repeat a pattern of 2 x 2 gains, as a colour camera's do."""
+    if readings.ndim < 3 or min(readings.shape[-2:]) < 2 * _WINDOW:
+        return []
+    planes = readings.flatten(0, -3)[:: readings.numel() // _MOST_SCREENED + 1, None]
+    planes = planes.nan_to_num(0, 0, 0).clamp(min=0).float()
+    # Each pixel is held against a mean around it in which the four colours count alike.
+    around = functional.avg_pool2d(functional.avg_pool2d(planes, 2, 1), 2, 1)
+    ratios = functional.pixel_unshuffle(_even(planes[..., 1:-1, 1:-1] / around), 2)
+    ratios = ratios.transpose(0, 1).flatten(1)
+    gains = ratios.nanmean(1)
+    error = float(((ratios - gains[:, None]).square().nanmean() / ratios.shape[1]).sqrt())
+    if not gains.max() - gains.min() > max(_LEAST_MOSAIC, 3 * SIGNIFICANT * error):
+        return []
+    evidence = (
+        f"the pixels' gains repeat every 2 x 2 and differ {float(gains.max() / gains.min()) ** 2:.2g}"
+        "-fold, as under a colour camera's Bayer mosaic"
+    )
+    remedy = "divide by a flat field, or mark only one colour's pixels as valid"
+    return [Finding("mosaic", "doubt", evidence, remedy)]
+
+
+def _even(planes: Tensor) -> Tensor:
+    return planes[..., : planes.shape[-2] // 2 * 2, : planes.shape[-1] // 2 * 2]
+
+
+def gamma_of_speckle(y: Tensor) -> float:
+    """Return the power to which amplitudes must be raised to have the contrast of speckle."""
+    y = sampled(y, _MOST_SCREENED >> 4)
+    evenness = float(y[y >= 0].mean() ** 2 / y[y >= 0].square().mean())
+    gammas = torch.linspace(0.5, 4, 256, device="cpu")
+    expected = (2 * torch.lgamma(1 + 0.5 / gammas) - torch.lgamma(1 + 1 / gammas)).exp()
+    return float(gammas[(expected - evenness).abs().argmin()])
 
 
 def wrong_power(y: Tensor, pattern: Tensor, least_windows: int) -> list[Finding]:

@@ -94,6 +94,10 @@ class Readings:
         """Whether a frame's noise was fitted to its residual, which it then cannot judge."""
         return False
 
+    def floor(self, index: int) -> float:
+        """Return the squared residual that a frame's noise alone would leave."""
+        return self.noises[index].variance
+
     def fit_to_start(self, start: Tensor, residuals: Tensor, is_least_squares: bool) -> None:
         """Make a first estimate of noise that is not known."""
 
@@ -142,7 +146,7 @@ class Readings:
         """Return what is scored, from one frame's part of a `prediction`."""
         if self._withheld is None:
             return None
-        return self._withheld.sample(frame.y, self.noises[index], *prediction)
+        return self._withheld.sample(frame, self.noises[index], *prediction)
 
     def second_look(self, frame: Frame, index: int, sample: Sample) -> tuple[Sample, Noise]:
         """Return the sample with a closer look at its noise, for a frame that would else fail."""
@@ -250,6 +254,9 @@ class AmplitudeReadings(Readings):
     def is_fitted(self, index: int) -> bool:
         return index in self._unsettled
 
+    def floor(self, index: int) -> float:
+        return self.noises[index].variance / self._repeats[index]
+
     def fit_to_start(self, start: Tensor, residuals: Tensor, is_least_squares: bool) -> None:
         """A first estimate of the noise; the last too, for light noise in a least-squares fit."""
         if not self._unsettled:
@@ -282,6 +289,10 @@ class AmplitudeReadings(Readings):
         if not self.need_pilots:
             return
         state = self._state
+        if self.share_out:
+            # The iteration's own readings have lost their stray light, and its noise with it.
+            self.fit_to_start(state.image, self.residual(state.image), is_least_squares=False)
+            return
         parts = self._recorder.call(
             "prediction", lambda: [state.y, modulus(state.z1), state.scalars]
         )

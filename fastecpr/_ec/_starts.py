@@ -36,6 +36,8 @@ _POWER_ITERATIONS = 80
 # readings correlate with a constant's by less than the second.
 _FAR, _NOT_SPARSE = 0.3, 0.05
 _THRESHOLDED = 40
+# A search takes so many reflections, each of which forgets this share of the past misfit.
+_REFLECTIONS, _RELAXATION = 300, 0.1
 
 
 class Rivals(NamedTuple):
@@ -139,6 +141,8 @@ class ProjectionStart(Start):
             state.image.mul_(2 * draws.to(state.image))
         if not state.nonnegative:
             self._start_complex(generator)
+        if frame.searches:
+            self._search(generator, budget)
         image, is_far = self._descend()
         may_be_sparse = is_far and state.nonnegative and not self._random
         return Started(self._or_sparse(image) if may_be_sparse else image)
@@ -152,6 +156,21 @@ class ProjectionStart(Start):
         # Infinite where the noise is not known.
         torch.mul(state.scalars[:, layout.FLOOR_NOISE].sqrt(), _ABOVE_NOISE, out=self._plateau)
         torch.mul(self._plateau.minimum(self._far), self._plateau.isfinite(), out=self._enough)
+
+    def _search(self, generator: torch.Generator, budget: Budget) -> None:
+        """Leave a stall by relaxed averaged alternating reflections (Luke 2005), from noise."""
+        state, transform = self._state, self._transform
+        draws = torch.rand(state.image.shape[1:], generator=generator, device="cpu")
+        z = transform.forward(draws.to(state.image) * state.support[:, None]).clone()
+        for done in range(budget.shorter(_REFLECTIONS)):
+            self._kernels.project_modulus((fitted := z.clone())[:, None], state.y)
+            transform.adjoint(2 * fitted - z, state.controls, state.noisy)
+            self._kernels.accept(state.noisy, state)
+            z.sub_(fitted).add_(transform.forward(state.image)).lerp_(fitted, _RELAXATION)
+            if done % _THRESHOLDED == 0:
+                budget.report("search")
+            if budget.is_over:
+                break
 
     def _from_rest(self) -> None:
         self._previous.copy_(self._state.image)

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from fastecpr._base._arrays import modulus
+from fastecpr._data._frame import Frame
 from fastecpr._noise._estimation import Noise
 from fastecpr._noise._score import LEAST_EXPLAINED, Sample
 from fastecpr._physics._model import Model, Transform
@@ -85,11 +86,18 @@ class Withheld:
         self.predicted.copy_(modulus(self._transform.forward(image).index_select(1, self.places)))
         self._state.y.index_copy_(1, self.places, self.readings)
 
-    def sample(self, y: Tensor, noise: Noise, readings: Tensor, predicted: Tensor) -> Sample:
-        """For one frame `y`, from copies of its rows of the two buffers."""
-        arrays = readings.numpy(force=True), predicted.numpy(force=True)
+    def _withheld_of(self, values: Tensor) -> NDArray[Any]:
+        return self._transform.as_row(values, 1)[0].cpu()[self._host_places].numpy()
+
+    def sample(self, frame: Frame, noise: Noise, readings: Tensor, predicted: Tensor) -> Sample:
+        """Return one frame's sample, from copies of its rows of the two buffers."""
+        seen, expected = readings.numpy(force=True), predicted.numpy(force=True)
         if self._holdout.featureless is None:
-            return Sample(*arrays, self._constant, self._groups, least=self._holdout.least)
-        rows = (self._transform.as_row(x, 1)[0].cpu() for x in self._holdout.featureless(y, noise))
-        featureless, weights = (row[self._host_places].numpy() for row in rows)
-        return Sample(*arrays, featureless, self._groups, weights, self._holdout.least)
+            featureless, weights = self._constant, np.ones(())
+        else:
+            featureless, weights = map(self._withheld_of, self._holdout.featureless(frame.y, noise))
+        if frame.stray is not None:
+            # Under stray light the noise is even only in the readings as they were made.
+            seen, light = map(self._withheld_of, frame.stray)
+            expected, featureless = (np.sqrt(x**2 + light.clip(0)) for x in (expected, featureless))
+        return Sample(seen, expected, featureless, self._groups, weights, self._holdout.least)

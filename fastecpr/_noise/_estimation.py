@@ -17,9 +17,13 @@ from fastecpr._physics._spectrum import box_sums
 from fastecpr.channels import Channel
 from fastecpr.kernels.layout import MIN_VARIANCE
 
+# A residual is white if its finest scale has this share of its variance, in about so many readings.
+_WHITE, _MOST_COMPARED = 0.75, 1 << 18
 # Enough to fix the noise SD to about 2%.
 _SAMPLE = 2048
 _LEAST_PAIRS = 64
+# So many pairs of neighbours show whether counts vary by at least this share of Poisson's law.
+_PAIRED_SAMPLE, _LEAST_SPREAD = 1 << 14, 0.7
 # The finest detail is sampled at about this many places a side.
 _NOISE_SAMPLE = 128
 _WEAK_SAMPLE, _WEAK_SDS = 640, 1.5
@@ -70,10 +74,27 @@ def from_alpha(y: Tensor, alpha: float) -> Noise:
     return Noise("poisson" if alpha > 0 and _holds_counts(y, alpha) else "shot", alpha**2 / 4)
 
 
+def from_steps(y: Tensor) -> Noise | None:
+    """Return Poisson noise if the intensities come in equal steps, as if each were a photon."""
+    step = least_positive(y)
+    return Noise("poisson", step**2 / 4) if _holds_counts(y, step) else None
+
+
 def from_counts(y: Tensor) -> Noise | None:
-    """Poisson noise, if y comes in steps of one photon."""
-    photon = least_positive(y)
-    return Noise("poisson", photon**2 / 4) if _holds_counts(y, photon) else None
+    """Return that noise, unless neighbours are more alike than counts of photons can be.
+
+    Two counts of the same light differ by the root of their sum. A camera's grey levels may each
+    stand for many photons, and then they differ by less.
+    """
+    if (noise := from_steps(y)) is None:
+        return None
+    line, every = y.flatten(), y.numel() // _PAIRED_SAMPLE | 1
+    pairs = torch.stack([line[:-1:every], line[1::every]]).numpy(force=True)
+    first, second = np.square(pairs[:, pairs.min(0) >= 0]) / (4 * noise.variance)
+    # A lone count differs from its neighbour by one in any case, and bright ones by their speckle.
+    dim = np.isin(np.rint(first + second), (2, 3, 4))
+    spreads = np.square(first - second)[dim] / (first + second)[dim]
+    return noise if len(spreads) < _LEAST_PAIRS or spreads.mean() > _LEAST_SPREAD else None
 
 
 def prefer_counts(y: Tensor, fitted: Noise) -> Noise:
@@ -239,6 +260,40 @@ def from_speckle(y: Tensor, fitted: Noise) -> Noise | None:
     )
     alphas = [alpha for channel in weak if (alpha := _alpha(channel))]
     return Noise("shot", (sum(alphas) / len(alphas)) ** 2 / 4) if alphas else None
+
+
+def _darkest_share(predicted: Tensor, noise: Noise) -> Tensor:
+    """Return each reading's chance to be under half of the noise's SD."""
+    strength = predicted / noise.variance**0.5
+    if noise.model == "poisson":
+        return torch.exp(-strength.square() / 4)
+    return torch.special.ndtr(0.5 - strength) - torch.special.ndtr(-0.5 - strength)
+
+
+def share_of_noise(y: Tensor, predicted: Tensor) -> float:
+    """Return how much of the squared residual of these amplitudes can be noise.
+
+    Noise has two marks that a model's error lacks. It differs from each pixel to the next, even
+    where a speckle spans several. And it makes some readings all but zero, where a wrong prediction
+    of speckle leaves them as seldom so dark as speckle is.
+    """
+    y, predicted = (x.flatten(0, -3)[:: x.numel() // _MOST_COMPARED + 1] for x in (y, predicted))
+    errors = torch.where(y >= 0, y - predicted, math.nan)
+    variance = float(errors.square().nanmean())
+    finest = float(errors.diff(dim=-1).diff(dim=-2).square().nanmean()) / 4
+    most = finest if finest < _WHITE * variance else variance
+    steps, expected, y = from_steps(y), predicted[y >= 0], y[y >= 0]
+    least = min(steps.variance, most) if steps else 0
+
+    def is_too_much(variance: float) -> bool:
+        chances = _darkest_share(expected, Noise("poisson" if steps else "gaussian", variance))
+        count = float(chances.sum())
+        return int((y < variance**0.5 / 2).count_nonzero()) < count / 2 - 2 * count**0.5
+
+    while most > least and is_too_much(most):
+        # Counts have shown that their misfit is the model's, so each step is taken for a photon.
+        most = least or most / 2
+    return most / variance if variance > 0 else 1
 
 
 def add_noise(amplitude: Array, noise: Noise, rng: np.random.Generator) -> Array:

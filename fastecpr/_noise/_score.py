@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import functools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -71,6 +71,8 @@ class Score:
     signal_error: float
     # The noise's SD over the readings' RMS.
     noise: float
+    # The SD of the readings about those of no object, over their RMS.
+    contrast: float
     least: float
     may_be_empty: bool
 
@@ -78,6 +80,11 @@ class Score:
     def explained(self) -> float:
         """The share of the signal that is predicted: 0 is as with no object, and 1 all of it."""
         return self._share(self.correlation)
+
+    def with_noise(self, share: float) -> Score:
+        """Return the score if the noise has only this share of the variance that was assumed."""
+        noise, signal = self.noise * share**0.5, 1 - share * (1 - self.signal)
+        return replace(self, noise=noise, signal=signal, signal_error=share * self.signal_error)
 
     def _share(self, correlation: float) -> float:
         # The signal is at least what was predicted; and may be this much, if none stands out.
@@ -190,5 +197,6 @@ def score(sample: Sample, noise: Noise) -> Score | None:
     signals = 1 - sample.unknown_noise - (variance * count + rounding) / (squares + rounding)
     relative = math.sqrt(noise.variance / (np.mean(amplitudes[0] ** 2) + 1e-300))
     signal = float(signals[0]), _standard_error(signals[1:])
+    contrast = math.sqrt(squares[0] / (count[0] * power))
     bars = sample.least, sample.may_be_empty
-    return Score(float(correlations[0]), correlations[1:], *signal, relative, *bars)
+    return Score(float(correlations[0]), correlations[1:], *signal, relative, contrast, *bars)

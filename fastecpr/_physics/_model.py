@@ -23,7 +23,7 @@ class Use(NamedTuple):
     phaseless: bool = True
     # Whether readings that repeat each other may become one.
     may_merge: bool = True
-    # Whether zero frequency lies between pixels, so that `set_offset` must work.
+    # Whether a frame has codes of its own, as when zero frequency lies between pixels.
     off_center: bool = False
 
 
@@ -130,7 +130,7 @@ class Model(Operator):
         """z = A image / gain, in the layout of `y`, with zero frequency moved by `offset`."""
         image = self.from_planes(image / self.gain)
         if any(offset):
-            image = image * ramp(offset, self.shape, self.pattern_shape, image)
+            image = image * ramp(offset, self.shape, self.period, image)
         z: Tensor = self.forward(image)
         return z
 
@@ -143,6 +143,11 @@ class Model(Operator):
     def pattern_shape(self) -> tuple[int, ...]:
         """That of one pattern among its measurements."""
         return self.measurement_shape[-self.axes :]
+
+    @property
+    def period(self) -> tuple[int, ...]:
+        """That of the whole pattern, of which a camera may see only the middle."""
+        return self.pattern_shape
 
     def from_planes(self, planes: Tensor) -> Tensor:
         """Images of its domain."""

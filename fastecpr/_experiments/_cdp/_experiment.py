@@ -2,40 +2,118 @@
 
 from __future__ import annotations
 
+import functools
 import math
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from fastecpr._base._arrays import modulus
 from fastecpr._base._findings import Finding
-from fastecpr._course._course import Course
+from fastecpr._course._course import Candidate, Course
 from fastecpr._course._detector import Refitted
-from fastecpr._course._fit import Fit
-from fastecpr._data._parameters import background, center, flux
-from fastecpr._data._readout import wrong_power
+from fastecpr._course._fit import Fit, predicts_better
+from fastecpr._data._cleaning import Learnt
+from fastecpr._data._frame import Frame
+from fastecpr._data._parameters import Prediction, background, blur, center, flux
+from fastecpr._data._readout import gamma_of_speckle, wrong_power
+from fastecpr._ec._withheld import Holdout, pieces
+from fastecpr._experiments._cdp._modulator import (
+    SIGNIFICANT,
+    Modulator,
+    find_arrangement,
+    response_table,
+)
 from fastecpr._experiments._cdp._operator import CDP
 from fastecpr._files._setting import FAR_FIELD_OPTIONS, Loader, Setting
 from fastecpr._physics._domain import not_real
 from fastecpr._physics._model import Model
 from fastecpr._physics._spectrum import Place, convolve, opposite
 
-# A correlation counts at this many standard deviations.
-_SIGNIFICANT = 7.0
+# Projections may have stalled if they leave this share of the readings' RMS.
+_STALLED = 0.05
+# A modulator's response is taken up if its first step removes this share of the squared residual.
+_WORTH = 0.02
+# Chance and noise can give speckle the contrast of a gamma up to this.
+_LEAST_GAMMA = 1.1
 _SMALL_MISFIT = 0.2
 _COMPLEX_PROJECTIONS = 20
 
 
 class CodedPatterns(Refitted):
     operator: CDP
-    parameters = center, flux, background
+    parameters = center, flux, blur, background
+    # Several flaws at once take some six refits, and a candidate has its own.
+    most_solves = 16
+    remedy = "check the codes: that they lie on the image's pixels, and the pattern's scale"
+
+    @functools.cached_property
+    def _modulator(self) -> Modulator:
+        return Modulator(self.operator)
+
+    @functools.cached_property
+    def _has_smooth_codes(self) -> bool:
+        """Whether each pixel of a code is like the next, as in a lens and unlike in random ones."""
+        codes = self.operator._codes
+        turns = (codes[..., 1:] * codes[..., :-1].conj()).sgn()
+        return float((turns[..., 1:] * turns[..., :-1].conj()).mean().abs()) > 0.5
+
+    def holdout(self, operator: Model) -> Holdout:
+        """Withhold blocks of a speckle, which is the wider the less of the grid is lit."""
+        inside = operator.support_mask
+        extents = operator.shape if inside is None else [int(inside.any(n).sum()) for n in (1, 0)]
+        speckle = [round(full / own) for full, own in zip(operator.period, extents, strict=True)]
+        return Holdout(pieces(operator.measurement_shape, speckle))
+
+    def prepare(self, frame: Frame) -> Frame:
+        known = frame.source.raw.learnt and frame.source.raw.learnt.parameters
+        return replace(super().prepare(frame), parameters=known, is_recoded=known is not None)
+
+    def learnt(self, frame: Frame) -> Learnt:
+        return frame.source.learnt(None)._replace(parameters=frame.parameters)
+
+    def own_step(self, frame: Frame, prediction: Prediction) -> Frame:
+        least = max(prediction.regression.significant, _WORTH * (not frame.is_recoded))
+        if (found := self._modulator.refitted(frame, prediction.image, least)) is None:
+            return frame
+        prediction.regression.gain = max(prediction.regression.gain, min(found[1], 0.5))
+        return replace(frame, parameters=found[0], is_recoded=True)
+
+    def refits(self, fit: Fit, course: Course) -> Iterator[Candidate]:
+        """Search first where projections may stall, since no parameter fits a stalled image."""
+        is_first = fit.frame is course.first and fit.frame.init is None
+        if is_first and fit.relative_residual > _STALLED and self._has_smooth_codes:
+            yield Candidate("search", lambda: replace(fit.frame, searches=True), predicts_better)
+        yield from super().refits(fit, course)
+
+    def candidates(self, fit: Fit, course: Course) -> Iterator[Candidate]:
+        if course.problem.channel is not None or (fit.predicts and not fit.is_misfit):
+            return
+        yield Candidate("arrangement", lambda: self._rearranged(course))
+        if not self._has_smooth_codes and (gamma := gamma_of_speckle(course.first.y)) > _LEAST_GAMMA:
+            yield Candidate("gamma", lambda: course.with_gamma(gamma))
+        yield Candidate("search", lambda: replace(fit.frame, init=None, searches=True), seed=1)
+
+    def _rearranged(self, course: Course) -> Frame | None:
+        raw = course.first.source.raw
+        y = raw.readings.nan_to_num(0, 0, 0) * (1 if raw.valid is None else raw.valid)
+        found = find_arrangement((y / y.max()).float(), self.operator.flat_response.to(y.device))
+        if found is None:
+            return None
+        maps = {name: x for name, x in vars(raw).items() if isinstance(x, Tensor)}
+        moved = {name: found.arrange(x.expand_as(y)) for name, x in maps.items()}
+        return course.anew(**moved, center=found.center, learnt=None).noting(found.finding)
 
     def find_center(self, y: Tensor) -> Place:
         """A non-negative image is partly constant, so its patterns resemble a constant's."""
         expected = self.operator.flat_response.to(y.device)
         readings = y.clamp(min=0).sum(0)
         # The response has zero mean, so only the variation of the readings counts.
-        threshold = _SIGNIFICANT * float(readings.std())
+        threshold = SIGNIFICANT * float(readings.std())
         if torch.dot(readings.flatten(), expected.flatten()) > threshold:
             return 0, 0
         correlation = convolve(readings, opposite(expected))
@@ -54,13 +132,27 @@ class CodedPatterns(Refitted):
         return wrong_power(y, y[0, 0, :64, :64], 16)
 
     def finished(self, fit: Fit, course: Course) -> Fit:
+        fit = fit.with_findings(fit.frame.parameters.finding() if fit.frame.parameters else ())
         # Noise that was fitted would absorb the misfit, so `converged` then shows little.
         is_open = (fit.noise_is_fitted or not fit.converged) and course.problem.channel is None
         if is_open and _fits_far_better_if_complex(
-            self.operator, fit.frame.source.y, fit.image, fit.residual
+            fit.frame.model, fit.frame.y, fit.image, fit.residual
         ):
             return fit.with_findings([not_real("a complex image fits far better")])
         return fit
+
+    def estimates(self, frame: Frame | None = None) -> Mapping[str, Any]:
+        found, light = frame and frame.parameters, frame.source.flux if frame else None
+        count = self.operator.measurement_shape[0]
+        return {
+            "response": response_table(found and found.values).numpy().astype(np.complex64),
+            "flux": np.ones(count) if light is None else light.flatten().double().numpy(force=True),
+        }
+
+    def intensities(self, image: Tensor, figures: Mapping[str, Any]) -> Tensor:
+        found = CodedPatterns(self._modulator.giving(torch.tensor(figures["response"])))
+        light = torch.tensor(figures["flux"]).view(-1, 1, 1)
+        return Refitted.intensities(found, image, figures) * light.to(image)
 
 
 def _fits_far_better_if_complex(operator: Model, y: Tensor, image: Tensor, residual: float) -> bool:
@@ -81,7 +173,7 @@ def _fits_far_better_if_complex(operator: Model, y: Tensor, image: Tensor, resid
 
 
 def _misfit_is_like_noise(operator: Model, y: Tensor, image: Tensor) -> bool:
-    """Whether it is small, and gradients the imaginary part about as much as chance does."""
+    """Whether it is small, and pulls on the imaginary part about as much as chance does."""
     z = operator.apply((image / operator.gain).to(torch.complex64))
     amplitude = modulus(z)
     errors = torch.where(y >= 0, y - amplitude, 0)
@@ -99,7 +191,7 @@ def _projected_misfit(operator: Model, y: Tensor, x: Tensor, real: bool) -> floa
     for _ in range(_COMPLEX_PROJECTIONS):
         z = operator.apply(x) / operator.gain
         amplitude = modulus(z)
-        x = operator.apply_adjoint(z * torch.where(measured, y / (amplitude + 1e-12), 1)) / power
+        x = x + operator.apply_adjoint(z * measured * (y / (amplitude + 1e-12) - 1)) / power
         x = x.real.clamp(min=0).to(x) if real else x
     return math.sqrt(torch.where(measured, amplitude - y, 0).square().sum() / measured.sum())
 
@@ -111,15 +203,32 @@ def _build(setting: Setting) -> CDP:
         raise ValueError("--support auto is for OSF; CDP needs no support")
     if setting.flags(FAR_FIELD_OPTIONS):
         raise ValueError("the geometry is for OSF; with --codes, leave it out")
-    if codes.shape != setting.detector:
-        raise ValueError(f"the codes have shape {codes.shape}, and a frame {setting.detector}")
-    return CDP(codes, support, phases=setting.options.get("phases"), domain=setting.domain)
+    options, (count, *seen) = setting.options, setting.detector
+    is_told = bool(setting.flags(("shape", "oversampling")))
+    if len(codes) != count or not (is_told or codes.shape == setting.detector):
+        remedy = (
+            "; give the image's --shape if the codes are coarser, or --oversampling (1 if the "
+            "camera only crops the pattern)"
+        )
+        raise ValueError(
+            f"the codes have shape {codes.shape}, and a frame {setting.detector}"
+            + remedy * (len(codes) == count)
+        )
+    return CDP(
+        codes,
+        support,
+        phases=options.get("phases"),
+        domain=setting.domain,
+        shape=options.get("shape"),
+        oversampling=options.get("oversampling", 1),
+        detector_shape=seen,
+    )
 
 
 CODED = Loader(
     "far-field patterns",
     "no --distance and no --positions",
-    ("codes", "shape", "support"),
+    ("codes", "shape", "support", "oversampling"),
     lambda setting: setting.known.codes is not None,
     _build,
 )
