@@ -106,8 +106,9 @@ class Refitted(Experiment):
         source, gain = self._without_outliers(fit, intensity)
         has_outliers = gain > 0
         if self.parameters and gain < _NEW_START:
-            shown = fit.noise._replace(variance=fit.noise_std**2)
-            prediction = Prediction.of(replace(frame, source=source), fit.image, intensity, shown)
+            prediction = Prediction.of(
+                replace(frame, source=source), fit.image, intensity, fit.noise
+            )
             for parameter in self.parameters:
                 source = parameter(source, prediction)
             frame = self.own_step(frame, prediction)
@@ -123,8 +124,10 @@ class Refitted(Experiment):
             goes_on = is_changed or frame.has_stray_light or frame.support is not None
         else:
             is_falling = fit.residual < _STILL_FALLING * fit.previous_residual
-            # A step that promised a gain and gave none would be undone by the next.
-            is_moving = fit.refits < 2 or fit.residual < (1 - _SETTLED) * fit.previous_residual
+            # A step that promised a gain and gave none is undone by the next, but for a search's
+            # image, which gives way slowly.
+            has_gained = fit.residual < (1 - _SETTLED) * fit.previous_residual
+            is_moving = has_gained or fit.refits < 2 or self.needs_search
             goes_on = has_outliers or (gain > _SETTLED and is_moving) or is_falling
         if not goes_on:
             return None

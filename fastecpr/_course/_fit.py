@@ -98,7 +98,9 @@ class Fit:
     def is_misfit(self) -> bool:
         """Whether the model's error is above the noise, and large against the object's signal."""
         signal = self.rms * (min(self.score.contrast, 1) if self.score else 1)
-        return not self.converged and self.model_error > max(self.noise_std, _MISFIT * signal)
+        is_large = not self.converged and self.model_error > _MISFIT * signal
+        is_large |= self.score is not None and self.score.is_poor
+        return is_large and self.model_error > self.noise_std
 
     def with_noise_share(self, share: float) -> Fit:
         """Return the fit as it is judged if only this share of its fitted noise is noise."""
@@ -269,7 +271,7 @@ def _with_causes(fit: Fit) -> Frame:
         # Only a right model can tell a hot pixel from its own error.
         misfits = int((source.with_outliers != source.y).count_nonzero())
         frame = replace(frame, source=replace(source, hot_pixels=source.hot_pixels - misfits))
-    found = [] if source.signed is not None else mosaic(source.raw.readings)
+    found = [] if source.signed is not None else mosaic(source.y)
     return functools.reduce(Frame.noting, found, frame)
 
 
@@ -282,15 +284,16 @@ def with_verdict(fit: Fit, remedy: str, was_stopped: bool) -> Fit:
         fit = fit.with_findings([_failure(fit, remedy)])
     if fit.failed:
         return replace(fit, converged=False)
-    if fit.converged or was_stopped:
-        return fit
-    if fit.is_misfit:
+    if fit.is_misfit and not was_stopped:
         evidence = (
             f"the model is not right: it misses the readings by {fit.model_error / fit.rms:.0%} of "
             f"their RMS, and the noise is {fit.noise_std / fit.rms:.1%}"
         )
         cause = doubt_about_readings(fit.frame) or f"{_NO_CAUSE}, so distrust faint detail"
         fit = fit.with_findings([Finding("model-error", "doubt", evidence, cause)])
+        fit = replace(fit, converged=False)
+    if fit.converged or was_stopped:
+        return fit
     ratio = fit.residual / max(fit.noise_std, 1e-30)
     evidence = f"the fit stayed above the noise floor, at {ratio:.2g} times the noise's SD"
     if fit.frame.source.raw.noise is None:

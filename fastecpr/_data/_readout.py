@@ -124,12 +124,12 @@ def emptiness(y: Tensor, readings: Tensor, readout: Readout) -> Finding | None:
     return Finding("too-little-light", "failure", evidence, remedy)
 
 
-def mosaic(readings: Tensor) -> list[Finding]:
+def mosaic(y: Tensor) -> list[Finding]:
     """Return a doubt if the readings repeat a pattern of 2 x 2 gains, as a colour camera's do."""
-    if readings.ndim < 3 or min(readings.shape[-2:]) < 2 * _WINDOW:
+    if y.ndim < 3 or min(y.shape[-2:]) < 2 * _WINDOW:
         return []
-    planes = readings.flatten(0, -3)[:: readings.numel() // _MOST_SCREENED + 1, None]
-    planes = planes.nan_to_num(0, 0, 0).clamp(min=0).float()
+    planes = y.flatten(0, -3)[:: y.numel() // _MOST_SCREENED + 1, None]
+    planes = torch.where(planes >= 0, planes, math.nan)
     # Each pixel is held against a mean around it in which the four colours count alike.
     around = functional.avg_pool2d(functional.avg_pool2d(planes, 2, 1), 2, 1)
     ratios = functional.pixel_unshuffle(_even(planes[..., 1:-1, 1:-1] / around), 2)

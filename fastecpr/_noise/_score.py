@@ -129,6 +129,12 @@ class Score:
         """Whether so little is left to explain that no other model need be tried."""
         return self.explained > _BEYOND_DOUBT
 
+    @property
+    def is_poor(self) -> bool:
+        """Whether it is clearly nearer to failing than to all, where a right image explains all."""
+        is_usual = self.least == LEAST_EXPLAINED and self.shows_an_object
+        return is_usual and self.explained + 2 * self.error < (1 + self.least) / 2
+
     def beats(self, other: Score, is_borne_out: bool = False) -> bool:
         """Return whether it predicts the same readings better, by enough to matter.
 

@@ -94,7 +94,10 @@ class CodedPatterns(Refitted):
         if course.problem.channel is not None or (fit.predicts and not fit.is_misfit):
             return
         yield Candidate("arrangement", lambda: self._rearranged(course))
-        if not self._has_smooth_codes and (gamma := gamma_of_speckle(course.first.y)) > _LEAST_GAMMA:
+        if (
+            not self._has_smooth_codes
+            and (gamma := gamma_of_speckle(course.first.y)) > _LEAST_GAMMA
+        ):
             yield Candidate("gamma", lambda: course.with_gamma(gamma))
         yield Candidate("search", lambda: replace(fit.frame, init=None, searches=True), seed=1)
 

@@ -178,7 +178,9 @@ def find_arrangement(y: Tensor, expected: Tensor) -> Arrangement | None:
     said = [f"the camera is {' and '.join(itertools.compress(words, turn))}"] * any(turn)
     if order != sorted(order):
         said.append(f"the frames are out of step with the codes, and match in the order {order}")
-    finding = Finding("arrangement", "mended", ", and ".join(said), "the image lies as the codes do")
+    finding = Finding(
+        "arrangement", "mended", ", and ".join(said), "the image lies as the codes do"
+    )
 
     def arrange(values: Tensor) -> Tensor:
         return _turned(values[..., order, :, :], *turn).contiguous()

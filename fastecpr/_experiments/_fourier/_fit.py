@@ -39,6 +39,8 @@ _MOST_LOG_FLUX, _KEPT_LEVEL = 2, 0.9
 _HALF_LIT = 0.03, 0.7
 # The share of a dark frame's pixels that hold only stray light.
 _DARKEST = 0.05
+# Stray light is taken to be even over so many pixels, which hold several speckles.
+GLOW_SIDE = 8
 # The sweeps' floor, as a multiple of the noise's variance.
 _FLOOR = 0.8
 # What the pupil's terms are held back by, as multiples of the defocus's curvature. Its modulus
@@ -327,4 +329,32 @@ class FourierFit(SweepFit):
         self, frame: Frame, image: Tensor, support: Tensor
     ) -> tuple[Frame, Tensor, Tensor]:
         learnt = {"coefficients": self._coefficients, "flux": self._flux, "stray": self._stray}
-        return frame.with_parameters(**learnt), image, support
+        return frame.with_parameters(**learnt, glow=self._glow()), image, support
+
+    def _glow(self) -> float:
+        seen = self._withheld_frames()
+        if self._predicted.shape != seen.shape or min(seen.shape[1:]) < 2 * GLOW_SIDE:
+            return 0
+        errors = torch.where(seen >= 0, seen - self._predicted, 0)
+        errors -= errors.mean((1, 2), keepdim=True)
+        slow = functional.avg_pool2d(errors, GLOW_SIDE).square().mean((1, 2))
+        return float((slow / errors.square().mean((1, 2))).nanmean())
+
+
+def uneven_glow(y: Tensor) -> Tensor:
+    """Return the stray light of dark-field frames (N, h, w), less each one's even part.
+
+    Speckle has dark spots everywhere, so a frame's lower envelope is stray light.
+    """
+    light = torch.where(y >= 0, y.square(), math.nan)
+    blocks = light.unfold(1, GLOW_SIDE, GLOW_SIDE // 2).unfold(2, GLOW_SIDE, GLOW_SIDE // 2)
+    ranked = blocks.flatten(3).sort().values
+    low = ranked[None, ..., int(2 * _DARKEST * GLOW_SIDE**2)].nan_to_num()
+    low = functional.avg_pool2d(low, 3, 1, 1, count_include_pad=False)
+    low = functional.interpolate(
+        functional.pad(low, (1, 1, 1, 1), "replicate"),
+        light.shape[1:],
+        mode="bilinear",
+        align_corners=True,
+    )[0]
+    return low - low.amin((1, 2), keepdim=True)

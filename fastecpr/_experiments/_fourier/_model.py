@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
+from torch.nn import functional
 
 from fastecpr._data._frame import Parameters
 from fastecpr._ec._sweep_fit import SweptModel
@@ -102,7 +103,7 @@ _MARGIN = 12
 # the pupil's radius an LED may be on the other side of it than was stated.
 _RIM_PIXELS, RIM_DOUBT = 1.0, 0.15
 # One frame in so many is withheld, up to the second number.
-_WITHHELD_ONE_IN, _MOST_WITHHELD = 9, 12
+WITHHELD_ONE_IN, _MOST_WITHHELD = 9, 12
 
 
 def sines_of(places: Pairs, height: float) -> Pairs:
@@ -159,6 +160,17 @@ def led_grid(
     check_metres([*spacing, *offset], "the LEDs' pitch or offset", "LED", refuses=False)
     check_metres(one_number(height, "height"), "the LEDs' height", "LED height", refuses=False)
     return sines_of(places, height)
+
+
+def snaked(sines: Tensor, first: int) -> Tensor | None:
+    """Return a grid's sines with every other row reversed, from the `first`; None for no grid."""
+    steps = functional.normalize(sines.diff(dim=0))
+    turns = (steps @ steps[0] < 0.5).nonzero()[:, 0]
+    if not len(turns) or turns[0] < 2 or len(sines) % (length := int(turns[0]) + 1):
+        return None
+    rows = sines.clone().view(-1, length, 2)
+    rows[first::2] = rows[first::2].flip(1)
+    return rows.flatten(0, 1)
 
 
 class Tilts(SweptModel):
@@ -249,7 +261,7 @@ class Tilts(SweptModel):
         inner = order[dark if dark < len(order) / 2 else 1 : len(order) * 3 // 4]
         # A frame at the rim is the only one to show some of the slow phase.
         inner = inner[(self.relative_na[inner] - 1).abs() > RIM_DOUBT]
-        count = min(len(order) // _WITHHELD_ONE_IN, _MOST_WITHHELD, len(inner))
+        count = min(len(order) // WITHHELD_ONE_IN, _MOST_WITHHELD, len(inner))
         return inner[
             ((torch.arange(count, device="cpu") + 0.5) * len(inner) / max(count, 1)).long()
         ]
@@ -270,7 +282,7 @@ class Tilts(SweptModel):
             self.upsample * g - n - m
             for g, n, m in zip(self.grid, self.shape, (top, left), strict=True)
         )
-        wide = torch.nn.functional.pad(image, (left, right, top, below), mode="replicate")
+        wide = functional.pad(image, (left, right, top, below), mode="replicate")
         spectra = resized(torch.fft.fft2(wide, norm="forward"), self.solved_shape)
         return torch.fft.ifft2(spectra, norm="forward").real  # type: ignore[no-any-return]
 
@@ -307,6 +319,13 @@ class Tilts(SweptModel):
     def lit_by(self, illumination: Tensor) -> Self:
         return self._with(illumination=illumination)
 
+    def zoomed(self, factor: float) -> Self:
+        """Return a copy whose camera's pixels are so many times as large at the sample."""
+        return self._with(camera_pixel=tuple(factor * side for side in self.camera_pixel))
+
+    def exposed(self, exposures: Tensor | None) -> Self:
+        return self._with(exposures=exposures)
+
     def for_frames(self, height: int, width: int) -> Self:
         """A copy for a part of the camera's field."""
         shape = self.upsample * height, self.upsample * width
@@ -328,3 +347,5 @@ class LEDParameters(Parameters):
     # Each LED's light and stray light, once a solve has found them.
     flux: Tensor | None = None
     stray: Tensor | None = None
+    # The share of the withheld frames' squared residual that varies slowly across them.
+    glow: float = 0.0

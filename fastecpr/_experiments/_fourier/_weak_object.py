@@ -8,8 +8,10 @@ or of the LEDs' places, and its solution is a start.
 from __future__ import annotations
 
 import functools
+import itertools
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -43,10 +45,11 @@ def bright_frames(model: Tilts, y: Tensor, frames: Tensor) -> Tensor:
     """The numbers of those that hold the direct light, by the frames and not by the geometry."""
     means = levels(y[:, ::4, ::4]).square().mean((1, 2)).cpu()[frames]
     means = means if model.exposures is None else means / model.exposures[frames]
-    return frames[
-        (means > _BRIGHT * means.topk(min(2, len(means))).values[-1])
-        & (model.relative_na[frames] < 1.6)
-    ]
+    na = model.relative_na[frames]
+    # A longer exposure may have made the dark frames the brightest of all.
+    inner = means[na < 1] if (na < 1).any() else means
+    level = inner.topk(min(2, len(inner))).values[-1]
+    return frames[(means > _BRIGHT * level) & (na < 1.6) & ((na < 1) | (_BRIGHT * means < level))]
 
 
 def _contrast_spectra(y: Tensor, taper: bool) -> Tensor:
@@ -102,6 +105,18 @@ def linear_start(model: Tilts, y: Tensor, frames: Tensor, defocus: float) -> Ten
     return found.view(y.shape[1:])
 
 
+class Placement(NamedTuple):
+    """How the LEDs and the pupil lie, against what was stated."""
+
+    # In radians at the pupil's rim.
+    defocus: float
+    # The LEDs' sines are times this, and plus the shift, in radii of the pupil.
+    matrix: Tensor
+    shift: Tensor
+    # The factor on that radius, in cycles a pixel.
+    zoom: float
+
+
 class WeakObject:
     """The tests, on some frequencies of some bright frames."""
 
@@ -128,13 +143,16 @@ class WeakObject:
         self.is_usable = len(frames) > 2 and len(chosen) > 20
 
     def misfit(
-        self, defocus: float, matrix: Tensor | None = None, shift: Tensor | float = 0
+        self,
+        defocus: float,
+        matrix: Tensor | None = None,
+        shift: Tensor | float = 0,
+        zoom: float = 1,
     ) -> float:
-        """The share that is not explained, with the LEDs' sines times `matrix`, plus `shift`."""
+        """Return the share that is not explained under such a `Placement`."""
         tilts = self._tilts if matrix is None else self._tilts @ matrix.float().T + shift
-        return (
-            1 - float(_solved(self._spectra, self._cycles, tilts, defocus)[1].sum()) / self._total
-        )
+        explained = _solved(self._spectra, self._cycles / zoom, tilts, defocus)[1]
+        return 1 - float(explained.sum()) / self._total
 
     def defocus(self, matrix: Tensor | None = None) -> tuple[float, float]:
         """Return the best defocus, and its misfit."""
@@ -145,11 +163,13 @@ class WeakObject:
             best = min((best, best - size, best + size), key=misfit)
         return float(best), misfit(best)
 
-    def placement(self, defocus: float, misfit: float) -> tuple[float, Tensor, Tensor] | None:
-        """Return a defocus, and with it a matrix and a shift for the sines, in radii of the pupil.
+    def placement(self, zooms: bool) -> Placement | None:
+        """Return one that explains clearly more than the stated one does.
 
-        None unless they explain clearly more than the stated places do, with their `defocus`.
+        The frames hardly tell the LEDs' scale from the pupil's. So one length at a time is taken to
+        be wrong: the LEDs' height, or if it `zooms` also the pixel size or the aperture.
         """
+        defocus, misfit = self.defocus()
         turns = [
             torch.tensor(each, device="cpu")
             for each in ([[-1.0, 0], [0, 1]], [[0, 1.0], [1, 0]], [[0, -1.0], [1, 0]])
@@ -159,18 +179,21 @@ class WeakObject:
             options += [(each, *self.defocus(each)) for each in turns]
         first, defocus, _ = min(options, key=lambda option: option[2])
 
-        def unpacked(x: Numbers) -> tuple[float, Tensor, Tensor]:
-            scale, (cos, sin) = math.exp(0.1 * x[0]), (math.cos(0.1 * x[1]), math.sin(0.1 * x[1]))
-            matrix = scale * torch.tensor([[cos, -sin], [sin, cos]], device="cpu") @ first
-            # The frames' parallax fixes the product of the scale and the defocus.
-            return (
-                defocus / scale + float(x[4]),
-                matrix,
-                torch.tensor(0.1 * x[2:4], dtype=torch.float32, device="cpu"),
-            )
+        def fitted(scale_power: int, zoom_power: int) -> tuple[Placement, float]:
+            def unpacked(x: Numbers) -> Placement:
+                scale, zoom = (math.exp(0.1 * x[0] * n) for n in (scale_power, zoom_power))
+                cos, sin = math.cos(0.1 * x[1]), math.sin(0.1 * x[1])
+                matrix = scale * torch.tensor([[cos, -sin], [sin, cos]], device="cpu") @ first
+                shift = torch.tensor(0.1 * x[2:4], dtype=torch.float32, device="cpu")
+                # The frames' parallax fixes the product of the scale and the defocus.
+                return Placement(defocus * zoom / scale + float(x[4]), matrix, shift, zoom)
 
-        best, least = _minimised(lambda x: self.misfit(*unpacked(x)), 5)
-        return unpacked(best) if least < (1 - _WORTH) * misfit else None
+            best, least = _minimised(lambda x: self.misfit(*unpacked(x)), 5)
+            return unpacked(best), least / (1 - _WORTH) ** zoom_power
+
+        causes = [(1, 0), (0, 1), (-1, 1)][: 1 + 2 * zooms]
+        best, least = min(itertools.starmap(fitted, causes), key=lambda pair: pair[1])
+        return best if least < (1 - _WORTH) * misfit else None
 
 
 def _minimised(function: Callable[[Numbers], float], count: int) -> tuple[Numbers, float]:
