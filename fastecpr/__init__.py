@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from fastecpr._api._simulate import simulate
     from fastecpr._api._solver import Solver
     from fastecpr._experiments._cdp._operator import CDP
+    from fastecpr._experiments._cdp._through_focus import ThroughFocus
     from fastecpr._experiments._fourier._model import led_grid
     from fastecpr._experiments._fourier._operator import FourierPtychography
     from fastecpr._experiments._general._operator import LinearOperator
@@ -66,6 +67,7 @@ __all__ = [
     "Solver",
     "Stage",
     "Summary",
+    "ThroughFocus",
     "align",
     "channels",
     "denoisers",
@@ -86,6 +88,7 @@ __all__ = [
 # These need torch, which takes seconds to import, so they are loaded at first use.
 _HOMES = {
     "CDP": "_experiments._cdp._operator",
+    "ThroughFocus": "_experiments._cdp._through_focus",
     "LinearOperator": "_experiments._general._operator",
     "NearField": "_experiments._holograms._operator",
     "OSF": "_experiments._osf._operator",

@@ -128,6 +128,11 @@ def _diagnosis(cleaned: Cleaned, fit: Fit | None) -> tuple[Finding, ...]:
     )
 
 
+def _estimates(experiment: Experiment, fit: Fit | None) -> Mapping[str, Any]:
+    frame, image = (fit.frame, fit.image) if fit else (None, None)
+    return {**experiment.estimates(frame), **experiment.quantities(image)}
+
+
 def assemble(
     experiment: Experiment,
     inputs: Inputs,
@@ -161,7 +166,7 @@ def assemble(
         for index, fit in fits.items()
         if fit.spread is not None
     }
-    found = [experiment.estimates(fits[i].frame if i in fits else None) for i in range(len(rows))]
+    found = [_estimates(experiment, fits.get(index)) for index in range(len(rows))]
     estimates = {name: stacked([each[name] for each in found]) for name in found[0]}
     diagnoses = [_diagnosis(frame, fits.get(i)) for i, frame in enumerate(inputs.cleaned)]
     plain = None

@@ -20,7 +20,13 @@ from fastecpr._files._corrections import Corrections
 from fastecpr._files._facts import KINDS
 from fastecpr._files._frames import Frames, Layout
 from fastecpr._files._measurement import Measurement, Setup
-from fastecpr._files._setting import FAR_FIELD_OPTIONS, NEAR_FIELD_OPTIONS, Setting, numbers_or_word
+from fastecpr._files._setting import (
+    FAR_FIELD_OPTIONS,
+    NEAR_FIELD_OPTIONS,
+    Loader,
+    Setting,
+    numbers_or_word,
+)
 from fastecpr._files._sources import Options, Sources, array, is_name, mean_array
 from fastecpr._files._stored import StackAxis, Values
 from fastecpr._options._detector import Detector
@@ -50,6 +56,7 @@ _COMMON = (
 OPTIONS = (*_COMMON, *dict.fromkeys(name for loader in LOADERS for name in loader.options))
 _EXCLUSIVE = (
     ("valid", "bad"),
+    ("depths", "depth_step"),
     ("positions", "separate_frames"),
     ("focus_distance", "magnification"),
 )
@@ -126,11 +133,10 @@ def _valid(options: Options, first: Path) -> Values | None:
     return None if valid is None else valid.astype(bool)
 
 
-def _operator(setting: Setting) -> Model:
-    chosen = next(loader for loader in LOADERS if loader.claims(setting))
-    for other in LOADERS:
-        if flags := setting.flags(name for name in other.options if name not in chosen.options):
-            raise ValueError(f"{flags[0]} is for {other.kind}, which need {other.needs}")
+def _operator(setting: Setting, chosen: Loader) -> Model:
+    for name in sorted(setting.options.keys() - {*_COMMON, *chosen.options}):
+        users = {f"{x.kind}, which need {x.needs}": 0 for x in LOADERS[::-1] if name in x.options}
+        raise ValueError(f"{setting.flags([name])[0]} is for {'; or for '.join(users)}")
     operator = chosen.build(setting)
     is_complex, domain = operator.domain == "complex", setting.options.get("domain")
     if is_complex and (domain == "nonnegative" or setting.corrections.colour):
@@ -156,7 +162,10 @@ def set_up(frames: Frames, known: Description, options: Options) -> Setup:
         _log.info("%s gives %s", first, ", ".join(facts))
     for note in frames.facts.notes:
         warn(f"{first}: {note}")
-    operator = _operator(setting)
+    loader = next(each for each in LOADERS if each.claims(setting))
+    if loader.has_intensities and corrections.intensity is None:
+        corrections = replace(corrections, intensity=True)
+    operator = _operator(setting, loader)
     resolve(center := numbers_or_word(options.get("center")), operator.pattern_shape)
     return Setup(
         operator=operator,

@@ -29,7 +29,7 @@ from fastecpr._physics._spectrum import SHELLS, last_axes
 _OF_SOLVER = ("denoiser", "channel", "device", "kernels", "runtime")
 _OF_CALL = ("seed", "alpha", "noise_std", "center", "detector", "data_range", "timeout")
 # The options of `load` that the command passes on as words, though they may be numbers.
-_NUMBER_OR_NAME = ("background", "center", "distance", "flat", "focus", "fresnel_number")
+_NUMBER_OR_NAME = ("background", "center", "depths", "distance", "flat", "focus", "fresnel_number")
 
 
 class Column(NamedTuple):

@@ -147,6 +147,13 @@ def _add_leds(parser: ArgumentParser) -> None:
     group.add_argument("--upsample", type=int, metavar="N", help="default: as the LEDs call for")
 
 
+def _add_bead(parser: ArgumentParser) -> None:
+    group = parser.add_argument_group("a bead through focus, in metres, with --aperture")
+    depths = group.add_mutually_exclusive_group()
+    depths.add_argument("--depth-step", type=float, help="from one frame's focal plane to the next")
+    depths.add_argument("--depths", nargs="+", metavar="Z", help="each frame's, or an ARRAY")
+
+
 def _add_rocking(parser: ArgumentParser) -> None:
     group = parser.add_argument_group("Bragg peaks, in degrees")
     group.add_argument("--rocking-curve", action="store_true", help="the frames are one volume")
@@ -241,6 +248,7 @@ def _reconstruct(parser: ArgumentParser) -> None:
     masks.add_argument("--valid", metavar="ARRAY", help="0 where a pixel was not measured")
     masks.add_argument("--bad", metavar="ARRAY", help="0 where a pixel was measured")
     arrays.add_argument("--dark", metavar="ARRAY", help="subtracted first; a stack is averaged")
+    arrays.add_argument("--monitor", metavar="ARRAY", help="each frame's light, of a scan or peak")
     arrays.add_argument("--codes", metavar="ARRAY", help="CDP's codes; without them, it is OSF")
     arrays.add_argument(
         "--oversampling", type=float, metavar="FACTOR", help="a coded pattern's side over --shape"
@@ -254,6 +262,7 @@ def _reconstruct(parser: ArgumentParser) -> None:
     _add_holograms(parser)
     _add_scans(parser)
     _add_leds(parser)
+    _add_bead(parser)
     _add_rocking(parser)
     _add_noise(parser, "in units of amplitude; default: estimated")
     _add_solver(parser, "accurate")

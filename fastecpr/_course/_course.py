@@ -115,9 +115,13 @@ class Experiment(Iterated):
         """Return the arrays that the `Result` gets beside the image, for a frame or for none."""
         return {}
 
+    def quantities(self, image: Tensor | None) -> Mapping[str, Any]:
+        """Return any further arrays that are read off an image's planes, or off none."""
+        return {}
+
     def blank_estimates(self, settings: Settings) -> Mapping[str, Any]:
         """Return those of a frame that has no image, in the largest shapes that they can have."""
-        return self.estimates()
+        return {**self.estimates(), **self.quantities(None)}
 
     def intensities(self, image: Tensor, figures: Mapping[str, Any]) -> Tensor:
         """Return what a result's image and fields predict, with zero frequency at the corner."""
@@ -226,7 +230,7 @@ class Course:
     def anew(self, **changes: Any) -> Frame:
         """Return the frame as it is cleaned and prepared with these changes of its `Raw`."""
         source = self.first.source
-        raw = replace(source.raw, **{"scale": source.scale} | changes)
+        raw = replace(replace(source.raw, scale=source.scale), **changes)
         cleaned = clean(raw, self.experiment)
         frame = first_frame(cleaned, self.experiment.operator, None, self.first.y.device)
         return self.experiment.calibrated(self.experiment.prepare(frame), self)
@@ -262,7 +266,7 @@ class Course:
         """Try candidates while the budget lasts, and return the best fit.
 
         Each fit is refitted before it is compared. A refit is a candidate that goes on from the
-        fit under better parameters, and by default it is kept unless it diverges.
+        fit under better parameters, and by default it is kept unless it fits far worse.
         """
         experiment, tried = self.experiment, set[Hashable]()
         propose = experiment.refits if are_refits else self._candidates
@@ -281,7 +285,7 @@ class Course:
                     new = _as_refit(new, fit)
                 else:
                     new = experiment.reviewed(self.select(new, are_refits=True))
-                measure = candidate.measure or (_always if are_refits else experiment.measure)
+                measure = candidate.measure or (_holds_up if are_refits else experiment.measure)
                 is_better = fit.diverged or (not new.diverged and measure(new, fit))
                 fit, other = (new, fit) if is_better else (fit, new)
                 fit = fit if are_refits else experiment.reviewed(fit, rival=other)
@@ -330,8 +334,9 @@ class Course:
         return (squares / runs).sqrt()
 
 
-def _always(new: Fit, old: Fit) -> bool:
-    return True
+def _holds_up(new: Fit, old: Fit) -> bool:
+    """Return whether a refit is kept. A truer model may well fit a little worse at first."""
+    return new.residual < 2 * old.residual
 
 
 def _as_refit(new: Fit, old: Fit) -> Fit:

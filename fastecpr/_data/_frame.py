@@ -17,6 +17,9 @@ from fastecpr._noise._estimation import Noise
 from fastecpr._physics._model import Model
 from fastecpr._physics._spectrum import Place, smeared
 
+# The ringing of a narrow blur can leave a reading no light at all to be scaled by.
+_MOST_SHARPENED = 100
+
 
 class StrayLight(NamedTuple):
     """Readings that hold more than the object's light, and that intensity; -1 where missing."""
@@ -135,8 +138,8 @@ class Frame:
             sharp = self.reduction.intensity(image, offset)
         else:
             sharp = power(self.model.predict(image, offset))
-        sharp = sharp if self.source.flux is None else sharp * self.source.flux
-        return smeared(sharp, self.source.blur) if self.source.blur else sharp
+        light = smeared(sharp, self.source.blur) if self.source.blur else sharp
+        return light if self.source.flux is None else light * self.source.flux
 
 
 def _less_background(source: Cleaned) -> Tensor:
@@ -175,7 +178,7 @@ def given_image(frame: Frame, image: Tensor) -> Frame:
     y = torch.where((y >= 0) & (covered <= (reduction.least_cover if reduction else 0)), -1, y)
     usable = y >= 0
     # A bin on a peak, or one with a gap, gathers less than its middle has.
-    seen = seen * (ideal / expected.clamp(min=1e-30)).clamp(min=1)
+    seen = seen * (ideal / expected.clamp(min=1e-30)).clamp(1, _MOST_SHARPENED)
     light = (expected - ideal).clamp(min=0)
     y = torch.where(usable, (seen - light).clamp(min=0).sqrt(), y)
     stray = StrayLight(torch.where(usable, seen.sqrt(), -1), torch.where(usable, light, -1))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 import torch
@@ -34,6 +35,8 @@ _OF_RMS = 0.02
 # More than this share of outliers is a wrong model, and not a faulty detector.
 _MOST = 0.02
 _PASSES = 5
+# Pixels that always read zero are a gap if those beside them have had this many photons.
+_LIT_PHOTONS = 20
 # A faulty pixel differs from its neighbours by at least this share of the mean amplitude.
 _LEAST_FAULT = 0.3
 
@@ -93,6 +96,33 @@ def find_saturated(y: Tensor, at_ceiling: Tensor) -> Tensor:
 def unmarked_gaps(count: int, what: str = "dead or saturated pixels") -> Finding:
     """For gaps that were found, and that no mask marks."""
     return Finding("unmarked-gaps", "mended", f"{count} {what} are treated as missing")
+
+
+def zero_gaps(y: Tensor, marked: Tensor | None) -> Iterator[tuple[Tensor, Finding]]:
+    """Yield any pixels that read zero in all frames (N, h, w), though those beside them are lit."""
+    from scipy import ndimage
+
+    parts = y.split(max(_AT_ONCE // y[0].numel(), 1))
+    total = torch.stack([part.clamp(min=0).square_().sum(0) for part in parts]).sum(0)
+    photons = total.cpu().numpy() / min(least_positive(y[:: len(parts)]), 1e9) ** 2
+    dark = photons == 0
+    gaps = np.zeros_like(dark)
+    for axis in (0, 1):
+        lines = photons.sum(axis)
+        # A gap between modules runs across the detector, dark corners and all.
+        patches = ndimage.label(lines == 0)[0]
+        for (span,) in ndimage.find_objects(patches):
+            beside = lines[[span.start - 1, span.stop % len(lines)]]
+            gaps[(slice(None), span)[:: 1 - 2 * axis]] |= beside.min() > 5 * _LIT_PHOTONS
+    patches, count = ndimage.label(dark & ~gaps)
+    rims = np.where(dark, 0, ndimage.maximum_filter(patches, 3))
+    if count:
+        lit = np.nan_to_num(ndimage.median(photons, rims, np.arange(count + 1))) > _LIT_PHOTONS
+        gaps |= lit[patches] & (patches > 0)
+    found = torch.from_numpy(gaps).to(y.device)
+    found = found if marked is None else found & marked.any(0)
+    if found.any():
+        yield found, unmarked_gaps(int(found.sum()), "pixels that always read zero")
 
 
 def around(values: Tensor, chosen: Tensor, reach: int = 2) -> Tensor:

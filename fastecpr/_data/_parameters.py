@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -57,6 +57,21 @@ def checked_flat(flat: Array, *shapes: tuple[int, ...]) -> Tensor:
     if not (usual := values.median()) > 0:
         raise ValueError("flat is mostly zero or negative; check it, and any dark frame")
     return torch.where(values > _DIMMEST * usual, values / usual, 0)
+
+
+def checked_monitor(monitor: Array, count: int, least: float = 0) -> Tensor:
+    """Return it over its median, with 0 for the frames that had no more than `least`."""
+    light = to_real(monitor, "monitor").to("cpu", torch.float64).nan_to_num(0, 0, 0)
+    if light.shape != (count,) or not light.median() > 0:
+        raise ValueError(f"monitor must be {count} numbers, one for each frame, and most positive")
+    return torch.threshold(light / light.median(), least, 0)
+
+
+def without_beam(monitor: Tensor | None, y: Tensor) -> Iterator[tuple[Tensor, Finding]]:
+    """Yield a mask of any frames of `y` for which a `checked_monitor` shows no beam."""
+    if monitor is not None and (count := int((monitor == 0).sum())):
+        evidence = f"the monitor shows no beam in {count} frames, which are left out"
+        yield (monitor == 0).view(-1, 1, 1).to(y.device), Finding("bad-frames", "mended", evidence)
 
 
 def flattened(y: Tensor, flat: Tensor) -> Tensor:
@@ -192,7 +207,9 @@ def flux(source: Cleaned, prediction: Prediction) -> Cleaned:
     # A gain that is common to all patterns belongs to the image.
     if not fit.takes(step := fit.step(slopes, fit.own[None]), source.flux is not None):
         return source
-    change = (step.values - step.values.mean()).to(source.y).view(-1, 1, 1)
+    # A pattern with no light has no gain to find.
+    values = step.values * (slopes.sum(1) > 0)
+    change = (values - values.mean()).to(source.y).view(-1, 1, 1)
     found = step_flux(1 if source.flux is None else source.flux, change, torch.ones_like(change))
     return replace(source, flux=found / found.mean())
 

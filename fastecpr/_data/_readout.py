@@ -138,11 +138,9 @@ def mosaic(y: Tensor) -> list[Finding]:
     error = float(((ratios - gains[:, None]).square().nanmean() / ratios.shape[1]).sqrt())
     if not gains.max() - gains.min() > max(_LEAST_MOSAIC, 3 * SIGNIFICANT * error):
         return []
-    evidence = (
-        f"the pixels' gains repeat every 2 x 2 and differ {float(gains.max() / gains.min()) ** 2:.2g}"
-        "-fold, as under a colour camera's Bayer mosaic"
-    )
-    remedy = "divide by a flat field, or mark only one colour's pixels as valid"
+    ratio = float(gains.max() / gains.min()) ** 2
+    evidence = f"the pixels' gains repeat every 2 x 2, up to {ratio:.2g}-fold, as in a Bayer mosaic"
+    remedy = "divide a colour camera's frames by a flat field, or mark one colour as valid"
     return [Finding("mosaic", "doubt", evidence, remedy)]
 
 

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 from fastecpr._course._course import Experiment
-from fastecpr._experiments._cdp._experiment import CODED, CodedPatterns
+from fastecpr._experiments._cdp._experiment import BeadStacks, CodedPatterns
+from fastecpr._experiments._cdp._loading import BEAD_STACKS, CODED
 from fastecpr._experiments._cdp._operator import CDP
+from fastecpr._experiments._cdp._through_focus import ThroughFocus
 from fastecpr._experiments._fourier._experiment import LEDStacks
 from fastecpr._experiments._fourier._loading import LED_FRAMES
 from fastecpr._experiments._fourier._operator import FourierPtychography
@@ -21,9 +23,10 @@ from fastecpr._experiments._scans._operator import Ptychography
 from fastecpr._physics._model import Model
 
 # The first loader that claims a file gets it.
-LOADERS = ROCKING_CURVES, LED_FRAMES, SCANS, HOLOGRAMS, CODED, PATTERNS
+LOADERS = ROCKING_CURVES, BEAD_STACKS, LED_FRAMES, SCANS, HOLOGRAMS, CODED, PATTERNS
 EXPERIMENTS: dict[type[Model], type[Experiment]] = {
     CDP: CodedPatterns,
+    ThroughFocus: BeadStacks,
     OSF: Patterns,
     NearField: InlineHolograms,
     Ptychography: Scans,

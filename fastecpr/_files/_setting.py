@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
+from fastecpr._base._errors import warn
 from fastecpr._files._archive import Description
 from fastecpr._files._corrections import Corrections
 from fastecpr._files._formats import TEXTS
@@ -24,6 +25,8 @@ from fastecpr._physics._optics import check_metres, checked_wavelength
 # The options that put the detector in the near field, and those that give the far field a scale.
 NEAR_FIELD_OPTIONS = ("distance", "fresnel_number", "focus_distance", "magnification")
 FAR_FIELD_OPTIONS = ("wavelength", "energy", "pixel_size", "detector_distance")
+# A microscope has none of these.
+DISTANCES = ("distance", "fresnel_number", "focus_distance", "detector_distance")
 
 
 def numbers_or_word(value: Any) -> Any:
@@ -51,6 +54,16 @@ class Setting:
 
     def array(self, option: str) -> Values | None:
         return array(self.options.get(option), self.frames.first)
+
+    def monitor(self, count: int) -> Values | None:
+        """Return the light during each of so many frames, by the option or else by the file."""
+        if (given := self.array("monitor")) is not None:
+            return np.ravel(given)
+        monitor = self.frames.facts.monitor
+        if monitor is None or (monitor.shape == (count,) and np.nanmedian(monitor) > 0):
+            return monitor
+        warn(f"the file's monitor has no light for each of the {count} frames, so it is not used")
+        return None
 
     def places(self, option: str) -> Places | None:
         """As `array`, but with what a table's heading says."""
@@ -88,15 +101,19 @@ class Setting:
         size = self.options.get("pixel_size", self.frames.facts.pixel_size)
         return None if size is None else np.broadcast_to(size, 2).tolist()
 
+    def lengths(self, option: str, usual: Any = None) -> list[float] | None:
+        """Return an option's numbers, or those of the array that it names."""
+        given = self.options.get(option, usual)
+        if isinstance(found := numbers_or_word(given), str):
+            if np.size(given) > 1:
+                raise ValueError(f"--{option} takes numbers in metres, not {given}")
+            found = numbers_or_word(array(found, self.frames.first))
+        return cast(list[float] | None, found)
+
     @property
     def distances(self) -> list[float] | None:
         usual = self.options.get("detector_distance", self.frames.facts.distance)
-        given = self.options.get("distance", usual)
-        if isinstance(found := numbers_or_word(given), str):
-            if np.size(given) > 1:
-                raise ValueError(f"--distance takes numbers in metres, not {given}")
-            found = numbers_or_word(array(found, self.frames.first))
-        return cast(list[float] | None, found)
+        return self.lengths("distance", usual)
 
     def far_field_pixel(self) -> list[float] | None:
         """The image's, if the lengths are known."""
@@ -150,3 +167,5 @@ class Loader(NamedTuple):
     options: tuple[str, ...]
     claims: Callable[[Setting], bool]
     build: Callable[[Setting], Model]
+    # Whether its frames are intensities, unless an option says otherwise.
+    has_intensities: bool = False

@@ -22,6 +22,7 @@ _LONGEST = {
     "pixel": (0.05, "6.5 µm is 6.5e-6"),
     "distance": (1e3, "12 mm is 12e-3"),
     "detector arm": (50, "500 mm is 0.5"),
+    "depth": (0.1, "300 nm is 300e-9"),
     "LED": (0.5, "4 mm is 4e-3"),
     "LED height": (5, "90 mm is 0.09"),
 }

@@ -106,6 +106,14 @@ def draw_curve(axes: Any, record: Record, pixel: float, resolution: float, unit:
     axes.locator_params("x", nbins=5)
 
 
+def _draw_zernike(axes: Any, record: Record) -> None:
+    """The first four are left out, since they only say where the bead is."""
+    beyond = record["zernike"][4:]
+    axes.bar(np.arange(len(beyond)) + 4 + 1, beyond)
+    title = f"aberrations: Strehl ratio {record['strehl']:.2f}"
+    axes.set(title=title, xlabel="Noll's index", ylabel="radians RMS")
+
+
 def draw_page(
     record: Record, pixel_size: Sequence[float] | None, patterns: Patterns | None
 ) -> Figure:
@@ -143,8 +151,10 @@ def draw_page(
     for title, (values, colours) in list(besides.items())[: len(spare)]:
         figure.colorbar((axes := spare.pop()).imshow(values, cmap=colours), shrink=0.8)
         axes.set(title=title, xticks=[], yticks=[])
-    for axes in spare[:1]:
-        draw_curve(axes, record, pixel.max(), float(record["resolution"]) / length, unit)
+    if "zernike" in record:
+        _draw_zernike(spare[0], record)
+    elif spare:
+        draw_curve(spare[0], record, pixel.max(), float(record["resolution"]) / length, unit)
     for axes in spare[1:]:
         axes.set_axis_off()
     for axes, (title, (values, style)) in zip(bottom, panels.items(), strict=True):

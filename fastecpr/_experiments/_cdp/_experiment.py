@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from fastecpr._base._arrays import modulus
 from fastecpr._base._findings import Finding
@@ -29,7 +30,7 @@ from fastecpr._experiments._cdp._modulator import (
     response_table,
 )
 from fastecpr._experiments._cdp._operator import CDP
-from fastecpr._files._setting import FAR_FIELD_OPTIONS, Loader, Setting
+from fastecpr._experiments._cdp._through_focus import ThroughFocus, in_words
 from fastecpr._physics._domain import not_real
 from fastecpr._physics._model import Model
 from fastecpr._physics._spectrum import Place, convolve, opposite
@@ -70,7 +71,11 @@ class CodedPatterns(Refitted):
         return Holdout(pieces(operator.measurement_shape, speckle))
 
     def prepare(self, frame: Frame) -> Frame:
-        known = frame.source.raw.learnt and frame.source.raw.learnt.parameters
+        source = frame.source
+        known = source.raw.learnt and source.raw.learnt.parameters
+        is_open = source.raw.finds_outliers and source.raw.background is None
+        if is_open and source.background is None and self._has_smooth_codes:
+            frame = replace(frame, source=replace(source, background=_darkest(source.y)))
         return replace(super().prepare(frame), parameters=known, is_recoded=known is not None)
 
     def learnt(self, frame: Frame) -> Learnt:
@@ -145,17 +150,64 @@ class CodedPatterns(Refitted):
         return fit
 
     def estimates(self, frame: Frame | None = None) -> Mapping[str, Any]:
-        found, light = frame and frame.parameters, frame.source.flux if frame else None
+        found, light = (frame.parameters, frame.source.flux) if frame else (None, None)
         count = self.operator.measurement_shape[0]
         return {
-            "response": response_table(found and found.values).numpy().astype(np.complex64),
+            "response": response_table(found.values if found else None)
+            .numpy()
+            .astype(np.complex64),
             "flux": np.ones(count) if light is None else light.flatten().double().numpy(force=True),
         }
 
     def intensities(self, image: Tensor, figures: Mapping[str, Any]) -> Tensor:
-        found = CodedPatterns(self._modulator.giving(torch.tensor(figures["response"])))
+        table = torch.as_tensor(figures.get("response", response_table()))
+        found = CodedPatterns(self._modulator.giving(table))
         light = torch.tensor(figures["flux"]).view(-1, 1, 1)
         return Refitted.intensities(found, image, figures) * light.to(image)
+
+
+class BeadStacks(CodedPatterns):
+    """The codes are the optics' own, so there is no modulator to doubt."""
+
+    operator: ThroughFocus
+    remedy = "check the depths, the aperture and the pixel size, and that there is only one bead"
+
+    def find_center(self, y: Tensor) -> Place:
+        """Return the place of the bead. A hot pixel has no neighbour that is as bright."""
+        light = y.clamp(min=0).square().sum((0, 1))
+        light = light.minimum(light.roll(1, 0).maximum(light.roll(-1, 0)))
+        return divmod(int(light.argmax()), y.shape[-1])
+
+    def doubts_about_readings(self, y: Tensor, offset: Place) -> list[Finding]:
+        return []
+
+    def own_step(self, frame: Frame, prediction: Prediction) -> Frame:
+        return frame
+
+    def _rearranged(self, course: Course) -> None:
+        return None
+
+    def estimates(self, frame: Frame | None = None) -> Mapping[str, Any]:
+        return {"flux": super().estimates(frame)["flux"]}
+
+    def quantities(self, image: Tensor | None) -> Mapping[str, Any]:
+        planes = np.zeros((2, *self.operator.shape)) if image is None else image.numpy(force=True)
+        zernike, strehl = self.operator.aberrations(planes[0] + 1j * planes[1])
+        return {"zernike": zernike, "strehl": np.asarray(strehl)}
+
+    def in_words(self, estimates: Mapping[str, Any]) -> str:
+        return in_words(estimates["zernike"], estimates["strehl"])
+
+
+def _darkest(y: Tensor) -> Tensor | None:
+    """Return the level of the patterns' darkest part, if it is enough to mislead a start.
+
+    Smooth codes leave much of the camera dark, and its offset would there be taken for light.
+    """
+    planes = torch.stack([y.clamp(min=0).square(), (y >= 0).to(y)]).mean((1, 2))
+    light, seen = functional.adaptive_avg_pool2d(planes, 8)
+    level = (light / seen)[seen > 0.5].min() if seen.max() > 0.5 else y.new_zeros(())
+    return level.expand_as(y) if level > _STALLED * light.mean() else None
 
 
 def _fits_far_better_if_complex(operator: Model, y: Tensor, image: Tensor, residual: float) -> bool:
@@ -197,41 +249,3 @@ def _projected_misfit(operator: Model, y: Tensor, x: Tensor, real: bool) -> floa
         x = x + operator.apply_adjoint(z * measured * (y / (amplitude + 1e-12) - 1)) / power
         x = x.real.clamp(min=0).to(x) if real else x
     return math.sqrt(torch.where(measured, amplitude - y, 0).square().sum() / measured.sum())
-
-
-def _build(setting: Setting) -> CDP:
-    codes, support = setting.known.codes, setting.support
-    assert codes is not None
-    if isinstance(support, str):
-        raise ValueError("--support auto is for OSF; CDP needs no support")
-    if setting.flags(FAR_FIELD_OPTIONS):
-        raise ValueError("the geometry is for OSF; with --codes, leave it out")
-    options, (count, *seen) = setting.options, setting.detector
-    is_told = bool(setting.flags(("shape", "oversampling")))
-    if len(codes) != count or not (is_told or codes.shape == setting.detector):
-        remedy = (
-            "; give the image's --shape if the codes are coarser, or --oversampling (1 if the "
-            "camera only crops the pattern)"
-        )
-        raise ValueError(
-            f"the codes have shape {codes.shape}, and a frame {setting.detector}"
-            + remedy * (len(codes) == count)
-        )
-    return CDP(
-        codes,
-        support,
-        phases=options.get("phases"),
-        domain=setting.domain,
-        shape=options.get("shape"),
-        oversampling=options.get("oversampling", 1),
-        detector_shape=seen,
-    )
-
-
-CODED = Loader(
-    "far-field patterns",
-    "no --distance and no --positions",
-    ("codes", "shape", "support", "oversampling"),
-    lambda setting: setting.known.codes is not None,
-    _build,
-)

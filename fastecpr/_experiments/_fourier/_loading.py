@@ -9,7 +9,7 @@ import numpy as np
 from fastecpr._experiments._fourier._model import Pairs, led_grid, sines_of
 from fastecpr._experiments._fourier._operator import FourierPtychography
 from fastecpr._files._frames import readable
-from fastecpr._files._setting import Loader, Setting
+from fastecpr._files._setting import DISTANCES, Loader, Setting
 from fastecpr._physics._optics import check_metres, one_number
 
 _GRID = ("led_pitch", "led_offset", "led_order")
@@ -81,9 +81,7 @@ def _build(setting: Setting) -> FourierPtychography:
     options = setting.options
     if setting.wavelength is None or setting.pixel_size is None or "aperture" not in options:
         raise ValueError("frames under LEDs need --wavelength, --pixel-size and --aperture")
-    if flags := setting.flags(
-        ("distance", "fresnel_number", "focus_distance", "detector_distance")
-    ):
+    if flags := setting.flags(DISTANCES):
         raise ValueError(f"{flags[0]} is not for frames under LEDs; the defocus is found")
     scale = one_number(options.get("magnification", 1), "magnification")
     exposures = setting.array("exposures")

@@ -17,8 +17,8 @@ from fastecpr._course._course import Candidate, Course
 from fastecpr._course._detector import Refitted
 from fastecpr._course._fit import Fit
 from fastecpr._data._frame import Frame, given_image
-from fastecpr._data._outliers import HARMLESS, find_spikes
-from fastecpr._data._parameters import background, blur, center
+from fastecpr._data._outliers import HARMLESS, find_spikes, zero_gaps
+from fastecpr._data._parameters import background, blur, center, without_beam
 from fastecpr._data._readout import may_be_counts, measured_count, wrong_power
 from fastecpr._driver._engine import Engine
 from fastecpr._driver._runner import Run, Runner, split_at_restarts
@@ -27,6 +27,7 @@ from fastecpr._ec._withheld import Holdout, pieces
 from fastecpr._experiments._osf._hio_start import HIOStart
 from fastecpr._experiments._osf._operator import OSF
 from fastecpr._experiments._osf._outline import outline
+from fastecpr._experiments._osf._rocking_flux import find_flux
 from fastecpr._experiments._osf._search import Search, coarser_engine
 from fastecpr._experiments._osf._shrinkwrap import ShrinkWrapStart
 from fastecpr._experiments._osf._sizing import reduced, smallest_operator
@@ -62,6 +63,12 @@ _TAILS, _USUALLY_FILLED, _SPARSELY_FILLED = 0.01, 0.6, 0.4
 _ABOVE_NOISE = 1.1
 # A runner-up is worth finishing if it agrees so well already.
 _ALIKE = 0.4
+_FLUX_JUMPS = Finding(
+    "flux-jumps",
+    "doubt",
+    "the flux jumps between frames, as under an attenuator, and is corrected as the readings show",
+    "give --monitor, which is more exact",
+)
 
 
 class Patterns(Refitted):
@@ -118,6 +125,11 @@ class Patterns(Refitted):
         doubts = wrong_power(y, y[(0,) * (self.operator.axes - 1)][4:-4, 4:-4], 36)
         return doubts if self.operator.domain == "complex" else doubts + signs_of_phase(y, offset)
 
+    def find_losses(self, y: Tensor, valid: Tensor | None) -> Iterator[tuple[Tensor, Finding]]:
+        if self.operator.axes > 2:
+            yield from without_beam(self.operator.monitor, y)
+            yield from zero_gaps(y[0], None if valid is None else valid[0])
+
     def find_faults(self, y: Tensor, valid: Tensor | None) -> Tensor | None:
         """Lesser spikes do no harm to the search, and are left for the residual to show."""
         if not self.has_smooth_readings:
@@ -147,7 +159,16 @@ class Patterns(Refitted):
     def prepare(self, frame: Frame) -> Frame:
         if self.operator.axes > 2 and frame.source.raw.finds_outliers:
             frame = replace(frame, source=without_aliens(frame.source))
-        return reduced(self.operator, frame)
+        return reduced(self.operator, self._with_flux(frame) if self.operator.axes > 2 else frame)
+
+    def _with_flux(self, frame: Frame) -> Frame:
+        """Return a volume's frame with the light at each angle, by its monitor or its readings."""
+        source = frame.source
+        if (light := self.operator.monitor) is not None:
+            light = light.where(light > 0, 1).roll(-source.center[0]).to(source.y).view(-1, 1, 1)
+        elif source.raw.finds_outliers and (light := find_flux(source.y[0])) is not None:
+            frame = frame.noting(_FLUX_JUMPS)
+        return replace(frame, source=replace(frame.source, flux=light))
 
     def holdout(self, operator: Model) -> Holdout:
         """Blocks of a speckle around an isolated object; a photograph needs all of its speckles."""

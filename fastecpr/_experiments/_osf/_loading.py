@@ -81,7 +81,8 @@ def _build_volume(setting: Setting) -> OSF:
     support = "auto" if setting.support is None else setting.support
     shape = [side // 2 for side in detector] if isinstance(support, str) else support.shape
     domain = setting.domain if "domain" in setting.options else "complex"
-    return OSF(shape, detector, support, domain=domain, rocking=_rocking(setting))
+    rocking, monitor = _rocking(setting), setting.monitor(detector[0])
+    return OSF(shape, detector, support, domain=domain, rocking=rocking, monitor=monitor)
 
 
 PATTERNS = Loader(
@@ -94,7 +95,7 @@ PATTERNS = Loader(
 ROCKING_CURVES = Loader(
     "rocking curves",
     "--rocking-curve",
-    ("rocking_curve", "support", *_ANGLES),
+    ("rocking_curve", "support", "monitor", *_ANGLES),
     lambda setting: "rocking_curve" in setting.options,
     _build_volume,
 )

@@ -16,6 +16,7 @@ from torch import Tensor
 from fastecpr._base._arrays import Array
 from fastecpr._base._errors import warn
 from fastecpr._base._pickles import Versioned
+from fastecpr._data._parameters import checked_monitor
 from fastecpr._options._settings import Settings
 from fastecpr._options._stage import Stage
 from fastecpr._physics._domain import Domain, checked_domain, domain_repr
@@ -129,9 +130,12 @@ class OSF(Model):
         pixel_size: the image's, in metres, as one length or one for each side. It is the
             wavelength times the detector's distance, over the detector's side.
         rocking: for a volume, its geometry. The result then has a `crystal()` in metres.
+        monitor: for a volume, the light that fell during each frame, in any unit. Without it, a
+            solve looks for jumps in that light.
     """
 
     has_center = True
+    monitor: Tensor | None = None
     # The vectors of the stated voxels, also in a copy for another size.
     _vectors: Mapping[str, Any] | None = None
 
@@ -144,6 +148,7 @@ class OSF(Model):
         domain: Domain = "nonnegative",
         pixel_size: float | Sequence[float] | None = None,
         rocking: Rocking | None = None,
+        monitor: Array | None = None,
     ) -> None:
         self.domain = checked_domain(domain)
         self.shape = checked_size(shape, "shape", may_be_volume=True)
@@ -163,6 +168,10 @@ class OSF(Model):
             if not isinstance(rocking, Rocking) or self.axes != 3:
                 raise ValueError("rocking takes a fastecpr.Rocking, and a shape of three sides")
             self._vectors = rocking._vectors(detector)
+        if monitor is not None:
+            if self.axes != 3:
+                raise ValueError("a monitor is for the frames of a volume; leave it out")
+            self.monitor = checked_monitor(monitor, detector[0])
         self.finds_support = isinstance(support, str)
         if isinstance(support, str):
             if support != "auto":

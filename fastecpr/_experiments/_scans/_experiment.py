@@ -17,7 +17,7 @@ from fastecpr._base._findings import Finding
 from fastecpr._course._course import Candidate, Course, Experiment
 from fastecpr._course._fit import Fit, doubt_about_readings, predicts_better
 from fastecpr._data._frame import Frame
-from fastecpr._data._parameters import flattened, flux_finding
+from fastecpr._data._parameters import flattened, flux_finding, without_beam
 from fastecpr._data._readout import may_be_counts
 from fastecpr._driver._engine import Engine
 from fastecpr._ec._readings import Readings
@@ -70,12 +70,7 @@ class Scans(Experiment):
         self.remedy = "check the positions' order and unit" + near * operator.has_center
 
     def find_losses(self, y: Tensor, valid: Tensor | None) -> Iterator[tuple[Tensor, Finding]]:
-        if (monitor := self.operator.monitor) is not None and len(lost := monitor.eq(0).nonzero()):
-            evidence = f"the monitor shows no beam in {len(lost)} frames, which are left out"
-            yield (
-                (monitor == 0).view(-1, 1, 1).to(y.device),
-                Finding("bad-frames", "mended", evidence),
-            )
+        yield from without_beam(self.operator.monitor, y)
         if self.operator.calibrates:
             marked = None if valid is None else valid[0]
             yield from _screening.find_losses(y[0], marked, self.operator.positions)

@@ -93,14 +93,6 @@ def _positions(setting: Setting, pixel: Sequence[float] | None) -> Values:
     return np.asarray(-places.reshape(-1, 3)[:, :2] @ np.linalg.inv(steps))
 
 
-def _monitor(setting: Setting, count: int) -> Values | None:
-    monitor = setting.frames.facts.monitor
-    if monitor is None or (monitor.shape == (count,) and np.nanmedian(monitor) > 0):
-        return monitor
-    warn(f"the file's monitor has no light for each of the {count} frames, so it is not used")
-    return None
-
-
 def _build(setting: Setting) -> Ptychography:
     if "voltage" in setting.options:
         if setting.flags(("wavelength", "energy")):
@@ -136,7 +128,7 @@ def _build(setting: Setting) -> Ptychography:
             frc="frc" in options,
             stage=options.get("stage"),
             flat=flat if flat is None else setting.corrections.as_amplitudes(flat, frames.facts),
-            monitor=_monitor(setting, len(positions)),
+            monitor=setting.monitor(len(positions)),
             calibrate="no_calibrate" not in options,
             **optics,
         )
@@ -184,6 +176,7 @@ SCANS = Loader(
         "flat",
         "stage",
         "no_calibrate",
+        "monitor",
         "step",
         "voltage",
         *_OPTICS,

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from fastecpr._base._arrays import Array, to_real, to_tensor
-from fastecpr._data._parameters import checked_flat
+from fastecpr._data._parameters import checked_flat, checked_monitor
 from fastecpr._experiments._scans._model import SAME, ScanMap, remapped
 from fastecpr._physics._operator import as_operand, checked_lengths, checked_size
 from fastecpr._physics._optics import check_metres, one_number, optics_of
@@ -88,7 +88,7 @@ class Ptychography(ScanMap):
         self.calibrates = bool(calibrate)
         self._positions = _checked_positions(positions)
         if monitor is not None:
-            self.monitor = _checked_monitor(monitor, len(self._positions))
+            self.monitor = checked_monitor(monitor, len(self._positions), _LEAST_BEAM)
         self._middle = (self._positions.amin(0) + self._positions.amax(0)) / 2
         self.probes = None if probe is None else _checked_probe(probe)
         if modes is not None and not (isinstance(modes, Integral) and modes > 0):
@@ -199,14 +199,6 @@ def _checked_positions(positions: Array) -> Tensor:
             "metres"
         )
     return places
-
-
-def _checked_monitor(monitor: Array, count: int) -> Tensor:
-    """Return it over its median, with 0 for the frames that had no beam."""
-    light = to_real(monitor, "monitor").to("cpu", torch.float64).nan_to_num(0, 0, 0)
-    if light.shape != (count,) or not light.median() > 0:
-        raise ValueError(f"monitor must be {count} numbers, one for each frame, and most positive")
-    return torch.threshold(light / light.median(), _LEAST_BEAM, 0)
 
 
 def _checked_stage(stage: Array) -> Tensor:

@@ -20,7 +20,7 @@ from fastecpr._base._arrays import (
     some_frames,
 )
 from fastecpr._base._findings import Finding
-from fastecpr._data._outliers import around, find_lone_pixels, find_spikes
+from fastecpr._data._outliers import around, find_lone_pixels, find_spikes, zero_gaps
 from fastecpr._ec._sweep_fit import FRAMES_AT_ONCE, SAMPLED_FRAMES
 from fastecpr._experiments._scans._preconditioner import typical
 from fastecpr._physics._spectrum import blur, frequencies
@@ -31,8 +31,6 @@ _FAULT = 3
 _TRACK = 4
 # A lost frame is also this many robust SDs from its neighbours, in the log of its total.
 _LOST_SDS, _NEIGHBOURS = 8, 8
-# Pixels that always read zero are a gap if those beside them have had this many photons.
-_LIT_PHOTONS = 20
 # A pattern drifts if the positions explain this share of its centroid's variance, and this many
 # pixels RMS.
 _DRIFT_SHARE, _LEAST_DRIFT = 0.6, 0.3
@@ -93,29 +91,6 @@ def lost_frames(y: Tensor, positions: Tensor) -> Tensor:
     return lit[is_lost | (logs < logs.median() - math.log(1e3))]
 
 
-def zero_gaps(y: Tensor, marked: Tensor | None) -> Tensor:
-    """Pixels that read zero in every frame, though those beside them are lit."""
-    from scipy import ndimage
-
-    photons = (mean_pattern(y)[0] * (len(y) / _photon(y) ** 2)).cpu().numpy()
-    dark = photons == 0
-    gaps = np.zeros_like(dark)
-    for axis in (0, 1):
-        lines = photons.sum(axis)
-        # A gap between modules runs across the detector, dark corners and all.
-        patches = ndimage.label(lines == 0)[0]
-        for (span,) in ndimage.find_objects(patches):
-            beside = lines[[span.start - 1, span.stop % len(lines)]]
-            gaps[(slice(None), span)[:: 1 - 2 * axis]] |= beside.min() > 5 * _LIT_PHOTONS
-    patches, count = ndimage.label(dark & ~gaps)
-    rims = np.where(dark, 0, ndimage.maximum_filter(patches, 3))
-    if count:
-        lit = np.nan_to_num(ndimage.median(photons, rims, np.arange(count + 1))) > _LIT_PHOTONS
-        gaps |= lit[patches] & (patches > 0)
-    found = torch.from_numpy(gaps).to(y.device)
-    return found if marked is None else found & marked.any(0)
-
-
 def find_losses(
     y: Tensor, valid: Tensor | None, positions: Tensor
 ) -> Iterator[tuple[Tensor, Finding]]:
@@ -127,9 +102,7 @@ def find_losses(
             mask.view(-1, 1, 1).to(y.device),
             Finding("bad-frames", "mended", evidence + ", and are left out"),
         )
-    if count := int((gaps := zero_gaps(y, valid)).sum()):
-        evidence = f"{count} pixels that always read zero are treated as missing"
-        yield gaps, Finding("unmarked-gaps", "mended", evidence)
+    yield from zero_gaps(y, valid)
 
 
 def find_faults(y: Tensor, is_far: bool) -> Tensor | None:
