@@ -23,8 +23,8 @@ from fastecpr._data._parameters import flux_finding
 from fastecpr._ec._budget import Activity, Budget
 from fastecpr._files._writers import Origin
 
-# A blur of less, in pixels, is not worth a word.
-_NOTABLE_BLUR = 0.2
+# A blur of less, in pixels, is not worth a word, and nor is a flux that varies by less.
+_NOTABLE_BLUR, _NOTABLE_FLUX = 0.2, 0.01
 
 
 @dataclass(frozen=True)
@@ -119,11 +119,12 @@ def _diagnosis(cleaned: Cleaned, fit: Fit | None) -> tuple[Finding, ...]:
     )
     widths = " x ".join(f"{sd:.2g}" for sd in source.blur or ())
     blur = Finding("blur", "found", f"the pattern is blurred, with an SD of {widths} pixels")
+    varies = source.flux is not None and source.flux.std() > _NOTABLE_FLUX
     return (
         *source.notes,
         *[hot] * bool(source.hot_pixels),
         *[blur] * (max(source.blur or [0]) > _NOTABLE_BLUR),
-        *([] if source.flux is None else [flux_finding(source.flux)]),
+        *([flux_finding(source.flux)] if varies else []),
         *fit.findings,
     )
 

@@ -9,13 +9,14 @@ import torch
 from torch import Tensor
 
 from fastecpr._base._arrays import modulus
+from fastecpr._base._findings import Finding
 from fastecpr._course._course import Candidate, Course, Experiment
 from fastecpr._course._fit import Fit
 from fastecpr._data._cleaning import Cleaned, Learnt, clean
 from fastecpr._data._frame import Frame, given_image, without_image
 from fastecpr._data._outliers import OUTLIER_SDS, find_outliers
 from fastecpr._data._parameters import Parameter, Prediction
-from fastecpr._noise._estimation import share_of_noise
+from fastecpr._noise._estimation import from_steps, share_of_noise
 from fastecpr._options._stage import Stage
 from fastecpr._physics._operator import ROUNDING
 from fastecpr._physics._spectrum import last_axes
@@ -25,6 +26,8 @@ from fastecpr._physics._spectrum import last_axes
 _NEW_START, _SETTLED = 0.9, 0.01
 # The refits also go on while each leaves less than this share of the residual.
 _STILL_FALLING = 0.9
+# A camera's gain is seldom above this, and noise matters from the second share of the readings.
+_USUAL_GAIN, _NOISY = 4, 0.05
 
 
 class Refitted(Experiment):
@@ -58,16 +61,36 @@ class Refitted(Experiment):
         sizes = frame.reduction.sizes if frame.reduction else None
         return frame.source.learnt(sizes) if self.operator.has_center else None
 
-    def own_step(self, frame: Frame, prediction: Prediction) -> Frame:
-        """Return the frame after a step of the operator's own parameters, if it has any."""
-        return frame
+    def own_step(self, fit: Fit) -> tuple[Frame, float]:
+        """Return the frame after a step of the operator's own parameters, and the step's gain.
+
+        That is the share of the squared residual that it removes.
+        """
+        return fit.frame, 0
 
     def assessed(self, fit: Fit) -> Fit:
         frame = fit.frame
         if not fit.noise_is_fitted or frame.y.ndim < 3:
             return fit
-        predicted = modulus(frame.model.predict(fit.image, frame.offset))
-        return fit.with_noise_share(share_of_noise(frame.ideal_readings(fit.image), predicted))
+        y, predicted = frame.y, modulus(frame.model.predict(fit.image, frame.offset))
+        if frame.stray is not None:
+            y, predicted = frame.stray.readings, (predicted.square() + frame.stray.intensity).sqrt()
+        steps = None if frame.reduction else from_steps(frame.source.y)
+        return fit.with_noise_share(share_of_noise(y, predicted, steps))
+
+    def finished(self, fit: Fit, course: Course) -> Fit:
+        """Report the camera's gain, where its steps have turned out not to be photons."""
+        source, is_open = fit.frame.source, fit.noise_is_fitted and not fit.frame.reduction
+        if not is_open or fit.is_misfit or (steps := from_steps(source.y)) is None:
+            return fit
+        gain = fit.noise_std**2 / steps.variance
+        evidence = f"by their noise, the readings go up by {gain:.2g} steps for each photon"
+        # Stray light leaves no reading dark, and only dark ones tell noise from a model's error.
+        if gain > _USUAL_GAIN and fit.frame.stray and fit.noise_std > _NOISY * fit.rms:
+            remedy = "if the camera's gain is lower, the model is not right; --alpha settles that"
+            return fit.with_findings([Finding("gain", "doubt", evidence, remedy)])
+        is_other = fit.frame.stray is None and not 0.5 < gain < 2
+        return fit.with_findings([Finding("gain", "found", evidence)] * is_other)
 
     def _without_outliers(self, fit: Fit, intensity: Tensor) -> tuple[Cleaned, float]:
         """Return the source without them, and the share of the squared residual in the new ones."""
@@ -79,6 +102,9 @@ class Refitted(Experiment):
         whole = source.y if source.with_outliers is None else source.with_outliers
         noise_sd = 0 if fit.noise_is_fitted else fit.noise.variance**0.5
         outliers = find_outliers(whole, expected, noise_sd, operator.has_center)
+        if not noise_sd and outliers.any() and (steps := from_steps(whole)):
+            # One step of the readings is no outlier, however rare it is.
+            outliers &= whole - expected > OUTLIER_SDS * steps.variance**0.5
         before = whole != source.y
         if torch.equal(outliers, before):
             return source, 0
@@ -94,7 +120,7 @@ class Refitted(Experiment):
         # Outliers that swamp the residual may have misled the search for the centre too.
         anew = clean(replace(raw, scale=source.scale), self) if gain > _NEW_START else source
         if anew.center != source.center:
-            return replace(anew, y=anew.y.to(source.y)), gain
+            return replace(anew, y=anew.y.to(source.y), notes=source.notes), gain
         more = int(outliers.sum() - before.sum())
         hot, missing = source.hot_pixels + more, source.missing + more
         source = replace(source, raw=raw, hot_pixels=hot, missing=missing, with_outliers=whole)
@@ -111,9 +137,10 @@ class Refitted(Experiment):
             )
             for parameter in self.parameters:
                 source = parameter(source, prediction)
-            frame = self.own_step(frame, prediction)
             gain += prediction.regression.gain
-        is_changed = source is not frame.source or frame is not fit.frame
+        frame, own_gain = self.own_step(fit)
+        gain = max(gain, min(own_gain, _NEW_START))
+        is_changed = source is not frame.source or own_gain > 0
         frame = replace(frame, source=source, noise=source.given_noise(), init=None, support=None)
         if gain > _NEW_START or fit.diverged:
             y = without_image(source, frame.reduction)

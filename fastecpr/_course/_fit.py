@@ -29,6 +29,8 @@ _MOST_BIAS = 0.05
 # A model's error of this share of the signal puts the image in doubt, and one of the second share
 # of the readings is only the denoiser's bias.
 _MISFIT, _EXACT = 0.15, 0.01
+# No image is right under a model that misses the readings by this share of their RMS.
+_MOST_ERROR = 0.4
 _NO_CAUSE = "no one cause shows in the readings"
 _TIMED_OUT = Finding(
     "timed-out",
@@ -121,7 +123,8 @@ class Fit:
     def predicts(self) -> bool:
         """Whether the withheld readings bear the image out, or else a fit that is not far off."""
         if self.score is not None:
-            return self.score.passes
+            # A few strong readings, as in a zero order, can be predicted by a wrong image too.
+            return self.score.passes and self.model_error < _MOST_ERROR * self.rms
         most = max(_FAR_SDS * self.noise.variance**0.5, _FAR_SHARE * self.rms)
         return not self.diverged and (self.converged or self.residual <= most)
 

@@ -97,6 +97,11 @@ class Frame:
         return self.reduction.offset_left(offset) if self.reduction else offset
 
     @property
+    def is_set(self) -> bool:
+        """Whether it has several patterns, which unlike a single one need not be oversampled."""
+        return len(self.stated.measurement_shape) > self.stated.axes
+
+    @property
     def has_own_codes(self) -> bool:
         """Whether it needs an engine to itself, whose codes can change."""
         return self.is_recoded or any(self.offset)
@@ -138,7 +143,7 @@ class Frame:
             sharp = self.reduction.intensity(image, offset)
         else:
             sharp = power(self.model.predict(image, offset))
-        light = smeared(sharp, self.source.blur) if self.source.blur else sharp
+        light = smeared(sharp, self.source.blur, self.is_set) if self.source.blur else sharp
         return light if self.source.flux is None else light * self.source.flux
 
 

@@ -36,7 +36,8 @@ _SIGNIFICANT = 60.0
 # Noise and the image's own error add light that is no background. These are that light in noise
 # variances: for Poisson counts, for other noise, and for each unknown per reading.
 _FALSE_LIGHT_OF_COUNTS, _FALSE_LIGHT, _FALSE_LIGHT_OF_FIT = 0.1, 1.5, 6.0
-# The image gives up a background or a blur only as the model takes it, so each step falls short.
+# The image of a single pattern gives up a background or a blur only as the model takes it, so each
+# step falls short.
 _OVERSHOOT = 1.5
 # A blur is taken up only if it explains this share of the residual.
 _LEAST_BLUR = 0.05
@@ -138,13 +139,13 @@ class Regression:
 
     def step(self, slopes: Tensor, nuisances: Tensor | None = None) -> Step:
         """Fit the rows of `slopes` to the residual, by what no row of `nuisances` can mimic."""
-        terms = slopes * self.weights
+        whole = terms = slopes * self.weights
         if nuisances is not None:
             others = nuisances * self.weights
             shares = torch.stack([newton_step(others @ row, others @ others.T) for row in terms])
             terms = terms - shares @ others
         values = newton_step(gradient := terms @ self._errors, terms @ terms.T)
-        self._fitted = values @ terms
+        self._fitted = values @ whole
         return Step(values, float(values @ gradient) / self._total)
 
     def takes(self, step: Step, is_known: bool, least: float = 0) -> bool:
@@ -214,6 +215,10 @@ def flux(source: Cleaned, prediction: Prediction) -> Cleaned:
     return replace(source, flux=found / found.mean())
 
 
+def _overshoot(frame: Frame) -> float:
+    return 1 if frame.is_set else _OVERSHOOT
+
+
 def _background_shapes(places: Sequence[Tensor]) -> list[Tensor]:
     """Return the constant, the tents and the slopes, at these frequencies along each axis."""
     radius = functools.reduce(torch.hypot, places)
@@ -247,7 +252,7 @@ def background(source: Cleaned, prediction: Prediction) -> Cleaned:
     is_even = fit.step(shapes, gains).gain < fit.step(shapes[:1], gains).gain + 2 * fit.significant
     shapes = shapes[:1] if is_even else shapes
     step = fit.step(shapes, gains)
-    weights = step.values * (1 if before is None else _OVERSHOOT)
+    weights = step.values * (1 if before is None else _overshoot(frame))
     level = (weights @ shapes).median()
     stands_out = before is not None or level > _false_light(frame, image, noise)
     if not (stands_out and fit.takes(step, before is not None)):
@@ -265,7 +270,7 @@ def blur(source: Cleaned, prediction: Prediction) -> Cleaned:
     fit, axes = prediction.regression, prediction.frame.stated.axes
     step = fit.blur_step(prediction.intensity, axes)
     before = np.square(source.blur or [0.0] * axes)
-    variances = (before + _OVERSHOOT * step.values.cpu().numpy()).clip(0)
+    variances = (before + _overshoot(prediction.frame) * step.values.cpu().numpy()).clip(0)
     if not (variances.any() and fit.takes(step, source.blur is not None, _LEAST_BLUR)):
         return source
     return replace(source, blur=tuple(np.sqrt(variances).tolist()))

@@ -151,7 +151,9 @@ def _even(planes: Tensor) -> Tensor:
 def gamma_of_speckle(y: Tensor) -> float:
     """Return the power to which amplitudes must be raised to have the contrast of speckle."""
     y = sampled(y, _MOST_SCREENED >> 4)
-    evenness = float(y[y >= 0].mean() ** 2 / y[y >= 0].square().mean())
+    # A zero order is no speckle.
+    y = y[(y >= 0) & (y <= _WINDOW * y.median())]
+    evenness = float(y.mean() ** 2 / y.square().mean())
     gammas = torch.linspace(0.5, 4, 256, device="cpu")
     expected = (2 * torch.lgamma(1 + 0.5 / gammas) - torch.lgamma(1 + 1 / gammas)).exp()
     return float(gammas[(expected - evenness).abs().argmin()])

@@ -76,18 +76,24 @@ def from_alpha(y: Tensor, alpha: float) -> Noise:
 
 def from_steps(y: Tensor) -> Noise | None:
     """Return Poisson noise if the intensities come in equal steps, as if each were a photon."""
-    step = least_positive(y)
-    return Noise("poisson", step**2 / 4) if _holds_counts(y, step) else None
+    some = sampled(y, _PAIRED_SAMPLE).numpy(force=True)
+    light = np.unique(some[some >= 0])[:_LEAST_PAIRS].astype(float) ** 2
+    if len(light) < 2:
+        return None
+    counts = (light - light[0]) / (step := float(np.diff(light).min()))
+    is_even = abs(counts - counts.round()).max() < 0.05 and step > 1e-5 * light[-1]
+    return Noise("poisson", step / 4) if is_even else None
 
 
 def from_counts(y: Tensor) -> Noise | None:
-    """Return that noise, unless neighbours are more alike than counts of photons can be.
+    """Return Poisson noise if y comes in steps of one photon, from none upwards.
 
     Two counts of the same light differ by the root of their sum. A camera's grey levels may each
     stand for many photons, and then they differ by less.
     """
-    if (noise := from_steps(y)) is None:
+    if not _holds_counts(y, photon := least_positive(y)):
         return None
+    noise = Noise("poisson", photon**2 / 4)
     line, every = y.flatten(), y.numel() // _PAIRED_SAMPLE | 1
     pairs = torch.stack([line[:-1:every], line[1::every]]).numpy(force=True)
     first, second = np.square(pairs[:, pairs.min(0) >= 0]) / (4 * noise.variance)
@@ -98,9 +104,14 @@ def from_counts(y: Tensor) -> Noise | None:
 
 
 def prefer_counts(y: Tensor, fitted: Noise) -> Noise:
-    """That, if those steps explain the fitted noise."""
-    counted = from_counts(y)
-    return counted if counted and counted.variance > fitted.variance / 2 else fitted
+    """Return that noise in place of a fitted one, if the two agree."""
+    if (counted := from_counts(y)) is None or counted.variance < fitted.variance / 2:
+        return fitted
+    # Amplitudes of a few photons vary less than those of many, so only bright ones can show this.
+    is_bright = (
+        fitted.variance < counted.variance / 3 and sampled(y).median() > 4 * counted.variance**0.5
+    )
+    return fitted if is_bright else counted
 
 
 def _fit(
@@ -267,32 +278,37 @@ def _darkest_share(predicted: Tensor, noise: Noise) -> Tensor:
     strength = predicted / noise.variance**0.5
     if noise.model == "poisson":
         return torch.exp(-strength.square() / 4)
-    return torch.special.ndtr(0.5 - strength) - torch.special.ndtr(-0.5 - strength)
+    return (torch.erf((strength + 0.5) / 2**0.5) - torch.erf((strength - 0.5) / 2**0.5)) / 2
 
 
-def share_of_noise(y: Tensor, predicted: Tensor) -> float:
+def share_of_noise(y: Tensor, predicted: Tensor, steps: Noise | None) -> float:
     """Return how much of the squared residual of these amplitudes can be noise.
 
     Noise has two marks that a model's error lacks. It differs from each pixel to the next, even
     where a speckle spans several. And it makes some readings all but zero, where a wrong prediction
-    of speckle leaves them as seldom so dark as speckle is.
+    of speckle leaves them as seldom so dark as speckle is. If the misfit is the model's, the noise
+    is taken to be that of the readings' `steps`.
     """
     y, predicted = (x.flatten(0, -3)[:: x.numel() // _MOST_COMPARED + 1] for x in (y, predicted))
     errors = torch.where(y >= 0, y - predicted, math.nan)
     variance = float(errors.square().nanmean())
     finest = float(errors.diff(dim=-1).diff(dim=-2).square().nanmean()) / 4
+    if steps:
+        # Rounding to zero is noise too, though it is smooth.
+        is_rounded = (y == 0) & (predicted.square() < 2 * steps.variance)
+        finest += float((errors * is_rounded).square().nanmean())
     most = finest if finest < _WHITE * variance else variance
-    steps, expected, y = from_steps(y), predicted[y >= 0], y[y >= 0]
-    least = min(steps.variance, most) if steps else 0
+    least, expected = steps.variance if steps else 0, predicted.masked_fill(y < 0, math.inf)
 
-    def is_too_much(variance: float) -> bool:
+    def is_too_much(variance: float, margin: float) -> bool:
         chances = _darkest_share(expected, Noise("poisson" if steps else "gaussian", variance))
-        count = float(chances.sum())
-        return int((y < variance**0.5 / 2).count_nonzero()) < count / 2 - 2 * count**0.5
+        count, seen = float(chances.sum()), (y >= 0) & (y < variance**0.5 / 2)
+        return int(seen.count_nonzero()) < count / margin - 2 * math.sqrt(count)
 
-    while most > least and is_too_much(most):
-        # Counts have shown that their misfit is the model's, so each step is taken for a photon.
-        most = least or most / 2
+    # The margin keeps a right model from being doubted, and is not needed once this one is wrong.
+    margin = 2
+    while most > least and is_too_much(most, margin):
+        most, margin = least or most / 2, 1
     return most / variance if variance > 0 else 1
 
 

@@ -240,26 +240,31 @@ def shift_ramps(shifts: Tensor, shape: Sequence[int]) -> tuple[Tensor, Tensor]:
     return down[:, None, :, None], across[:, None, None]
 
 
-def _smeared_lines(lines: Tensor, sd: float) -> Tensor:
+def _smeared_lines(lines: Tensor, sd: float, by_pixels: bool) -> Tensor:
     """In a single-precision FFT, the peak's rounding would swamp the faint fringes."""
-    if sd < 1:
+    if sd < 1 and not by_pixels:
         # So narrow a Gaussian is not the same once it is sampled.
         return blur(lines.to(torch.float64, memory_format=torch.contiguous_format), sd, (1,))
     side, reach = lines.shape[-1], math.ceil(_REACH * sd)
     steps = torch.arange(-reach, reach + 1, device=lines.device)
     places = (torch.arange(side, device=lines.device)[:, None] + steps) % side
-    weights = (-0.5 * (steps.to(lines.dtype) / sd).square()).softmax(0)
+    squares, width = steps.to(lines.dtype).square(), max(sd, 0.5)
+    for _ in range(_REACH if sd < 1 else 0):
+        # The weights' variance is to be sd^2. A small one goes as exp(-1 / (2 width^2)).
+        variance = float((-0.5 * squares / width**2).softmax(0) @ squares)
+        width = (width**-2 + 2 * math.log(variance / sd**2) * min(1, 0.5 / width**2)) ** -0.5
+    weights = (-0.5 * squares / width**2).softmax(0)
     return combined_along(lines, -1, places, weights.repeat(side, 1))
 
 
-def smeared(intensity: Tensor, sds: Sequence[float]) -> Tensor:
-    """`sds` are in pixels, one for each axis."""
+def smeared(intensity: Tensor, sds: Sequence[float], by_pixels: bool = False) -> Tensor:
+    """Blur by `sds` pixels along the last axes: a smooth pattern, or else a camera's pixels."""
     result = intensity.clone()
     for axis, sd in zip(last_axes(len(sds)), sds, strict=True):
         lines = result.movedim(axis, -1)
         count = max(_AT_ONCE * lines.shape[-2] // lines.numel(), 1)
         for some in lines.split(count, -2) if sd else ():
-            some.copy_(_smeared_lines(some, sd))
+            some.copy_(_smeared_lines(some, sd, by_pixels))
     return result.clamp_(min=0)
 
 

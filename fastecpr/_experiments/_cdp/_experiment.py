@@ -13,14 +13,15 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from fastecpr._base._arrays import modulus
+from fastecpr._base._arrays import modulus, sampled
 from fastecpr._base._findings import Finding
 from fastecpr._course._course import Candidate, Course
 from fastecpr._course._detector import Refitted
 from fastecpr._course._fit import Fit, predicts_better
 from fastecpr._data._cleaning import Learnt
-from fastecpr._data._frame import Frame
-from fastecpr._data._parameters import Prediction, background, blur, center, flux
+from fastecpr._data._frame import Frame, without_image
+from fastecpr._data._outliers import OUTLIER_SDS
+from fastecpr._data._parameters import background, blur, center, flux
 from fastecpr._data._readout import gamma_of_speckle, wrong_power
 from fastecpr._ec._withheld import Holdout, pieces
 from fastecpr._experiments._cdp._modulator import (
@@ -49,7 +50,7 @@ class CodedPatterns(Refitted):
     operator: CDP
     parameters = center, flux, blur, background
     # Several flaws at once take some six refits, and a candidate has its own.
-    most_solves = 16
+    most_solves = 24
     remedy = "check the codes: that they lie on the image's pixels, and the pattern's scale"
 
     @functools.cached_property
@@ -81,30 +82,47 @@ class CodedPatterns(Refitted):
     def learnt(self, frame: Frame) -> Learnt:
         return frame.source.learnt(None)._replace(parameters=frame.parameters)
 
-    def own_step(self, frame: Frame, prediction: Prediction) -> Frame:
-        least = max(prediction.regression.significant, _WORTH * (not frame.is_recoded))
-        if (found := self._modulator.refitted(frame, prediction.image, least)) is None:
-            return frame
-        prediction.regression.gain = max(prediction.regression.gain, min(found[1], 0.5))
-        return replace(frame, parameters=found[0], is_recoded=True)
+    def own_step(self, fit: Fit) -> tuple[Frame, float]:
+        frame, source = fit.frame, fit.frame.source
+        # A wrong response leaves a zero order, which at first looks like an outlier.
+        has_outliers = fit.excess > OUTLIER_SDS * fit.noise_std or source.with_outliers is not None
+        if fit.converged and not (has_outliers or frame.is_recoded):
+            return frame, 0
+        y = frame.ideal_readings(fit.image)
+        if source.with_outliers is not None:
+            whole = without_image(replace(source, y=source.with_outliers), None)
+            y = torch.where(source.with_outliers == source.y, y, whole)
+        found, gain = self._modulator.refitted(frame, y, fit.image)
+        is_worth = gain > _WORTH * (not frame.is_recoded)
+        return (replace(frame, parameters=found, is_recoded=True), gain) if is_worth else (frame, 0)
 
     def refits(self, fit: Fit, course: Course) -> Iterator[Candidate]:
-        """Search first where projections may stall, since no parameter fits a stalled image."""
-        is_first = fit.frame is course.first and fit.frame.init is None
-        if is_first and fit.relative_residual > _STALLED and self._has_smooth_codes:
-            yield Candidate("search", lambda: replace(fit.frame, searches=True), predicts_better)
+        """First mend a start that has gone wrong, since no parameter can be fitted to its image."""
+        frame = fit.frame
+        if frame is course.first and frame.init is None and fit.relative_residual > _STALLED:
+            mend = _with_search if self._has_smooth_codes else _less_offset
+            if course.problem.channel is None and not fit.converged:
+                yield Candidate("start", lambda: mend(frame), predicts_better)
         yield from super().refits(fit, course)
 
     def candidates(self, fit: Fit, course: Course) -> Iterator[Candidate]:
-        if course.problem.channel is not None or (fit.predicts and not fit.is_misfit):
+        first, is_sound = course.first, fit.predicts and not fit.is_misfit
+        if course.problem.channel is not None or (is_sound and not fit.frame.has_stray_light):
             return
-        yield Candidate("arrangement", lambda: self._rearranged(course))
-        if (
-            not self._has_smooth_codes
-            and (gamma := gamma_of_speckle(course.first.y)) > _LEAST_GAMMA
-        ):
+        if not is_sound:
+            yield Candidate("arrangement", lambda: self._rearranged(course))
+            yield Candidate("stroke", lambda: self._restroked(fit.frame))
+        # An offset, a blur and a gamma all lower the speckle's contrast, and pass for each other.
+        if not self._has_smooth_codes and (gamma := gamma_of_speckle(first.y)) > _LEAST_GAMMA:
             yield Candidate("gamma", lambda: course.with_gamma(gamma))
-        yield Candidate("search", lambda: replace(fit.frame, init=None, searches=True), seed=1)
+        if not is_sound:
+            yield Candidate("search", lambda: _with_search(fit.frame), seed=1)
+
+    def _restroked(self, frame: Frame) -> Frame | None:
+        found = self._modulator.by_stroke(frame.y)
+        source = replace(frame.source, flux=None, blur=None)
+        anew = replace(frame, source=source, y=without_image(source, None), stray=None, init=None)
+        return None if found is None else replace(anew, parameters=found, is_recoded=True)
 
     def _rearranged(self, course: Course) -> Frame | None:
         raw = course.first.source.raw
@@ -135,11 +153,26 @@ class CodedPatterns(Refitted):
         )
         return (row, column) if shown else (0, 0)
 
+    def find_losses(self, y: Tensor, valid: Tensor | None) -> Iterator[tuple[Tensor, Finding]]:
+        is_blank = y.amax((0, 2, 3), keepdim=True) <= 0
+        if 0 < (count := int(is_blank.sum())) < y.shape[1]:
+            yield is_blank, Finding("blank-frames", "mended", f"{count} blank frames are left out")
+
     def doubts_about_readings(self, y: Tensor, offset: Place) -> list[Finding]:
         # The speckle is the same everywhere, so a part is enough.
         return wrong_power(y, y[0, 0, :64, :64], 16)
 
     def finished(self, fit: Fit, course: Course) -> Fit:
+        fit, source = super().finished(fit, course), fit.frame.source
+        level = 0 if source.background is None else float(source.background.mean())
+        if source.raw.background is None and level > _WORTH * fit.rms**2:
+            level *= source.scale**2
+            evidence = f"an offset or a background of {level:.4g} in a reading was fitted"
+            fit = fit.with_findings([Finding("background", "found", evidence)])
+        if fit.frame.has_stray_light and not fit.is_misfit:
+            # Stray light explains why the speckle had the contrast of roots.
+            notes = [note for note in source.notes if note.code != "roots"]
+            fit = replace(fit, frame=replace(fit.frame, source=replace(source, notes=notes)))
         fit = fit.with_findings(fit.frame.parameters.finding() if fit.frame.parameters else ())
         # Noise that was fitted would absorb the misfit, so `converged` then shows little.
         is_open = (fit.noise_is_fitted or not fit.converged) and course.problem.channel is None
@@ -181,10 +214,13 @@ class BeadStacks(CodedPatterns):
     def doubts_about_readings(self, y: Tensor, offset: Place) -> list[Finding]:
         return []
 
-    def own_step(self, frame: Frame, prediction: Prediction) -> Frame:
-        return frame
+    def own_step(self, fit: Fit) -> tuple[Frame, float]:
+        return fit.frame, 0
 
     def _rearranged(self, course: Course) -> None:
+        return None
+
+    def _restroked(self, frame: Frame) -> None:
         return None
 
     def estimates(self, frame: Frame | None = None) -> Mapping[str, Any]:
@@ -197,6 +233,21 @@ class BeadStacks(CodedPatterns):
 
     def in_words(self, estimates: Mapping[str, Any]) -> str:
         return in_words(estimates["zernike"], estimates["strehl"])
+
+
+def _with_search(frame: Frame) -> Frame:
+    return replace(frame, init=None, searches=True)
+
+
+def _less_offset(frame: Frame) -> Frame | None:
+    """Return the frame less its least readings, which in speckle would be zero."""
+    some = sampled(frame.y)
+    light = some[some >= 0].square()
+    level = light.quantile(0.002)
+    if frame.source.raw.background is not None or not level > _STALLED * light.median():
+        return None
+    source = replace(frame.source, background=level.expand_as(frame.y))
+    return replace(frame, source=source, y=without_image(source, None))
 
 
 def _darkest(y: Tensor) -> Tensor | None:

@@ -11,8 +11,9 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
-from fastecpr._base._arrays import modulus, power
+from fastecpr._base._arrays import modulus
 from fastecpr._base._findings import Finding
 from fastecpr._data._frame import Frame, Parameters
 from fastecpr._data._parameters import newton_step
@@ -21,10 +22,12 @@ from fastecpr._physics._spectrum import Place, convolve, opposite, ramp
 
 # A response is a table with so many phases, and a last entry for pixels that are sent no light.
 LEVELS = 256
-# The most steps that the response and the image take in turn, between two solves.
-_MOST_STEPS = 30
-# A reading shows only its modulus, which is half of a change unless the change is in phase with it.
-_OVERSHOOT = 1.5
+# The phase's error has so many terms, and two more values are the unmodulated field.
+_TERMS = 5
+_NUMBERS = torch.arange(_TERMS + 2, dtype=torch.float64, device="cpu")
+# Between two solves it takes at most so many steps of at most this size, and no step that removes
+# less than the last share of the squared residual.
+_MOST_STEPS, _MOST_STEP, _SETTLED = 12, 1.0, 0.005
 # A response that is off by less than this, in radians or in amplitude, is not worth a word.
 _NOTABLE = 0.02
 # A correlation with a constant image's patterns counts at this many standard deviations.
@@ -59,7 +62,7 @@ def _terms() -> tuple[Tensor, Tensor]:
     Each half of the circle has its own parabola, since phases may have been wrapped at 0 or at pi.
     """
     phases = torch.arange(LEVELS + 1, dtype=torch.float64, device="cpu") * (2 * math.pi / LEVELS)
-    middle, is_late = phases / math.pi - 1, (phases > math.pi).double()
+    middle, is_late = phases / math.pi - 1, (phases >= math.pi).double()
     terms = torch.stack([middle, middle**2, is_late, is_late * middle, is_late * middle**2])
     return terms, torch.exp(1j * phases) * (torch.arange(LEVELS + 1, device="cpu") < LEVELS)
 
@@ -92,55 +95,78 @@ class Modulator:
         """Return the operator whose modulator has this response."""
         return self._operator.recoded(self._light * table.to(self._light)[self._levels])
 
-    def _step(self, values: Tensor, gradient: Tensor, exposure: Tensor) -> tuple[Tensor, float]:
-        """Return the values after a Gauss-Newton step, and the squared residual that it removes."""
-        levels, table = self._levels.flatten(), response_table(values)
-        gradient = (gradient.cpu() * self._light.conj()).flatten()
-        weights = (power(self._light) * exposure.cpu() / len(self._levels)).flatten()
-        real, imag, weights = (
-            levels.bincount(each, LEVELS + 1).double()
-            for each in (gradient.real, gradient.imag, weights)
-        )
-        turning, ones = 1j * _terms()[1] * torch.exp(1j * _errors(values)), torch.ones_like(table)
-        # A common gain and a common phase belong to the image.
-        slopes = torch.stack([*(_terms()[0] * turning), ones, 1j * ones, table, 1j * table])
-        gradient = (slopes.conj() @ torch.complex(real, imag)).real
-        curvature = ((slopes.conj() * weights) @ slopes.T).real
-        # The ridge holds the terms that codes of a few levels leave open.
-        step = newton_step(gradient, curvature + torch.diag(1e-6 * weights.sum().expand(9)))
-        gain = float(step @ gradient - (gradient[-2] ** 2 / curvature[-2, -2]))
-        return values + _OVERSHOOT * step[:-2], gain
+    def _with(self, values: Tensor) -> Response:
+        return Response(self.giving(response_table(values)), values)
 
-    def refitted(self, frame: Frame, image: Tensor, least: float) -> tuple[Response, float] | None:
+    def _step(self, known: Response, field: Tensor, y: Tensor) -> Tensor:
+        """Return the change of the values by one Gauss-Newton step."""
+        values, z = known.values, known.operator.apply(field)
+        table, turning = response_table(values), response_table(values * (_NUMBERS < _TERMS))
+        ones = torch.ones_like(table)
+        # A common gain belongs to the image.
+        changes = [*(1j * turning * _terms()[0]), ones, 1j * ones, table]
+        along = z.sgn().conj() * (y >= 0)
+        slopes = torch.stack(
+            [(self.giving(x).apply(field) * along).real.flatten() for x in changes]
+        )
+        hessian = (slopes @ slopes.T).double().cpu()
+        # The ridge holds the terms that codes of a few levels leave open.
+        hessian += torch.diag(1e-6 * hessian[-1, -1].expand(len(changes)))
+        step = newton_step((slopes @ (y - modulus(z)).flatten()).double().cpu(), hessian)[:-1]
+        return step / max(float(step.abs().max()) / _MOST_STEP, 1)
+
+    def refitted(self, frame: Frame, y: Tensor, image: Tensor) -> tuple[Response, float]:
         """Return a better response, and the share of the squared residual that it removes.
 
-        None if its first step removes less than `least`. The image takes plain steps beside it,
-        since it has taken up part of the error.
+        The image takes plain steps beside it, since it has taken up part of the error.
         """
-        stated, y = self._operator, frame.y
-        known = frame.parameters or Response(stated, torch.zeros(7, dtype=torch.float64))
-        model, values, misfits = known.operator, known.values, list[float]()
+        stated, gain = self._operator, 1.0
+        known = frame.parameters or Response(stated, torch.zeros_like(_NUMBERS))
         field = stated.from_planes(image).to(torch.complex64) / stated.gain
         tilt = ramp(frame.offset, stated.shape, stated.period, field)
-        for done in range(_MOST_STEPS):
-            lit = field * tilt
-            z = model.apply(lit)
-            amplitudes = modulus(z).add_(1e-12)
-            errors = torch.where(y >= 0, y - amplitudes, 0)
-            misfits.append(float(errors.square().sum()) + 1e-30)
-            back = model.at_modulator(z.mul_(errors.div_(amplitudes)))
-            gradient = (back * lit.conj()[:, None]).sum(0)
-            values, gain = self._step(values, gradient, power(lit).sum(0))
-            if gain < least * misfits[-1]:
-                if not done:
-                    return None
+
+        def misfit(response: Response) -> float:
+            errors = y - modulus(response.operator.apply(field * tilt))
+            return float((errors * (y >= 0)).square().sum()) + 1e-30
+
+        for _ in range(_MOST_STEPS):
+            step, before = self._step(known, field * tilt, y), misfit(known)
+            other = min((self._with(known.values + step / n) for n in (1, 4)), key=misfit)
+            if (left := misfit(other) / before) > 1 - _SETTLED:
                 break
-            change = (back * model._codes.to(back).conj()).sum(1) / model.gram_diagonal().to(y)
-            field = field + change * tilt.conj()
+            known, gain, model = other, gain * left, other.operator
+            z = model.apply(field * tilt)
+            change = model.apply_adjoint((y * z.sgn() - z) * (y >= 0)) * tilt.conj()
+            field = field + change / model.gram_diagonal().to(y)
             field = field if stated.domain == "complex" else field.real.clamp(min=0).to(field)
             field = field if stated.support_mask is None else field * stated.support_mask.to(y)
-            model = self.giving(response_table(values))
-        return Response(model, values), 1 - misfits[-1] / misfits[0]
+        return known, 1 - gain
+
+    def by_stroke(self, y: Tensor) -> Response | None:
+        """Return the stroke under which a constant image's patterns are most like the readings.
+
+        Steps do not find one that is far off, since the image is then wrong altogether.
+        """
+        flat = y.new_ones(self._operator.shape, dtype=torch.complex64)
+        flat = (
+            flat
+            if self._operator.support_mask is None
+            else flat * self._operator.support_mask.to(y)
+        )
+        readings = _ranks(y.clamp(min=0).sum(0))
+
+        def likeness(response: Response) -> float:
+            return float(readings @ _ranks(modulus(response.operator.apply(flat))))
+
+        strokes = torch.arange(-3, 7, device="cpu") * (math.pi / 5)
+        best = max((self._with(x * (_NUMBERS == 0).double()) for x in strokes), key=likeness)
+        return best if likeness(best) > SIGNIFICANT * len(readings) ** -0.5 else None
+
+
+def _ranks(values: Tensor) -> Tensor:
+    """Return their ranks as a unit vector of zero mean, in which a zero order counts for little."""
+    ranks = values.flatten().argsort().argsort().float()
+    return functional.normalize(ranks - ranks.mean(), dim=0)
 
 
 class Arrangement(NamedTuple):

@@ -180,13 +180,10 @@ class CDP(Model):
         z = spectra_of(self._codes.to(image) * scaled[..., None, :, :], self.period)
         return z if self._period is None else resized(z, self.pattern_shape)
 
-    def at_modulator(self, z: Tensor) -> Tensor:
-        """Return each pattern's field (..., K, H, W), carried back to just behind the codes."""
-        z = z if self._period is None else resized(z, self.period)
-        return fields_of(z, self.period, self.shape) * math.sqrt(1 / len(self._codes))
-
     def apply_adjoint(self, z: Tensor) -> Tensor:
-        return (self._codes.to(z).conj() * self.at_modulator(z)).sum(-3)
+        z = z if self._period is None else resized(z, self.period)
+        fields = fields_of(z, self.period, self.shape)
+        return (self._codes.to(z).conj() * fields).sum(-3) * math.sqrt(1 / len(self._codes))
 
     def recoded(self, codes: Tensor) -> Self:
         """Return the operator with other codes of about the same power."""

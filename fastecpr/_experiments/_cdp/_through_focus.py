@@ -58,9 +58,7 @@ def in_words(zernike: Numbers, strehl: float) -> str:
     number = 4 + int(abs(zernike[4:]).argmax())
     n, m = _noll()[number]
     name = _NAMES.get((n, abs(m)), "a higher order")
-    return (
-        f"Strehl ratio {strehl:.2f}, with most in {name} (Z{number + 1}, {zernike[number]:.2f} rad)"
-    )
+    return f"Strehl ratio {strehl:.2f}, mostly {name} (Z{number + 1}: {zernike[number]:.2f} rad)"
 
 
 class ThroughFocus(CDP):
@@ -107,9 +105,8 @@ class ThroughFocus(CDP):
         # Each pixel's place in the pupil, whose radius is 1, and the phase that a metre gives it.
         self._places = np.stack(np.meshgrid(*lines, indexing="ij"))
         radius = np.hypot(*self._places)
-        self._wavenumbers = (
-            np.sqrt((index**2 - (aperture * radius) ** 2).clip(0)) * math.tau / length
-        )
+        along = np.sqrt((index**2 - (aperture * radius) ** 2).clip(0))
+        self._wavenumbers = along * math.tau / length
         codes = np.exp(1j * planes[:, None, None] * self._wavenumbers)
         super().__init__(codes, radius < 1, domain="complex")
 
@@ -146,4 +143,5 @@ class ThroughFocus(CDP):
 def _fitted(terms: Numbers, field: NDArray[Any]) -> Numbers:
     """Return the weights of the terms whose sum is the field's phase, where the field is strong."""
     weights = abs(field) ** 0.5
-    return np.linalg.lstsq((terms * weights).T, np.angle(field) * weights, rcond=None)[0]
+    found: Numbers = np.linalg.lstsq((terms * weights).T, np.angle(field) * weights, rcond=None)[0]
+    return found

@@ -245,6 +245,7 @@ class Patterns(Refitted):
         return new.relative_residual < old.relative_residual
 
     def finished(self, fit: Fit, course: Course) -> Fit:
+        fit = super().finished(fit, course)
         return with_findings(fit, self.operator.finds_support, self.remedy) if fit.figures else fit
 
     def estimates(self, frame: Frame | None = None) -> Mapping[str, Any]:

@@ -62,4 +62,4 @@ def find_flux(y: Tensor) -> Tensor | None:
         return None
     flux = y.new_ones(len(y))
     flux[frames] = y.new_tensor(np.exp(logs - np.median(logs)))
-    return torch.fft.ifftshift(flux).view(-1, 1, 1)
+    return flux.roll(-(len(y) // 2)).view(-1, 1, 1)
