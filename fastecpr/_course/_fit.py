@@ -151,7 +151,7 @@ class Fit:
 Measure = Callable[[Fit, Fit], bool]
 
 
-def predicts_better(new: Fit, old: Fit) -> bool:
+def predicts_better(new: Fit, old: Fit, adds_unknowns: bool = True) -> bool:
     """The one test: return whether the same withheld readings are predicted clearly better.
 
     A problem that is too small to withhold any has only its residual to go by.
@@ -159,7 +159,7 @@ def predicts_better(new: Fit, old: Fit) -> bool:
     if new.score is None or old.score is None or len(new.score.left_out) != len(old.score.left_out):
         return new.relative_residual < old.relative_residual
     # A gain in a few of the groups has a large standard error, so the other readings count too.
-    return new.score.beats(old.score, new.residual < (1 - _MOST_BIAS) * old.residual)
+    return new.score.beats(old.score, new.residual < (1 - _MOST_BIAS) * old.residual, adds_unknowns)
 
 
 def judge(runner: Runner, runs: Sequence[Run]) -> list[Fit]:

@@ -135,15 +135,16 @@ class Score:
         is_usual = self.least == LEAST_EXPLAINED and self.shows_an_object
         return is_usual and self.explained + 2 * self.error < (1 + self.least) / 2
 
-    def beats(self, other: Score, is_borne_out: bool = False) -> bool:
+    def beats(self, other: Score, is_borne_out: bool = False, adds_unknowns: bool = True) -> bool:
         """Return whether it predicts the same readings better, by enough to matter.
 
         The gain must also be two standard errors, unless other evidence has borne it out.
         """
         error = 0 if is_borne_out else _standard_error(self.left_out - other.left_out)
         gain = self.correlation - other.correlation
-        # The noise leaves no prediction a higher correlation than the root of the signal's share.
-        room = max(other.signal, 0) ** 0.5 - other.correlation
+        # Further unknowns always take up some of a model's error, so they must earn more. A mere
+        # choice is held against the best that the noise allows, which in dim light is far from 1.
+        room = (1 if adds_unknowns else max(other.signal, 0) ** 0.5) - other.correlation
         return gain > max(2 * error, _WORTH * room, 0)
 
 

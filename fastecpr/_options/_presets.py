@@ -74,6 +74,7 @@ _FAST_SETTINGS = Settings(
         ),
         general=(GENERAL_STAGE.replace(iterations=20, mu2=0.4, averaged=6),),
         near_field=(NEAR_FIELD_STAGE, NEAR_FIELD_STAGE.replace(iterations=2), _HOLOGRAM_END),
+        ptychography=(SCAN_STAGE.replace(max_step=1.2),),
     ),
     projections=_ACCELERATED,
     hio=HIO(iterations=200),

@@ -121,8 +121,8 @@ def test_positions_are_refined(case, rng):
     assert errors.std(0).max() < 0.2
 
 
-@pytest.mark.parametrize(("preset", "most"), [("fast", 0.1), ("accurate", 0.05)])
-def test_a_raster_leaves_no_grid_in_the_image(preset, most, request):
+@pytest.mark.parametrize(("preset", "most"), [("fast", 0.08), ("accurate", 0.05)])
+def test_a_raster_leaves_no_grid_in_the_image(preset, most):
     positions = 5.0 * np.indices((8, 8)).reshape(2, -1).T
     operator = Ptychography(positions, zone_plate(32, 0.48, aberration=0.6))
     truth = sample("photograph", operator.shape[0])
@@ -131,10 +131,6 @@ def test_a_raster_leaves_no_grid_in_the_image(preset, most, request):
     error = raster.detail(image)[:25, :25] - raster.detail(truth)[:25, :25]
     grid = error.reshape(5, 5, 5, 5).mean((0, 2))
     assert grid.std() < most * raster.detail(truth).std()
-    if preset == "fast":
-        reason = "16 sweeps leave a grid of 0.083 of the detail"
-        request.applymarker(pytest.mark.xfail(reason=reason, strict=True))
-    assert grid.std() < 0.08 * raster.detail(truth).std()
 
 
 @pytest.mark.parametrize("flaw", ["mask", "saturation", "given background", "found background"])

@@ -355,7 +355,7 @@ def _start_of(fit: Fit) -> Frame:
 
 def _mends(new: Fit, old: Fit) -> bool:
     """Return whether another geometry is right. Among wrong ones, some always predict better."""
-    return new.predicts and predicts_better(new, old)
+    return new.predicts and predicts_better(new, old, adds_unknowns=False)
 
 
 def _prolonged(fit: Fit, name: Hashable) -> Candidate:

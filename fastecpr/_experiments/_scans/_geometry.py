@@ -17,15 +17,17 @@ from fastecpr._experiments._scans._model import SAME
 from fastecpr._experiments._scans._parallax import Slip
 from fastecpr._experiments._scans._parameters import ScanParameters, scan_of
 from fastecpr._experiments._scans._probe import defocus_of
+from fastecpr.kernels.layout import TINY
 
-_FRAMES_IN_A_TRIAL, _SWEEPS = 40, 16
+# A trial takes so many frames, or up to three times as many until they hold so many photons.
+_FRAMES_IN_A_TRIAL, _PHOTONS_IN_A_TRIAL, _SWEEPS = 40, 1e5, 16
 # Parallax is good to about this share of a step, and trials' residuals differ by as much by chance.
 _TOLERANCE = 0.04
 # The first step of a search along the scale or the turn, and the least change that it makes.
 _STEP, _FINEST = 0.07, 0.008
 # The readings cannot say which of two lengths is wrong, if the steps are not as long as stated. The
 # image's scale is then in doubt, or unknown, from these logs of their ratio.
-_DOUBTED_SCALE, _LOST_SCALE = 0.05, 0.16
+_DOUBTED_SCALE, _LOST_SCALE = 0.05, 0.2
 # The frames on each side of a slip among which its beginning is sought.
 _SLIP_REACH = 12
 _TURN, _MIRROR = SAME.new_tensor([[[0, -1], [1, 0]], [[-1, 0], [0, 1]]])
@@ -74,7 +76,13 @@ class Trials:
         scan = scan_of(frame)
         places = scan.operator.positions[scan.frames]
         order = (places - places.mean(0)).norm(dim=1).argsort(stable=True)
-        chosen = scan.frames[order[:_FRAMES_IN_A_TRIAL].sort().values]
+        photons = (
+            float(scan.mean_pattern.sum()) / (4 * frame.noise.variance + TINY)
+            if frame.noise
+            else math.inf
+        )
+        count = min(max(_PHOTONS_IN_A_TRIAL / photons, _FRAMES_IN_A_TRIAL), 3 * _FRAMES_IN_A_TRIAL)
+        chosen = scan.frames[order[: int(count)].sort().values]
         modes = 1 if scan.operator.probes is None else len(scan.operator.probes)
         self.scan = replace(scan.of_frames(chosen), modes=modes, reviews=False)
         self._course = course
