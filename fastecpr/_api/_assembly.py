@@ -119,12 +119,12 @@ def _diagnosis(cleaned: Cleaned, fit: Fit | None) -> tuple[Finding, ...]:
     )
     widths = " x ".join(f"{sd:.2g}" for sd in source.blur or ())
     blur = Finding("blur", "found", f"the pattern is blurred, with an SD of {widths} pixels")
-    varies = source.flux is not None and source.flux.std() > _NOTABLE_FLUX
+    fluxes = [x for x in [source.flux] if x is not None and x.std() > _NOTABLE_FLUX]
     return (
         *source.notes,
         *[hot] * bool(source.hot_pixels),
         *[blur] * (max(source.blur or [0]) > _NOTABLE_BLUR),
-        *([flux_finding(source.flux)] if varies else []),
+        *map(flux_finding, fluxes),
         *fit.findings,
     )
 

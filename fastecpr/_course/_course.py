@@ -8,6 +8,7 @@ again, and every solve is charged to one `Budget`.
 
 from __future__ import annotations
 
+import functools
 import itertools
 import math
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
@@ -248,8 +249,11 @@ class Course:
         ceilings = None if raw.saturation is None else linear(raw.saturation)
         frame = self.anew(readings=linear(raw.readings), saturation=ceilings, scale=None)
         evidence = f"the readings are not linear in the light, and a gamma of {gamma:.2g} is undone"
-        remedy = "use raw frames or give their --gamma; a root that was taken twice is a gamma of 2"
-        return frame.noting(Finding("gamma", "doubt", evidence, remedy))
+        remedy = "use raw frames, or give their --gamma"
+        roots = [x for x in self.first.source.notes if x.code == "roots" and round(gamma, 1) == 2]
+        return functools.reduce(
+            Frame.noting, [Finding("gamma", "doubt", evidence, remedy), *roots], frame
+        )
 
     def _candidates(self, fit: Fit, _: Course) -> Iterator[Candidate]:
         first = self.first

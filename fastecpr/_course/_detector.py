@@ -16,7 +16,8 @@ from fastecpr._data._cleaning import Cleaned, Learnt, clean
 from fastecpr._data._frame import Frame, given_image, without_image
 from fastecpr._data._outliers import OUTLIER_SDS, find_outliers
 from fastecpr._data._parameters import Parameter, Prediction
-from fastecpr._noise._estimation import from_steps, share_of_noise
+from fastecpr._noise._estimation import from_steps
+from fastecpr._noise._model_error import share_of_noise
 from fastecpr._options._stage import Stage
 from fastecpr._physics._operator import ROUNDING
 from fastecpr._physics._spectrum import last_axes
@@ -76,7 +77,7 @@ class Refitted(Experiment):
         if frame.stray is not None:
             y, predicted = frame.stray.readings, (predicted.square() + frame.stray.intensity).sqrt()
         steps = None if frame.reduction else from_steps(frame.source.y)
-        return fit.with_noise_share(share_of_noise(y, predicted, steps))
+        return fit.with_noise_share(share_of_noise(y, predicted, fit.noise.model, steps))
 
     def finished(self, fit: Fit, course: Course) -> Fit:
         """Report the camera's gain, where its steps have turned out not to be photons."""

@@ -263,8 +263,18 @@ def _failure(fit: Fit, remedy: str) -> Finding:
     if fit.score is not None:
         share = f"{fit.score.explained:.0%} ± {fit.score.error:.0%}"
         evidence += f": this one explains {share} of the withheld readings"
-    cause = doubt_about_readings(fit.frame) or f"{_NO_CAUSE}, so {remedy}"
+    doubts = (str(each) for each in fit.findings if each.code == "not-real")
+    cause = doubt_about_readings(fit.frame) or next(doubts, f"{_NO_CAUSE}, so {remedy}")
     return Finding("no-fit", "failure", evidence, cause)
+
+
+def _misfit(fit: Fit) -> Finding:
+    evidence = (
+        f"the model is not right: it misses the readings by {fit.model_error / fit.rms:.0%} of "
+        f"their RMS, and the noise is {fit.noise_std / fit.rms:.1%}"
+    )
+    cause = doubt_about_readings(fit.frame) or f"{_NO_CAUSE}, so distrust faint detail"
+    return Finding("model-error", "doubt", evidence, cause)
 
 
 def _with_causes(fit: Fit) -> Frame:
@@ -274,7 +284,9 @@ def _with_causes(fit: Fit) -> Frame:
         # Only a right model can tell a hot pixel from its own error.
         misfits = int((source.with_outliers != source.y).count_nonzero())
         frame = replace(frame, source=replace(source, hot_pixels=source.hot_pixels - misfits))
-    found = [] if source.signed is not None else mosaic(source.y)
+    # A single pattern of an image that fills half of its grid has fringes of two pixels.
+    may_show = source.signed is None and (frame.is_set or not frame.stated.has_center)
+    found = mosaic(source.y) if may_show else []
     return functools.reduce(Frame.noting, found, frame)
 
 
@@ -287,14 +299,11 @@ def with_verdict(fit: Fit, remedy: str, was_stopped: bool) -> Fit:
         fit = fit.with_findings([_failure(fit, remedy)])
     if fit.failed:
         return replace(fit, converged=False)
+    is_given = fit.frame.source.raw.noise is not None or fit.noise.model == "channel"
     if fit.is_misfit and not was_stopped:
-        evidence = (
-            f"the model is not right: it misses the readings by {fit.model_error / fit.rms:.0%} of "
-            f"their RMS, and the noise is {fit.noise_std / fit.rms:.1%}"
-        )
-        cause = doubt_about_readings(fit.frame) or f"{_NO_CAUSE}, so distrust faint detail"
-        fit = fit.with_findings([Finding("model-error", "doubt", evidence, cause)])
-        fit = replace(fit, converged=False)
+        said = (*fit.frame.source.notes, *fit.findings)
+        is_named = is_given or any(each.kind == "doubt" for each in said)
+        fit = replace(fit, converged=False).with_findings([] if is_named else [_misfit(fit)])
     if fit.converged or was_stopped:
         return fit
     ratio = fit.residual / max(fit.noise_std, 1e-30)

@@ -17,8 +17,6 @@ from fastecpr._physics._spectrum import box_sums
 from fastecpr.channels import Channel
 from fastecpr.kernels.layout import MIN_VARIANCE
 
-# A residual is white if its finest scale has this share of its variance, in about so many readings.
-_WHITE, _MOST_COMPARED = 0.75, 1 << 18
 # Enough to fix the noise SD to about 2%.
 _SAMPLE = 2048
 _LEAST_PAIRS = 64
@@ -271,45 +269,6 @@ def from_speckle(y: Tensor, fitted: Noise) -> Noise | None:
     )
     alphas = [alpha for channel in weak if (alpha := _alpha(channel))]
     return Noise("shot", (sum(alphas) / len(alphas)) ** 2 / 4) if alphas else None
-
-
-def _darkest_share(predicted: Tensor, noise: Noise) -> Tensor:
-    """Return each reading's chance to be under half of the noise's SD."""
-    strength = predicted / noise.variance**0.5
-    if noise.model == "poisson":
-        return torch.exp(-strength.square() / 4)
-    return (torch.erf((strength + 0.5) / 2**0.5) - torch.erf((strength - 0.5) / 2**0.5)) / 2
-
-
-def share_of_noise(y: Tensor, predicted: Tensor, steps: Noise | None) -> float:
-    """Return how much of the squared residual of these amplitudes can be noise.
-
-    Noise has two marks that a model's error lacks. It differs from each pixel to the next, even
-    where a speckle spans several. And it makes some readings all but zero, where a wrong prediction
-    of speckle leaves them as seldom so dark as speckle is. If the misfit is the model's, the noise
-    is taken to be that of the readings' `steps`.
-    """
-    y, predicted = (x.flatten(0, -3)[:: x.numel() // _MOST_COMPARED + 1] for x in (y, predicted))
-    errors = torch.where(y >= 0, y - predicted, math.nan)
-    variance = float(errors.square().nanmean())
-    finest = float(errors.diff(dim=-1).diff(dim=-2).square().nanmean()) / 4
-    if steps:
-        # Rounding to zero is noise too, though it is smooth.
-        is_rounded = (y == 0) & (predicted.square() < 2 * steps.variance)
-        finest += float((errors * is_rounded).square().nanmean())
-    most = finest if finest < _WHITE * variance else variance
-    least, expected = steps.variance if steps else 0, predicted.masked_fill(y < 0, math.inf)
-
-    def is_too_much(variance: float, margin: float) -> bool:
-        chances = _darkest_share(expected, Noise("poisson" if steps else "gaussian", variance))
-        count, seen = float(chances.sum()), (y >= 0) & (y < variance**0.5 / 2)
-        return int(seen.count_nonzero()) < count / margin - 2 * math.sqrt(count)
-
-    # The margin keeps a right model from being doubted, and is not needed once this one is wrong.
-    margin = 2
-    while most > least and is_too_much(most, margin):
-        most, margin = least or most / 2, 1
-    return most / variance if variance > 0 else 1
 
 
 def add_noise(amplitude: Array, noise: Noise, rng: np.random.Generator) -> Array:

@@ -269,7 +269,9 @@ def test_reconstruct_reuses_its_solver_only_for_an_equal_operator(cdp, cdp_y):
     for operator in (cdp, CDP(cdp.codes)):
         fastecpr.reconstruct(cdp_y, operator, preset="fast", alpha=10)
     assert len(_kept._solvers) == 1
-    assert not fastecpr.reconstruct(cdp_y, CDP(cdp.codes.conj()), preset="fast", alpha=10).converged
+    with pytest.warns(fastecpr.DataWarning, match="camera is flipped"):
+        fastecpr.reconstruct(cdp_y, CDP(cdp.codes.conj()), preset="fast", alpha=10)
+    assert len(_kept._solvers) == 2
 
 
 def test_the_callers_torch_modes_do_not_reach_the_solver(cdp, cdp_solver, cdp_y):

@@ -172,6 +172,23 @@ def test_emulated_osf(gpu, monkeypatch, kind):
 
 
 @pytest.mark.filterwarnings("ignore::fastecpr.DataWarning")
+@pytest.mark.parametrize("callback", [None, lambda _: False])
+def test_emulated_coded_patterns_from_a_bench(gpu, monkeypatch, rng, callback):
+    """A modulator, a mirror, an offset and a small camera; then a chirp, which is searched."""
+    monkeypatch.setattr("fastecpr._ec._starts._REFLECTIONS", 3)
+    truth, phases = photograph(32), rng.uniform(0, 6.2, (5, 32, 32))
+    stated, true = (CDP(np.exp(1j * x * phases), detector_shape=(30, 30)) for x in (1, 1.2))
+    y = np.sqrt(simulate(truth, true, alpha=3) ** 2 + 1000)[:, ::-1]
+    expected, actual = on_both(stated, y, callback=callback)
+    assert {"modulator", "arrangement"} <= {finding.code for finding in actual.diagnosis}
+    assert_alike(expected, actual, share=0.05)
+    chirp = np.exp(0.05j * np.add.outer(*[np.arange(-8, 8) ** 2] * 2))[None]
+    operator = CDP(chirp, oversampling=3)
+    monkeypatch.setattr("fastecpr._experiments._cdp._experiment.CodedPatterns.most_solves", 1)
+    assert_alike(*on_both(operator, simulate(TRUTH, operator), callback=callback), share=0.05)
+
+
+@pytest.mark.filterwarnings("ignore::fastecpr.DataWarning")
 def test_emulated_holograms(gpu):
     for options in ({"focus": "refine", "flat": np.ones((32, 32))}, {"delta_beta": -12}):
         operator = NearField((32, 32), fresnel_numbers=HOLOGRAMS.fresnel_numbers, **options)

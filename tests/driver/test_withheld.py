@@ -22,6 +22,8 @@ from fastecpr._noise._score import Sample, score
 pytestmark = pytest.mark.filterwarnings("ignore::fastecpr.DataWarning", "ignore:the iteration div")
 CODED = CDP.random((48, 48))
 TRUTH = photograph(48)
+# The patterns of the same image behind other codes.
+OTHERS = CDP.random((48, 48), seed=1).forward(TRUTH)
 
 
 def causes(result):
@@ -105,7 +107,10 @@ def test_coded_patterns(seed, is_own):
     right = reconstruct(counted(z, 30, seed), operator, preset="fast")
     assert (causes(right), right.converged) == ([], True)
     assert right.explained > 0.8
-    assert causes(reconstruct(counted(z[::-1], 30, seed), operator, preset="fast")) == ["no-fit"]
+    assert causes(reconstruct(counted(OTHERS, 30, seed), operator, preset="fast")) == ["no-fit"]
+    reversed_frames = reconstruct(counted(z[::-1], 30, seed), operator, preset="fast")
+    assert causes(reversed_frames) == ["no-fit"] * is_own
+    assert (reversed_frames.explained > 0.8) != is_own
     dark = reconstruct(counted(z, 0.005, seed), operator, preset="fast")
     assert causes(dark) in (["too-little-light"], ["no-fit"], ["diverged"])
 
@@ -155,7 +160,7 @@ def test_scans(photons):
         assert 0.6 < np.ma.corrcoef(ours.ravel(), plain.ravel())[0, 1] < 0.999
 
 
-def test_a_scan_with_wrong_positions_is_mended():
+def test_a_scan_with_wrong_positions_is_mended_or_its_scale_fails():
     case = scan("photograph", 1, frames=100, side=32, step=3)
     probe = np.exp(-((np.hypot(*(np.indices((32, 32)) - 16)) / 7) ** 4))
     y = counted(simulate(case.truth, Ptychography(case.positions, probe)), 50)
@@ -164,7 +169,8 @@ def test_a_scan_with_wrong_positions_is_mended():
         for factor in (1, 1.4)
     )
     assert causes(right) == []
-    assert causes(wrong) == []
+    # The readings show the ratio, but not whether the steps or the pixels are the wrong length.
+    assert causes(wrong) == ["stage"]
     assert np.linalg.det(wrong.stage) ** -0.5 == pytest.approx(1.4, rel=0.15)
     # Further probe modes let mirrored positions predict fairly well.
     mirrored = reconstruct(y, Ptychography(case.positions * (1, -1), probe), preset="accurate")
@@ -181,7 +187,7 @@ def test_a_right_scan_passes_though_each_particle_makes_several_counts():
 
 @pytest.mark.usefixtures("in_a_new_folder")
 def test_a_failed_result_is_saved_with_its_cause_and_exits_with_3(capsys):
-    np.savez("frame.npz", y=counted(CODED.forward(TRUTH)[::-1], 30), codes=CODED.codes)
+    np.savez("frame.npz", y=counted(OTHERS, 30), codes=CODED.codes)
     assert run("frame.npz --dataset y --codes codes --preset fast -o out.h5 --plot page.svg") == 3
     (finding,) = fastecpr.load_result("out.h5").diagnosis
     assert finding.code == "no-fit"

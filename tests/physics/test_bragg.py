@@ -223,3 +223,37 @@ def test_starts_that_fit_alike_are_averaged_in_one_form_and_a_worse_one_is_not()
     fields = torch.tensor(np.stack([worse, disguised, first])[None], dtype=torch.complex64)
     mean = _Candidates(fields, torch.tensor([[2, 1.1, 1]])).mean_of_ties()[0].numpy()
     assert np.linalg.norm(mean - (first + second) / 2) < 0.03 * np.linalg.norm(first)
+
+
+def attenuated(passed):
+    """A crystal, and its peak's counts with a filter in for the five brightest frames."""
+    truth, counts = peak(Condition(photons=3e7), 0, SIDE)
+    flux = np.where(abs(np.arange(2 * SIDE) - counts.sum((1, 2)).argmax()) <= 2, passed, 1)
+    return truth, np.random.default_rng(0).binomial(counts, flux[:, None, None]), flux
+
+
+def test_an_attenuator_is_found_from_the_readings():
+    truth, counts, _ = attenuated(0.3)
+    result = solver()(np.sqrt(counts, dtype="f4"))
+    assert "flux-jumps" in codes(result)
+    assert snr(result.image, truth) > 15
+    assert "flux-jumps" not in codes(solved()[1])
+
+
+def test_a_monitor_gives_each_frames_flux(in_a_new_folder):
+    truth, counts, flux = attenuated(0.05)
+    tifffile.imwrite("peak.tif", counts.astype("u4"))
+    np.save("monitor.npy", 7 * flux)
+    flags = "--intensity --rocking-curve --monitor monitor.npy --preset fast"
+    assert run(f"peak.tif {flags} -o out.h5") == 0
+    assert snr(fastecpr.load_result("out.h5").image, truth) > 15
+    with pytest.raises(ValueError, match="monitor must be 48 numbers"):
+        OSF((SIDE,) * 3, support="auto", monitor=flux[1:])
+
+
+def test_a_gap_that_reads_zero_is_left_out():
+    truth, counts = peak(Condition(), 0, SIDE)
+    counts[:, SIDE + 4 : SIDE + 7] = 0
+    result = solver()(np.sqrt(counts, dtype="f4"))
+    assert "unmarked-gaps" in codes(result)
+    assert snr(result.image, truth) > 15

@@ -1,3 +1,5 @@
+import functools
+
 import dask.array as da
 import numpy as np
 import pytest
@@ -149,3 +151,73 @@ def test_dark_frames_of_another_brightness_are_found(level):
     result = reconstruct(y, case.operator(calibrate=False), preset="fast")
     assert np.median(result.flux[is_dark]) == pytest.approx(level, rel=0.45)
     assert case.snr(result.image) > case.snr(enlarged(case)) + 6
+
+
+@functools.cache
+def sound_stack():
+    case = stack("tissue", side=48, leds=9, photons=1e5, flaws=0.3, seed=3)
+    return case, case.snr(reconstruct(case.y, case.operator(), preset="fast").image)
+
+
+def by_dark_field(case, dark, bright=1.0):
+    is_dark = np.hypot(*case.illumination.T) > OPTICS["aperture"]
+    return np.where(is_dark[:, None, None], dark, bright).astype("f4")
+
+
+@pytest.mark.parametrize(
+    ("mishap", "code", "words"),
+    [
+        ("snake", "leds", "snake"),
+        ("exposures", "exposures", "--exposures"),
+        ("gamma", "gamma", "--gamma"),
+        ("pixel", "optics", "magnification"),
+        ("aperture", "optics", "aperture"),
+    ],
+)
+def test_a_mishap_is_mended_and_named(mishap, code, words):
+    case, clean = sound_stack()
+    y, options = case.y, {}
+    if mishap == "snake":
+        y = y.reshape(9, 9, 48, 48).copy()
+        y[1::2] = y[1::2, ::-1].copy()
+    elif mishap == "exposures":
+        y = y * by_dark_field(case, 30**0.5)
+    elif mishap == "gamma":
+        y = y ** (1 / 2.2)
+    else:
+        name = {"pixel": "pixel_size", "aperture": "aperture"}[mishap]
+        options[name] = 0.82 * OPTICS[name]
+    result = reconstruct(y.reshape(case.y.shape), case.operator(**options), preset="fast")
+    (finding,) = (each for each in result.diagnosis if each.kind != "found")
+    assert (finding.code, words in str(finding)) == (code, True)
+    assert case.snr(result.image) > clean - 2.5
+    assert result.zoom == pytest.approx(1 / 0.82 if options else 1, rel=0.04)
+
+
+def test_uneven_stray_light_is_lessened_and_doubted(rng):
+    case, _ = sound_stack()
+    glow = ndimage.gaussian_filter(rng.normal(size=case.y.shape), (0, 10, 10))
+    y = np.sqrt(case.y**2 + by_dark_field(case, 400 * np.exp(0.5 * glow / glow.std()), 0))
+    left, lessened = (reconstruct(y, case.operator(calibrate=x), preset="fast") for x in (0, 1))
+    assert "stray-light" in codes(lessened)
+    assert case.snr(lessened.image) > case.snr(left.image) + 1.5
+
+
+def test_leds_in_rings_are_put_at_their_height():
+    counts = (1, 8, 14, 20)
+    turns = [np.exp(2j * np.pi * np.arange(n) / n) for n in counts]
+    rings = np.concatenate([r * t for r, t in zip((0, 0.075, 0.13, 0.19), turns, strict=True)])
+    sines = np.stack([rings.real, rings.imag], 1)
+    case = stack("tissue", 48, photons=1e5, defocus=3e-5, flaws=0.3, true_illumination=sines)
+    result = reconstruct(case.y, case.operator(illumination=0.85 * sines), preset="fast")
+    assert "leds" in codes(result)
+    assert np.linalg.norm(result.illumination) == pytest.approx(np.linalg.norm(sines), rel=0.04)
+
+
+@pytest.mark.parametrize("photons", [200, 1000])
+def test_frames_with_almost_no_light_do_not_fail_a_stack(photons):
+    case = stack("cells", side=48, leds=13, photons=photons, flaws=0, seed=1)
+    result = reconstruct(case.y, case.operator(), preset="fast")
+    assert np.median(case.y) == 0
+    assert not result.failed
+    assert case.snr(result.image) > case.snr(enlarged(case)) + 3

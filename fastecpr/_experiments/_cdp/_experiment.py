@@ -169,7 +169,7 @@ class CodedPatterns(Refitted):
             level *= source.scale**2
             evidence = f"an offset or a background of {level:.4g} in a reading was fitted"
             fit = fit.with_findings([Finding("background", "found", evidence)])
-        if fit.frame.has_stray_light and not fit.is_misfit:
+        if fit.frame.has_stray_light and source.raw.readings is course.first.source.raw.readings:
             # Stray light explains why the speckle had the contrast of roots.
             notes = [note for note in source.notes if note.code != "roots"]
             fit = replace(fit, frame=replace(fit.frame, source=replace(source, notes=notes)))

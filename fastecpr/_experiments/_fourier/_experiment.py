@@ -157,11 +157,15 @@ class LEDStacks(Experiment):
                 yield Candidate(gamma, functools.partial(course.with_gamma, gamma), _mends)
 
     def _again(
-        self, frame: Frame, tile: Tilts, finding: Finding, defocus: float | None = None
+        self,
+        frame: Frame,
+        tile: Tilts,
+        finding: Finding | None = None,
+        defocus: float | None = None,
     ) -> Frame:
         """Return the first tile's frame under another operator, with the same frames withheld."""
         sines, withheld = self._in_the_middle(tile.illumination), frame.parameters.withheld
-        frame = frame.with_parameters(operator=tile).noting(finding)
+        frame = (frame.noting(finding) if finding else frame).with_parameters(operator=tile)
         frame = self._on_tile(frame, self.tile_boxes()[0], sines, defocus)
         return frame.with_parameters(withheld=withheld)
 
@@ -188,14 +192,7 @@ class LEDStacks(Experiment):
 
     def _reexposed(self, frame: Frame, factor: float) -> Frame:
         tile, stated = frame.parameters.operator, self._stated_exposures()
-        is_dark = tile.relative_na > 1
-        evidence = f"the dark frames seem to have {factor:.2g} times the exposure that was stated"
-        finding = Finding(
-            "exposures", "doubt", evidence, "give --exposures, as that is a rough guess"
-        )
-        return self._again(
-            frame, tile.exposed(torch.where(is_dark, factor * stated, stated)), finding
-        )
+        return self._again(frame, tile.exposed(stated.where(tile.relative_na < 1, factor * stated)))
 
     def _replaced(self, frame: Frame, zooms: bool) -> Frame | None:
         """Return the frame with the LEDs and the pupil's rim where the bright frames put them."""
@@ -210,6 +207,11 @@ class LEDStacks(Experiment):
 
     def finished(self, fit: Fit, course: Course) -> Fit:
         operator, (_, *others) = self.operator, self.tile_boxes()
+        # LEDs dim towards the side, but only a longer exposure makes the dark frames brighter.
+        if (factor := self._dark_exposure(fit.frame)) > _OTHER_EXPOSURE:
+            evidence = f"the dark frames seem to have {factor:.2g} times the stated exposure"
+            remedy = "give --exposures, since the contrast of fine detail depends on it"
+            fit = fit.with_findings([Finding("exposures", "doubt", evidence, remedy)])
         if not others or course.budget.stopped:
             return fit
         sines = self._in_the_middle(fit.frame.parameters.operator.illumination)
