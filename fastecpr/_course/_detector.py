@@ -73,7 +73,8 @@ class Refitted(Experiment):
         frame = fit.frame
         if not fit.noise_is_fitted or frame.y.ndim < 3:
             return fit
-        y, predicted = frame.y, modulus(frame.model.predict(fit.image, frame.offset))
+        z = frame.model.predict(fit.image, frame.offset)
+        fit, y, predicted = replace(fit, z=z), frame.y, modulus(z)
         if frame.stray is not None:
             y, predicted = frame.stray.readings, (predicted.square() + frame.stray.intensity).sqrt()
         steps = None if frame.reduction else from_steps(frame.source.y)
@@ -129,7 +130,7 @@ class Refitted(Experiment):
 
     def _stepped(self, fit: Fit) -> Frame | None:
         """Return the frame after one step of each parameter, or None once they have settled."""
-        frame, intensity = fit.frame, fit.frame.predicted(fit.image)
+        frame, intensity = fit.frame, fit.frame.predicted(fit.image, z=fit.z)
         source, gain = self._without_outliers(fit, intensity)
         has_outliers = gain > 0
         if self.parameters and gain < _NEW_START:

@@ -66,6 +66,8 @@ class Fit:
     unseen: Tensor
     # The share of a fitted noise's variance that can be noise, and is not the model's error.
     noise_share: float = 1.0
+    # The image's field on the detector that is solved, if that look has needed it.
+    z: Tensor | None = None
     rivals: Rivals | None = None
     # The score of that prediction.
     score: Score | None = None

@@ -136,13 +136,15 @@ class Frame:
         errors = self.stray.readings - (ideal.square() + self.stray.intensity).sqrt()
         return torch.where(self.stray.readings >= 0, (ideal + errors).abs(), self.y)
 
-    def predicted(self, image: Tensor, offset: Place | None = None) -> Tensor:
-        """The object's intensity on the stated detector."""
+    def predicted(
+        self, image: Tensor, offset: Place | None = None, z: Tensor | None = None
+    ) -> Tensor:
+        """Return the object's intensity on the stated detector; `z` is its field, if known."""
         offset = offset or self.source.offset
         if self.reduction:
             sharp = self.reduction.intensity(image, offset)
         else:
-            sharp = power(self.model.predict(image, offset))
+            sharp = power(self.model.predict(image, offset) if z is None else z)
         light = smeared(sharp, self.source.blur, self.is_set) if self.source.blur else sharp
         return light if self.source.flux is None else light * self.source.flux
 

@@ -85,9 +85,13 @@ def newton_step(gradient: Tensor, curvature: Tensor) -> Tensor:
     """Return the Gauss-Newton step, for a Hessian or for its diagonal."""
     if curvature.ndim == gradient.ndim:
         return (gradient / (curvature + TINY)).nan_to_num(0, 0, 0)
-    ridged = curvature + torch.diag(1e-9 * curvature.diag() + 1e-30)
-    step: Tensor = torch.linalg.solve_ex(ridged, gradient).result
-    return step.nan_to_num(0, 0, 0)
+    return _solved(curvature, gradient)
+
+
+def _solved(hessian: Tensor, gradients: Tensor) -> Tensor:
+    ridged = hessian + torch.diag(1e-9 * hessian.diag() + 1e-30)
+    steps: Tensor = torch.linalg.solve_ex(ridged, gradients).result
+    return steps.nan_to_num(0, 0, 0)
 
 
 def step_flux(flux: Tensor | float, gradient: Tensor, curvature: Tensor) -> Tensor:
@@ -142,8 +146,7 @@ class Regression:
         whole = terms = slopes * self.weights
         if nuisances is not None:
             others = nuisances * self.weights
-            shares = torch.stack([newton_step(others @ row, others @ others.T) for row in terms])
-            terms = terms - shares @ others
+            terms = terms - _solved(others @ others.T, others @ terms.T).T @ others
         values = newton_step(gradient := terms @ self._errors, terms @ terms.T)
         self._fitted = values @ whole
         return Step(values, float(values @ gradient) / self._total)
@@ -240,6 +243,11 @@ def background(source: Cleaned, prediction: Prediction) -> Cleaned:
     if source.raw.background is not None:
         return source
     y, before, sides = source.y, source.background, frame.stated.pattern_shape
+    if before is None and frame.is_set:
+        # Most frames of a stream have none, which the constant alone shows at a third of the cost.
+        even = fit.step(torch.ones_like(fit.own)[None], fit.own[None])
+        if even.gain < fit.significant or even.values < _false_light(frame, image, noise) / 4:
+            return source
     lines = [frequencies(side, y) / side for side in sides]
     places = [
         line[fit.places // math.prod(sides[axis + 1 :]) % len(line)]

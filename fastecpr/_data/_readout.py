@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from fastecpr._base._arrays import measured_ones, sampled
+from fastecpr._base._arrays import least_positive, measured_ones, sampled
 from fastecpr._base._findings import Finding
 from fastecpr._noise._estimation import from_counts
 from fastecpr._noise._score import SIGNIFICANT
@@ -98,6 +98,10 @@ def emptiness(y: Tensor, readings: Tensor, readout: Readout) -> Finding | None:
     Where the object's own pattern may be white, the noise must be no more than that of a few
     photons. An even frame of many photons may be an empty field, which is solved.
     """
+    some = sampled(y)
+    # Speckle of many photons is by far the commonest, and a few of its readings show it.
+    if not readout.has_smooth_readings and least_positive(some) < _DIM * some.max():
+        return None
     some = sampled(y, _MOST_SCREENED >> 4)
     some = some[some >= 0]
     mean = float(some.square().mean())

@@ -21,7 +21,7 @@ from fastecpr.kernels.layout import MIN_VARIANCE
 _SAMPLE = 2048
 _LEAST_PAIRS = 64
 # So many pairs of neighbours show whether counts vary by at least this share of Poisson's law.
-_PAIRED_SAMPLE, _LEAST_SPREAD = 1 << 14, 0.7
+_PAIRED_SAMPLE, _LEAST_SPREAD = 1 << 13, 0.7
 # The finest detail is sampled at about this many places a side.
 _NOISE_SAMPLE = 128
 _WEAK_SAMPLE, _WEAK_SDS = 640, 1.5
@@ -74,7 +74,7 @@ def from_alpha(y: Tensor, alpha: float) -> Noise:
 
 def from_steps(y: Tensor) -> Noise | None:
     """Return Poisson noise if the intensities come in equal steps, as if each were a photon."""
-    some = sampled(y, _PAIRED_SAMPLE).numpy(force=True)
+    some = sampled(y, _SAMPLE).numpy(force=True)
     light = np.unique(some[some >= 0])[:_LEAST_PAIRS].astype(float) ** 2
     if len(light) < 2:
         return None
@@ -96,7 +96,7 @@ def from_counts(y: Tensor) -> Noise | None:
     pairs = torch.stack([line[:-1:every], line[1::every]]).numpy(force=True)
     first, second = np.square(pairs[:, pairs.min(0) >= 0]) / (4 * noise.variance)
     # A lone count differs from its neighbour by one in any case, and bright ones by their speckle.
-    dim = np.isin(np.rint(first + second), (2, 3, 4))
+    dim = abs(first + second - 3) < 1.5
     spreads = np.square(first - second)[dim] / (first + second)[dim]
     return noise if len(spreads) < _LEAST_PAIRS or spreads.mean() > _LEAST_SPREAD else None
 

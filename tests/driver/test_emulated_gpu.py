@@ -181,7 +181,8 @@ def test_emulated_coded_patterns_from_a_bench(gpu, monkeypatch, rng, callback):
     y = np.sqrt(simulate(truth, true, alpha=3) ** 2 + 1000)[:, ::-1]
     expected, actual = on_both(stated, y, callback=callback)
     assert {"modulator", "arrangement"} <= {finding.code for finding in actual.diagnosis}
-    assert_alike(expected, actual, share=0.05)
+    # Rounding decides how many refits it takes, so only the images are compared.
+    assert psnr(actual.image, expected.image) > 35
     chirp = np.exp(0.05j * np.add.outer(*[np.arange(-8, 8) ** 2] * 2))[None]
     operator = CDP(chirp, oversampling=3)
     monkeypatch.setattr("fastecpr._experiments._cdp._experiment.CodedPatterns.most_solves", 1)

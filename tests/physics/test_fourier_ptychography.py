@@ -181,7 +181,7 @@ def test_a_mishap_is_mended_and_named(mishap, code, words):
         y = y.reshape(9, 9, 48, 48).copy()
         y[1::2] = y[1::2, ::-1].copy()
     elif mishap == "exposures":
-        y = y * by_dark_field(case, 30**0.5)
+        y = y * by_dark_field(case, 8**0.5)
     elif mishap == "gamma":
         y = y ** (1 / 2.2)
     else:

@@ -154,8 +154,9 @@ class CodedPatterns(Refitted):
         return (row, column) if shown else (0, 0)
 
     def find_losses(self, y: Tensor, valid: Tensor | None) -> Iterator[tuple[Tensor, Finding]]:
-        is_blank = y.amax((0, 2, 3), keepdim=True) <= 0
-        if 0 < (count := int(is_blank.sum())) < y.shape[1]:
+        peaks = y.flatten(2).amax(2).amax(0).tolist()
+        if 0 < (count := sum(peak <= 0 for peak in peaks)) < len(peaks):
+            is_blank = y.new_tensor(peaks).view(-1, 1, 1) <= 0
             yield is_blank, Finding("blank-frames", "mended", f"{count} blank frames are left out")
 
     def doubts_about_readings(self, y: Tensor, offset: Place) -> list[Finding]:
@@ -176,9 +177,7 @@ class CodedPatterns(Refitted):
         fit = fit.with_findings(fit.frame.parameters.finding() if fit.frame.parameters else ())
         # Noise that was fitted would absorb the misfit, so `converged` then shows little.
         is_open = (fit.noise_is_fitted or not fit.converged) and course.problem.channel is None
-        if is_open and _fits_far_better_if_complex(
-            fit.frame.model, fit.frame.y, fit.image, fit.residual
-        ):
+        if is_open and _fits_far_better_if_complex(fit):
             return fit.with_findings([not_real("a complex image fits far better")])
         return fit
 
@@ -261,13 +260,14 @@ def _darkest(y: Tensor) -> Tensor | None:
     return level.expand_as(y) if level > _STALLED * light.mean() else None
 
 
-def _fits_far_better_if_complex(operator: Model, y: Tensor, image: Tensor, residual: float) -> bool:
+def _fits_far_better_if_complex(fit: Fit) -> bool:
     """There is no symmetry to check, so see whether a complex image fits better than chance."""
+    operator, y, image, residual = fit.frame.model, fit.frame.y, fit.image, fit.residual
     count = int((y >= 0).sum())
     unknowns = image.numel()
     if operator.domain == "complex" or count < 2.5 * unknowns or residual < 1e-3:
         return False
-    if _misfit_is_like_noise(operator, y, image):
+    if _misfit_is_like_noise(operator, y, operator.predict(image) if fit.z is None else fit.z):
         return False
     # A real start is a stationary point for real codes, so tilt it.
     slope = torch.linspace(-1, 1, image.shape[-1], dtype=y.dtype, device=y.device)
@@ -278,14 +278,13 @@ def _fits_far_better_if_complex(operator: Model, y: Tensor, image: Tensor, resid
     return bar < residual and bar < _projected_misfit(operator, y, image.to(tilt), real=True)
 
 
-def _misfit_is_like_noise(operator: Model, y: Tensor, image: Tensor) -> bool:
+def _misfit_is_like_noise(operator: Model, y: Tensor, z: Tensor) -> bool:
     """Whether it is small, and pulls on the imaginary part about as much as chance does."""
-    z = operator.apply((image / operator.gain).to(torch.complex64))
     amplitude = modulus(z)
     errors = torch.where(y >= 0, y - amplitude, 0)
     gradient = operator.apply_adjoint(z * (errors / (amplitude + 1e-12))).imag / operator.gain
     misfit = float(errors.square().sum())
-    chance = misfit * image.numel() / (2 * y.numel())
+    chance = misfit * gradient.numel() / (2 * y.numel())
     is_small = misfit < _SMALL_MISFIT**2 * float(amplitude.square().sum())
     return is_small and 0.5 * chance < float(gradient.square().sum()) < 1.3 * chance
 

@@ -149,7 +149,7 @@ class LEDStacks(Experiment):
         if frame.parameters.glow > _GLOWING:
             yield Candidate("glow", lambda: self._again(frame, tile, _GLOW))
         factor = self._dark_exposure(frame)
-        if is_far_off and not 1 / _OTHER_EXPOSURE < factor < _OTHER_EXPOSURE:
+        if factor > _OTHER_EXPOSURE or (is_far_off and factor < 1 / _OTHER_EXPOSURE):
             yield Candidate("exposures", lambda: self._reexposed(frame, factor))
         # A gamma raises the dark frames against the bright ones too.
         if is_far_off and factor > _OTHER_EXPOSURE:
