@@ -3,6 +3,7 @@ theme: readthedocs
 nav:
   - index.md
   - Tutorial: tutorial.md
+  - Coded patterns: coded.md
   - Holograms: holograms.md
   - Scans: scans.md
   - Fourier ptychography: fourier.md

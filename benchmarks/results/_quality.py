@@ -169,6 +169,7 @@ def _star(data: Path) -> Rows:
 def _measured(data: Path) -> Rows:
     yield ["file", "what it is", "withheld readings explained", "verdict"]
     scan = {"dataset": "counts", "positions": "positions", "probe": "probe"}
+    bead = {"wavelength": 520e-9, "pixel_size": 130e-9, "aperture": 0.85, "depth_step": 300e-9}
     beads = {"wavelength": 532e-9, "pixel_size": 6.5e-6, "distance": "distances"}
     sphere = {"wavelength": 496e-9, "pixel_size": 85.1e-9, "distance": 16.4e-6, "flat": "flats"}
     worm = {"wavelength": 406e-9, "pixel_size": 3.33e-7, "distance": 1.1e-3, "flat": "flat"}
@@ -177,6 +178,7 @@ def _measured(data: Path) -> Rows:
         ("slits.tif", "laser pattern", {"domain": "complex"}),
         ("rod.npz", "X-ray laser pulse", {"dataset": "intensities"}),
         ("crystal.npz", "Bragg peak", {"dataset": "counts", "rocking_curve": True}),
+        ("through-focus.tif", "a bead at 25 depths", bead),
         ("beads.npz", "11 holograms", beads | {"dataset": "holograms"}),
         ("sphere.npz", "hologram", sphere | {"dataset": "hologram"}),
         ("worm.npz", "hologram", worm | {"dataset": "hologram"}),

@@ -9,7 +9,7 @@ from scipy import ndimage
 from benchmarks.quality._scans import Scan
 from benchmarks.quality.crystals import snr
 from benchmarks.quality.objects import object_psnr
-from fastecpr import read
+from fastecpr import load_result, read
 from fastecpr._cli import main
 
 
@@ -48,6 +48,14 @@ def test_the_tutorials_frame(run, tmp_path):
     flags = "--intensity --domain complex --preset fast --plot page.png -o image.cxi"
     assert main(["reconstruct", "frame.tif", *flags.split()]) == 0
     assert object_psnr(read("image.cxi"), slits) > 35
+
+
+def test_the_tutorials_bead(run, capsys):
+    run("make_bead.py")
+    flags = "--depth-step 400e-9 --wavelength 520e-9 --pixel-size 130e-9 --aperture 0.85"
+    assert main(["reconstruct", "bead.tif", *flags.split(), "-o", "pupil.h5"]) == 0
+    assert "mostly coma (Z8" in capsys.readouterr().out
+    assert load_result("pupil.h5").zernike[7] == pytest.approx(0.4, abs=0.03)
 
 
 def test_measured_file(run, tmp_path):
