@@ -218,6 +218,8 @@ def with_consensus(fit: Fit, rival: Fit | None, finds_support: bool) -> Fit:
     if finds_support and share > _EXACT:
         # Noise that was fitted to the residual explains any residual.
         at_floor &= not fit.noise_is_fitted and not found.agreement < least
+        # Such a support has room to fit some of the noise, so a right image needs little margin.
+        at_floor &= fit.model_error < fit.noise_std / 2
     converged = at_floor or (
         agreed and (finds_support or frame.source.raw.noise is None) and fit.predicts
     )

@@ -42,9 +42,10 @@ _OVERDISPERSED = 1.25
 # Other stages are tried if this share of the withheld frames' signal is left unexplained, and that
 # is not lost in the score's own error. Under the second share, the parallax is doubted too.
 _DOUBT, _LOST = 0.015, 0.7
+_VAGUE = 0.05
 # The drifts that take longer to learn than the image does. They get so many more solves. So does
 # a probe, while each leaves less than this share of the residual.
-_SLOW, _MOST_ROUNDS, _STILL_FALLING = frozenset({"positions", "probe"}), 3, 0.97
+_SLOW, _MOST_ROUNDS, _STILL_FALLING = frozenset({"positions", "probe"}), 4, 0.97
 _LEARNT = {
     "positions": Finding("positions", "found", "the positions are off, and were refined"),
     "probe": Finding("probe-change", "found", "the probe changes in the course of the scan"),
@@ -223,7 +224,9 @@ class Scans(Experiment):
             return bool(usual and other and predicts_better(other, usual))
 
         def with_another_stage() -> Frame | None:
-            stage = _geometry.better_stage(trials(), is_far_off, score.explained < _LOST)
+            # In dim light a wrong scale costs less than the score's own error.
+            may_be_far_off = is_far_off or score.error > _VAGUE
+            stage = _geometry.better_stage(trials(), may_be_far_off, score.explained < _LOST)
             return None if stage is None else restaged(start, stage)
 
         def without_guess() -> Frame | None:
@@ -240,17 +243,20 @@ class Scans(Experiment):
             changes = {"background": halo, "mean_pattern": rest, "learnt": learnt}
             return start.with_parameters(**changes) if helps(**changes) else None
 
+        # A wrong guess comes first, since further sweeps would half mend it, and so hide it.
+        has_guess = scan.operator.probes is not None and scan.refines_probe and not scan.is_focused
+        if is_far_off and has_guess and score.shows_an_object:
+            yield Candidate("guess", without_guess)
         # A probe that has not settled passes for drifts, so it is given as long as they would be.
         if _SLOW & set(found.review.kinds[:1]) and not found.is_focused:
             yield _prolonged(fit, "longer")
-        # The flux comes next, since trials mean little while it varies.
-        yield from [learning("flux")] if "flux" in found.review.kinds[:1] else ()
+        # Trials mean little while the flux varies, or while jitter has hidden the parallax.
+        first = {"flux", "positions"} if scan.parallax is None else {"flux"}
+        yield from map(learning, first.intersection(found.review.kinds[:1]))
         if score.shows_an_object and score.explained < 1 - max(_DOUBT, score.error / 2):
             for slip in _parallax(start).slips() if is_far_off and course.budget.affords(1) else ():
                 in_step = functools.partial(_geometry.in_step, start, slip, course)
                 yield Candidate(slip.by, in_step, _mends)
-            if is_far_off and scan.operator.probes is not None and scan.refines_probe:
-                yield Candidate("guess", without_guess)
             if self.operator.stage is None:
                 yield Candidate("stage", with_another_stage, _mends)
             if scan.background is None and self.operator.has_center:
