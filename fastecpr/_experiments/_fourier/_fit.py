@@ -43,9 +43,8 @@ _DARKEST = 0.05
 GLOW_SIDE = 8
 # The sweeps' floor, as a multiple of the noise's variance.
 _FLOOR = 0.8
-# What the pupil's terms are held back by, as multiples of the defocus's curvature. Its modulus
-# trades with the image's spectrum, and would wander if the frames are few.
-_RIDGE, _MODULUS_RIDGE = 1e-3, 30.0
+# The pupil's terms are held back by this share of the defocus's curvature.
+_RIDGE = 1e-3
 
 
 class FourierFit(SweepFit):
@@ -247,10 +246,7 @@ class FourierFit(SweepFit):
         if self._hessian is None or self.done % _RENEWAL == 0:
             self._hessian = self._pupil_hessian(power(spectrum).cpu(), power(probe))
         gradient = (gradients.probe[0].cpu() * probe.conj())[pupils.places]
-        gradient = (
-            torch.complex(pupils.terms @ gradient.real, pupils.terms @ gradient.imag) * pupils.units
-        ).real
-        step = newton_step(gradient.double(), self._hessian)
+        step = newton_step(-(pupils.terms @ gradient.imag).double(), self._hessian)
         moved = coefficients + step
         self._coefficients, self._speed = moved, (moved - self._coefficients)
 
@@ -265,11 +261,9 @@ class FourierFit(SweepFit):
             frames, None
         ]
         totals = weights.sum(1, keepdim=True) + 1e-30
-        means = weights @ terms.T / totals * pupils.units.imag
-        whole = (terms * weights.sum(0)) @ terms.T - means.T @ (means * totals)
-        curvature = whole * (pupils.units[:, None] == pupils.units)
-        ridges = torch.where(pupils.units.imag != 0, _RIDGE, _MODULUS_RIDGE)
-        return curvature + torch.diag(ridges * curvature.diagonal()[0] + 1e-30)
+        means = weights @ terms.T / totals
+        curvature = (terms * weights.sum(0)) @ terms.T - means.T @ (means * totals)
+        return curvature + (_RIDGE * curvature[0, 0] + 1e-30) * torch.eye(len(terms)).to(terms)
 
     def _learn_lights(self, gradients: Gradients) -> None:
         # Half a step is taken, since the image's spectrum moves the same way.

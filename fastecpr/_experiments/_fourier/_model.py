@@ -21,22 +21,12 @@ from fastecpr._physics._operator import checked_lengths, checked_size
 from fastecpr._physics._optics import check_metres, one_number
 from fastecpr._physics._spectrum import fused_side, quick_side, resized
 
-# The powers of the two axes in each term of the log, and whether it is of the phase.
-TERMS = [
-    (degree - k, k, is_phase)
-    for is_phase, degrees in ((True, range(2, 7)), (False, (2,)))
-    for degree in degrees
-    for k in range(degree + 1)
-]
-
-
-# One more term of the modulus is this power of the radius, since a lens's rim is not sharp.
-_RIM_POWER = 16
-_IS_PHASE = [*(is_phase for *_, is_phase in TERMS), False]
+# The powers of the two axes in each term of the pupil's phase.
+_TERMS = [(degree - k, k) for degree in range(2, 7) for k in range(degree + 1)]
 
 
 def blank_terms() -> Tensor:
-    return torch.zeros(len(_IS_PHASE), dtype=torch.float64, device="cpu")
+    return torch.zeros(len(_TERMS), dtype=torch.float64, device="cpu")
 
 
 def defocused(defocus: float) -> Tensor:
@@ -70,27 +60,19 @@ class PupilGrid:
         # Its edge is a pixel wide.
         self.opening = ((1 - torch.hypot(down[:, None], across)) * rim + 0.5).clamp(0, 1).float()
         self.places = rows, columns = self.opening.nonzero().unbind(1)
-        # (terms, places): each one's part in the log of the pupil, but for the phase's factor i.
-        self.terms = torch.stack(
-            [
-                *(_term(down[rows], across[columns], i, j) for i, j, _ in TERMS),
-                torch.hypot(down[rows], across[columns]).clamp(max=1) ** _RIM_POWER,
-            ]
-        ).float()
-        self.units = torch.tensor([1j if is_phase else 1 for is_phase in _IS_PHASE], device="cpu")
+        # Each term's part in the phase at each place.
+        self.terms = torch.stack([_term(down[rows], across[columns], *n) for n in _TERMS]).float()
 
     def pupil(self, coefficients: Tensor) -> Tensor:
-        scaled = (coefficients * self.units).to(torch.complex64)
-        logs = torch.complex(scaled.real @ self.terms, scaled.imag @ self.terms)
         pupil = self.opening.to(torch.complex64)
-        pupil[self.places] *= logs.exp()
+        pupil[self.places] *= torch.exp(1j * (coefficients.float() @ self.terms))
         return pupil
 
 
 def defocus_of(coefficients: Tensor, aperture: float, wavelength: float) -> float:
     """In metres, from the paraboloid that fits the phase best."""
     terms = PupilGrid((32, 32), (0.45, 0.45)).terms.double()
-    phase = coefficients * coefficients.new_tensor(_IS_PHASE) @ terms
+    phase = coefficients @ terms
     bowl = terms[0] + terms[2] - (terms[0] + terms[2]).mean()
     return -float(phase @ bowl / (bowl @ bowl)) * wavelength / (math.pi * aperture**2)
 

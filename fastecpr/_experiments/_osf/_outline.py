@@ -16,7 +16,7 @@ from torch import Tensor
 
 from fastecpr._base._arrays import modulus
 from fastecpr._experiments._osf._hio import HIO
-from fastecpr._physics._spectrum import blur, frequencies, last_axes
+from fastecpr._physics._spectrum import blur, last_axes
 
 # A finished image ends where its blurred modulus falls to this share of its peak.
 _FAINTEST = 0.03
@@ -94,31 +94,6 @@ def centring_shift(field: Tensor, size: Sequence[int]) -> list[int]:
         extent = len(shadow) - gaps.max()
         shift.append(int((side - extent) // 2 - following[gaps.argmax()]))
     return shift
-
-
-def _moves(spectra: Tensor, shift: Tensor | float) -> Tensor:
-    """The factors that move their images along the last axis."""
-    side = spectra.shape[-1]
-    return torch.exp(frequencies(side, spectra) * shift * (-2j * math.pi / side))
-
-
-def onto_grid(fields: Tensor, guides: Tensor) -> Tensor:
-    """Periodic fields (patterns, starts, ...), each moved to where its guide's edges ring least.
-
-    Only an object with detail as fine as the pixels has such a place, but it then matters much.
-    """
-    moved: Tensor = torch.fft.fftn(fields, fields.shape[2:])
-    third = torch.exp(2j * math.pi * torch.arange(3, device=fields.device) / 3)
-    for axis in range(2, fields.ndim):
-        lines = torch.fft.fft(guides.movedim(axis, -1).flatten(2, -2))
-        shifted = (torch.fft.ifft(lines * _moves(lines, step / 3)) for step in range(3))
-        # The roughness is nearly a cosine of the shift, so three samples give its least.
-        samples = torch.stack([modulus(each.diff()).sum((2, 3)) for each in shifted], -1)
-        shift = (-(samples * third).sum(-1)).angle() / (2 * math.pi)
-        along = moved.movedim(axis, -1)
-        along *= _moves(along, shift.view(*shift.shape, *[1] * (fields.ndim - 2)))
-    moved = torch.fft.ifftn(moved, fields.shape[2:])
-    return moved if fields.is_complex() else moved.real
 
 
 def _ranked_value(values: Tensor, rank: int) -> Tensor:

@@ -28,7 +28,6 @@ from fastecpr._experiments._osf._outline import (
     body_area,
     brightest,
     centring_shift,
-    onto_grid,
     outline,
     shrink_wrap,
     trial,
@@ -67,8 +66,6 @@ _CLEAR_DIFFERENCE = 0.12
 _CLEAR_MISFIT = 0.05
 # The same for an anneal that was cut short, which keeps more of the denoiser's bias.
 _CUT_SHORT = 0.075
-# If no start comes this near to the best, the search is made again at the next size.
-_NEARLY_CLEAR = 0.225
 # Squared misfits within this factor are a tie.
 _TIED = 1.2
 # Shrink-wrap's largest and least area, as shares of the image; then the spread of its second try.
@@ -172,17 +169,8 @@ class ShrinkWrapStart(HIOStart):
         self, y: Tensor, generator: torch.Generator, budget: Budget
     ) -> tuple[_Candidates, bool]:
         """Return its candidates, and whether the model fits too poorly for the denoiser."""
-        first, *later = self._searches
+        first = self._searches[0]
         found, is_clear = self._by_denoiser(first, y, generator, budget)
-        has_all_starts = later[0].hio.field.shape[1] == first.hio.field.shape[1] > _FINALISTS
-        if (
-            has_all_starts
-            and not found.best(3).differences().min() < _NEARLY_CLEAR
-            and budget.lets_search_go_on()
-        ):
-            # Strong strain has detail that the first round's pixels are too large for.
-            first = later[0]
-            found, is_clear = self._by_denoiser(first, y, generator, budget)
         misfit = self._misfit(first, found)
         # A model that is not exact leaves ghosts around the object.
         self._ghosts = min(self._schedule.ghosts * misfit, _MOST_GHOSTS)
@@ -375,10 +363,7 @@ class ShrinkWrapStart(HIOStart):
             hio.y.copy_(self._deblurring.sharpened(hio.y, hio.intensity(fields)))
         length = budget.shorter(self._schedule.later_leg)
         sigmas = _anneal(self._schedule.later_sigmas, _LATER_LEGS * length, y)
-        is_full = hio.detector == self._operator.measurement_shape
-        for index, leg in enumerate(sigmas.split(length)):
-            if index and is_full and self._operator.finds_support:
-                hio.field.copy_(onto_grid(hio.field, hio.projected(fields)[corner(search.size)]))
+        for leg in sigmas.split(length):
             if found.areas is not None:
                 inside = brightest(fields, found.areas * math.prod(hio.detector))
                 inside = widened(inside, 2, len(search.size))[corner(search.size)]
