@@ -177,11 +177,13 @@ def assemble(
             return only.frame.in_user_units(plain_image())[0]
 
     learnt = experiment.learnt(fits[0].frame) if fits and not shape else None
+    # The course may have turned the readings, or undone a gamma.
+    shown = fits[0].frame.source if 0 in fits else inputs.cleaned[0]
     values = dict(
         **{name: each.reshape(shape + each.shape[1:])[()] for name, each in estimates.items()},
         diagnosis=by_frame(diagnoses, shape),
         _origin=origin,
-        _evidence=Evidence(experiment, inputs.first_pattern(), plain, learnt),
+        _evidence=Evidence(experiment, shown.raw.first_pattern(operator.axes), plain, learnt),
         image=like(image, y),
         start=like(images("start"), y),
         support=like(support.view(*shape, *operator.shape), y),

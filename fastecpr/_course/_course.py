@@ -8,7 +8,6 @@ again, and every solve is charged to one `Budget`.
 
 from __future__ import annotations
 
-import functools
 import itertools
 import math
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
@@ -239,7 +238,7 @@ class Course:
     def with_gamma(self, gamma: float) -> Frame | None:
         """Return the frame whose light is its readings to this power, unless levels were given."""
         raw = self.first.source.raw
-        if raw.noise is not None or raw.background is not None:
+        if raw.noise or raw.scale or raw.background is not None:
             return None
         top = raw.readings.nan_to_num(0, 0, 0).max()
 
@@ -247,13 +246,15 @@ class Course:
             return torch.where(values > 0, top * (values / top) ** gamma, values)
 
         ceilings = None if raw.saturation is None else linear(raw.saturation)
-        frame = self.anew(readings=linear(raw.readings), saturation=ceilings, scale=None)
+        frame = self.anew(
+            readings=linear(raw.readings), saturation=ceilings, scale=None, learnt=None
+        )
         evidence = f"the readings are not linear in the light, and a gamma of {gamma:.2g} is undone"
         remedy = "use raw frames, or give their --gamma"
+        frame = frame.noting(Finding("gamma", "doubt", evidence, remedy))
+        # A gamma of 2 may as well be a root that was taken twice.
         roots = [x for x in self.first.source.notes if x.code == "roots" and round(gamma, 1) == 2]
-        return functools.reduce(
-            Frame.noting, [Finding("gamma", "doubt", evidence, remedy), *roots], frame
-        )
+        return frame.noting(roots[0]) if roots else frame
 
     def _candidates(self, fit: Fit, _: Course) -> Iterator[Candidate]:
         first = self.first

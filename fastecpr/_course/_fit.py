@@ -66,7 +66,7 @@ class Fit:
     unseen: Tensor
     # The share of a fitted noise's variance that can be noise, and is not the model's error.
     noise_share: float = 1.0
-    # The image's field on the detector that is solved, if that look has needed it.
+    # The image's field on the detector that is solved, if finding that share has needed it.
     z: Tensor | None = None
     rivals: Rivals | None = None
     # The score of that prediction.
@@ -287,8 +287,8 @@ def _with_causes(fit: Fit) -> Frame:
         misfits = int((source.with_outliers != source.y).count_nonzero())
         frame = replace(frame, source=replace(source, hot_pixels=source.hot_pixels - misfits))
     # A single pattern of an image that fills half of its grid has fringes of two pixels.
-    may_show = source.signed is None and (frame.is_set or not frame.stated.has_center)
-    found = mosaic(source.y) if may_show else []
+    is_plain = source.signed is None and not frame.stated.runs_user_code
+    found = mosaic(source.y) if is_plain and (frame.is_set or not frame.stated.has_center) else []
     return functools.reduce(Frame.noting, found, frame)
 
 

@@ -132,6 +132,12 @@ class Raw:
     scale: float | None = None
     learnt: Learnt | None = None
 
+    def first_pattern(self, axes: int) -> Tensor:
+        """Return a copy of the first pattern's amplitudes, NaN where it is not valid."""
+        first = (0,) * (self.readings.ndim - axes)
+        pattern = self.readings[first].abs()
+        return pattern if self.valid is None else pattern.where(self.valid[first], math.nan)
+
 
 @dataclass(frozen=True)
 class Cleaned:

@@ -126,12 +126,6 @@ class Inputs:
     def __len__(self) -> int:
         return math.prod(self.batch_shape)
 
-    def first_pattern(self) -> Tensor:
-        """A copy of the first pattern of y, NaN where it is not valid."""
-        first = (0,) * (self._y.ndim - self.operator.axes)
-        pattern = self._y[first].abs()
-        return pattern if self._valid is None else pattern.where(self._valid[first], math.nan)
-
     def _arrange(self, array: Tensor, name: str, shape: tuple[int, ...]) -> Tensor:
         """As (*batch, channels, *shape)."""
         axis = self._channel_axis

@@ -27,6 +27,8 @@ AS_INTENSITIES = (
 _WINDOW = 8
 # Gains of amplitudes that differ by less than this do no harm.
 _LEAST_MOSAIC = 0.03
+# No amplitude of speckle is this many times the median.
+_BRIGHTEST_SPECKLE = 8
 # mean(y)^2 / mean(y^2) in speckle is 0.79 for amplitudes (0.64 if the object is symmetric), 0.5
 # for intensities, and 0.93 for roots of amplitudes.
 _INTENSITY_BELOW = 0.58
@@ -156,7 +158,7 @@ def gamma_of_speckle(y: Tensor) -> float:
     """Return the power to which amplitudes must be raised to have the contrast of speckle."""
     y = sampled(y, _MOST_SCREENED >> 4)
     # A zero order is no speckle.
-    y = y[(y >= 0) & (y <= _WINDOW * y.median())]
+    y = y[(y >= 0) & (y <= _BRIGHTEST_SPECKLE * y.median())]
     evenness = float(y.mean() ** 2 / y.square().mean())
     gammas = torch.linspace(0.5, 4, 256, device="cpu")
     expected = (2 * torch.lgamma(1 + 0.5 / gammas) - torch.lgamma(1 + 1 / gammas)).exp()

@@ -202,9 +202,6 @@ class SweepFit(Readings):
     def is_fitted(self, index: int) -> bool:
         return self._known is None
 
-    def floor(self, index: int) -> float:
-        return self._known.variance if self._known else min(self.roughness, self.noise)
-
     def begin(self, init: Tensor | None) -> Tensor:
         self._before = None
         return to_planes(self.first_image(None if init is None else as_image(init))[None, None])

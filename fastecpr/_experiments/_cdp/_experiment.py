@@ -1,4 +1,4 @@
-"""How coded patterns are loaded, screened, refitted and judged."""
+"""How coded patterns are screened, refitted and judged."""
 
 from __future__ import annotations
 
@@ -36,9 +36,13 @@ from fastecpr._physics._domain import not_real
 from fastecpr._physics._model import Model
 from fastecpr._physics._spectrum import Place, convolve, opposite
 
-# Projections may have stalled if they leave this share of the readings' RMS.
+# A start may have gone wrong if its fit leaves this share of the readings' RMS.
 _STALLED = 0.05
-# A modulator's response is taken up if its first step removes this share of the squared residual.
+# An offset of this share of the mean intensity can mislead a start, and is worth a word.
+_NOTABLE_OFFSET = 0.03
+# So few of a speckle's readings are dark that this quantile of them is about zero.
+_DARK = 0.002
+# A modulator's response is taken up if it removes this share of the squared residual.
 _WORTH = 0.02
 # Chance and noise can give speckle the contrast of a gamma up to this.
 _LEAST_GAMMA = 1.1
@@ -72,11 +76,7 @@ class CodedPatterns(Refitted):
         return Holdout(pieces(operator.measurement_shape, speckle))
 
     def prepare(self, frame: Frame) -> Frame:
-        source = frame.source
-        known = source.raw.learnt and source.raw.learnt.parameters
-        is_open = source.raw.finds_outliers and source.raw.background is None
-        if is_open and source.background is None and self._has_smooth_codes:
-            frame = replace(frame, source=replace(source, background=_darkest(source.y)))
+        known = frame.source.raw.learnt and frame.source.raw.learnt.parameters
         return replace(super().prepare(frame), parameters=known, is_recoded=known is not None)
 
     def learnt(self, frame: Frame) -> Learnt:
@@ -98,11 +98,12 @@ class CodedPatterns(Refitted):
 
     def refits(self, fit: Fit, course: Course) -> Iterator[Candidate]:
         """First mend a start that has gone wrong, since no parameter can be fitted to its image."""
-        frame = fit.frame
-        if frame is course.first and frame.init is None and fit.relative_residual > _STALLED:
-            mend = _with_search if self._has_smooth_codes else _less_offset
-            if course.problem.channel is None and not fit.converged:
-                yield Candidate("start", lambda: mend(frame), predicts_better)
+        frame, is_off = fit.frame, not fit.converged and fit.relative_residual > _STALLED
+        if is_off and frame.init is None and course.problem.channel is None:
+            if frame.source.background is None and frame.source.raw.background is None:
+                yield Candidate("offset", lambda: self._less_offset(frame), predicts_better)
+            if self._has_smooth_codes and not frame.searches:
+                yield Candidate("search", lambda: _with_search(frame), predicts_better)
         yield from super().refits(fit, course)
 
     def candidates(self, fit: Fit, course: Course) -> Iterator[Candidate]:
@@ -117,6 +118,21 @@ class CodedPatterns(Refitted):
             yield Candidate("gamma", lambda: course.with_gamma(gamma))
         if not is_sound:
             yield Candidate("search", lambda: _with_search(fit.frame), seed=1)
+
+    def _less_offset(self, frame: Frame) -> Frame | None:
+        """Return the frame less the level of its darkest readings, if they are not about zero."""
+        y, some = frame.y, sampled(frame.y)
+        light = some[some >= 0].square()
+        level = light.quantile(_DARK)
+        if self._has_smooth_codes:
+            # Such codes leave whole regions dark, in which the camera's own noise averages out.
+            planes = torch.stack([y.clamp(min=0).square(), (y >= 0).to(y)]).mean((1, 2))
+            total, seen = functional.adaptive_avg_pool2d(planes, 8)
+            level = (total / seen).nan_to_num(math.inf).min()
+        if not level > _NOTABLE_OFFSET * light.mean():
+            return None
+        source = replace(frame.source, background=level.expand_as(y))
+        return replace(frame, source=source, y=without_image(source, None))
 
     def _restroked(self, frame: Frame) -> Frame | None:
         found = self._modulator.by_stroke(frame.y)
@@ -166,7 +182,7 @@ class CodedPatterns(Refitted):
     def finished(self, fit: Fit, course: Course) -> Fit:
         fit, source = super().finished(fit, course), fit.frame.source
         level = 0 if source.background is None else float(source.background.mean())
-        if source.raw.background is None and level > _WORTH * fit.rms**2:
+        if source.raw.background is None and level > _NOTABLE_OFFSET * fit.rms**2:
             level *= source.scale**2
             evidence = f"an offset or a background of {level:.4g} in a reading was fitted"
             fit = fit.with_findings([Finding("background", "found", evidence)])
@@ -184,12 +200,9 @@ class CodedPatterns(Refitted):
     def estimates(self, frame: Frame | None = None) -> Mapping[str, Any]:
         found, light = (frame.parameters, frame.source.flux) if frame else (None, None)
         count = self.operator.measurement_shape[0]
-        return {
-            "response": response_table(found.values if found else None)
-            .numpy()
-            .astype(np.complex64),
-            "flux": np.ones(count) if light is None else light.flatten().double().numpy(force=True),
-        }
+        response = response_table(found.values if found else None).to(torch.complex64)
+        gains = np.ones(count) if light is None else light.flatten().double().numpy(force=True)
+        return {"response": response.numpy(), "flux": gains}
 
     def intensities(self, image: Tensor, figures: Mapping[str, Any]) -> Tensor:
         table = torch.as_tensor(figures.get("response", response_table()))
@@ -236,28 +249,6 @@ class BeadStacks(CodedPatterns):
 
 def _with_search(frame: Frame) -> Frame:
     return replace(frame, init=None, searches=True)
-
-
-def _less_offset(frame: Frame) -> Frame | None:
-    """Return the frame less its least readings, which in speckle would be zero."""
-    some = sampled(frame.y)
-    light = some[some >= 0].square()
-    level = light.quantile(0.002)
-    if frame.source.raw.background is not None or not level > _STALLED * light.median():
-        return None
-    source = replace(frame.source, background=level.expand_as(frame.y))
-    return replace(frame, source=source, y=without_image(source, None))
-
-
-def _darkest(y: Tensor) -> Tensor | None:
-    """Return the level of the patterns' darkest part, if it is enough to mislead a start.
-
-    Smooth codes leave much of the camera dark, and its offset would there be taken for light.
-    """
-    planes = torch.stack([y.clamp(min=0).square(), (y >= 0).to(y)]).mean((1, 2))
-    light, seen = functional.adaptive_avg_pool2d(planes, 8)
-    level = (light / seen)[seen > 0.5].min() if seen.max() > 0.5 else y.new_zeros(())
-    return level.expand_as(y) if level > _STALLED * light.mean() else None
 
 
 def _fits_far_better_if_complex(fit: Fit) -> bool:

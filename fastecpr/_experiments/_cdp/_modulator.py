@@ -86,6 +86,8 @@ class Modulator:
     def __init__(self, operator: CDP) -> None:
         self._operator, codes = operator, operator._codes
         levels = (codes.angle() * (LEVELS / (2 * math.pi)) + 1e-6).floor().long() % LEVELS
+        inside = operator.support_mask
+        self._inside = torch.ones_like(levels[0]) if inside is None else inside
         self._levels = levels.masked_fill(codes == 0, LEVELS)
         # The rest of each phase stays with the light, so an ideal response gives the codes exactly.
         light = codes * _terms()[1][levels].conj()
@@ -139,7 +141,7 @@ class Modulator:
             change = model.apply_adjoint((y * z.sgn() - z) * (y >= 0)) * tilt.conj()
             field = field + change / model.gram_diagonal().to(y)
             field = field if stated.domain == "complex" else field.real.clamp(min=0).to(field)
-            field = field if stated.support_mask is None else field * stated.support_mask.to(y)
+            field = field * self._inside.to(y)
         return known, 1 - gain
 
     def by_stroke(self, y: Tensor) -> Response | None:
@@ -147,12 +149,7 @@ class Modulator:
 
         Steps do not find one that is far off, since the image is then wrong altogether.
         """
-        flat = y.new_ones(self._operator.shape, dtype=torch.complex64)
-        flat = (
-            flat
-            if self._operator.support_mask is None
-            else flat * self._operator.support_mask.to(y)
-        )
+        flat = self._inside.to(y.device, torch.complex64)
         readings = _ranks(y.clamp(min=0).sum(0))
 
         def likeness(response: Response) -> float:

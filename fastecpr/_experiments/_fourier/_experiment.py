@@ -304,7 +304,7 @@ class LEDStacks(Experiment):
 
 def _telling(y: Tensor, frames: Tensor) -> Tensor:
     """Return those of the frames that show more than noise, unless they are too few to withhold."""
-    parts = y[frames.to(y.device), :_COVERAGE_SIDE, :_COVERAGE_SIDE].clamp_(min=0)
+    parts = y[frames.to(y.device), ::4].clamp_(min=0)
     is_lit = parts.sign().mean((1, 2)) > 0.5
     parts -= parts.mean((1, 2), keepdim=True)
     likeness = (parts[..., 1:] * parts[..., :-1]).mean((1, 2)) / parts.square().mean((1, 2))
