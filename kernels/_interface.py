@@ -38,6 +38,7 @@ class State:
     scalars: Tensor  # (frames, SCALAR_COUNT)
     random: Tensor  # (frames, 2) int32: the key, and a counter that each iteration advances
     controls: Tensor  # (CONTROL_COUNT,)
+    power: Tensor  # (frames,): the mean square of the readings
     sigma: Tensor  # (frames,): the noise SD that the denoiser is told
     noisy: Tensor  # (frames, planes, H, W): the denoiser's input, turned
     image: Tensor  # the same shape: its output, turned back and constrained
@@ -73,6 +74,7 @@ class State:
             scalars=scalars,
             random=zeros(frames, 2, dtype=torch.int32),
             controls=zeros(layout.CONTROL_COUNT),
+            power=zeros(frames),
             sigma=zeros(frames),
             noisy=zeros(*image_shape),
             image=zeros(*image_shape),
@@ -222,6 +224,9 @@ class Kernels(Evaluating, Protocol):
         The step, times v1 / (v1 + 2 NOISE), is at most MAX_STEP: 2 reflects z1 in the data.
         The mean of 1 - v^/v1 is at least ADAPTIVE_STEP times that of |correction|^2 / v1.
         """
+
+    def count_draw(self, state: State) -> None:
+        """Advance each frame's random counter, after a `perturb` that followed no such update."""
 
     def perturb(self, state: State) -> None:
         """z2 = KEEP * z2 + (1 - KEEP) * (z1 + STEP * correction) + INJECTED * noise."""

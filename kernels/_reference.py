@@ -52,6 +52,10 @@ def evaluate(
         array.copy_(result)
 
 
+def add_blocks(sums: Tensor) -> Tensor:
+    return sums.sum(-2)
+
+
 def _mirror(image: Tensor, turn: Tensor) -> Tensor:
     image = torch.where(turn & layout.FLIP_ROWS != 0, image.flip(-2), image)
     return torch.where(turn & layout.FLIP_COLUMNS != 0, image.flip(-1), image)
@@ -188,6 +192,10 @@ def _complex_normal(random: Tensor, count: int) -> Tensor:
     bits = _hash(_hash(torch.arange(count, device=random.device)) ^ stream)
     radius = (-(((bits >> 16).float() + 0.5) / 65536).log()).sqrt()
     return torch.polar(radius, ((bits & 0xFFFF).float() + 0.5) * (2 * math.pi / 65536) - math.pi)
+
+
+def count_draw(state: State) -> None:
+    state.random[:, 1] += 1
 
 
 def perturb(state: State) -> None:

@@ -81,8 +81,8 @@ def test_denoiser(benchmark, timed, channels, threads, device, runtime):
     if runtime == "tensorrt":
         pytest.importorskip("tensorrt")
     benchmark.group = f"denoiser, {channels} channels"
-    place = choose_backend(device, "auto").device
-    recorder = recorder_for(place)
+    recorder = recorder_for(choose_backend(device, "auto"), SIDE**2)
+    place = recorder.device
     with recorder.active():
         noisy = 1 + 0.1 * torch.randn(1, channels, SIDE, SIDE, device=place)
         denoiser = choose_denoiser(None, runtime, place)

@@ -10,6 +10,7 @@ import torch
 
 from benchmarks.speed.cases import ALPHAS, best_seconds, one_pass, problem, report, solve
 from fastecpr import Solver
+from fastecpr._base._recording import Recorder
 from fastecpr._base._threads import torch_threads
 from fastecpr._ec._iteration import Iteration
 from fastecpr._experiments._osf._hio import HIO
@@ -60,7 +61,7 @@ def test_iteration_outside_the_denoiser(compare, kind):
 
 
 def test_hio_iteration(compare):
-    hio = HIO(1, 1, (256, 256), _llvm, torch.device("cpu"))
+    hio = HIO(1, 1, (256, 256), _llvm, Recorder(torch.device("cpu")))
     hio.y.uniform_()
     hio.field.uniform_()
     hio.support[..., :128, :128] = 1

@@ -19,6 +19,7 @@ from matplotlib.figure import Figure
 import fastecpr
 from benchmarks.images import ALPHAS, Case, measure, print_row, print_table, read_images
 from benchmarks.paper.methods import Task, best_value
+from fastecpr._base._recording import Recorder
 from fastecpr._base._threads import torch_threads
 from fastecpr._experiments._osf._hio import HIO
 from fastecpr.kernels._cpu import _steps as _llvm
@@ -149,7 +150,7 @@ def _compare(kind: str, cases: list[Case], tuning: list[Case], path: Path) -> No
 
 def _compare_hio(case: Case) -> None:
     """The time of one iteration, without either package's set-up."""
-    hio = HIO(1, 1, case.y.shape, _llvm, torch.device("cpu"))
+    hio = HIO(1, 1, case.y.shape, _llvm, Recorder(torch.device("cpu")))
     hio.y.uniform_()
     hio.field.uniform_()
 

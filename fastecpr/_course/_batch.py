@@ -80,7 +80,8 @@ class Batch:
         device = problem.backend.device
         lit = [index for index, frame in enumerate(self.inputs.cleaned) if not frame.is_refused]
         # Where a GPU replays whole stages, the many small steps around them stay with the data.
-        home = None if problem.is_replayable and self.observer is None else device
+        stays = problem.is_on_gpu and problem.is_replayable and not problem.needs_search
+        home = None if stays and self.observer is None else device
         self._frames = {i: self.experiment.prepare(self.inputs.frame(i, home)) for i in lit}
         self._latest: dict[int, tuple[Frame, Tensor]] = {}
         self._last_budget = Budget()

@@ -34,6 +34,8 @@ from fastecpr._physics._model import Model
 
 # A candidate is not even made unless the budget still affords this share of a solve.
 _LEAST_COST = 0.1
+# Speckle shows a gamma to about this share.
+_GAMMA_ERROR = 0.07
 
 
 class Candidate(NamedTuple):
@@ -253,8 +255,8 @@ class Course:
         remedy = "use raw frames, or give their --gamma"
         frame = frame.noting(Finding("gamma", "doubt", evidence, remedy))
         # A gamma of 2 may as well be a root that was taken twice.
-        roots = [x for x in self.first.source.notes if x.code == "roots" and round(gamma, 1) == 2]
-        return frame.noting(roots[0]) if roots else frame
+        roots = [note for note in self.first.source.notes if note.code == "roots"]
+        return frame.noting(roots[0]) if roots and math.isclose(gamma, 2, rel_tol=_GAMMA_ERROR) else frame
 
     def _candidates(self, fit: Fit, _: Course) -> Iterator[Candidate]:
         first = self.first

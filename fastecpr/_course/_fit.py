@@ -170,18 +170,19 @@ def judge(runner: Runner, runs: Sequence[Run]) -> list[Fit]:
     *parts, power = runner.beside_frames([*itertools.chain(*runs), runner.power])
     size = len(Run._fields)
     runs = [Run(*parts[first : first + size]) for first in range(0, len(parts), size)]
-    residuals, winners = torch.stack([run.residual for run in runs]).cpu().min(0)
-    diverged = residuals.isinf()
-    starts = [run.start.nan_to_num(0, 0, 0) for run in runs]
-    if diverged.any():
-        runner.engine.is_spoilt = True
-        start = starts[0].to(runner.power.device)
-        residuals = torch.where(diverged, runner.readings.residual(start).cpu(), residuals)
+    figures = [each for run in runs for each in (run.residual, run.at_noise_floor, run.excess)]
+    *table, powers = torch.stack([*figures, power]).tolist()
     fits = []
-    for index, (winner, lost) in enumerate(zip(winners.tolist(), diverged.tolist(), strict=True)):
-        run = runs[winner]
+    for index, column in enumerate(zip(*table, strict=True)):
+        winner = column[::3].index(min(column[::3]))
+        run, (residual, at_floor, excess) = runs[winner], column[3 * winner :][:3]
+        start = run.start[index].nan_to_num(0, 0, 0)
+        if lost := math.isinf(residual):
+            runner.engine.is_spoilt = True
+            starts = run.start.nan_to_num(0, 0, 0).to(runner.power.device)
+            residual = float(runner.readings.residual(starts)[index])
         frame, image, support = runner.readings.finished(
-            runner.frames[index], (starts[0] if lost else run.image)[index], run.support[index]
+            runner.frames[index], start if lost else run.image[index], run.support[index].bool()
         )
         noise, is_judged = runner.readings.noises[index], runner.checks and not lost
         sample = runner.readings.sample(frame, index, run.prediction[index]) if is_judged else None
@@ -191,21 +192,21 @@ def judge(runner: Runner, runs: Sequence[Run]) -> list[Fit]:
         fits.append(
             Fit(
                 frame=frame,
-                excess=float(run.excess[index]),
+                excess=excess,
                 noise_is_fitted=runner.readings.is_fitted(index),
                 floor=runner.readings.floor(index),
                 rivals=runner.rivals[index],
                 image=image,
-                start=starts[winner][index],
+                start=start,
                 support=support,
-                residual=float(residuals[index]),
-                rms=float(power[index]) ** 0.5,
+                residual=residual,
+                rms=powers[index] ** 0.5,
                 noise=noise,
                 score=found,
                 plain_image=runner.readings.plain_image,
                 unseen=run.unseen[index],
-                at_noise_floor=bool(run.at_noise_floor[index]),
-                converged=bool(run.at_noise_floor[index]) and (found is None or found.passes),
+                at_noise_floor=bool(at_floor),
+                converged=bool(at_floor) and (found is None or found.passes),
                 diverged=lost,
             )
         )
@@ -231,11 +232,11 @@ def _without_bias(runner: Runner, run: Run) -> Run:
     residual = runner.readings.residual(image)
     # Symmetrised data hides its noise, so the fit must be far better than overfitting gives.
     better = (2 * residual < spare_share.sqrt() * run.residual) & may_be_exact
-    at_floor = better & runner.readings.at_noise_floor(image, residual)
+    at_floor = better * runner.readings.at_noise_floor(image, residual)
     return run._replace(
         image=where_frames(better, image, run.image),
         residual=torch.where(better, residual, run.residual),
-        at_noise_floor=run.at_noise_floor | at_floor,
+        at_noise_floor=run.at_noise_floor.maximum(at_floor),
     )
 
 

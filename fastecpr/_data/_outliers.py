@@ -98,13 +98,16 @@ def unmarked_gaps(count: int, what: str = "dead or saturated pixels") -> Finding
     return Finding("unmarked-gaps", "mended", f"{count} {what} are treated as missing")
 
 
-def zero_gaps(y: Tensor, marked: Tensor | None) -> Iterator[tuple[Tensor, Finding]]:
-    """Yield any pixels that read zero in all frames (N, h, w), though those beside them are lit."""
+def zero_gaps(y: Tensor, marked: Tensor | None, width: int = 1) -> Iterator[tuple[Tensor, Finding]]:
+    """Yield any pixels that read zero in all frames (N, h, w), though those beside them are lit.
+
+    A gap is at least so many pixels in `width`.
+    """
     from scipy import ndimage
 
     parts = y.split(max(_AT_ONCE // y[0].numel(), 1))
     total = torch.stack([part.clamp(min=0).square_().sum(0) for part in parts]).sum(0)
-    photons = total.cpu().numpy() / min(least_positive(y[:: len(parts)]), 1e9) ** 2
+    photons = total.cpu().double().numpy() / min(least_positive(y[:: len(parts)]), 1e9) ** 2
     dark = photons == 0
     gaps = np.zeros_like(dark)
     for axis in (0, 1):
@@ -119,7 +122,7 @@ def zero_gaps(y: Tensor, marked: Tensor | None) -> Iterator[tuple[Tensor, Findin
     if count:
         lit = np.nan_to_num(ndimage.median(photons, rims, np.arange(count + 1))) > _LIT_PHOTONS
         gaps |= lit[patches] & (patches > 0)
-    found = torch.from_numpy(gaps).to(y.device)
+    found = torch.from_numpy(ndimage.binary_opening(gaps, np.ones((width, width)))).to(y.device)
     found = found if marked is None else found & marked.any(0)
     if found.any():
         yield found, unmarked_gaps(int(found.sum()), "pixels that always read zero")

@@ -13,7 +13,6 @@ from torch import Tensor
 
 from fastecpr._base._devices import Portable
 from fastecpr._base._memory import require_memory
-from fastecpr._base._recording import Step
 from fastecpr._data._frame import Frame
 from fastecpr._data._readout import Readout
 from fastecpr._driver._backends import Backend
@@ -24,7 +23,7 @@ from fastecpr._ec._starts import AdjointStart, ProjectionStart, Start
 from fastecpr._ec._withheld import Holdout, Withheld, pieces
 from fastecpr._noise._likelihoods import moment_table
 from fastecpr._options._settings import Settings
-from fastecpr._options._stage import Stage
+from fastecpr._options._stage import Denoising, Stage
 from fastecpr._physics._model import Model, Use
 from fastecpr.channels import Channel
 from fastecpr.denoisers import LinearSolver
@@ -106,21 +105,25 @@ class Problem:
     def is_on_gpu(self) -> bool:
         return self.backend.device.type == "cuda"
 
-    @property
+    @functools.cached_property
     def is_replayable(self) -> bool:
-        """Whether a GPU can replay a solve's start and verdict too."""
-        return self.has_replayable_stages and not (self.needs_search or self.operator.is_swept)
+        """Whether a solve's start and verdict can be replayed too."""
+        return self.has_replayable_stages and not self.operator.is_swept
 
-    @property
+    @functools.cached_property
     def has_replayable_stages(self) -> bool:
-        """Whether whole stages run without the host, so that a GPU can replay them."""
+        """Whether whole stages run without the host, so that they can be replayed."""
         fixed = all(s.fixed_beta is not None and not s.estimates_noise for s in self.stages)
         plain = not (self.channel or self.operator.runs_user_code)
-        ours = self.denoiser.is_shipped and self.denoiser.runtime == "torch"
+        ours = self.denoiser.is_shipped and self.denoiser.runtime == (
+            "torch" if self.is_on_gpu else "llvm"
+        )
         exact = self.settings.iteration.posterior == "exact"
-        return self.is_on_gpu and fixed and plain and ours and exact and self.operator.axes == 2
+        # On a CPU a sweep is one compiled call anyway.
+        is_worth = self.operator.axes == 2 and (self.is_on_gpu or not self.operator.is_swept)
+        return is_worth and fixed and plain and ours and exact
 
-    @property
+    @functools.cached_property
     def thread_safe(self) -> bool:
         """Whether frames may be solved side by side. A user's functions may not allow that."""
         predictors = any(callable(stage.variances.beta) for stage in self.stages)
@@ -189,7 +192,8 @@ class Engine:
             needed = frames * problem.bytes_for_a_frame(channels)
             needed += int(min(needed, _MOST_KEPT))
             require_memory(needed, f"solving {size} readings", "crop or bin the frames")
-        self.recorder = recorder_for(device, captures=not operator.runs_user_code)
+        readings = frames * channels * math.prod(operator.measurement_shape)
+        self.recorder = recorder_for(problem.backend, readings, not operator.runs_user_code)
         # Another runtime's threads would meet ours on the same cores.
         is_ours = problem.denoiser.runtime == "llvm"
         self._on_threads = self.kernels.on_threads(threads if is_ours else 1)
@@ -202,14 +206,13 @@ class Engine:
             # y as rows like z, for a channel that keeps the phase.
             self._with_phase = None if problem.phaseless else torch.zeros_like(self.state.z1)
             self.solver_input = self._z2_as_readings() if problem.linear_solver else None
-            # Where a recorded stage finds the frames' mean square.
-            self.power = torch.zeros_like(self.state.sigma)
             self._controls: dict[tuple[Stage, int], Tensor] = {}
             self._table_names: list[object] = [None] * frames
             self._support = self.state.support.new_ones(())
             if operator.support_mask is not None:
                 self._support = operator.support_mask.to(self._support)
-            self._iterations: dict[Denoiser, tuple[Iteration, Step]] = {}
+            self._iterations: dict[Denoiser, Iteration] = {}
+            self._by_stage: dict[Denoising, Iteration] = {}
             for stage in problem.stages:
                 self._prepare(stage)
             # A channel that keeps the phase poses a linear problem, which has no false fits.
@@ -265,12 +268,13 @@ class Engine:
         state.scalars.fill_(1)
         laplace = not self._exact_posterior
         iteration = Iteration(state, self.transform, self._bind(denoiser), self.kernels, laplace)
-        self._iterations[denoiser] = iteration, iteration.record(self.recorder)
+        self._iterations[denoiser] = iteration
+        iteration.run(self.recorder, id(iteration))
 
     def load(self, frames: Sequence[Frame]) -> Readings:
         """Put the frames' readings and the operator's support into the state."""
         state = self.state
-        self.recorder.call("support", lambda: state.support.copy_(self._support))
+        self.recorder.run("support", lambda: state.support.copy_(self._support))
         self.transform.load([frame.parameters for frame in frames])
         if self.operator.is_swept:
             (frame,) = frames
@@ -294,12 +298,14 @@ class Engine:
 
     def rewind_denoisers(self) -> None:
         """Reset the denoisers, so that a solve does not depend on the one before it."""
-        for iteration, _ in self._iterations.values():
+        for iteration in self._iterations.values():
             iteration.denoiser.rewind()
 
-    def iteration_for(self, stage: Stage) -> tuple[Iteration, Step]:
-        """The iteration with the stage's denoiser, and its recording."""
-        return self._iterations[self.problem.denoiser.for_stage(stage)]
+    def iteration_for(self, stage: Stage) -> Iteration:
+        """Return the iteration with the stage's denoiser."""
+        if (found := self._by_stage.get(stage.denoiser)) is None:
+            found = self._iterations[self.problem.denoiser.for_stage(stage)]
+        return self._by_stage.setdefault(stage.denoiser, found)
 
     def controls_for(self, stage: Stage, done: int) -> Tensor:
         """The rows of controls for a stage that follows `done` iterations."""

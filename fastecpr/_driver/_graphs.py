@@ -1,4 +1,4 @@
-"""Record a step once as a CUDA graph, and replay it. On a CPU the step just runs."""
+"""How each device records: a GPU as a CUDA graph, and a CPU as a list of compiled calls."""
 
 from __future__ import annotations
 
@@ -16,22 +16,22 @@ from fastecpr._base._recording import (
     CAPTURE_LOCK,
     Made,
     Recorder,
-    Step,
+    Recording,
     free_retired,
-    put_together,
     retire_with,
-    taken_apart,
 )
 from fastecpr._base._threads import THREAD_NAME
+from fastecpr._driver._backends import Backend
+from fastecpr._physics._fft import ffts_by
+from fastecpr.kernels._interface import Kernels
 
-# Enough for Triton to compile, and for cuFFT and cuDNN to make their plans and workspaces.
-_WARM_UP_RUNS = 3
-_MOST_CALLS_KEPT = 48
+# A CPU records nothing for more readings than this. Python is then no share of the time, and a
+# recording would hold much memory and could not be interrupted.
+_MOST_TAPED = 1 << 19
 # A size of FFT that nothing else is likely to plan.
 _MARKER_SHAPE = 7, 13
 # The first release that is known to keep a generator's state apart for each capture.
 _SAFE_DRAWS = "2.13.0"
-_thread = threading.local()
 _plan_generations: dict[torch.device, int] = {}
 
 
@@ -66,14 +66,11 @@ class _Graph:
         retire_with(self, self._graph)
         # "thread_local" leaves other threads, such as a DataLoader's, free to call CUDA.
         mode = {"stream": _capture_stream(device), "capture_error_mode": "thread_local"}
-        with CAPTURE_LOCK:
+        # A capture that fails leaves its stream current, so the outer context puts ours back.
+        with CAPTURE_LOCK, torch.cuda.stream(torch.cuda.current_stream()):
             free_retired()
-            _thread.is_capturing = True
-            try:
-                with torch.cuda.graph(self._graph, **mode):  # type: ignore[arg-type]
-                    self._made = function()
-            finally:
-                _thread.is_capturing = False
+            with torch.cuda.graph(self._graph, **mode):  # type: ignore[arg-type]
+                self._made = function()
 
     def replay(self) -> Any:
         self._graph.replay()
@@ -94,72 +91,54 @@ def _spares_other_threads() -> bool:
     return False
 
 
-def _is_capturing() -> bool:
-    return getattr(_thread, "is_capturing", False)
+class CpuRecorder(Recorder):
+    """For the compiled CPU kernels."""
+
+    def __init__(self, device: torch.device, kernels: Kernels) -> None:
+        super().__init__(device, records=True)
+        self._kernels = kernels
+
+    def _replays_within(self) -> bool:
+        return True
+
+    def _record(self, function: Callable[[], Made]) -> tuple[Recording | None, Made]:
+        # Imported here, so that a GPU's user does not wait for LLVM.
+        from fastecpr.kernels._cpu._tape import Tape
+
+        # The thread's own FFTs have scratch memory, which two engines' tapes must not share.
+        with ffts_by(self._kernels):
+            tape = Tape(function)
+        if tape.host_read:
+            self._warn_of_failure(f"it reads a value by {tape.host_read}")
+        return None if tape.host_read else tape, tape.made
 
 
 class CudaRecorder(Recorder):
     """Keeps all the work on one side stream, which may be shared, since it never captures."""
 
-    def __init__(self, device: torch.device, captures: bool) -> None:
-        self._device = device
-        self._captures = captures
+    def __init__(self, device: torch.device, records: bool) -> None:
+        super().__init__(device, records)
         self._stream = torch.cuda.Stream(device)
         self.stream_handle = self._stream.cuda_stream
-        self._calls: dict[Hashable, tuple[_Graph, Sequence[Tensor]]] = {}
-        # For each thread, the keys of the calls that were its warm-ups.
-        self._warmed = threading.local()
+        self._thread = threading.local()
 
-    def record(self, step: Step) -> Step:
-        if not (self._captures and _spares_other_threads()):
-            return super().record(step)
-        with self.active():
-            for _ in range(_WARM_UP_RUNS):
-                step()
-            graph = _Graph(step, self._device)
+    def _warmed(self) -> set[Hashable]:
+        """cuDNN's handles and plans are each thread's own, and cannot be made in a capture."""
+        keys: set[Hashable] = vars(self._thread).setdefault("keys", set())
+        return keys
 
-        def replay() -> None:
-            # A graph holds only addresses; `step` keeps the buffers at them alive. And it stands
-            # in during the capture of a longer course, within which no graph may be launched.
-            step() if _is_capturing() else graph.replay()
+    def _may_record(self) -> bool:
+        return _spares_other_threads()
 
-        return replay
-
-    def call(self, key: Hashable, function: Callable[..., Made], *inputs: Tensor) -> Made:
-        return self._call(key, function, inputs, copies=False)
-
-    def carry(self, key: Hashable, function: Callable[[Any], Made], state: Any) -> Made:
-        inputs: list[Tensor] = []
-        layout = taken_apart(state, inputs)
-
-        def run(*given: Tensor) -> tuple[Hashable, list[Tensor]]:
-            return taken_apart(function(put_together(layout, given)), all_ := list(given)), all_
-
-        after, tensors = self._call((key, layout), run, inputs, copies=True)
-        made: Made = put_together(after, inputs + [x.clone() for x in tensors[len(inputs) :]])
-        return made
-
-    def _call(
-        self, key: Hashable, function: Callable[..., Made], inputs: Sequence[Tensor], copies: bool
-    ) -> Made:
-        """If it `copies` them, a graph does not take the inputs' own memory for its places."""
-        if not self._captures or _is_capturing():
-            return function(*inputs)
-        if (kept := self._calls.get(key)) is None:
-            # cuDNN's handles and plans are each thread's own, and cannot be made in a capture.
-            if key not in (seen := vars(self._warmed).setdefault("keys", set())):
-                seen.update([key] * (len(seen) < _MOST_CALLS_KEPT))
-                return function(*inputs)
-            if len(self._calls) >= _MOST_CALLS_KEPT or not _spares_other_threads():
-                return function(*inputs)
-            inputs = [each.clone() for each in inputs] if copies else inputs
-            kept = self._calls[key] = _Graph(lambda: function(*inputs), self._device), inputs
-        graph, places = kept
-        for place, given in zip(places, inputs, strict=True):
-            if place.data_ptr() != given.data_ptr():
-                place.copy_(given)
-        made: Made = graph.replay()
-        return made
+    def _record(self, function: Callable[[], Made]) -> tuple[Recording | None, Made]:
+        try:
+            graph = _Graph(function, self.device)
+        except RuntimeError as error:
+            self._warn_of_failure(str(error).strip().partition("\n")[0])
+        else:
+            return graph, graph.replay()
+        # A capture runs nothing, so the buffers are as they were.
+        return None, function()
 
     def upload(self, target: Tensor, source: Tensor) -> None:
         # PyTorch keeps a pinned buffer until the copy from it is done, and then uses it again.
@@ -174,7 +153,7 @@ class CudaRecorder(Recorder):
 
         # Those of a replay are where they were, so joining them can be one too.
         key = tuple((each.data_ptr(), each.shape, each.stride(), each.dtype) for each in tensors)
-        packed = self.call(key, joined, *tensors)
+        packed = self.run(key, joined, *tensors)
         host = torch.empty(packed.shape, dtype=packed.dtype, device="cpu", pin_memory=True)
         host.copy_(packed, non_blocking=True)
         self._stream.synchronize()
@@ -183,7 +162,7 @@ class CudaRecorder(Recorder):
 
     @contextlib.contextmanager
     def active(self) -> Iterator[None]:
-        with torch.cuda.device(self._device):
+        with torch.cuda.device(self.device):
             self._stream.wait_stream(torch.cuda.current_stream())
             try:
                 with torch.cuda.stream(self._stream):
@@ -194,16 +173,17 @@ class CudaRecorder(Recorder):
                     self._stream.synchronize()
 
 
-def recorder_for(device: torch.device, captures: bool = True) -> Recorder:
-    """A new recorder, with a side stream on a GPU."""
-    if device.type != "cuda":
-        return Recorder()
-    if captures and plan_generation(device) is None:
+def recorder_for(backend: Backend, readings: int, records: bool = True) -> Recorder:
+    """Return a new recorder for an engine of so many readings, with a side stream on a GPU."""
+    if (device := backend.device).type != "cuda":
+        records &= backend.kernels_name == "llvm" and readings <= _MOST_TAPED
+        return CpuRecorder(device, backend.kernels) if records else Recorder(device)
+    if records and plan_generation(device) is None:
         warnings.warn(
             "cuFFT's plan cache is full or off, so no CUDA graphs are used; raise "
             "torch.backends.cuda.cufft_plan_cache.max_size",
             RuntimeWarning,
             stacklevel=2,
         )
-        captures = False
-    return CudaRecorder(device, captures)
+        records = False
+    return CudaRecorder(device, records)

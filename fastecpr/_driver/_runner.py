@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -10,7 +11,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from fastecpr._base._arrays import constants, where_frames
+from fastecpr._base._arrays import constants
 from fastecpr._base._recording import Made
 from fastecpr._data._frame import Frame, under_blur
 from fastecpr._driver._engine import Engine
@@ -20,6 +21,8 @@ from fastecpr._ec._starts import Rivals
 from fastecpr._ec._variances import VarianceEstimator
 from fastecpr._options._stage import Restart, Stage
 from fastecpr.kernels import layout
+from fastecpr.kernels._formulas import Term, Total, as_rows, chosen, formula, total, where
+from fastecpr.kernels._interface import as_planes
 
 # Residuals as shares of an all-zero image's. A run has diverged if it ends far worse than it
 # started and above the first of these, or above the second in any case.
@@ -36,6 +39,7 @@ class Run(NamedTuple):
 
     start: Tensor
     image: Tensor
+    # This and `at_noise_floor` hold 1 for true, and 0 for false.
     support: Tensor
     # Infinite for a frame that diverged.
     residual: Tensor
@@ -55,8 +59,55 @@ class _Leg(NamedTuple):
     iterations: range
     is_start: bool
     rejoin_at: int | None
+    # How the denoiser's input is turned in the stage's first iteration.
+    turn: int
     # For each frame, the stage's limit on the error that its channel is told.
     limits: tuple[float, ...]
+
+
+@formula
+def _areas(image: Term, inside: Term) -> tuple[Total, Total]:
+    return Total(image), Total(inside)
+
+
+@formula
+def _variance(image: Term, inside: Term, image_sum: Term, area: Term) -> Total:
+    deviation = (image - image_sum / area) * inside
+    return Total(deviation * deviation / area)
+
+
+@formula
+def _restart_sd(
+    residual: Term, to_residual: Term, variance: Term, power: Term, to_contrast: Term
+) -> Term:
+    """The contrast counts for less if little of the image shows in the data.
+
+    A small object, or a beamstop, leaves weak readings, whose phases more noise would erase.
+    """
+    return to_residual * residual + to_contrast * variance.at_most(4 * power).sqrt()
+
+
+@formula
+def _first_levels(v2: Term, gain: Term, limit: Term, power: Term) -> tuple[Term, Term]:
+    """Return the denoiser's sigma, and the most that v1 may be."""
+    return gain * v2.sqrt(), limit * limit * power
+
+
+@formula
+def _or_exact_start(residual: Term, at_start: Term, power: Term) -> tuple[Term, Term]:
+    """On noise-free data the start can be exact, and then a denoiser only adds its bias."""
+    is_exact = where(at_start < _EXACT * power.sqrt(), where(3 * at_start < residual, 1, 0), 0)
+    return is_exact, where(is_exact > 0, at_start, residual)
+
+
+@formula
+def _or_diverged(
+    residual: Term, at_start: Term, power: Term, at_floor: Term, infinite: Term
+) -> Term:
+    """It is written so that a residual that is not a number becomes infinite too."""
+    least, most = (share * power.sqrt() for share in _DIVERGED)
+    is_sound = residual < (3 * at_start).at_least(least).at_most(most)
+    return where(at_floor > 0, residual, where(is_sound, residual, infinite))
 
 
 def _pilots(first: Stage) -> list[Stage]:
@@ -104,13 +155,12 @@ class Runner:
         self.readings = engine.load(frames)
         self.shows_no_noise = [noise.variance == 0 for noise in self.readings.noises]
         self._state = engine.state
-        is_plain = not (budget.watcher or frames[0].stray)
-        self._replays = engine.problem.is_replayable and is_plain
-        self._replays_stages = engine.problem.has_replayable_stages and is_plain
-        self.power = self.readings.power
-        if self._replays_stages and not self._replays:
-            # One solve may repeat a stage, and so record it before `power` is a replay's.
-            self.power = engine.power.copy_(self.power)
+        problem, self._kernels, self.power = engine.problem, engine.kernels, engine.state.power
+        is_plain = engine.recorder.records and not (budget.watcher or frames[0].stray)
+        self._replays = problem.is_replayable and is_plain
+        # A replay cannot be cut short. On a CPU, single iterations cost little more.
+        is_plain &= problem.is_on_gpu or not budget.has_deadline
+        self._replays_stages = problem.has_replayable_stages and is_plain
         self._generator = torch.Generator().manual_seed(seed)
         self._key = self.draw_seed()
         self.rivals: list[Rivals | None] = [None] * len(frames)
@@ -131,20 +181,23 @@ class Runner:
         """Call a function through the recorder, where the problem allows a replay."""
         if not self._replays:
             return function(*inputs)
-        return self.engine.recorder.call((key, self.readings.kinds), function, *inputs)
+        # A search keeps its images, so none of them may be a recording's own.
+        keeps = self.engine.problem.needs_search
+        return self.engine.recorder.run((key, self.readings.kinds), function, *inputs, keeps=keeps)
 
     def _call_leg(self, leg: _Leg, run: Callable[..., Tensor], *inputs: Tensor) -> Tensor:
-        key, readings = (leg, self._turns % layout.TURN_COUNT), self.readings
-        if self._replays or not self._replays_stages or (carried := readings.carried()) is None:
-            return self.call(key, run, *inputs)
+        readings = self.readings
+        if not self._replays_stages or (carried := readings.carried()) is None:
+            return run(*inputs)
+        if not carried:
+            return self.call(leg, run, *inputs)
 
-        def carrying(state: tuple[Any, ...]) -> tuple[Tensor, Any]:
-            readings.resume(state[0])
-            return run(*state[1:]), readings.carried()
+        def carrying(state: Any, *given: Tensor) -> tuple[Tensor, Any]:
+            readings.resume(state)
+            return run(*given), readings.carried()
 
-        # A search keeps its images, so none of them may be a graph's own.
-        recorder = self.engine.recorder
-        image, carried = recorder.carry((key, readings.kinds), carrying, (carried, *inputs))
+        key, recorder = (leg, readings.kinds), self.engine.recorder
+        image, carried = recorder.run(key, carrying, carried, *inputs, keeps=True)
         readings.resume(carried)
         return image
 
@@ -152,9 +205,8 @@ class Runner:
         """Return lasting copies of the tensors, on the device that holds the frames."""
         if self.frames[0].y.device != self._state.y.device:
             return self.engine.recorder.download(tensors)
-        return (
-            [each.clone() for each in tensors] if self.engine.problem.is_on_gpu else list(tensors)
-        )
+        are_own = self._replays and not self.engine.problem.needs_search
+        return [each.clone() if are_own else each for each in tensors]
 
     def withhold(self) -> None:
         """Hide the withheld readings, at the beginning of a run."""
@@ -195,7 +247,9 @@ class Runner:
         """Go on from a start with other readings."""
         support = self._state.support.clone()
         self.frames, self.readings = frames, self.engine.load(frames)
-        self.power, self._is_withholding = self.readings.power, False
+        self._is_withholding = False
+        # The recorded stages know nothing of stray light.
+        self._replays = self._replays_stages = False
         self._state.support.copy_(support)
         self.withhold()
 
@@ -240,36 +294,35 @@ class Runner:
         self.checks &= not budget.stopped
         if self.checks and self._is_withholding and budget.is_over:
             self._rejoin(image)
-        return self.call(("verdict", *stages), self._assess, start, start_residual, image)
+        return self.call("verdict", self._assess, start, start_residual, image)
 
     def _rejoin(self, image: Tensor) -> None:
         self._is_withholding = False
         self.readings.rejoin(image)
 
     def _restart(self, stage: Stage, image: Tensor, residual: Tensor) -> None:
-        restart = stage.restart
-        noise_sd = restart.noise_to_residual * residual
-        if restart.noise_to_contrast:
-            noise_sd = noise_sd + restart.noise_to_contrast * self._contrast(image)
+        restart, kernels = stage.restart, self._kernels
+        variance = self._variance(image) if restart.noise_to_contrast else 0
+        parts = restart.noise_to_residual, variance, self.power, restart.noise_to_contrast
+        noise_sd = _restart_sd(kernels, residual, *parts)
         if restart.noise_to_peak:
             noise_sd = noise_sd + restart.noise_to_peak * image.abs().flatten(1).amax(1)
-        self.engine.iteration_for(stage)[0].restart(image, noise_sd)
+        self.engine.iteration_for(stage).restart(image, noise_sd)
 
-    def _contrast(self, image: Tensor) -> Tensor:
-        """The SD of each image within its support, or less if little of it shows in the data.
-
-        A small object, or a beamstop, leaves weak readings, whose phases more noise would erase.
-        """
-        inside = self._state.support[:, None]
-        pixels = tuple(range(2, image.ndim))
-        area = inside.sum(pixels, keepdim=True)
-        mean = image.sum(pixels, keepdim=True) / area
-        variance = (image - mean).mul_(inside).square_().div_(area).sum(pixels).mean(1)
-        return torch.minimum(variance, 4 * self.power).sqrt()
+    def _variance(self, image: Tensor) -> Tensor:
+        """Return that of each image within its support, as the mean over its planes."""
+        kernels, planes = self._kernels, (as_planes(image), as_planes(self._state.support[:, None]))
+        sums = (each[..., None, None] for each in _areas(kernels, *planes))
+        variances = as_rows(_variance(kernels, *planes, *sums))
+        mean: Tensor = total(kernels, variances, 1 / image.shape[1])
+        return mean
 
     def _stepper(self, stage: Stage) -> Callable[[int], int]:
         """A function that runs one of the stage's iterations, and returns its denoiser calls."""
-        iteration, step = self.engine.iteration_for(stage)
+        iteration = self.engine.iteration_for(stage)
+        step: Callable[[], None] = functools.partial(
+            iteration.run, self.engine.recorder, id(iteration)
+        )
         if self.readings.channel_step is not None:
             step = iteration = replace(iteration, channel=self.readings.channel_step)
         if self.readings.share_out is not None:
@@ -295,18 +348,19 @@ class Runner:
         """Run a stage in one leg, unless the host has to choose something on the way."""
         most = stage.limits.max_error
         limits = tuple(torch.inf if x.model == "shot" else most for x in self.readings.noises)
-        iterate, first = self._stepper(stage), 0
+        iterate, first, turn = self._stepper(stage), 0, self._turns % layout.TURN_COUNT
         while first < stage.iterations and not (first and self.budget.is_over):
             choice_at = first + self.readings.iterations_to_choice()
             stop = int(min(choice_at, stage.iterations))
-            leg = _Leg(stage, range(first, stop), is_start, rejoin_at, limits)
-            budget, turns, counts = self.budget, self._turns, (self.budget.done, self.budget.calls)
+            leg = _Leg(stage, range(first, stop), is_start, rejoin_at, turn, limits)
+            budget, counts = self.budget, (self.budget.done, self.budget.calls)
             run = functools.partial(self._run_leg, leg, iterate)
             image = self._call_leg(leg, run, image, start_residual)
+            self._turns += stop - first
             if self._replays_stages:
                 # A replay changes nothing on the host.
-                self._turns = turns + stop - first
-                budget.done, budget.calls = (count + stop - first for count in counts)
+                budget.done, budget.calls = counts
+                budget.report(self._activity, stop - first, steps=stop - first)
                 self._is_withholding &= rejoin_at not in leg.iterations
             if (first := stop) == choice_at and not budget.is_over:
                 self.readings.choose()
@@ -322,8 +376,8 @@ class Runner:
                 stage, image, start_residual if is_known else self.readings.residual(image)
             )
         gain = first_sigma_gain(stage, self.engine.transform.noise_share)
-        state.sigma.copy_(gain * state.scalars[:, layout.V2].sqrt())
-        state.scalars[:, layout.MAX_V1] = constants(leg.limits, self.power).square() * self.power
+        given = state.scalars[:, layout.V2], gain, constants(leg.limits, self.power), self.power
+        state.scalars[:, layout.MAX_V1] = _first_levels(self._kernels, *given, out=[state.sigma])[1]
         state.average.zero_()
 
     def _run_leg(
@@ -333,13 +387,12 @@ class Runner:
         state = self._state
         if leg.iterations.start == 0:
             self._begin(leg, image, start_residual)
-        controls = self.engine.controls_for(leg.stage, self._turns - leg.iterations.start)
+        controls = self.engine.controls_for(leg.stage, leg.turn)
         for index in leg.iterations:
             if index and index == leg.rejoin_at:
                 self._rejoin(state.image)
             state.controls.copy_(controls[index])
             self.budget.report(self._activity, iterate(index), state.image)
-            self._turns += 1
             # The clock cuts no leg that is being recorded, and no stage at its very end.
             may_be_cut = not self._replays_stages and index + 1 < leg.stage.iterations
             if self.budget.stopped or (may_be_cut and self.budget.is_over):
@@ -351,20 +404,15 @@ class Runner:
 
     def _assess(self, start: Tensor, start_residual: Tensor, image: Tensor) -> Run:
         residual, excess = self.readings.fit(image)
-        size = self.power.sqrt()
-        # On noise-free data the start can be exact, and then a denoiser only adds its bias.
-        exact = (start_residual < _EXACT * size) & (3 * start_residual < residual)
-        image = where_frames(exact, start, image)
-        residual = torch.where(exact, start_residual, residual)
+        kernels, known = self._kernels, (start_residual, self.power)
+        is_exact, residual = _or_exact_start(kernels, residual, *known)
+        image = chosen(kernels, *map(as_rows, (is_exact, start, image))).view(image.shape)
         at_floor = self.readings.at_noise_floor(image, residual)
-        most = (3 * start_residual).clamp(*(share * size for share in _DIVERGED))
-        # Written so that a residual that is not a number fails too.
-        sound = at_floor | (residual < most)
-        residual = torch.where(sound, residual, torch.inf)
+        residual = _or_diverged(kernels, residual, *known, at_floor, math.inf)
         return Run(
             start,
             image,
-            self._state.support > 0,
+            self._state.support.clone(),
             residual,
             at_floor,
             excess,

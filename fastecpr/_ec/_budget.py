@@ -64,6 +64,7 @@ class Budget:
         # The share of their length that searches and stages have at present.
         self.share = 1.0
         self._deadline, self._usual = deadline, usual or collections.defaultdict(float)
+        self.has_deadline = deadline < math.inf
         self._began = self._last_ended = self._round_began = time.perf_counter()
         # The time that each part would have taken so far at its full length; and those not ended.
         self._full: dict[str, float] = dict.fromkeys(get_args(Part), 0.0)
@@ -173,10 +174,12 @@ class Budget:
         part.share = self.share
         return part
 
-    def report(self, activity: Activity, calls: int = 0, images: Tensor | None = None) -> None:
-        """Count a step and its calls of a denoiser, and ask the watcher whether to stop."""
+    def report(
+        self, activity: Activity, calls: int = 0, images: Tensor | None = None, steps: int = 1
+    ) -> None:
+        """Count steps and their calls of a denoiser, and ask the watcher whether to stop."""
         stop_if_cancelled()
-        self.done += activity == "iteration"
+        self.done += steps * (activity == "iteration")
         self.calls += calls
         if self.watcher and not self.stopped:
             self.stopped = self.watcher(self, activity, images)

@@ -4,24 +4,32 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from fastecpr._base._recording import Recorder, Step
+from fastecpr._base._recording import Recorder
 from fastecpr._options._stage import Ramp, Stage, ramp_ends
 from fastecpr._physics._model import Transform
 from fastecpr.denoisers._contract import BoundDenoiser
 from fastecpr.kernels import layout
+from fastecpr.kernels._formulas import Term, formula
 from fastecpr.kernels._interface import Kernels, State
 
 # The paper's zeta: the start's own error adds to the noise laid over it.
 _START_INFLATION = 1.2
 # The most that mu1 times the step may be, where strong readings get their own beta.
 _MOST_DAMPED_STEP = 1.6
+
+
+@formula
+def _first_noise(noise_sd: Term, noise_share: Term) -> tuple[Term, Term]:
+    """Return the SD to inject into z2, and the variance that z2 is then taken to have."""
+    variance = (noise_sd * noise_sd / noise_share).at_least(layout.MIN_VARIANCE)
+    return variance.sqrt(), _START_INFLATION * variance
 
 
 @dataclass(frozen=True)
@@ -91,33 +99,27 @@ class Iteration:
             buffer.copy_(before)
         return z
 
-    def record(self, recorder: Recorder) -> Step:
-        """The iteration as one recorded step, or as two around a denoiser that cannot be in one."""
+    def run(self, recorder: Recorder, key: Hashable) -> None:
+        """Iterate as one recording, or as two around a denoiser that cannot be in one."""
         if self.denoiser.capturable:
-            return recorder.record(self)
-        before = recorder.record(self._before_denoiser)
+            recorder.run(key, self)
+            return
+        recorder.run((key, "before"), self._before_denoiser)
         self.denoiser.run()
-        after = recorder.record(self._after_denoiser)
-
-        def step() -> None:
-            before()
-            self.denoiser.run()
-            after()
-
-        return step
+        recorder.run((key, "after"), self._after_denoiser)
 
     def restart(self, image: Tensor, noise_sd: Tensor) -> None:
         """z2 = A image + noise, whose SD in the denoiser's input is `noise_sd`."""
         state = self.state
-        variance = (noise_sd.square() / self.transform.noise_share).clamp(min=layout.MIN_VARIANCE)
+        injected, variance = _first_noise(self.kernels, noise_sd, self.transform.noise_share)
         state.z1.copy_(self.transform.forward(image))
         for stale in (state.z2, state.correction, state.controls, state.scalars[:, layout.STEP]):
             stale.zero_()
-        state.scalars[:, layout.INJECTED] = variance.sqrt()
-        state.scalars[:, layout.V1] = state.scalars[:, layout.V2] = _START_INFLATION * variance
+        state.scalars[:, layout.INJECTED] = injected
+        state.scalars[:, layout.V1] = state.scalars[:, layout.V2] = variance
         state.scalars[:, layout.RETUNED] = 1
         self.kernels.perturb(state)
-        state.random[:, 1] += 1
+        self.kernels.count_draw(state)
 
 
 def _values(ramp: Ramp, count: int) -> Tensor:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -21,6 +21,7 @@ from fastecpr._noise._score import Sample
 from fastecpr._physics._model import Transform
 from fastecpr.channels import Channel
 from fastecpr.kernels import _reference, layout
+from fastecpr.kernels._formulas import Term, Total, as_rows, formula, where
 from fastecpr.kernels._interface import State
 from fastecpr.kernels.layout import TINY
 
@@ -31,14 +32,33 @@ _FLOOR_SHARE = 2e-3
 _LIGHT_NOISE = 0.2
 
 
-def noise_floor(noise_sd: Tensor, power: Tensor) -> Tensor:
+Level = TypeVar("Level", Tensor, Term)
+
+
+def noise_floor(noise_sd: Level, power: Level) -> Level:
     """The largest residual that the noise explains, for readings of this mean square."""
     return _FLOOR_MARGIN * noise_sd + _FLOOR_SHARE * power.sqrt()
 
 
-def mean_power(y: Tensor) -> Tensor:
-    """The mean square of each row's readings."""
-    return mean_where_measured(y.square(), y).clamp(min=TINY)
+@formula
+def energy_and_count(y: Term) -> tuple[Total, Total]:
+    return Total(where(y < 0, 0, y * y)), Total(where(y < 0, 0, 1))
+
+
+@formula
+def _mean(total: Term, count: Term) -> Term:
+    return (total / count).at_least(TINY)
+
+
+@formula
+def _lit_pixels(image: Term) -> Total:
+    return Total(where(image * image > 0, 1, 0))
+
+
+@formula
+def _is_at_floor(residual: Term, variance: Term, power: Term, lit_pixels: Term) -> Term:
+    """Far below a photon a reading, even a black image has a residual within the noise."""
+    return where(residual < noise_floor(variance.sqrt(), power), lit_pixels.at_most(1), 0)
 
 
 class Readings:
@@ -51,14 +71,17 @@ class Readings:
     share_out: Callable[[Tensor], None] | None = None
     # Gives an image that owes nothing to the prior, where the start is not one.
     plain_image: Callable[[], Tensor] | None = None
-    # Each frame's `mean_power`.
-    power: Tensor
 
     def __init__(self, transform: Transform, state: State, withheld: Withheld | None) -> None:
         self._withheld = withheld
         self._transform = transform
         self._state = state
         self._noises: list[Noise] = []
+        self.power = state.power
+
+    def _find_power(self) -> None:
+        kernels, y = self._transform.kernels, as_rows(self._state.y)
+        _mean(kernels, *energy_and_count(kernels, y), out=[self.power])
 
     @property
     def noises(self) -> list[Noise]:
@@ -119,7 +142,7 @@ class Readings:
         """Replace that state with the one that a recorded stage has returned."""
 
     def at_noise_floor(self, image: Tensor, residuals: Tensor) -> Tensor:
-        """Whether each frame's residual is no more than its noise explains."""
+        """Return 1 for each frame whose residual is no more than its noise explains, else 0."""
         raise NotImplementedError
 
     def withhold(self) -> None:
@@ -205,7 +228,7 @@ class AmplitudeReadings(Readings):
             else:
                 self._set(index, noise)
 
-        self.power = recorder.call("power", lambda: mean_power(state.y))
+        recorder.run("power", self._find_power)
         if (stray := frames[0].stray) is not None:
             # A frame with stray light is solved alone.
             self._with_stray = transform.as_row(
@@ -270,7 +293,7 @@ class AmplitudeReadings(Readings):
             return [state.y, fit, spare, residuals, power.sqrt()]
 
         parts = self._recorder.download(
-            self._recorder.call("start's fit", evidence, start, residuals, self.power)
+            self._recorder.run("start's fit", evidence, start, residuals, self.power)
         )
         for index in sorted(self._unsettled):
             y, fit, spare, residual, rms = (part[index] for part in parts)
@@ -293,7 +316,7 @@ class AmplitudeReadings(Readings):
             # The iteration's own readings have lost their stray light, and its noise with it.
             self.fit_to_start(state.image, self.residual(state.image), is_least_squares=False)
             return
-        parts = self._recorder.call(
+        parts = self._recorder.run(
             "prediction", lambda: [state.y, modulus(state.z1), state.scalars]
         )
         y, predicted, scalars = self._recorder.download(parts)
@@ -314,10 +337,10 @@ class AmplitudeReadings(Readings):
                 self._unsettled.remove(index)
 
     def at_noise_floor(self, image: Tensor, residuals: Tensor) -> Tensor:
-        noise_sd = self._state.scalars[:, layout.FLOOR_NOISE].sqrt()
-        # Far below a photon a reading, even a black image has a residual within the noise.
-        is_lit = image.flatten(1).any(1)
-        return is_lit & (residuals <= noise_floor(noise_sd, self.power))
+        kernels, variance = self._transform.kernels, self._state.scalars[:, layout.FLOOR_NOISE]
+        lit = _lit_pixels(kernels, as_rows(image))
+        flags: Tensor = _is_at_floor(kernels, residuals, variance, self.power, lit)
+        return flags
 
 
 def _doubled(tensor: Tensor) -> Tensor:
@@ -350,7 +373,7 @@ class ChannelReadings(Readings):
                 frame.source.signed.flatten() for frame in frames if frame.source.signed is not None
             ]
             self._y = self._as_seen(with_phase.copy_(torch.stack(signed)))
-        self.power = mean_power(state.y)
+        self._find_power()
         self._find_noise(self._y.to(self._state.z1.dtype))
 
     def _as_seen(self, z: Tensor) -> Tensor:
@@ -382,9 +405,8 @@ class ChannelReadings(Readings):
         return torch.maximum(self._distance(self._y, z), self._find_noise(z))
 
     def at_noise_floor(self, image: Tensor, residuals: Tensor) -> Tensor:
-        """Whether each frame's residual is no more than the channel explains."""
         spread = self._find_noise(self._transform.forward(image))
-        return residuals <= noise_floor(spread, self.power)
+        return (residuals <= noise_floor(spread, self.power)).float()
 
     def _measure(self, z: Tensor, state: State, index: int) -> None:
         """As the kernels' `measure`, for one frame."""
@@ -404,6 +426,6 @@ class ChannelReadings(Readings):
         state.partials[0, 0, 0] = torch.where(
             measured, 1 - remaining / (variance * scale**2), 0
         ).sum()
-        state.partials[0, 0, 1] = len(measured)
+        state.partials[0, 0, 1].fill_(len(measured))
         # A real z has only half of v1.
         state.partials[0, 0, 2] = state.correction.abs().square().sum() * (1 + self._transform.real)

@@ -11,12 +11,14 @@ import torch
 from torch import Tensor
 
 from fastecpr._base._arrays import mean_where_measured, modulus, where_frames
-from fastecpr._base._recording import Recorder, weakly
+from fastecpr._base._recording import Recorder
 from fastecpr._data._frame import Frame
 from fastecpr._ec._budget import Budget
+from fastecpr._ec._readings import energy_and_count
 from fastecpr._options._settings import Projections
 from fastecpr._physics._model import Transform
 from fastecpr.kernels import layout
+from fastecpr.kernels._formulas import Term, as_rows, chosen, formula, product, where
 from fastecpr.kernels._interface import Kernels, State
 
 _PROJECTIONS_PER_CHECK = 4
@@ -95,6 +97,27 @@ def _rms(images: Tensor) -> Tensor:
     return images.square().mean(tuple(range(1, images.ndim)), keepdim=True).sqrt()
 
 
+@formula
+def _beyond(first: Term, second: Term, share: Term) -> Term:
+    return second + share * (second - first)
+
+
+@formula
+def _levels(energy: Term, count: Term, variance: Term, infinite: Term) -> tuple[Term, ...]:
+    """Return the residuals that are far off, on a plateau, and low enough to stop at."""
+    far, plateau = _FAR * (energy / count).sqrt(), _ABOVE_NOISE * variance.sqrt()
+    return far, plateau, where(variance < infinite, plateau.at_most(far), 0)
+
+
+@formula
+def _checked(
+    moving: Term, before: Term, now: Term, far: Term, plateau: Term, enough: Term
+) -> tuple[Term, Term, Term]:
+    """Return 1 if the projections are still moving, their residual, and 1 if that is far off."""
+    is_falling = now < where(now > plateau, _CREEPING, _STALLED) * before
+    return where(is_falling, where(now > enough, moving, 0), 0), now, where(now > far, 1, 0)
+
+
 class ProjectionStart(Start):
     """For operators whose amplitudes leave no false solutions."""
 
@@ -115,25 +138,29 @@ class ProjectionStart(Start):
         self._previous = torch.zeros_like(state.image)
         self._acceleration = options.acceleration
         self._residual = torch.empty_like(state.sigma)
-        self._moving = torch.empty_like(state.sigma, dtype=torch.bool)
-        # For each frame, the residuals that are far off, on a plateau, and low enough to stop at.
-        self._far, self._plateau, self._enough = state.sigma.new_empty(3, len(state.sigma))
+        # For each frame: 1 if it has not stalled, and 1 if it is far from its readings.
+        self._flags = state.sigma.new_empty(2, len(state.sigma))
+        self._moving, self._is_far = self._flags
+        self._levels = [torch.empty_like(state.sigma) for _ in range(3)]
         self._most = options.max_iterations
         self._random = options.random_start
-        self._advance = recorder.record(weakly(self.step))
+        self._advance()
+
+    def _advance(self) -> None:
+        self._recorder.run("projection", self.step)
 
     def step(self) -> None:
         """x = Re A^H (y * phase(A x)), from a little further on, and made feasible."""
-        state = self._state
-        extrapolated = torch.lerp(self._previous, state.image, 1 + self._acceleration)
+        state, kernels, share = self._state, self._kernels, self._acceleration
+        extrapolated = _beyond(kernels, self._previous, state.image, share)
         self._previous.copy_(state.image)
         self._transform.project(extrapolated, state.y, state.controls, state.noisy)
-        self._kernels.accept(extrapolated.lerp_(state.noisy, 1 + self._acceleration), state)
+        _beyond(kernels, extrapolated, state.noisy, share, out=[extrapolated])
+        kernels.accept(extrapolated, state)
 
     def __call__(self, frame: Frame, generator: torch.Generator, budget: Budget) -> Started:
         state = self._state
-        call = self._recorder.call
-        call("constant", self._begin)
+        self._recorder.run("constant", self._begin)
         if self._random:
             draws = torch.rand(
                 state.image.shape[1:], generator=generator, dtype=torch.float32, device="cpu"
@@ -150,12 +177,11 @@ class ProjectionStart(Start):
     def _begin(self) -> None:
         state = self._state
         state.controls.zero_()
-        state.image.copy_(state.support[:, None] / 2)
-        rms = torch.linalg.vector_norm(state.y.clamp(min=0), dim=1) / math.sqrt(state.y.shape[1])
-        torch.mul(rms, _FAR, out=self._far)
-        # Infinite where the noise is not known.
-        torch.mul(state.scalars[:, layout.FLOOR_NOISE].sqrt(), _ABOVE_NOISE, out=self._plateau)
-        torch.mul(self._plateau.minimum(self._far), self._plateau.isfinite(), out=self._enough)
+        state.image.copy_(product(self._kernels, state.support[:, None], 0.5))
+        energy, _ = energy_and_count(self._kernels, as_rows(state.y))
+        # The variance is infinite where the noise is not known.
+        known = state.y.shape[1], state.scalars[:, layout.FLOOR_NOISE], math.inf
+        _levels(self._kernels, energy, *known, out=self._levels)
 
     def _search(self, generator: torch.Generator, budget: Budget) -> None:
         """Leave a stall by relaxed averaged alternating reflections (Luke 2005), from noise."""
@@ -175,27 +201,25 @@ class ProjectionStart(Start):
     def _from_rest(self) -> None:
         self._previous.copy_(self._state.image)
         self._residual.fill_(math.inf)
-        self._moving.fill_(True)
+        self._moving.fill_(1)
 
     def _descend(self) -> tuple[Tensor, bool]:
         """The images at which the projections stall, and whether any is far from its readings."""
-        call = self._recorder.call
-        call("at rest", self._from_rest)
-        together = _PROJECTIONS_PER_CHECK * self._checks_together
+        recorder, together = self._recorder, _PROJECTIONS_PER_CHECK * self._checks_together
         for done in range(0, self._most, together):
-            count = min(together, self._most - done)
-            flags = call(("projections", count), functools.partial(self._project, count))
-            moving, is_far = self._recorder.download([flags])[0].any(1).tolist()
+            plan = not done, min(together, self._most - done)
+            recorder.run(("projections", plan), functools.partial(self._project, *plan))
+            moving, is_far = map(any, recorder.download([self._flags])[0].tolist())
             if not moving:
                 break
-        return call("projected", self._image.clone), is_far
+        return self._image.clone(), is_far
 
     def _or_sparse(self, image: Tensor) -> Tensor:
         """A very sparse image is too unlike a constant to be reached from one without a push."""
         state = self._state
         residual = self._residual.clone()
         self._begin()
-        is_sparse = (residual > self._far) & ~self._correlates(_NOT_SPARSE)
+        is_sparse = (residual > self._levels[0]) & ~self._correlates(_NOT_SPARSE)
         if not is_sparse.any():
             return image
         for done in range(_PROJECTIONS_PER_CHECK + _THRESHOLDED):
@@ -206,19 +230,21 @@ class ProjectionStart(Start):
         other = self._descend()[0]
         return where_frames(is_sparse & (self._residual < residual), other, image)
 
-    def _project(self, count: int) -> Tensor:
-        """Returns (2, frames): 1 for each that has not stalled, and for each that is far off."""
-        state = self._state
+    def _project(self, is_first: bool, count: int) -> None:
+        state, kernels = self._state, self._kernels
+        if is_first:
+            self._from_rest()
         for done in range(0, count, _PROJECTIONS_PER_CHECK):
             for _ in range(min(_PROJECTIONS_PER_CHECK, count - done)):
                 self._advance()
             # A frame keeps the image at which it stalled, whatever its neighbours still need.
-            self._image.copy_(where_frames(self._moving, state.image, self._image))
-            now = self._transform.misfit(self._image, state.y)[0]
-            pace = torch.where(now > self._plateau, _CREEPING, _STALLED)
-            self._moving &= (now < pace * self._residual) & (now > self._enough)
-            self._residual.copy_(now)
-        return torch.stack([self._moving, now > self._far]).float()
+            rows = [as_rows(each) for each in (self._moving, state.image, self._image)]
+            chosen(kernels, *rows, out=rows[-1:])
+            now, out = (
+                self._transform.misfit(self._image, state.y)[0],
+                [self._moving, self._residual],
+            )
+            _checked(kernels, *out, now, *self._levels, out=[*out, self._is_far])
 
     def _start_complex(self, generator: torch.Generator) -> None:
         """Leave the real images, which real codes would keep to; go further if that is no help."""

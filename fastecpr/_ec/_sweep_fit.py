@@ -145,7 +145,7 @@ class SweepFit(Readings):
         self.done = 0
         self._before: Tensor | None = None
         state.y.fill_(math.sqrt(intensity))
-        self.power = state.y.new_full((1,), intensity)
+        self.power.fill_(intensity)
 
     @property
     def sweep(self) -> Sweep:
@@ -213,7 +213,7 @@ class SweepFit(Readings):
     def at_noise_floor(self, image: Tensor, residuals: Tensor) -> Tensor:
         """Return whether the fit is as near as the noise and a real instrument allow."""
         noise = self._known.variance if self._known else self.roughness
-        return residuals.square() <= AT_FLOOR * noise + _MODEL_ERROR**2 * self.intensity
+        return (residuals.square() <= AT_FLOOR * noise + _MODEL_ERROR**2 * self.intensity).float()
 
     def withhold(self) -> None:
         self.hidden = self.withheld
@@ -267,11 +267,11 @@ class SweepFit(Readings):
         )
         correction = self.correction(image)
         z1.copy_(image)
-        state.scalars[0, layout.NOISE] = noise = self.image_noise()
+        noise = state.scalars[0, layout.NOISE].fill_(self.image_noise())
         v1 = _reference.damped_v1(state)[0]
         share = v1 / (v1 + 2 * noise)
         product(self.kernels, correction, share, out=[out])
         state.partials.zero_()
         # A reading fixes only the modulus, which is half of what there is to know.
         state.partials[0, 0, 0] = share / 2
-        state.partials[0, 0, 1] = 1
+        state.partials[0, 0, 1].fill_(1)

@@ -17,6 +17,7 @@ from fastecpr._data._frame import Frame
 from fastecpr._noise._estimation import Noise
 from fastecpr._noise._score import LEAST_EXPLAINED, Sample
 from fastecpr._physics._model import Model, Transform
+from fastecpr.kernels._formulas import Term, formula
 from fastecpr.kernels._interface import State
 
 # The share that is withheld of a small frame, and of a large one; and the count in between.
@@ -37,6 +38,11 @@ def pieces(shape: Sequence[int], side: Sequence[int] = (1, 1)) -> Tensor:
     for axis, (full, each) in enumerate(zip(shape, sides, strict=True)):
         numbers = numbers.repeat_interleave(each, axis).narrow(axis, 0, full)
     return numbers
+
+
+@formula
+def _hypot(real: Term, imag: Term) -> Term:
+    return (real * real + imag * imag).sqrt()
 
 
 class Holdout(NamedTuple):
@@ -63,7 +69,9 @@ class Withheld:
         self._host_places = places = (row > 0).nonzero()[:, 0]
         self._groups = row[places].long().numpy() - 1
         self.places = places.to(state.y.device)
-        self.readings, self.predicted = state.y.new_zeros(2, len(state.y), len(places))
+        self.readings, self.predicted = (
+            state.y.new_zeros(len(state.y), len(places)) for _ in range(2)
+        )
         # The images that made that prediction, which have never seen the withheld readings.
         self.unseen = torch.zeros_like(state.image)
         self._support = operator.support_mask
@@ -83,7 +91,9 @@ class Withheld:
     def rejoin(self, image: Tensor) -> None:
         """Predict the withheld readings from `image`, and then show them to the iteration."""
         self.unseen.copy_(image)
-        self.predicted.copy_(modulus(self._transform.forward(image).index_select(1, self.places)))
+        z = torch.view_as_real(self._transform.forward(image))
+        parts = (z[..., part].index_select(1, self.places) for part in range(2))
+        _hypot(self._transform.kernels, *parts, out=[self.predicted])
         self._state.y.index_copy_(1, self.places, self.readings)
 
     def _withheld_of(self, values: Tensor) -> NDArray[Any]:

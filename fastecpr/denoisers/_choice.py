@@ -83,12 +83,13 @@ class _Model:
             )
         if self.runtime == "torch":
             run = bind_function(network.to(noisy.device), noisy, sigma, output, threads)
-            return BoundDenoiser(run, output, capturable=True)
+            # A CPU's recording would not repeat the choice of PyTorch's threads.
+            return BoundDenoiser(run, output, capturable=noisy.device.type != "cpu")
         # Imported here, so that a GPU's user does not wait for LLVM.
         from fastecpr.denoisers import _llvm_runtime
 
         run = _llvm_runtime.bind(network, noisy, sigma, output, threads)
-        return BoundDenoiser(run, output, capturable=False)
+        return BoundDenoiser(run, output, capturable=True)
 
 
 @dataclass(frozen=True)

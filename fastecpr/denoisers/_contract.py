@@ -23,7 +23,7 @@ class BoundDenoiser:
 
     run: Callable[[], None]
     output: Tensor
-    # Whether `run` may be recorded in a CUDA graph.
+    # Whether `run` may be recorded and replayed.
     capturable: bool
     # Goes back to the first of the ways in which `run` takes turns to see its input.
     rewind: Callable[[], None] = lambda: None

@@ -83,11 +83,13 @@ class Program:
         for layer, own in layers:
             tasks += own
             rows.append((*layer, len(tasks)))
-        self._progress = places.new_zeros(len(tasks) + 1, _LINE)
+        progress = places.new_zeros(len(tasks) + 1, _LINE)
+        # A tape can fill only 32-bit words by itself.
+        self._progress = progress.view(torch.int32)
         size = max(scratch_size(layer) for layer, _ in layers)
         scratches = torch.zeros(crew.threads, size, dtype=torch.float32, device="cpu")
         tables = places.new_tensor(rows), places.new_tensor(tasks), places
-        self._arguments = crew.threads, *tables, self._progress, scratches, len(rows), size
+        self._arguments = crew.threads, *tables, progress, scratches, len(rows), size
 
     def __call__(self) -> None:
         self._progress.zero_()

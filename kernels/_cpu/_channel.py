@@ -257,6 +257,12 @@ def project_modulus(z: Complexes, y: Floats, frames: Value, starts: Value, count
 
 
 @kernel
+def count_draw(random: Ints, frames: Value) -> None:
+    for frame in loop(frames):
+        random[2 * frame + 1] += 1
+
+
+@kernel
 def misfit(z: Complexes, y: Floats, out: Floats, frames: Value, count: Value) -> None:
     for frame in loop(frames):
         squares, terms = Variable(0.0), Variable(0.0)

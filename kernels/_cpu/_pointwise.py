@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import operator
 import struct
 from collections.abc import Sequence
@@ -14,6 +15,7 @@ from torch import Tensor
 from .. import layout
 from .._formulas import Kind, Program
 from ._channel import block_count
+from ._images import add_up
 from ._jit import (
     Complex,
     Complexes,
@@ -120,4 +122,10 @@ def evaluate(
 ) -> None:
     table = torch.from_numpy(np.array([*map(_entry, (*arguments, *arrays))], np.int64))
     parts = sizes[0] * sizes[1] * sizes[2] // _PLACES_FOR_A_THREAD
-    _evaluate(parts, table, sums, *sizes, program=program)
+    _evaluate(parts, table, sums, *sizes, program=program, holding=(arguments, arrays))
+
+
+def add_blocks(sums: Tensor) -> Tensor:
+    *leading, blocks, count = sums.shape
+    add_up(sums, totals := sums.new_empty((*leading, count)), math.prod(leading), blocks, count)
+    return totals

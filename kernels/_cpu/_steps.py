@@ -18,6 +18,7 @@ from .._reference import overlap_probe as overlap_probe
 from . import _channel, _holograms, _images
 from ._fourier import FusedPlanes
 from ._jit import Crew
+from ._pointwise import add_blocks as add_blocks
 from ._pointwise import evaluate as evaluate
 from ._volumes import FusedVolumes
 
@@ -72,6 +73,10 @@ def measure(z: Tensor, state: State, laplace: bool) -> None:
 def update_variances(state: State) -> None:
     tensors = state.partials, state.controls, state.scalars, state.sigma, state.random
     _channel.update_variances(*tensors, *state.partials.shape[:2])
+
+
+def count_draw(state: State) -> None:
+    _channel.count_draw(state.random, len(state.random))
 
 
 def perturb(state: State) -> None:

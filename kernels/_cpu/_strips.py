@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from ._butterflies import ENTRY, butterfly, entry, set_entry
-from ._jit import LANES, Complex, Floats, Longs, Value, call_at, kernel, loop, routine, vector
+from ._jit import LANES, Complex, Floats, Longs, Value, call_at, callee, loop, routine, vector
 
 # A butterfly's work grows as the square of its radix. Beyond this one, Rader's way is faster.
 _LARGEST_BUTTERFLY = 19
@@ -89,7 +89,7 @@ def transform(strip: Floats, tables: Longs, work: Floats, *, sign: int) -> None:
         call_at(own[int(sign > 0)], strip, tables, own[2], tables + own[3], work)
 
 
-@kernel
+@callee
 def _butterflies(
     strip: Floats,
     tables: Longs,
@@ -111,7 +111,7 @@ def _butterflies(
             butterfly(first + point * ENTRY, step, radix, sign, roots)
 
 
-@kernel
+@callee
 def _convolutions(
     strip: Floats, tables: Longs, span: Value, prime: Longs, work: Floats, *, sign: int
 ) -> None:

@@ -10,6 +10,8 @@ from torch import Tensor
 
 from .._formulas import Program
 from .._interface import State, as_planes
+from .._reference import add_blocks as add_blocks
+from .._reference import count_draw as count_draw
 from .._reference import fused_fourier as fused_fourier
 from .._reference import misfit as misfit
 from .._reference import on_threads as on_threads

@@ -210,6 +210,7 @@ def test_emulated_scans(gpu, options):
     assert_alike(*on_both(operator, case.y, preset), share=0.02)
 
 
+@pytest.mark.filterwarnings("ignore:the model is not right")
 def test_a_users_cpu_code_works_beside_an_emulated_gpu(gpu):
     blur = torch.nn.Conv2d(1, 1, 3, padding=1, padding_mode="replicate", bias=False)
     torch.nn.init.constant_(blur.weight, 1 / 9)

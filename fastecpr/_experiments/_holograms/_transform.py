@@ -16,6 +16,7 @@ from fastecpr._physics._domain import to_planes
 from fastecpr._physics._model import Transform
 from fastecpr._physics._propagators import Filter, transfer_functions
 from fastecpr._physics._spectrum import radii
+from fastecpr.kernels._formulas import plus_multiple, product, total
 from fastecpr.kernels._interface import Kernels
 from fastecpr.kernels.layout import CONTROL_COUNT
 
@@ -95,14 +96,15 @@ class NearFieldTransform(Transform):
         if self._is_guided:
             around, its_z = self._guides
         else:
-            around = torch.view_as_complex(image.mean((2, 3))).view(-1, 1, 1, 1)
-            its_z = around / self._z.shape[1] ** 0.5
+            around = total(self.kernels, image, 1 / self._z[0, 0].numel())
+            around = torch.view_as_complex(around).view(-1, 1, 1, 1)
+            its_z = product(self.kernels, around, self._z.shape[1] ** -0.5)
         self.kernels.lift(image.contiguous(), around, self._field, self._excess)
         self.kernels.add_ground(self._filter(self._excess, self._z), its_z, self._work)
         return self._work.flatten(1)
 
     def adjoint(self, z: Tensor, controls: Tensor, out: Tensor) -> None:
-        change = torch.sub(z.view_as(self._z), self._z, out=self._work)
+        change = plus_multiple(self.kernels, z.view_as(self._z), self._z, -1, out=[self._work])
         back = self._filter(change, self._back, conjugate=True)
         self.kernels.gather(back, self._field, self._planes)
         self.kernels.crop(self._planes, controls, out)

@@ -128,7 +128,8 @@ class Patterns(Refitted):
     def find_losses(self, y: Tensor, valid: Tensor | None) -> Iterator[tuple[Tensor, Finding]]:
         if self.operator.axes > 2:
             yield from without_beam(self.operator.monitor, y)
-            yield from zero_gaps(y[0], None if valid is None else valid[0])
+            # A facet's fringe can be dark in every frame too, but it is only one pixel wide.
+            yield from zero_gaps(y[0], None if valid is None else valid[0], width=2)
 
     def find_faults(self, y: Tensor, valid: Tensor | None) -> Tensor | None:
         """Lesser spikes do no harm to the search, and are left for the residual to show."""

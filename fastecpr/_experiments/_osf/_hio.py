@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from fastecpr._base._arrays import modulus, power
-from fastecpr._base._recording import Recorder, Step, weakly
+from fastecpr._base._recording import Recorder
 from fastecpr._physics._domain import Domain
 from fastecpr._physics._fft import fields_of, spectra_of
 from fastecpr._physics._spectrum import Place, central_readings, last_axes, ramp
@@ -40,9 +40,9 @@ class HIO:
         starts: int,
         detector: tuple[int, ...],
         kernels: Kernels,
-        device: torch.device,
+        recorder: Recorder,
     ) -> None:
-        self._kernels = kernels
+        self._kernels, self._recorder, device = kernels, recorder, recorder.device
         self.detector = detector
         self._axes = last_axes(len(detector))
         self._allocate(torch.zeros(patterns, starts, *detector, dtype=torch.float32, device=device))
@@ -51,17 +51,17 @@ class HIO:
         self._projected = torch.empty_like(self.field if self._fused else self.field[:0])
         self._controls = self.y.new_zeros(layout.CONTROL_COUNT)
         self._controls[layout.BETA] = _FEEDBACK
-        self._advance: Step = weakly(self.step)
+        # Its recordings are kept under this key.
+        self.key = object()
+        self._advance()
 
     def _allocate(self, zeros: Tensor) -> None:
         self.field = zeros
         self.y = zeros.new_zeros(len(zeros), *self.detector[:-1], self.detector[-1] // 2 + 1)
         self.support = torch.zeros_like(zeros, dtype=torch.uint8)
 
-    def record(self, recorder: Recorder) -> HIO:
-        """Make `run` replay a recording of `step`."""
-        self._advance = recorder.record(weakly(self.step))
-        return self
+    def _advance(self) -> None:
+        self._recorder.run(self.key, self.step)
 
     def load(self, y: Tensor, detector: Sequence[int], offset: Place) -> None:
         """Take patterns from a `detector` that may be larger."""

@@ -59,15 +59,13 @@ class HIOStart(Start):
         self._frames = len(state.image)
         self._channels = state.image.shape[1] // operator.parts
         kind = hio_for(operator.domain, engine.problem.off_center)
-        device = state.image.device
         self._rounds = [
-            kind(self._frames, starts, size, kernels, device).record(recorder)
+            kind(self._frames, starts, size, kernels, recorder)
             for starts, size in self._plan_rounds()
         ]
         self._full = kind(
-            self._frames * self._channels, 1, operator.measurement_shape, kernels, device
+            self._frames * self._channels, 1, operator.measurement_shape, kernels, recorder
         )
-        self._full.record(recorder)
 
     def _plan_rounds(self) -> list[tuple[int, tuple[int, ...]]]:
         """The number of starts and the detector's size in each round."""

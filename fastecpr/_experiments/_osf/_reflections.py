@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fastecpr._base._recording import Recorder, weakly
+from fastecpr._base._recording import Recorder
 from fastecpr._data._parameters import Regression
 from fastecpr._ec._budget import Budget
 from fastecpr._experiments._osf._hio import HIO
@@ -125,9 +125,16 @@ class Reflections:
         self._denoiser = bind_any(
             denoiser, self._noisy, self._sigma, threads, recorder.stream_handle
         )
-        self._steps = [recorder.record(weakly(self._reflect)), self._denoiser.run]
-        self._denoiser.run()
-        self._steps.append(recorder.record(weakly(self._update)))
+        self._recorder = recorder
+        self._iterate()
+
+    def _iterate(self) -> None:
+        self._recorder.run((self.hio.key, "reflect"), self._reflect)
+        if self._denoiser.capturable:
+            self._recorder.run((self.hio.key, "denoise"), self._denoiser.run)
+        else:
+            self._denoiser.run()
+        self._recorder.run((self.hio.key, "update"), self._update)
 
     def _corner(self, fields: Tensor) -> Tensor:
         return fields.flatten(0, 1)[:, None][corner(self.size)]
@@ -165,8 +172,7 @@ class Reflections:
         for index, (level, threshold) in enumerate(zip(levels, thresholds, strict=True)):
             self._sigma.copy_(level)
             self._threshold.view(-1).copy_(threshold)
-            for step in self._steps:
-                step()
+            self._iterate()
             budget.calls += starts
             if budget.is_over:
                 total, averaged = self._image, 1

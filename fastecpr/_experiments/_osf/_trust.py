@@ -14,7 +14,7 @@ from fastecpr._base._arrays import modulus
 from fastecpr._base._findings import Finding
 from fastecpr._course._fit import Fit, doubt_about_readings
 from fastecpr._data._frame import Frame
-from fastecpr._ec._readings import mean_power, noise_floor
+from fastecpr._ec._readings import noise_floor
 from fastecpr._ec._starts import Rivals
 from fastecpr._experiments._osf._outline import shadows
 from fastecpr._noise._estimation import Noise
@@ -197,7 +197,7 @@ def _is_stalled(fit: Fit, model_error: float) -> bool:
     y = frame.ideal_readings(fit.image)
     misfit = LocalMisfit(frame.operator, y, fit.noise, frame.offset)
     noise_sd = fit.residual if model_error else (fit.noise.variance / misfit.repeats) ** 0.5
-    floor = noise_floor(y.new_tensor(noise_sd), mean_power(y.flatten()))
+    floor = noise_floor(y.new_tensor(noise_sd), y[y >= 0].square().mean())
     return not misfit.worst(fit.image, _MODEL_STALL * model_error) <= _STALL * floor
 
 

@@ -5,8 +5,8 @@ instructions, so a Python loop is unrolled, and `loop` and `when` stand for `for
 own front end compiles such kernels far more slowly, and cannot keep a tile in registers.
 """
 
-from ._compiler import WIDE, kernel
-from ._crew import Crew, Share, shared_kernel, wait_for
+from ._compiler import WIDE, callee
+from ._crew import Call, Crew, Share, joined, kernel, listener, listening, shared_kernel, wait_for
 from ._flow import Variable, call_at, loop, routine, vectors, when
 from ._pointers import Bytes, Complexes, Floats, Ints, Lanes, Longs, local, vector
 from ._values import (
@@ -28,6 +28,7 @@ __all__ = [
     "LANES",
     "WIDE",
     "Bytes",
+    "Call",
     "Complex",
     "Complexes",
     "Crew",
@@ -40,9 +41,13 @@ __all__ = [
     "Variable",
     "as_value",
     "call_at",
+    "callee",
     "clamp",
     "inverse_sqrt",
+    "joined",
     "kernel",
+    "listener",
+    "listening",
     "local",
     "loop",
     "maximum",

@@ -148,6 +148,6 @@ class Kernel:
         self.variant(fixed).call(*self._integers(arguments))
 
 
-def kernel(function: Callable[..., None]) -> Kernel:
-    """A decorator. Each positional parameter is annotated as a `Value` or as a kind of pointer."""
+def callee(function: Callable[..., None]) -> Kernel:
+    """A decorator for a function with a plain C signature, which compiled code may call."""
     return Kernel(function)

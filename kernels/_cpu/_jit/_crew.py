@@ -1,7 +1,7 @@
 """Threads that share a kernel's work, without the GIL.
 
 A call is cut into parts. The caller runs the first, and any other that its helper has not begun, so
-a helper that is asleep or has lost its core holds nothing up.
+a helper that is asleep or has lost its core holds nothing up. One native call runs a list of calls.
 """
 
 from __future__ import annotations
@@ -10,12 +10,12 @@ import array
 import contextlib
 import functools
 import threading
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import torch
 
-from ._compiler import Kernel, kernel
+from ._compiler import Kernel, callee
 from ._flow import Variable, call_at, define, give_way, loop, parameter_types, pause, until, when
 from ._pointers import Longs, Pointer
 from ._values import Value, as_value, select
@@ -77,7 +77,6 @@ def _taking(board: Longs, part: Value) -> Iterator[None]:
         yield
 
 
-@kernel
 def _lead(board: Longs, function: Value, arguments: Value, parts: Value) -> None:
     board[_FUNCTION], board[_ARGUMENTS], board[_PARTS] = function, arguments, parts
     for part in loop(parts, 1):
@@ -90,7 +89,17 @@ def _lead(board: Longs, function: Value, arguments: Value, parts: Value) -> None
         wait_for(_state(board, part), _ENDED)
 
 
-@kernel
+@callee
+def _play(words: Longs, count: Value) -> None:
+    """A call's words are their number, the board, the function, the parts and the arguments."""
+    at = Variable(0)
+    for _ in loop(count):
+        call = words + at.value
+        _lead(Longs.at(call[1]), call[2], (call + 4).address(), call[3])
+        at.value += call[0]
+
+
+@callee
 def _help(board: Longs, part: Value) -> None:
     waits = Variable(0)
     with until(lambda: waits.value > select((board + _ACTIVE).acquire() > 0, _ON_DUTY, _LINGERING)):
@@ -132,12 +141,8 @@ class Crew:
         self.threads = threads
         self._fields = array.array("q", [0] * (threads + 1) * _LINE)
         self._board = torch.frombuffer(self._fields, dtype=torch.int64)
+        self.address = self._board.data_ptr()
         self._helpers = [_Helper(self._board, part) for part in range(1, threads)]
-
-    @functools.cached_property
-    def _lead(self) -> Callable[..., None]:
-        """Without the checks of a kernel's call, which would be a share of each step's time."""
-        return _lead.variant({}).call
 
     @classmethod
     def current(cls) -> Crew:
@@ -157,21 +162,61 @@ class Crew:
             self._fields[_ACTIVE] -= 1
             self._current.crew = before
 
-    def run(self, function: int, arguments: list[int], parts: int) -> None:
+    def wake(self, parts: int) -> None:
         for helper in self._helpers[: parts - 1]:
             helper.wake()
-        packed = array.array("q", arguments)
-        self._lead(self._fields.buffer_info()[0], function, packed.buffer_info()[0], parts)
 
 
-class SharedKernel(Kernel):
-    """Its function first takes a `Share`, for which a call gives the most parts that it may have.
+class Call(NamedTuple):
+    """A kernel with its arguments, as `_play` reads them."""
 
-    It runs on the current crew. Its result must not depend on the number of parts.
-    """
+    words: list[int]
+    crew: Crew
+    parts: int
+    # What must stay alive for the addresses among the words to hold.
+    held: Any
+
+
+def _run(words: array.array[int], count: int, crews: Sequence[tuple[Crew, int]]) -> None:
+    for crew, parts in crews:
+        crew.wake(parts)
+    _play.variant({}).call(words.buffer_info()[0], count)
+
+
+def joined(calls: Sequence[Call]) -> Callable[[], None]:
+    """Return a function that runs all these calls without the GIL."""
+    crews = list({(call.crew, call.parts) for call in calls if call.parts > 1})
+    words = array.array("q", [word for call in calls for word in call.words])
+    return functools.partial(_run, words, len(calls), crews)
+
+
+_thread = threading.local()
+
+
+def listener() -> list[Any] | None:
+    """Return the list to which this thread's calls are being added, if there is one."""
+    return getattr(_thread, "calls", None)
+
+
+@contextlib.contextmanager
+def listening(calls: list[Any]) -> Iterator[None]:
+    """Add each call that this thread makes within the block to the list."""
+    before, _thread.calls = listener(), calls
+    try:
+        yield
+    finally:
+        _thread.calls = before
+
+
+class CrewKernel(Kernel):
+    """It runs on the current crew. Its result must not depend on the number of parts."""
+
+    def __init__(self, function: Callable[..., None], is_shared: bool) -> None:
+        super().__init__(function)
+        self._is_shared = is_shared
 
     def _parameter_types(self) -> list[Any]:
-        return parameter_types(self._function)[1:]
+        return parameter_types(self._function)[self._is_shared :]
 
     def _define(self, name: str, fixed: dict[str, Hashable]) -> None:
         def unpacked(arguments: Longs, part: Value, parts: Value) -> None:
@@ -179,16 +224,30 @@ class SharedKernel(Kernel):
                 kind.at(arguments[index]) if issubclass(kind, Pointer) else arguments[index]
                 for index, kind in enumerate(self._parameter_types())
             ]
-            self._function(Share(part, parts), *given, **fixed)
+            self._function(*[Share(part, parts)] * self._is_shared, *given, **fixed)
 
         define(name, unpacked, {})
 
-    def __call__(self, *arguments: Any, **fixed: Hashable) -> None:
-        crew = Crew.current()
-        parts = max(min(arguments[0], crew.threads), 1)
-        crew.run(self.variant(fixed).address, self._integers(arguments[1:]), parts)
+    def bound(self, *arguments: Any, **fixed: Hashable) -> Call:
+        """Return the call, without making it."""
+        crew, integers = Crew.current(), self._integers(arguments[self._is_shared :])
+        parts = max(min(arguments[0], crew.threads), 1) if self._is_shared else 1
+        head = [len(integers) + 4, crew.address, self.variant(fixed).address, parts]
+        return Call(head + integers, crew, parts, arguments)
+
+    def __call__(self, *arguments: Any, holding: Any = None, **fixed: Hashable) -> None:
+        """`holding` has any tensors that the kernel is given only by their addresses."""
+        call = self.bound(*arguments, **fixed)
+        if (calls := listener()) is not None:
+            calls.append(call._replace(held=(arguments, holding)))
+        _run(array.array("q", call.words), 1, [(call.crew, call.parts)] * (call.parts > 1))
 
 
-def shared_kernel(function: Callable[..., None]) -> SharedKernel:
-    """A decorator, as `kernel` is."""
-    return SharedKernel(function)
+def kernel(function: Callable[..., None]) -> CrewKernel:
+    """A decorator. Each positional parameter is annotated as a `Value` or as a kind of pointer."""
+    return CrewKernel(function, is_shared=False)
+
+
+def shared_kernel(function: Callable[..., None]) -> CrewKernel:
+    """As `kernel`, with a `Share` first, for which a call gives the most parts that it may have."""
+    return CrewKernel(function, is_shared=True)

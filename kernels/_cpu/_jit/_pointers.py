@@ -65,6 +65,10 @@ class Pointer:
         """`address` counts bytes."""
         return cls(emit(f"inttoptr {address} to ptr"))
 
+    def address(self) -> Value:
+        """The reverse."""
+        return Value("i64", emit(f"ptrtoint {self} to i64"))
+
     def where(self, condition: Value, otherwise: Self) -> Self:
         """This pointer if `condition` holds, and else the other."""
         return type(self)(emit(f"select {condition}, {self}, {otherwise}"))
