@@ -231,6 +231,11 @@ class Kernels(Evaluating, Protocol):
     def perturb(self, state: State) -> None:
         """z2 = KEEP * z2 + (1 - KEEP) * (z1 + STEP * correction) + INJECTED * noise."""
 
+    def survey(self, rows: Tensor) -> Tensor:
+        """Return five figures of each row: its least value, or NaN unless all are finite; its
+        greatest; its least positive one; how many equal the greatest; and its sum of squares over
+        the greatest square."""
+
     def misfit(self, z: Tensor, y: Tensor, out: Tensor) -> None:
         """out (2, frames) = the RMS of y - |z| where there is a reading, and its maximum."""
 

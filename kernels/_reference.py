@@ -205,6 +205,14 @@ def perturb(state: State) -> None:
     state.z2.copy_(keep * state.z2 + (1 - keep) * raw + noise)
 
 
+def survey(rows: Tensor) -> Tensor:
+    low, high = rows.amin(1), rows.amax(1)
+    peak = torch.maximum(high, -low).clamp(min=torch.finfo(rows.dtype).tiny)
+    least, ties = torch.where(rows > 0, rows, torch.inf).amin(1), (rows == high[:, None]).sum(1)
+    energy = (rows / peak[:, None]).square_().sum(1)
+    return torch.stack([low + (peak - peak), high, least, ties.to(rows), energy], 1)
+
+
 def misfit(z: Tensor, y: Tensor, out: Tensor) -> None:
     errors = y - (z.real.square() + z.imag.square()).sqrt()
     measured = y >= 0

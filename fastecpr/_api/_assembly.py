@@ -157,11 +157,14 @@ def assemble(
         return _restored(inputs, {i: (o.frame, getattr(o, name)) for i, o in fits.items()})
 
     image = images("image")
-    support = image.new_ones(len(rows), *operator.shape, dtype=torch.bool)
-    if operator.support_mask is not None:
-        support[:] = operator.support_mask
-    for index, fit in fits.items():
-        support[index] = fit.frame.enlarged_support(fit.support)
+    supports = {i: fit.frame.enlarged_support(fit.support) for i, fit in fits.items()}
+    if len(supports) < len(rows):
+        given = operator.support_mask
+        given = (
+            torch.ones(operator.shape, dtype=torch.bool, device="cpu") if given is None else given
+        )
+        supports = dict.fromkeys(range(len(rows)), given) | supports
+    support = torch.stack([supports[i].to(image.device) for i in range(len(rows))])
     spreads = {
         index: fit.spread.double() * operator.image_unit(fit.frame.source.scale)
         for index, fit in fits.items()

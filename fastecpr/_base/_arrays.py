@@ -2,19 +2,66 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
-from collections.abc import Sequence
-from typing import Any
+import threading
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.utils.dlpack import from_dlpack
 
+from fastecpr.kernels import _reference
+from fastecpr.kernels._formulas import Evaluating, Pair, Term, formula, squared_modulus
+from fastecpr.kernels._interface import Kernels
 from fastecpr.kernels.layout import BOUND
 
 # A NumPy array, a torch tensor, or anything else that NumPy or DLPack can read.
 Array = Any
+
+# A step that would copy a large array works on this many of its values at a time.
+AT_ONCE = 1 << 22
+_thread = threading.local()
+
+
+class Compiled(NamedTuple):
+    """The CPU's kernels, and what a thread keeps for them during one solve."""
+
+    kernels: Kernels
+    scratch: dict[Any, Any]
+
+
+@contextlib.contextmanager
+def compiled_by(kernels: Kernels | None) -> Iterator[None]:
+    """Within the block, this thread's arithmetic on CPU tensors may use these kernels."""
+    before = getattr(_thread, "compiled", None)
+    _thread.compiled = kernels and Compiled(kernels, {})
+    try:
+        yield
+    finally:
+        _thread.compiled = before
+
+
+def compiled_for(values: Tensor) -> Compiled | None:
+    """Return the thread's compiled kernels, if it has any and they can take this tensor."""
+    compiled: Compiled | None = getattr(_thread, "compiled", None)
+    if compiled is None or values.dtype not in (torch.float32, torch.complex64):
+        return None
+    is_plain = values.numel() and not (values.requires_grad or values.is_conj() or values.is_neg())
+    return compiled if is_plain and values.device.type == "cpu" else None
+
+
+def kernels_for(values: Tensor) -> Evaluating:
+    """Return those for a formula on this tensor, which are PyTorch's unless others are in use."""
+    compiled = compiled_for(values)
+    return compiled.kernels if compiled else _reference
+
+
+@formula
+def _modulus(z: Pair) -> Term:
+    return z.power().sqrt()
 
 
 def to_tensor(array: Array, name: str) -> Tensor:
@@ -85,6 +132,8 @@ def modulus(z: Tensor) -> Tensor:
     """|z|, several times faster than `abs`, whose guard against overflow is not needed here."""
     if not z.is_complex():
         return z.abs()
+    if compiled := compiled_for(z):
+        return cast(Tensor, _modulus(compiled.kernels, z))
     squares = torch.view_as_real(z).square()
     return (squares[..., 0] + squares[..., 1]).sqrt_()
 
@@ -113,12 +162,47 @@ def quantile(values: Tensor, share: float) -> float:
 
 def power(fields: Tensor) -> Tensor:
     """|fields|^2."""
+    if compiled := compiled_for(fields):
+        return cast(Tensor, squared_modulus(compiled.kernels, fields))
     return fields.real.square().addcmul_(fields.imag, fields.imag)
 
 
 def sampled(values: Tensor, count: int = 4096) -> Tensor:
     """Return about so many of the values, evenly spread, as one row."""
     return values.flatten()[:: values.numel() // count | 1]
+
+
+def some_values(values: Tensor, count: int = 4096) -> Array:
+    """As `sampled`, but in NumPy, whose many small steps cost less and never wait for a GPU."""
+    if values.device.type == "cpu" and values.is_contiguous():
+        return values.numpy().ravel()[:: values.numel() // count | 1].copy()
+    return sampled(values, count).numpy(force=True)
+
+
+class Survey(NamedTuple):
+    """What one compiled pass shows of some readings. `low` is NaN unless all are finite."""
+
+    low: float
+    high: float
+    least_positive: float
+    # How many equal the greatest, and the root of the sum of all their squares.
+    ties: int
+    norm: float
+
+
+def survey(values: Tensor) -> Survey:
+    """Return that of a real tensor."""
+    rows = values.reshape(-1, math.prod(values.shape[-2:]))
+    if compiled := compiled_for(rows):
+        table = compiled.kernels.survey(rows.contiguous()).tolist()
+    else:
+        parts = rows.split(max(AT_ONCE // rows.shape[1], 1))
+        table = torch.cat([_reference.survey(part) for part in parts]).tolist()
+    lows, highs, least, ties, energies = zip(*table, strict=True)
+    high, low = max(highs), math.nan if any(map(math.isnan, lows)) else min(lows)
+    count = sum(each for each, own in zip(ties, highs, strict=True) if own == high)
+    norms = (max(h, -x) * energy**0.5 for x, h, energy in zip(lows, highs, energies, strict=True))
+    return Survey(low, high, min(least), int(count), math.hypot(*norms))
 
 
 def some_frames(y: Tensor, count: int) -> Tensor:
@@ -128,12 +212,7 @@ def some_frames(y: Tensor, count: int) -> Tensor:
 
 def least_positive(values: Tensor) -> float:
     """Infinite if there is none. NaN is passed over."""
-    # Several times faster on a CPU than a comparison and a selection.
-    parts = values.flatten().split(1 << 18)
-    raised = (
-        torch.nn.functional.threshold(x, 0, math.inf).nan_to_num_(math.inf, math.inf) for x in parts
-    )
-    return float(torch.stack([part.min() for part in raised]).min())
+    return survey(values).least_positive if values.numel() else math.inf
 
 
 def measured_ones(y: Tensor) -> Tensor:

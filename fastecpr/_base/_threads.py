@@ -46,22 +46,28 @@ def torch_threads(count: int) -> Iterator[None]:
     count = count if os.getpid() == _FIRST_PROCESS else 1
     # Asking first also makes PyTorch set this thread up now, and not inside the block.
     before = torch.get_num_threads()
-    with contextlib.ExitStack() as restore:
-        if set_openmp := _symbol("omp_set_num_threads"):
-            set_openmp(count)
-            restore.callback(set_openmp, before)
-        if set_mkl := _symbol("MKL_Set_Num_Threads_Local"):
-            restore.callback(set_mkl, set_mkl(count))
+    set_openmp, set_mkl = _symbol("omp_set_num_threads"), _symbol("MKL_Set_Num_Threads_Local")
+    if set_openmp:
+        set_openmp(count)
+    mkl_before = set_mkl and set_mkl(count)
+    try:
         yield
+    finally:
+        if set_mkl:
+            set_mkl(mkl_before)
+        if set_openmp:
+            set_openmp(before)
 
 
 @contextlib.contextmanager
 def own_modes(device: torch.device) -> Iterator[None]:
     """Shield the solve from the caller's autograd, autocast and threads; all are per thread."""
+    # A mode that is off is left alone, since setting it is a share of a small frame's time.
+    is_cast, nothing = torch.is_autocast_enabled(device.type), contextlib.nullcontext()
     with (
-        torch.inference_mode(False),
+        torch.inference_mode(False) if torch.is_inference_mode_enabled() else nothing,
         torch.no_grad(),
-        torch.autocast(device.type, enabled=False),
+        torch.autocast(device.type, enabled=False) if is_cast else nothing,
         torch_threads(1),
     ):
         yield

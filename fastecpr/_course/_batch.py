@@ -75,7 +75,7 @@ class Batch:
     from_files: Sequence[Proposer] = ()
 
     def solve(self) -> dict[int, Fit]:
-        """Return the fits of the frames that have passed the screen."""
+        """Return the fits of the frames that have passed the screen. The backend must be in use."""
         problem = self.pool.problem
         device = problem.backend.device
         lit = [index for index, frame in enumerate(self.inputs.cleaned) if not frame.is_refused]
@@ -97,7 +97,8 @@ class Batch:
         def solve_group(number: int) -> dict[int, Fit]:
             # The groups that one thread has still to solve share the time that is left.
             now, turns = time.perf_counter(), math.ceil((len(groups) - number) / workers)
-            return self._solve_group(groups[number], now + (self.deadline - now) / turns)
+            with problem.backend.in_use() if workers > 1 else contextlib.nullcontext():
+                return self._solve_group(groups[number], now + (self.deadline - now) / turns)
 
         solved = side_by_side(solve_group, range(len(groups)), workers)
         return {index: fit for group in solved for index, fit in group.items()}
@@ -129,8 +130,7 @@ class Batch:
     def _solve_group(self, group: Sequence[int], deadline: float) -> dict[int, Fit]:
         """Solve the frames together, or in halves if the GPU's memory runs out."""
         try:
-            with self.pool.problem.backend.in_use():
-                return self._solve_together(group, deadline)
+            return self._solve_together(group, deadline)
         except torch.OutOfMemoryError as error:
             if len(group) == 1 and not self.pool.largest_batch() > 1:
                 raise MemoryError(

@@ -256,7 +256,11 @@ class Course:
         frame = frame.noting(Finding("gamma", "doubt", evidence, remedy))
         # A gamma of 2 may as well be a root that was taken twice.
         roots = [note for note in self.first.source.notes if note.code == "roots"]
-        return frame.noting(roots[0]) if roots and math.isclose(gamma, 2, rel_tol=_GAMMA_ERROR) else frame
+        return (
+            frame.noting(roots[0])
+            if roots and math.isclose(gamma, 2, rel_tol=_GAMMA_ERROR)
+            else frame
+        )
 
     def _candidates(self, fit: Fit, _: Course) -> Iterator[Candidate]:
         first = self.first

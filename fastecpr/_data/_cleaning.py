@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from fastecpr._base._arrays import as_bounds, blank_like, levels, rescaled
+from fastecpr._base._arrays import AT_ONCE, Survey, as_bounds, blank_like, levels, rescaled, survey
 from fastecpr._base._errors import FrameError
 from fastecpr._base._findings import Finding
 from fastecpr._base._memory import require_memory
@@ -30,8 +30,6 @@ _IMAGE_RMS = 0.5
 # Background subtraction leaves small negative values. More energy than this in them is not that.
 _MOST_NEGATIVE_ENERGY = 0.1
 
-# A scan is so large that steps which would copy it work on this many readings at a time.
-_AT_ONCE = 1 << 22
 # The solver's own copy, and the masks that are made beside it.
 _BYTES_A_READING = 6
 
@@ -212,10 +210,12 @@ def _require_enough(y: Tensor, raw: Raw, readout: Readout, has_gaps: bool) -> No
         )
 
 
-def _without_gaps(raw: Raw, y: Tensor) -> tuple[Tensor, Tensor | None, Tensor | None, int]:
+def _without_gaps(
+    raw: Raw, y: Tensor, seen: Survey
+) -> tuple[Tensor, Tensor | None, Tensor | None, int]:
     """Return the readings with 0 in the gaps, which are valid and saturated, and the new gaps."""
     valid = raw.valid
-    gaps = find_gaps(y, raw.ceiling, seeks_plateau=raw.saturation is None)
+    gaps = find_gaps(y, raw.ceiling, raw.saturation is None, seen)
     if raw.saturation is not None and (above := y >= raw.saturation).any():
         gaps = above if gaps is None else gaps | above
     if gaps is None:
@@ -253,8 +253,8 @@ def _centred(raw: Raw, y: Tensor, readout: Readout) -> tuple[Tensor, tuple[int, 
     known = raw.center or (raw.learnt and raw.learnt.beam)
     place = known or readout.find_center(y)
     pixel, offset = split(place, sides)
-    patterns = y.view(-1, *sides)
-    for part in patterns.split(max(_AT_ONCE // patterns[0].numel(), 16)) if any(pixel) else ():
+    together = max(AT_ONCE // math.prod(sides), 16)
+    for part in y.view(-1, *sides).split(together) if any(pixel) else ():
         part.copy_(to_corner(part, pixel))
     y, offset = readout.at_center(y, offset, finds_offset=not known)
     if raw.beamstop is not None:
@@ -274,12 +274,15 @@ def clean(raw: Raw, readout: Readout) -> Cleaned:
     known = raw.readings if raw.valid is None else torch.where(raw.valid, raw.readings, 0)
     if failure := saturation(known, raw.ceiling if raw.saturation is None else raw.saturation):
         return Cleaned(raw, known, 0, 0, [failure], pixel, offset)
-    y, valid, saturated, unmarked = _without_gaps(raw, known)
+    y, valid, saturated, unmarked = _without_gaps(raw, known, seen := survey(known))
     notes = [unmarked_gaps(unmarked)] if unmarked else []
-    low, high = (float(extreme) for extreme in y.aminmax())
-    peak = max(high, -low)
+    seen = seen if y is known else survey(y)
+    # In the solver's units, a whole frame's readings have this norm.
+    whole_norm = _IMAGE_RMS * math.sqrt(operator.free_pixels * len(y))
+    scale, norm = seen.norm / whole_norm, whole_norm * bool(seen.norm)
     # One that is not the user's own array may be overwritten.
-    y = torch.div(y, peak or 1, out=blank_like(y) if y is raw.readings else y).float().contiguous()
+    y = torch.div(y, scale or 1, out=blank_like(y) if y is raw.readings else y).float().contiguous()
+    marked = valid
     for lost, note in readout.find_losses(y, valid):
         y.masked_fill_(lost, 0)
         valid = ~lost.expand_as(y) if valid is None else valid & ~lost
@@ -287,16 +290,19 @@ def clean(raw: Raw, readout: Readout) -> Cleaned:
     if (hot := _hot_pixels(raw, y, valid, readout)) is not None:
         y.masked_fill_(hot, 0)
         valid = ~hot if valid is None else valid & ~hot
-    energy = sum(float(part.square().sum()) for part in y.flatten().split(_AT_ONCE))
-    if low < 0 and float(y.clamp(max=0).square().sum()) > _MOST_NEGATIVE_ENERGY * energy:
+    norm = norm if valid is marked else survey(y).norm
+    if seen.low < 0 and survey(y.clamp(max=0)).norm ** 2 > _MOST_NEGATIVE_ENERGY * norm**2:
         raise FrameError(
             f"{raw.name} is largely negative; pass amplitudes, and check any dark frame"
         )
-    y.clamp_(min=0)
+    if seen.low < 0:
+        y.clamp_(min=0)
     count = y.numel() if valid is None else int(valid.count_nonzero())
-    scale = math.sqrt(energy * y[0].numel() / max(count, 1) / operator.free_pixels) / _IMAGE_RMS
-    y /= scale or 1
-    scale *= peak
+    if valid is not None:
+        # The readings that are missing are taken to be like the others.
+        factor = norm / whole_norm * math.sqrt(y.numel() / max(count, 1))
+        y /= factor or 1
+        scale *= factor
     if valid is not None:
         y.masked_fill_(~valid, -1)
     if saturated is not None:

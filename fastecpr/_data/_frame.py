@@ -207,6 +207,8 @@ def first_frame(
     source: Cleaned, operator: Model, init: Tensor | None, device: torch.device
 ) -> Frame:
     """Return the frame that an experiment prepares. Its `y` still holds the background."""
-    tensors = {k: v.to(device) for k, v in vars(source).items() if isinstance(v, Tensor)}
-    noise, source = source.given_noise(), replace(source, **tensors)  # type: ignore[arg-type]
+    noise = source.given_noise()
+    if source.y.device != device:
+        tensors = {k: v.to(device) for k, v in vars(source).items() if isinstance(v, Tensor)}
+        source = replace(source, **tensors)  # type: ignore[arg-type]
     return Frame(source, operator, None, source.y, noise, init)

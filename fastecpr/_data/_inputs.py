@@ -166,6 +166,8 @@ class Inputs:
         return images.expand(*self.batch_shape, *own)
 
     def _levels(self, level: Array, name: str) -> list[float]:
+        if isinstance(level, int | float) and 0 <= level < math.inf:
+            return [float(level)] * len(self)
         values = to_real(level, name).double()
         if values.shape not in ((), self.batch_shape):
             raise ValueError(
@@ -198,12 +200,16 @@ class Inputs:
 
     def restore(self, images: Mapping[int, Tensor], is_complex: bool) -> Tensor:
         """Images (channels, H, W) by frame, in the type and layout of y. The rest are zero."""
-        kind = self._y.real.dtype
+        kind = self._y.dtype.to_real()
         shape = len(self), self.channels, *self.operator.shape
-        stack = self._y.new_zeros(shape, dtype=kind.to_complex() if is_complex else kind)
-        for index, image in images.items():
-            stack[index] = image
-        stack = stack.view(*self.batch_shape, *stack.shape[1:])
+        kind = kind.to_complex() if is_complex else kind
+        if len(images) == len(self) == 1:
+            stack = images[0].to(self._y.device, kind).contiguous()
+        else:
+            stack = self._y.new_zeros(shape, dtype=kind)
+            for index, image in images.items():
+                stack[index] = image
+        stack = stack.view(*self.batch_shape, *shape[1:])
         if self._channel_axis is None:
             return stack.squeeze(-1 - self.operator.axes)
         return stack.movedim(-3, colour_axis(self._channel_axis, stack.ndim)).contiguous()

@@ -2,15 +2,25 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional
 
-from fastecpr._base._arrays import Array, least_positive, median_along, sampled
+from fastecpr._base._arrays import (
+    AT_ONCE,
+    Array,
+    Survey,
+    least_positive,
+    median_along,
+    sampled,
+    survey,
+)
 from fastecpr._base._findings import Finding
 from fastecpr._noise._estimation import pixel_noise
 
@@ -18,8 +28,6 @@ from fastecpr._noise._estimation import pixel_noise
 _LEAST_PLATEAU = 6
 # The mean amplitude around a saturated patch is at least this share of the ceiling.
 _BRIGHT_RIM = 0.3
-# A large stack is looked at so many readings at a time.
-_AT_ONCE = 1 << 22
 # A spike is this many times its neighbours, and a lone pixel is this many times further from its
 # neighbours than they are from each other.
 _LONE = 4
@@ -43,29 +51,29 @@ _LEAST_FAULT = 0.3
 
 def type_ceiling(array: Array) -> float:
     """The largest value of an integer array's type, as float32 holds it; else infinity."""
-    name = str(getattr(array, "dtype", "")).removeprefix("torch.")
-    dtype = getattr(getattr(array, "dtype", None), "name", name)
+    return _ceiling_of(getattr(array, "dtype", ""))
+
+
+@functools.cache
+def _ceiling_of(kind: Any) -> float:
+    dtype = getattr(kind, "name", str(kind).removeprefix("torch."))
     if not dtype.startswith(("int", "uint")):
         return math.inf
     return float(torch.tensor(float(torch.iinfo(getattr(torch, dtype)).max), dtype=torch.float32))
 
 
-def find_gaps(y: Tensor, ceiling: float, seeks_plateau: bool = True) -> Tensor | None:
+def find_gaps(
+    y: Tensor, ceiling: float, seeks_plateau: bool = True, seen: Survey | None = None
+) -> Tensor | None:
     """NaN, infinity, -1, -2, `ceiling` and a plateau of maxima; None if there are none."""
-    gaps = None
-    low, high = (float(extreme) for extreme in y.aminmax())
-    if not (low > -1 and high < ceiling):
+    gaps, seen = None, seen or survey(y)
+    if not (seen.low > -1 and seen.high < ceiling):
         gaps = ~y.isfinite() | (y == -1) | (y == -2) | (y >= ceiling)
-        y = torch.where(gaps, 0, y)
-        high = float(y.max())
-    top = y == high
+        seen = survey(y := torch.where(gaps, 0, y))
     # A pattern that is flat all over is a point's, and not a saturated one.
-    if (
-        _LEAST_PLATEAU <= (count := int(top.count_nonzero())) < y.numel() / 5
-        and high > 0
-        and seeks_plateau
-    ):
-        parts = y.flatten().split(_AT_ONCE)
+    if _LEAST_PLATEAU <= (count := seen.ties) < y.numel() / 5 and seen.high > 0 and seeks_plateau:
+        top = y == (high := seen.high)
+        parts = y.flatten().split(AT_ONCE)
         below = max(float(torch.where(part == high, 0, part).max()) for part in parts)
         sample = y.flatten()[:: len(parts) | 1]
         if count > 2 * int((y == below).count_nonzero()) and sample.unique().numel() > 64:
@@ -105,7 +113,7 @@ def zero_gaps(y: Tensor, marked: Tensor | None, width: int = 1) -> Iterator[tupl
     """
     from scipy import ndimage
 
-    parts = y.split(max(_AT_ONCE // y[0].numel(), 1))
+    parts = y.split(max(AT_ONCE // y[0].numel(), 1))
     total = torch.stack([part.clamp(min=0).square_().sum(0) for part in parts]).sum(0)
     photons = total.cpu().double().numpy() / min(least_positive(y[:: len(parts)]), 1e9) ** 2
     dark = photons == 0

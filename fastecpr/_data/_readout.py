@@ -5,11 +5,12 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional
 
-from fastecpr._base._arrays import least_positive, measured_ones, sampled
+from fastecpr._base._arrays import measured_ones, sampled, some_values
 from fastecpr._base._findings import Finding
 from fastecpr._noise._estimation import from_counts
 from fastecpr._noise._score import SIGNIFICANT
@@ -76,19 +77,22 @@ def measured_count(y: Tensor, has_gaps: bool) -> int:
 
 def may_be_counts(readings: Tensor) -> bool:
     """Return whether amplitudes were given as whole numbers, as intensities usually are."""
-    some = sampled(readings).nan_to_num()
-    return not some.is_complex() and bool(some.max() > 1 and (some == some.round()).all())
+    some = np.nan_to_num(some_values(readings))
+    return not readings.is_complex() and bool(some.max() > 1 and (some == some.round()).all())
 
 
 def saturation(readings: Tensor, ceiling: Tensor | float) -> Finding | None:
     """Return a failure if most readings are at the ceiling, or at one greatest number of counts."""
     is_given = isinstance(ceiling, Tensor) and ceiling.ndim > 0
-    some = sampled(readings)
-    ceilings = sampled(torch.as_tensor(ceiling).expand_as(readings)) if is_given else ceiling
-    top = float(some.nan_to_num(0, 0, 0).max())
+    some = some_values(readings)
+    ceilings = (
+        some_values(torch.as_tensor(ceiling).expand_as(readings)) if is_given else float(ceiling)
+    )
+    is_finite = np.isfinite(some)
+    top = float(some.max(initial=0, where=is_finite))
     is_count = top > 1 and math.isclose(top * top, round(top * top), rel_tol=1e-6)
-    is_full = (some >= ceilings) | ((some == top) & is_count)
-    if not (share := float((is_full & some.isfinite()).float().mean())) > 0.5:
+    is_full = some >= (np.minimum(ceilings, top) if is_count else ceilings)
+    if not (share := np.count_nonzero(is_full & is_finite) / len(some)) > 0.5:
         return None
     evidence = f"the frame is saturated: {share:.0%} of its readings are at the detector's ceiling"
     return Finding("saturated", "failure", evidence, "attenuate the beam, or shorten the exposure")
@@ -100,9 +104,9 @@ def emptiness(y: Tensor, readings: Tensor, readout: Readout) -> Finding | None:
     Where the object's own pattern may be white, the noise must be no more than that of a few
     photons. An even frame of many photons may be an empty field, which is solved.
     """
-    some = sampled(y)
+    few = some_values(y)
     # Speckle of many photons is by far the commonest, and a few of its readings show it.
-    if not readout.has_smooth_readings and least_positive(some) < _DIM * some.max():
+    if not readout.has_smooth_readings and ((few > 0) & (few < _DIM * few.max())).any():
         return None
     some = sampled(y, _MOST_SCREENED >> 4)
     some = some[some >= 0]
@@ -172,13 +176,17 @@ def wrong_power(y: Tensor, pattern: Tensor, least_windows: int) -> list[Finding]
     """
     if min(pattern.shape) < 4 * _WINDOW:
         return []
-    windows = pattern.unfold(0, _WINDOW, _WINDOW).unfold(1, _WINDOW, _WINDOW).flatten(0, 1)
-    # Gaps, and the zeros of a few photons, would pass for contrast.
-    windows = windows[((windows > 0).sum((1, 2)) > 0.9 * _WINDOW**2) & (windows.amin((1, 2)) >= 0)]
+    rows, columns = (side // _WINDOW for side in pattern.shape)
+    cut = pattern.numpy(force=True)[: rows * _WINDOW, : columns * _WINDOW]
+    windows = cut.reshape(rows, _WINDOW, columns, _WINDOW).swapaxes(1, 2).reshape(-1, _WINDOW**2)
+    if not windows.min() > 0:
+        # Gaps, and the zeros of a few photons, would pass for contrast.
+        windows = windows[((windows > 0).mean(1) > 0.9) & (windows.min(1) >= 0)]
     if len(windows) < least_windows:
         return []
-    windows = windows / windows.mean((1, 2), keepdim=True)
-    evenness = float(1 / windows.square().mean((1, 2)).median())
+    sums = windows.sum(1)
+    contrasts = np.sort(np.einsum("ij,ij->i", windows, windows) / sums**2)
+    evenness = float(1 / contrasts[(len(windows) - 1) // 2]) / _WINDOW**2
     if evenness < _INTENSITY_BELOW:
         return [
             Finding(
@@ -188,10 +196,11 @@ def wrong_power(y: Tensor, pattern: Tensor, least_windows: int) -> list[Finding]
                 "if so, pass their square root (or give --intensity)",
             )
         ]
-    # A small object's speckle is wider than a window, and so is even for another reason.
-    even = _ROOT_ABOVE < evenness < 0.97 and neighbour_correlation(windows - 1) < 0.6
-    # So is a background of a few photons.
-    if even and not from_counts(y):
+    if not _ROOT_ABOVE < evenness < 0.97:
+        return []
+    excess = torch.from_numpy(windows * (_WINDOW**2 / sums[:, None]) - 1).view(-1, _WINDOW, _WINDOW)
+    # A speckle that is wider than a window is even too, and so is a background of a few photons.
+    if neighbour_correlation(excess) < 0.6 and not from_counts(y):
         return [
             Finding(
                 "roots",

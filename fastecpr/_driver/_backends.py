@@ -11,11 +11,11 @@ from typing import cast
 
 import torch
 
+from fastecpr._base._arrays import compiled_by
 from fastecpr._base._devices import KERNEL_COMPILERS, cuda_obstacle, gpu_obstacle, kernel_obstacle
 from fastecpr._base._errors import BackendError
 from fastecpr._base._threads import own_modes
 from fastecpr._options._settings import KERNELS, RENAMED
-from fastecpr._physics._fft import ffts_by
 from fastecpr.kernels._interface import Kernels
 
 KERNEL_MODULES = {"llvm": "_cpu._steps", "triton": "_gpu._steps", "torch": "_reference"}
@@ -32,7 +32,10 @@ class Backend:
     @contextlib.contextmanager
     def in_use(self) -> Iterator[None]:
         """The context of each thread that works on a solve."""
-        with own_modes(self.device), ffts_by(self.kernels):
+        with (
+            own_modes(self.device),
+            compiled_by(self.kernels if self.kernels_name == "llvm" else None),
+        ):
             yield
 
 

@@ -12,6 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from fastecpr._base._arrays import compiled_by
 from fastecpr._base._recording import (
     CAPTURE_LOCK,
     Made,
@@ -22,7 +23,6 @@ from fastecpr._base._recording import (
 )
 from fastecpr._base._threads import THREAD_NAME
 from fastecpr._driver._backends import Backend
-from fastecpr._physics._fft import ffts_by
 from fastecpr.kernels._interface import Kernels
 
 # A CPU records nothing for more readings than this. Python is then no share of the time, and a
@@ -106,7 +106,7 @@ class CpuRecorder(Recorder):
         from fastecpr.kernels._cpu._tape import Tape
 
         # The thread's own FFTs have scratch memory, which two engines' tapes must not share.
-        with ffts_by(self._kernels):
+        with compiled_by(self._kernels):
             tape = Tape(function)
         if tape.host_read:
             self._warn_of_failure(f"it reads a value by {tape.host_read}")

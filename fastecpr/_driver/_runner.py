@@ -57,7 +57,9 @@ class _Leg(NamedTuple):
 
     stage: Stage
     iterations: range
+    # Whether the stage begins at the run's start, and whether it ends the run.
     is_start: bool
+    is_last: bool
     rejoin_at: int | None
     # How the denoiser's input is turned in the stage's first iteration.
     turn: int
@@ -162,7 +164,7 @@ class Runner:
         is_plain &= problem.is_on_gpu or not budget.has_deadline
         self._replays_stages = problem.has_replayable_stages and is_plain
         self._generator = torch.Generator().manual_seed(seed)
-        self._key = self.draw_seed()
+        self._first = torch.tensor([self.draw_seed(), 0], dtype=torch.int32, device="cpu")
         self.rivals: list[Rivals | None] = [None] * len(frames)
         self._start: Tensor | None = None
         self.rewind()
@@ -172,8 +174,7 @@ class Runner:
 
     def rewind(self) -> None:
         """Begin the injected noise and the denoiser's turns from their start."""
-        first = torch.tensor([self._key, 0], dtype=torch.int32, device="cpu")
-        self.engine.recorder.upload(self._state.random, first.expand_as(self._state.random))
+        self.engine.recorder.upload(self._state.random, self._first.expand_as(self._state.random))
         self.engine.rewind_denoisers()
         self._turns = 0
 
@@ -272,7 +273,9 @@ class Runner:
         if self.readings.need_pilots and not is_searched:
             stages = [*_pilots(stages[0]), *stages]
         image, budget = start if image is None else image, self.budget
-        rejoins = self._is_withholding and not later
+        # A run ends on the denoiser, so its last iteration is too late for the readings to rejoin.
+        is_brief = len(stages) > 1 and last.iterations == 1 and not last.restarts
+        rejoins_in = len(stages) - 1 - is_brief if self._is_withholding and not later else None
         if not later:
             budget.end("search")
         for index, stage in enumerate(stages):
@@ -285,9 +288,10 @@ class Runner:
                 self.readings.share = budget.share
                 stage = stage.shortened(budget.shorter(stage.iterations))
                 rejoin_at = None
-                if rejoins and index == len(stages) - 1:
-                    rejoin_at = max(stage.iterations - budget.shorter(rejoined), 0)
-                image = self._run_stage(stage, image is start, rejoin_at, image, start_residual)
+                if index == rejoins_in:
+                    rejoin_at = max(stage.iterations - budget.shorter(rejoined - is_brief), 0)
+                ends = image is start, index == len(stages) - 1
+                image = self._run_stage(stage, ends, rejoin_at, image, start_residual)
             if budget.is_over:
                 break
         # The image at which a watcher stops is not judged. One that the clock cuts short is.
@@ -317,7 +321,7 @@ class Runner:
         mean: Tensor = total(kernels, variances, 1 / image.shape[1])
         return mean
 
-    def _stepper(self, stage: Stage) -> Callable[[int], int]:
+    def _stepper(self, stage: Stage, is_last: bool) -> Callable[[int], int]:
         """A function that runs one of the stage's iterations, and returns its denoiser calls."""
         iteration = self.engine.iteration_for(stage)
         step: Callable[[], None] = functools.partial(
@@ -331,8 +335,11 @@ class Runner:
             solver_input = self.engine.solver_input
             return VarianceEstimator(iteration, stage, self._generator, solver_input).iterate
 
-        def once(_: int) -> int:
-            step()
+        # A channel of the readings' own may learn something from its last step.
+        last = stage.iterations - 1 if is_last and iteration.channel is None else None
+
+        def once(index: int) -> int:
+            iteration.last() if index == last else step()
             return 1
 
         return once
@@ -340,7 +347,7 @@ class Runner:
     def _run_stage(
         self,
         stage: Stage,
-        is_start: bool,
+        ends: tuple[bool, bool],
         rejoin_at: int | None,
         image: Tensor,
         start_residual: Tensor,
@@ -348,11 +355,11 @@ class Runner:
         """Run a stage in one leg, unless the host has to choose something on the way."""
         most = stage.limits.max_error
         limits = tuple(torch.inf if x.model == "shot" else most for x in self.readings.noises)
-        iterate, first, turn = self._stepper(stage), 0, self._turns % layout.TURN_COUNT
+        iterate, first, turn = self._stepper(stage, ends[1]), 0, self._turns % layout.TURN_COUNT
         while first < stage.iterations and not (first and self.budget.is_over):
             choice_at = first + self.readings.iterations_to_choice()
             stop = int(min(choice_at, stage.iterations))
-            leg = _Leg(stage, range(first, stop), is_start, rejoin_at, turn, limits)
+            leg = _Leg(stage, range(first, stop), *ends, rejoin_at, turn, limits)
             budget, counts = self.budget, (self.budget.done, self.budget.calls)
             run = functools.partial(self._run_leg, leg, iterate)
             image = self._call_leg(leg, run, image, start_residual)

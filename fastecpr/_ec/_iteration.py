@@ -57,13 +57,22 @@ class Iteration:
         self.denoiser.run()  # x^ = f(r, sigma)
         self._after_denoiser()
 
+    def last(self) -> None:
+        """Denoise once more, with no step towards the readings, which nothing would follow."""
+        self._before_denoiser()
+        self.denoiser.run()
+        self._accept()
+
+    def _accept(self) -> None:
+        self.kernels.accept(self.denoiser.output, self.state)
+        self.transform.constrain(self.state.image)
+
     def _before_denoiser(self) -> None:
         state = self.state
         self.transform.adjoint(state.z2, state.controls, state.noisy)  # r = Re A^H z2
 
     def _predicted(self) -> Tensor:
-        self.kernels.accept(self.denoiser.output, self.state)
-        self.transform.constrain(self.state.image)
+        self._accept()
         return self.transform.forward(self.state.image)  # z^2 = A x^, and v^2 = beta v2
 
     def _after_denoiser(self) -> None:

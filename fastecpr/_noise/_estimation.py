@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fastecpr._base._arrays import Array, least_positive, median_along, sampled
+from fastecpr._base._arrays import Array, least_positive, median_along, sampled, some_values
 from fastecpr._noise._likelihoods import NoiseModel, log_evidence
 from fastecpr._physics._spectrum import box_sums
 from fastecpr.channels import Channel
@@ -24,7 +24,8 @@ _LEAST_PAIRS = 64
 _PAIRED_SAMPLE, _LEAST_SPREAD = 1 << 13, 0.7
 # The finest detail is sampled at about this many places a side.
 _NOISE_SAMPLE = 128
-_WEAK_SAMPLE, _WEAK_SDS = 640, 1.5
+# Of so many readings, those predicted within these noise SDs of zero tell the models apart.
+_WEAK_SAMPLE, _WEAK_SDS, _CELLS_IN_AN_SD = 1 << 14, 1.5, 16
 # The likelihood is probed at this ratio of variances either side of the guess.
 _PROBE_RATIO = 1.5
 # Above this ratio of signal to noise variance the models agree, and float32 cannot compare them.
@@ -62,9 +63,9 @@ def _sample(keep: Tensor, *columns: Tensor, most: int = _SAMPLE) -> list[Tensor]
 
 def _holds_counts(y: Tensor, alpha: float) -> bool:
     """Whether (y / alpha)^2 are whole numbers, as far as float32 can tell."""
-    some = sampled(y, _SAMPLE)
-    counts = (some[(some >= 0) & (some < 30 * alpha)] / alpha).square()
-    return len(counts) > 16 and bool(((counts - counts.round()).abs() < 0.01).all())
+    some = some_values(y, _SAMPLE)
+    counts = np.square(some[(some >= 0) & (some < 30 * alpha)] / alpha)
+    return len(counts) > 16 and bool(abs(counts - np.rint(counts)).max() < 0.01)
 
 
 def from_alpha(y: Tensor, alpha: float) -> Noise:
@@ -74,7 +75,7 @@ def from_alpha(y: Tensor, alpha: float) -> Noise:
 
 def from_steps(y: Tensor) -> Noise | None:
     """Return Poisson noise if the intensities come in equal steps, as if each were a photon."""
-    some = sampled(y, _SAMPLE).numpy(force=True)
+    some = some_values(y, _SAMPLE)
     light = np.unique(some[some >= 0])[:_LEAST_PAIRS].astype(float) ** 2
     if len(light) < 2:
         return None
@@ -155,16 +156,32 @@ def from_fit(y: Tensor, fit: Tensor, spare: float, variance: float) -> Noise:
     """
     if not variance > MIN_VARIANCE:
         return Noise("gaussian", variance)
-    predicted = torch.lerp(y, fit, 1 / spare).abs_()
+    reading, fitted = (some_values(each, _WEAK_SAMPLE) / variance**0.5 for each in (y, fit))
+    predicted = abs(reading + (fitted - reading) / spare)
     # The models differ only in weak readings.
-    weak = (y >= 0) & (predicted < _WEAK_SDS * variance**0.5)
-    reading, predicted = _sample(weak, y, predicted, most=_WEAK_SAMPLE)
-    v1, level = reading.new_tensor([[2 * variance * (1 - spare) / spare], [variance]])
-    gaussian, shot = (
-        float(log_evidence(model, [reading], predicted, v1, level).sum())
-        for model in ("gaussian", "shot")
+    weak = np.flatnonzero((reading >= 0) & (predicted < _WEAK_SDS))
+    odds = _odds_of_shot_noise(round(min(max(spare, 0.1), 0.98), 2))
+    cells = ((each[weak] * _CELLS_IN_AN_SD).astype(int) for each in (reading, predicted))
+    return Noise(
+        "shot" if odds[next(cells).clip(max=len(odds) - 1), next(cells)].sum() > 0 else "gaussian",
+        variance,
     )
-    return Noise("shot" if shot > gaussian else "gaussian", variance)
+
+
+@functools.lru_cache(maxsize=8)
+def _odds_of_shot_noise(spare: float) -> Array:
+    """Return the log odds against Gaussian noise, by a weak reading and its prediction."""
+    reading, predicted = (
+        (torch.arange(int(reach * _CELLS_IN_AN_SD) + 1, device="cpu").double() + 0.5)
+        / _CELLS_IN_AN_SD
+        for reach in (4 * _WEAK_SDS, _WEAK_SDS)
+    )
+    v1, level = reading.new_tensor([[2 * (1 - spare) / spare], [1]])
+    reading, predicted = torch.broadcast_tensors(reading[:, None], predicted)
+    shot, gaussian = (
+        log_evidence(x, [reading], predicted, v1, level) for x in ("shot", "gaussian")
+    )
+    return (shot - gaussian).numpy()
 
 
 def from_repeats(y: Tensor, repeated: Tensor) -> Noise | None:

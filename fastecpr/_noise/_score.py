@@ -15,7 +15,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fastecpr._noise._estimation import Noise, add_noise
+from fastecpr._noise._estimation import Noise
+from fastecpr._noise._likelihoods import NoiseModel
 
 # These were checked on the generated suite of benchmarks/quality/verdicts.py.
 # An image passes if it explains this share, which is a correlation of 0.7 with the truth.
@@ -32,7 +33,8 @@ _LIGHT_NOISE = 0.1
 _ANSCOMBE = 1.5
 # Fewer say too little, so a small problem is judged by its residual.
 _LEAST_READINGS = 24
-_DRAWS = 4096
+# The noise is tabulated for amplitudes up to this many times its SD, beyond which it is even.
+_EVEN_SDS = 12
 
 
 class Sample(NamedTuple):
@@ -56,7 +58,9 @@ class Sample(NamedTuple):
 
 def _standard_error(left_out: NDArray[Any]) -> float:
     """The jackknife's, from a figure's values with each group left out in turn."""
-    return float(left_out.std() * math.sqrt(len(left_out) - 1))
+    values = left_out.tolist()
+    mean = sum(values) / len(values)
+    return math.dist(values, [mean] * len(values)) * math.sqrt(1 - 1 / len(values))
 
 
 @dataclass(frozen=True)
@@ -148,61 +152,70 @@ class Score:
         return gain > max(2 * error, _WORTH * room, 0)
 
 
-@functools.lru_cache(maxsize=8)
-def _drawn_places(count: int) -> NDArray[Any]:
-    return np.random.default_rng(0).integers(count, size=_DRAWS)
+@functools.cache
+def _stabilised_variances(model: NoiseModel) -> tuple[NDArray[Any], NDArray[Any]]:
+    """Return some amplitudes, and the variances of their stabilised readings, in noise SDs."""
+    amplitudes = _EVEN_SDS * np.linspace(0, 1, 65)[:, None] ** 2
+    if model == "poisson":
+        counts, rates = np.arange(_EVEN_SDS**2), amplitudes**2 / 4 + 1e-300
+        powers, logs = 4 * counts, counts * np.log(rates) - np.log(counts.clip(1)).cumsum()
+    else:
+        normal = np.linspace(-6, 6, 481)
+        is_shot, logs = model == "shot", 0 * amplitudes - normal**2 / 2
+        powers = (
+            abs(amplitudes * (amplitudes + 2 * normal)) if is_shot else (amplitudes + normal) ** 2
+        )
+    chances, values = np.exp(logs) / np.exp(logs).sum(1, keepdims=True), np.sqrt(powers + _ANSCOMBE)
+    means = (chances * values).sum(1, keepdims=True)
+    return amplitudes[:, 0], (chances * (values - means) ** 2).sum(1)
 
 
-def _along(rows: NDArray[Any], direction: NDArray[Any], ridge: float = 0) -> NDArray[Any]:
-    """Their projections. Not by BLAS, whose threads would then spin on the cores that ours need."""
-    shares = np.einsum("ij,j", rows, direction) / (np.square(direction).sum() + ridge)
-    return np.outer(shares, direction)
+def _take_out(rows: NDArray[Any], direction: NDArray[Any], ridge: float = 0) -> None:
+    """Subtract their projections. BLAS is not used, since its threads would spin on our cores."""
+    shares = (rows * direction).sum(1, keepdims=True)
+    rows -= shares * (direction / ((direction * direction).sum() + ridge))
 
 
 def score(sample: Sample, noise: Noise) -> Score | None:
     """None if too few of the readings were measured."""
-    measured = np.flatnonzero(sample.readings >= 0)
-    if len(measured) < _LEAST_READINGS:
+    amplitudes, groups = np.array(sample[:3], float), sample.groups
+    weights = np.zeros(len(groups)) + sample.weights
+    if not (amplitudes[0].min(initial=0) >= 0 and math.isfinite(amplitudes.sum())):
+        measured = np.flatnonzero(amplitudes[0] >= 0)
+        amplitudes = np.nan_to_num(amplitudes[:, measured], nan=0, posinf=0, neginf=0)
+        groups, weights = groups[measured], weights[measured]
+    if (size := len(groups)) < _LEAST_READINGS:
         return None
-    groups = sample.groups[measured]
-    weights = np.broadcast_to(sample.weights, sample.groups.shape)[measured].astype(float)
-    amplitudes = np.array([each[measured] for each in sample[:3]], float)
-    amplitudes[~np.isfinite(amplitudes)] = 0
-
-    def stabilised(values: NDArray[Any]) -> NDArray[Any]:
-        return np.asarray(np.sqrt(values * values + _ANSCOMBE * noise.variance))
-
+    powers = amplitudes * amplitudes
+    seen, expected, _ = powers.sum(1).tolist()
     if noise.model == "poisson":
         # Counts show their own mean power, which a prediction from very few of them lacks.
-        seen, expected = np.square(amplitudes[:2]).sum(1)
-        amplitudes[1] *= math.sqrt(seen / (expected + 1e-300))
-    # The noise's variance is found by drawing it twice about the prediction.
-    some = _drawn_places(len(groups))
-    twice = np.broadcast_to(amplitudes[1][some], (2, _DRAWS))
-    pair = stabilised(add_noise(twice, noise, np.random.default_rng(0)))
-    variance = float(np.mean(np.square((pair[0] - pair[1]) * weights[some]))) / 2
+        powers[1] *= seen / (expected + 1e-300)
+    strengths = np.sqrt(powers[1] / (noise.variance + 1e-100))
+    shares = np.interp(strengths, *_stabilised_variances(noise.model))
+    variance = noise.variance * float((shares * weights * weights).sum()) / size
 
-    rows = stabilised(amplitudes) * weights
-    power = np.mean(rows[0] ** 2) + 1e-300
-    rows -= _along(rows, weights)
+    rows = np.sqrt(powers + _ANSCOMBE * noise.variance) * weights
+    power = float((rows[0] * rows[0]).sum()) / size + 1e-300
+    _take_out(rows, weights)
     # A featureless pattern that is even, as a hologram's is, has nothing left to take out.
-    rows -= _along(rows, rows[2], 1e-10 * power * len(groups))
-    readings, predicted, _ = rows
+    _take_out(rows[:2], rows[2], 1e-10 * power * size)
     # A hot pixel may be among them, and must not count for more than the strongest true reading.
-    reach = max(2 * np.abs(predicted).max(), 6 * math.sqrt(variance))
-    readings = readings.clip(-reach, reach)
+    predicted, reach = rows[1], max(2 * abs(rows[1]).max(), 6 * math.sqrt(variance))
+    readings = np.minimum(np.maximum(rows[0], -reach), reach)
 
-    terms = readings * predicted, readings**2, predicted**2, None
-    sums = np.stack([np.bincount(groups, term) for term in terms])
+    terms = readings * predicted, readings * readings, predicted * predicted, None
+    sums = np.array([np.bincount(groups, term) for term in terms])
     total = sums.sum(1, keepdims=True)
-    product, squares, predicted_squares, count = np.hstack([total, total - sums[:, sums[3] > 0]])
+    left_out = np.concatenate([total, total - sums[:, sums[3] > 0]], 1)
+    product, squares, predicted_squares, count = left_out
     if len(count) < 3:
         return None
     # Rounding is noise too, or even readings would seem to show an object, and to be predicted.
     rounding = 1e-8 * power * count
     correlations = product / np.sqrt((squares + rounding) * (predicted_squares + rounding))
     signals = 1 - sample.unknown_noise - (variance * count + rounding) / (squares + rounding)
-    relative = math.sqrt(noise.variance / (np.mean(amplitudes[0] ** 2) + 1e-300))
+    relative = math.sqrt(noise.variance / (seen / size + 1e-300))
     signal = float(signals[0]), _standard_error(signals[1:])
     contrast = math.sqrt(squares[0] / (count[0] * power))
     bars = sample.least, sample.may_be_empty

@@ -1,4 +1,4 @@
-"""The three presets. docs/method.md explains each choice."""
+"""The four presets. docs/method.md explains each choice."""
 
 from __future__ import annotations
 
@@ -25,11 +25,11 @@ _CDP = Stage(
     iterations=4,
     restart=Restart(noise_to_residual=3.3),
     denoiser=Denoising(network="small"),
-    variances=Variances(beta=0.04),
-    messages=Damping(mu1=0.8, mu2=0.9, injection=0),
+    variances=Variances(beta=(0.04, 0.026)),
+    messages=Damping(mu1=0.9, mu2=1, injection=0),
     limits=Limits(max_step=2.4, max_error=0.3, adaptive_step=True),
 )
-_CDP_LATER = _CDP.replace(iterations=2, averaged=2, restart=Restart(), network="medium")
+_CDP_LATER = _CDP.replace(iterations=1, restart=Restart(), beta=0.026, mu2=0.9, network="medium")
 _OSF_SEARCH = Stage(
     iterations=200,
     averaged=8,
@@ -67,7 +67,7 @@ _ACCELERATED = Projections(acceleration=0.35)
 
 _FAST_SETTINGS = Settings(
     stages=Schedules(
-        cdp=(_CDP.replace(iterations=3, mu1=0.9, mu2=1), _CDP_LATER),
+        cdp=(_CDP.replace(iterations=3, residual_heat=2.5, beta=(0.033, 0.026)), _CDP_LATER),
         osf=(
             _OSF_SEARCH.replace(iterations=225, beta=(0.33, 0.22)),
             _OSF_REFINE.replace(iterations=25, averaged=10),
@@ -82,10 +82,7 @@ _FAST_SETTINGS = Settings(
 )
 _ACCURATE_SETTINGS = Settings(
     stages=Schedules(
-        cdp=(
-            _CDP.replace(iterations=6),
-            _CDP_LATER.replace(iterations=8, mu1=0.7, averaged=8, network="large"),
-        ),
+        cdp=(_CDP, _CDP_LATER.replace(iterations=5, averaged=5, network="large")),
         osf=(
             _OSF_SEARCH,
             *[_OSF_ANNEAL] * 3,

@@ -5,23 +5,20 @@ Fields lie in the corner of a grid on their last axes, and real ones have half s
 
 from __future__ import annotations
 
-import contextlib
-import functools
 import math
-import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from fastecpr._base._arrays import compiled_for
 from fastecpr._base._recording import Carried
 from fastecpr.kernels._formulas import conjugate_product, product
 from fastecpr.kernels._interface import Kernels
 
 # The grids whose scratch memory a thread keeps during a solve.
 _MOST_KEPT = 4
-_thread = threading.local()
 
 
 def _plain_forward(fields: Tensor, grid: Sequence[int]) -> Tensor:
@@ -86,24 +83,14 @@ class PlaneFFT(Carried):
         return self.backward(spectra, size or planes.shape[-2:], not planes.is_complex())
 
 
-@contextlib.contextmanager
-def ffts_by(kernels: Kernels) -> Iterator[None]:
-    """Within the block, this thread's `spectra_of` and `fields_of` may use these kernels."""
-    before = getattr(_thread, "fft_for", None)
-    _thread.fft_for = functools.lru_cache(_MOST_KEPT)(functools.partial(PlaneFFT, kernels))
-    try:
-        yield
-    finally:
-        _thread.fft_for = before
-
-
 def _fft_for(values: Tensor, grid: Sequence[int]) -> PlaneFFT | None:
-    is_single = values.dtype in (torch.float32, torch.complex64)
-    is_plain = values.numel() and not (values.requires_grad or values.is_conj() or values.is_neg())
-    if not (len(grid) == 2 and values.device.type == "cpu" and is_single and is_plain):
+    if len(grid) != 2 or (compiled := compiled_for(values)) is None:
         return None
-    fft_for = getattr(_thread, "fft_for", None)
-    return fft_for and fft_for(tuple(grid))
+    kept: dict[tuple[int, ...], PlaneFFT] = compiled.scratch
+    kept[key] = fft = kept.pop(key := tuple(grid), None) or PlaneFFT(compiled.kernels, grid)
+    if len(kept) > _MOST_KEPT:
+        del kept[next(iter(kept))]
+    return fft
 
 
 def spectra_of(fields: Tensor, grid: Sequence[int]) -> Tensor:

@@ -19,6 +19,7 @@ from ._jit import (
     kernel,
     loop,
     maximum,
+    minimum,
     select,
     splat,
     vectors,
@@ -107,6 +108,36 @@ def add_up(terms: Floats, out: Floats, channels: Value, count: Value, size: Valu
             for index in loop((channel + 1) * count, channel * count):
                 total.value += terms[lanes + index * size]
             out[lanes + channel * size] = total.value
+
+
+@kernel
+def survey(values: Floats, out: Floats, rows: Value, size: Value) -> None:
+    """Each row is read twice, the second time from the cache."""
+    for row in loop(rows):
+        own = values + row * size
+        low, high, least, zeros = (Variable(splat(x)) for x in (math.inf, -math.inf, math.inf, 0.0))
+        for lanes in vectors(size):
+            value = own[lanes]
+            low.value = minimum(low.value, lanes.only(value, math.inf))
+            high.value = maximum(high.value, lanes.only(value, -math.inf))
+            least.value = minimum(least.value, select(value > 0, value, math.inf))
+            # This is NaN for a value that is not finite.
+            zeros.value += value - value
+        lowest, highest = -(-low.value).max(), high.value.max()
+        peak = maximum(maximum(highest, -lowest), 1e-37)
+        ties, energy = Variable(0.0), Variable(0.0)
+        # Float32 sums lose less in blocks.
+        for first in loop(size, 0, layout.BLOCK):
+            count, squares = Variable(splat(0.0)), Variable(splat(0.0))
+            for lanes in vectors(minimum(first + layout.BLOCK, size), first):
+                count.value += lanes.only(select(own[lanes].equals(highest), 1.0, 0.0))
+                share = own[lanes] / peak
+                squares.value += share * share
+            ties.value += count.value.sum()
+            energy.value += squares.value.sum()
+        found = lowest + zeros.value.sum(), highest, -(-least.value).max(), ties.value, energy.value
+        for column, figure in enumerate(found):
+            out[row * len(found) + column] = figure
 
 
 def _copy_turned(

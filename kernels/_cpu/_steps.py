@@ -84,6 +84,11 @@ def perturb(state: State) -> None:
     _channel.perturb(_parts(state), *given, state.z2, *state.z2.shape)
 
 
+def survey(rows: Tensor) -> Tensor:
+    _images.survey(rows, out := rows.new_empty(len(rows), 5), *rows.shape)
+    return out
+
+
 def misfit(z: Tensor, y: Tensor, out: Tensor) -> None:
     _channel.misfit(z, y, out, *y.shape)
 

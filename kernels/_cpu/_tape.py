@@ -20,13 +20,14 @@ from ._jit import (
     Call,
     Ints,
     Longs,
+    Share,
     Value,
     Variable,
     joined,
-    kernel,
     listener,
     listening,
     loop,
+    shared_kernel,
     splat,
     vectors,
     when,
@@ -38,29 +39,34 @@ _HOST_READS |= {"__index__", "nonzero", "unique", "equal", "bincount", "masked_s
 _FILLS = {"zero_", "fill_", "zeros", "zeros_like", "ones_like", "new_zeros", "new_ones", "new_full"}
 # Python sees an interrupt only between two native calls, so each has at most so many kernels.
 _MOST_IN_A_CALL = 1024
+# Fewer are not worth handing to another thread.
+_WORDS_FOR_A_THREAD = 16384
 
 
-@kernel
-def _move(layout: Longs, target: Value, source: Value, to: Value, origin: Value) -> None:
+@shared_kernel
+def _move(
+    share: Share, layout: Longs, target: Value, source: Value, to: Value, origin: Value
+) -> None:
     """Copy 32-bit words. `layout` has three sizes, and then the target's and the source's strides.
 
     `to` and `origin` are the addresses of indices on the last axis, or 0 where there are none.
     """
     sizes, *strides = ([layout[3 * row + axis] for axis in range(3)] for row in range(3))
     is_plain = (to | origin).equals(0) & strides[0][2].equals(1) & (strides[1][2] < 2)
+    stop, first = share.bounds(sizes[2])
     for line in loop(sizes[0] * sizes[1]):
         into, out_of = (
             Ints.at(start) + (line // sizes[1] * steps[0] + line % sizes[1] * steps[1])
             for start, steps in zip((target, source), strides, strict=True)
         )
         with when(is_plain & strides[1][2].equals(1)):
-            for lanes in vectors(sizes[2]):
+            for lanes in vectors(stop, first):
                 into[lanes] = out_of[lanes]
         with when(is_plain & strides[1][2].equals(0)):
-            for lanes in vectors(sizes[2]):
+            for lanes in vectors(stop, first):
                 into[lanes] = splat(out_of[0])
         with when(~is_plain):
-            for index in loop(sizes[2]):
+            for index in loop(stop, first):
                 into[_looked_up(to, index) * strides[0][2]] = out_of[
                     _looked_up(origin, index) * strides[1][2]
                 ]
@@ -98,7 +104,8 @@ class _Move(NamedTuple):
             return None
         layout = torch.tensor([(1, 0, 0)] * (3 - len(axes)) + axes, device="cpu").T.contiguous()
         addresses = (0 if each is None else each.data_ptr() for each in self)
-        return _move.bound(layout, *addresses)._replace(held=(layout, self))
+        parts = int(layout[0, 2]) // _WORDS_FOR_A_THREAD
+        return _move.bound(parts, layout, *addresses)._replace(held=(layout, self))
 
 
 def _merged_axes(target: Tensor, source: Tensor) -> list[tuple[int, ...]]:
@@ -125,6 +132,8 @@ def _as_moves(name: str, given: Sequence[Any], made: Any) -> list[_Move] | None:
     if name in ("copy_", "fill_") and isinstance(given[1], Tensor):
         return [_Move(made, given[1])] if given[1].ndim <= made.ndim else None
     if name in _FILLS or name == "copy_":
+        is_zeros = made.is_complex() and not made.any()
+        made = torch.view_as_real(made) if is_zeros else made
         return [_Move(made, _first(made))]
     if name in ("clone", "contiguous"):
         return [_Move(made, given[0])]

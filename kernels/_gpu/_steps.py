@@ -15,6 +15,7 @@ from .._reference import count_draw as count_draw
 from .._reference import fused_fourier as fused_fourier
 from .._reference import misfit as misfit
 from .._reference import on_threads as on_threads
+from .._reference import survey as survey
 from ..layout import BLOCK
 from . import _programs as programs
 from ._pointwise import triton_program

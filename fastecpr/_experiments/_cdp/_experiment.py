@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from fastecpr._base._arrays import modulus, sampled
+from fastecpr._base._arrays import kernels_for, modulus, sampled
 from fastecpr._base._findings import Finding
 from fastecpr._course._course import Candidate, Course
 from fastecpr._course._detector import Refitted
@@ -35,6 +35,7 @@ from fastecpr._experiments._cdp._through_focus import ThroughFocus, in_words
 from fastecpr._physics._domain import not_real
 from fastecpr._physics._model import Model
 from fastecpr._physics._spectrum import Place, convolve, opposite
+from fastecpr.kernels._formulas import Term, Total, formula
 
 # A start may have gone wrong if its fit leaves this share of the readings' RMS.
 _STALLED = 0.05
@@ -48,6 +49,12 @@ _WORTH = 0.02
 _LEAST_GAMMA = 1.1
 _SMALL_MISFIT = 0.2
 _COMPLEX_PROJECTIONS = 20
+
+
+@formula
+def _overlap(y: Term, expected: Term) -> tuple[Total, Total, Total]:
+    y = y.at_least(0)
+    return Total(y * expected), Total(y), Total(y * y)
 
 
 class CodedPatterns(Refitted):
@@ -152,12 +159,14 @@ class CodedPatterns(Refitted):
 
     def find_center(self, y: Tensor) -> Place:
         """A non-negative image is partly constant, so its patterns resemble a constant's."""
-        expected = self.operator.flat_response.to(y.device)
-        readings = y.clamp(min=0).sum(0)
+        expected, kernels = self.operator.flat_response.to(y.device), kernels_for(y)
         # The response has zero mean, so only the variation of the readings counts.
-        threshold = SIGNIFICANT * float(readings.std())
-        if torch.dot(readings.flatten(), expected.flatten()) > threshold:
+        sums = _overlap(kernels, y, expected)
+        overlap, total, squares = torch.stack(sums).sum((1, 2)).tolist()
+        variance = max(squares / y.numel() - (total / y.numel()) ** 2, 0)
+        if overlap > (threshold := SIGNIFICANT * len(y) * variance**0.5):
             return 0, 0
+        readings = y.clamp(min=0).sum(0)
         correlation = convolve(readings, opposite(expected))
         row, column = divmod(int(correlation.argmax()), y.shape[-1])
         # A complex image's own tilt moves its patterns too, so only the middle is believed of it.
@@ -170,7 +179,7 @@ class CodedPatterns(Refitted):
         return (row, column) if shown else (0, 0)
 
     def find_losses(self, y: Tensor, valid: Tensor | None) -> Iterator[tuple[Tensor, Finding]]:
-        peaks = y.flatten(2).amax(2).amax(0).tolist()
+        peaks = y.amax((0, 2, 3)).tolist()
         if 0 < (count := sum(peak <= 0 for peak in peaks)) < len(peaks):
             is_blank = y.new_tensor(peaks).view(-1, 1, 1) <= 0
             yield is_blank, Finding("blank-frames", "mended", f"{count} blank frames are left out")

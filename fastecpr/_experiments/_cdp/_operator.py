@@ -8,6 +8,7 @@ from typing import Any, Self
 
 import torch
 from torch import Tensor
+from torch.utils.weak import WeakTensorKeyDictionary
 
 from fastecpr._base._arrays import Array, power, to_tensor
 from fastecpr._options._settings import Settings
@@ -23,6 +24,8 @@ from fastecpr.kernels._interface import Kernels
 
 # A pixel that gets less than this share of the mean light is unlit.
 _DIMMEST = 1e-3
+# For each operator's codes, their form in the precision and on the device that was used last.
+_converted = WeakTensorKeyDictionary()
 
 
 def _are_phases(codes: Tensor) -> bool:
@@ -176,14 +179,22 @@ class CDP(Model):
         return f"CDP(<codes of shape {tuple(self._codes.shape)}>{domain_repr(self.domain)})"
 
     def apply(self, image: Tensor) -> Tensor:
-        scaled = image * math.sqrt(1 / len(self._codes))
-        z = spectra_of(self._codes.to(image) * scaled[..., None, :, :], self.period)
+        z = spectra_of(self._scaled_codes(image) * image[..., None, :, :], self.period)
         return z if self._period is None else resized(z, self.pattern_shape)
 
     def apply_adjoint(self, z: Tensor) -> Tensor:
         z = z if self._period is None else resized(z, self.period)
         fields = fields_of(z, self.period, self.shape)
-        return (self._codes.to(z).conj() * fields).sum(-3) * math.sqrt(1 / len(self._codes))
+        return (self._scaled_codes(z).conj() * fields).sum(-3)
+
+    def _scaled_codes(self, like: Tensor) -> Tensor:
+        """Return the codes over the root of their number. They are kept, to save a pass."""
+        kind, kept = (like.dtype.to_complex(), like.device), _converted.get(self._codes)
+        if kept is None or (kept.dtype, kept.device) != kind:
+            with torch.inference_mode(False):
+                kept = (self._codes * len(self._codes) ** -0.5).to(like.device, kind[0])
+            _converted[self._codes] = kept
+        return kept
 
     def recoded(self, codes: Tensor) -> Self:
         """Return the operator with other codes of about the same power."""
