@@ -128,7 +128,7 @@ class Recorder:
             recording, made = self._record(function)
         finally:
             self._is_recording = False
-        self._recordings[key] = recording and (recording, places)
+        self._recordings[key] = None if recording is None else (recording, places)
         return made
 
     def _warn_of_failure(self, cause: object) -> None:

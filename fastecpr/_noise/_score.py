@@ -156,6 +156,7 @@ class Score:
 def _stabilised_variances(model: NoiseModel) -> tuple[NDArray[Any], NDArray[Any]]:
     """Return some amplitudes, and the variances of their stabilised readings, in noise SDs."""
     amplitudes = _EVEN_SDS * np.linspace(0, 1, 65)[:, None] ** 2
+    powers: NDArray[Any]
     if model == "poisson":
         counts, rates = np.arange(_EVEN_SDS**2), amplitudes**2 / 4 + 1e-300
         powers, logs = 4 * counts, counts * np.log(rates) - np.log(counts.clip(1)).cumsum()

@@ -93,6 +93,7 @@ class _Move(NamedTuple):
         is_plain = target.dtype == source.dtype and not any(x.is_conj() for x in self[:2])
         if not is_plain or target.dtype not in (torch.float32, torch.complex64, torch.int32):
             return None
+        axes: list[tuple[int, ...]]
         if (places := origin if to is None else to) is not None:
             if target.ndim != 2 or target.is_complex() or places.stride() != (1,):
                 return None

@@ -13,6 +13,8 @@ from .. import _table, layout
 
 # A program can read a global only if it is a constexpr.
 BLOCK = tl.constexpr(layout.BLOCK)
+# The overlap programs work on squares of this side, so that a small scan still fills a GPU.
+TILE = tl.constexpr(16)
 V1, V2, NOISE, STEP, INJECTED = map(
     tl.constexpr, (layout.V1, layout.V2, layout.NOISE, layout.STEP, layout.INJECTED)
 )
@@ -581,7 +583,7 @@ def correct(
     tl.store(out + STRAY_CURVATURE, tl.sum(counted / spread))
 
 
-@triton.jit(do_not_specialize=["count"])
+@triton.jit(do_not_specialize=["count", "image_height", "image_width"])
 def overlap_image(
     fields: tl.tensor,
     corners: tl.tensor,
@@ -590,34 +592,34 @@ def overlap_image(
     count: tl.tensor,
     height: tl.tensor,
     width: tl.tensor,
+    image_height: tl.tensor,
     image_width: tl.tensor,
     modes: tl.constexpr,
 ) -> None:
-    """A lane owns the pixels of one row and column modulo the window: one in each frame's window.
-
-    So no two programs write one pixel, and no atomic is needed.
-    """
-    pixels = height * width
-    _, residue, mask = _place(pixels)
+    """A program owns one tile of the image, and adds the frames that reach it in their order."""
+    across, lane = (image_width + TILE - 1) // TILE, tl.arange(0, TILE * TILE)
+    top, left = tl.program_id(0) // across * TILE, tl.program_id(0) % across * TILE
+    rows, columns = top + lane // TILE, left + lane % TILE
+    pixels, place = height * width, rows * image_width + columns
+    is_in_image = (rows < image_height) & (columns < image_width)
+    total_real, total_imag = _load_complex(total, place, is_in_image)
     frame = tl.full((), 0, tl.int64)
     while frame < count:
-        row = (residue // width + height - tl.load(corners + 2 * frame) % height) % height
-        column = (residue % width + width - tl.load(corners + 2 * frame + 1) % width) % width
-        index = row * width + column
-        place = _in_image(corners, frame, index, width, image_width)
-        total_real, total_imag = _load_complex(total, place, mask)
-        for mode in range(modes):
-            probe_real, probe_imag = _load_complex(probes, mode * pixels + index, mask)
-            real, imag = _load_complex(fields, (frame * modes + mode) * pixels + index, mask)
-            total_real += probe_real * real + probe_imag * imag
-            total_imag += probe_real * imag - probe_imag * real
-        _store_complex(total, place, mask, total_real, total_imag)
-        # The next frame may load these pixels in other threads than stored them.
-        tl.debug_barrier()
+        down, right = tl.load(corners + 2 * frame) - top, tl.load(corners + 2 * frame + 1) - left
+        if (down < TILE) & (down + height > 0) & (right < TILE) & (right + width > 0):
+            row, column = lane // TILE - down, lane % TILE - right
+            mask = (row >= 0) & (row < height) & (column >= 0) & (column < width)
+            index = row * width + column
+            for mode in range(modes):
+                probe_real, probe_imag = _load_complex(probes, mode * pixels + index, mask)
+                real, imag = _load_complex(fields, (frame * modes + mode) * pixels + index, mask)
+                total_real += probe_real * real + probe_imag * imag
+                total_imag += probe_real * imag - probe_imag * real
         frame += 1
+    _store_complex(total, place, is_in_image, total_real, total_imag)
 
 
-@triton.jit(do_not_specialize=["count"])
+@triton.jit(do_not_specialize=["count", "image_width"])
 def overlap_probe(
     fields: tl.tensor,
     corners: tl.tensor,
@@ -627,17 +629,27 @@ def overlap_probe(
     height: tl.tensor,
     width: tl.tensor,
     image_width: tl.tensor,
-    modes: tl.constexpr,
+    modes: tl.tensor,
 ) -> None:
-    pixels = height * width
-    mode, index, mask = _place(pixels)
-    total_real, total_imag = _load_complex(total, mode * pixels + index, mask)
-    frame = tl.full((), 0, tl.int64)
-    while frame < count:
+    """A program owns TILE pixels of one mode, and sums them over TILE frames at a time."""
+    pixels, lane = height * width, tl.arange(0, TILE * TILE)
+    strips = (pixels + TILE - 1) // TILE
+    mode, first = tl.program_id(0) // strips, tl.program_id(0) % strips * TILE
+    index = first + lane % TILE
+    sum_real = tl.full((TILE * TILE,), 0, tl.float32)
+    sum_imag = tl.full((TILE * TILE,), 0, tl.float32)
+    done = tl.full((), 0, tl.int64)
+    while done < count:
+        mask = (done + lane // TILE < count) & (index < pixels)
+        frame = tl.minimum(done + lane // TILE, count - 1)
         place = _in_image(corners, frame, index, width, image_width)
         image_real, image_imag = _load_complex(image, place, mask)
         real, imag = _load_complex(fields, (frame * modes + mode) * pixels + index, mask)
-        total_real += image_real * real + image_imag * imag
-        total_imag += image_real * imag - image_imag * real
-        frame += 1
-    _store_complex(total, mode * pixels + index, mask, total_real, total_imag)
+        sum_real += image_real * real + image_imag * imag
+        sum_imag += image_real * imag - image_imag * real
+        done += TILE
+    own = first + tl.arange(0, TILE)
+    total_real, total_imag = _load_complex(total, mode * pixels + own, own < pixels)
+    total_real += tl.sum(tl.reshape(sum_real, (TILE, TILE)), axis=0)
+    total_imag += tl.sum(tl.reshape(sum_imag, (TILE, TILE)), axis=0)
+    _store_complex(total, mode * pixels + own, own < pixels, total_real, total_imag)

@@ -159,12 +159,17 @@ def correct(
     )
 
 
+def _tiles(size: int) -> int:
+    return -(-size // int(programs.TILE))
+
+
 def overlap_image(fields: Tensor, corners: Tensor, probes: Tensor, total: Tensor) -> None:
-    sizes = len(fields), *probes.shape[1:], total.shape[1], len(probes)
-    _launch(programs.overlap_image, 1, probes[0].numel(), fields, corners, probes, total, *sizes)
+    sizes = len(fields), *probes.shape[1:], *total.shape, len(probes)
+    tiles = _tiles(total.shape[0]) * _tiles(total.shape[1])
+    _launch(programs.overlap_image, tiles, 1, fields, corners, probes, total, *sizes)
 
 
 def overlap_probe(fields: Tensor, corners: Tensor, image: Tensor, total: Tensor) -> None:
     sizes = len(fields), *total.shape[1:], image.shape[1], len(total)
-    tensors = fields, corners, image, total
-    _launch(programs.overlap_probe, len(total), total[0].numel(), *tensors, *sizes)
+    strips = len(total) * _tiles(total[0].numel())
+    _launch(programs.overlap_probe, strips, 1, fields, corners, image, total, *sizes)

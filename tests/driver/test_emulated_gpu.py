@@ -29,6 +29,8 @@ from fastecpr import CDP, OSF, BackendError, Detector, NearField, Ptychography, 
 from fastecpr._base import _devices, _kept, _recording
 from fastecpr._data._reduction import Reduction
 from fastecpr._driver import _graphs
+from fastecpr._driver._backends import choose_backend
+from fastecpr._ec._iteration import Iteration
 from fastecpr._experiments._osf import _shrinkwrap
 from fastecpr._experiments._osf._experiment import Patterns
 from fastecpr._experiments._osf._reflections import SCHEDULES
@@ -83,17 +85,46 @@ def test_the_emulated_device_has_cudas_rules(gpu):
         there + torch.ones(3)
     with pytest.raises(BrokenRule, match="Hermitian"):
         torch.fft.irfft(there * 1j)
-    recorder = _graphs.recorder_for(there.device)
-    for step in (lambda: float(there[0]), lambda: there.new_tensor([1]), there.nonzero):
+    for step in (
+        lambda: float(there[0]),
+        lambda: there.new_tensor([1]),
+        there.nonzero,
+        lambda: there.__setitem__(0, 1),
+    ):
         with pytest.raises(BrokenRule, match="during a capture"):
-            recorder.record(step)
+            _graphs._Graph(step, there.device)
+    kernels, z = choose_backend("cuda", "triton").kernels, there.new_ones(1, 1, 4) * 1j
+    y = there.new_ones(5)
+    kernels.project_modulus(z, y[None, :4])
+    _graphs._Graph(lambda: kernels.project_modulus(z, y[None, :4]), there.device)
+    with pytest.raises(BrokenRule, match="compiles and loads"):
+        _graphs._Graph(lambda: kernels.project_modulus(z, y[None, 1:]), there.device)
     buffers = [torch.zeros(3, device="cuda")]
-    replay = recorder.record(lambda: buffers[0].add_(there) is None)
-    replay()
-    assert buffers[0].tolist() == [4, 4, 4]
+    graph = _graphs._Graph(lambda: buffers[0].add_(there) is None, there.device)
+    assert buffers[0].tolist() == [0, 0, 0]
+    graph.replay()
+    assert buffers[0].tolist() == [1, 1, 1]
     buffers[0] = buffers[0].clone()
     with pytest.raises(BrokenRule, match="allocated anew"):
-        replay()
+        graph.replay()
+
+
+def test_an_emulated_capture_that_fails_warns_once_and_the_solves_go_on(gpu, monkeypatch):
+    expected, update = Solver(CODED, preset="fast", device="cpu")(Y, alpha=5), Iteration._accept
+
+    def refused(iteration):
+        if gpu.graph is not None:
+            raise RuntimeError("CUDA error: operation not permitted when stream is capturing")
+        update(iteration)
+
+    monkeypatch.setattr(Iteration, "_accept", refused)
+    with pytest.warns(RuntimeWarning, match="could not be recorded.*not permitted") as warned:
+        solver = Solver(CODED, preset="fast")
+        results = [solver(Y, alpha=5) for _ in range(4)]
+    assert len(warned) == 1
+    assert gpu.counts["replays"]
+    for result in results:
+        assert_alike(expected, result)
 
 
 @pytest.mark.parametrize(
@@ -266,9 +297,9 @@ def test_emulated_graphs_are_in_no_cycle_and_never_freed_during_a_capture(gpu, o
         solvers = [Solver(operator, preset=brief(2))]
         engine = solvers[0]._engines._idle[0][1]
         parts = [weakref.ref(each) for each in (engine, engine.start, engine.state.y)]
+        engine.recorder.run("any", int), engine.recorder.run("any", int)
         del engine
-        steps = iter([lambda: None] * 3 + [solvers.clear])
-        _graphs.recorder_for(torch.device("cuda", 0)).record(lambda: next(steps)())
+        _graphs._Graph(solvers.clear, torch.device("cuda", 0))
         assert [part() for part in parts] == [None] * 3
     finally:
         gc.enable()
@@ -326,11 +357,11 @@ def test_workers_take_the_emulated_gpus_in_turn(gpu, monkeypatch):
 
 
 def test_each_thread_warms_up_before_its_emulated_capture(gpu):
-    recorder, capturing = _graphs.recorder_for(torch.device("cuda", 0)), []
+    recorder, capturing = _graphs.CudaRecorder(torch.device("cuda", 0), records=True), []
     there = torch.ones(3, device="cuda")
 
     def call():
-        recorder.call("key", lambda x: capturing.append(gpu.graph is not None) or 2 * x, there)
+        recorder.run("key", lambda x: capturing.append(gpu.graph is not None) or 2 * x, there)
 
     call()
     with ThreadPoolExecutor(1) as pool:

@@ -1,7 +1,8 @@
 """A second device for PyTorch, made of CPU memory that is marked as being on "cuda".
 
 It has CUDA's rules, and none of its arithmetic: operations may not mix devices, the host may not
-read or wait during a capture, a capture runs nothing, and a replay knows only addresses.
+read or wait during a capture, no Triton program may be compiled in one, a capture runs nothing,
+and a replay knows only addresses.
 """
 
 import contextlib
@@ -16,6 +17,7 @@ import torch
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
 from torch.utils._pytree import tree_flatten
+from triton_harness import launches_to, specialisation
 
 from fastecpr.kernels._cpu import _steps as cpu_kernels
 from fastecpr.kernels._interface import Kernels
@@ -26,12 +28,13 @@ aten = torch.ops.aten
 WAITING = {"nonzero", "masked_select", "unique", "_unique2", "unique_dim", "bincount", "equal"}
 WAITING |= {"_local_scalar_dense", "_linalg_check_errors"}
 FROM_HOST = {"tensor", "as_tensor", "new_tensor"}
+# A GPU takes the other steps from the PyTorch reference.
 KERNELS = [
     name
     for name in vars(cpu_kernels)
-    if name[0] != "_" and hasattr(Kernels, name)
-    # A GPU takes these from the PyTorch reference.
-    if name not in ("fused_fourier", "misfit", "on_threads")
+    if name[0] != "_"
+    and hasattr(Kernels, name)
+    and name not in ("fused_fourier", "misfit", "on_threads", "add_blocks", "count_draw", "survey")
 ]
 
 
@@ -190,6 +193,9 @@ class Placing(TorchFunctionMode):
                 or any(each.dtype == torch.bool for each in tensors_in(index))
             ):
                 self.gpu.wait("indexing")
+            elif name == "__setitem__" and not arguments[0][arguments[1]].ndim:
+                # PyTorch fills a slice with a number, but copies one to a single element.
+                self.gpu.wait("a number set from the host")
         elif name in FROM_HOST:
             self.gpu.wait(name)
         elif name in ("expand_as", "view_as"):
@@ -269,6 +275,8 @@ class EmulatedGPU:
     def __init__(self, patch, devices=1):
         self.counts, self.log, self.faults = Counter(), [], []
         self.plan_cache, self.captures_under_way = PlanCache(), 0
+        # The least number of programs with which each Triton specialisation has been launched.
+        self.compiled, self._launches = {}, threading.Lock()
         self.memory, self.reported_memory, self.used = 1 << 34, None, 0
         self._own, self._is_busy = threading.local(), False
         handles = itertools.cycle(range(1, 33))
@@ -362,7 +370,17 @@ class EmulatedGPU:
         graph.add(function if is_work else None, arguments, keywords, result)
         return result
 
+    def _load(self, program, grid, arguments):
+        kind = specialisation(program, arguments)
+        if kind not in self.compiled and self.graph is not None:
+            raise BrokenRule(f"Triton compiles and loads {kind} during a capture")
+        self.compiled[kind] = min(grid[0], self.compiled.get(kind, grid[0]))
+
     def _kernel(self, name):
+        from fastecpr.kernels._gpu import _steps
+
+        real = getattr(_steps, name)
+
         def launch(*arguments):
             # A state is passed as its fields, so that a graph holds their addresses alone.
             is_state = [hasattr(each, "z1") for each in arguments]
@@ -376,6 +394,8 @@ class EmulatedGPU:
             with plainly():
                 if any(device_of(x) == CPU or not x.is_contiguous() for x in tensors_in(flat)):
                     raise BrokenRule(f"{name} is given a tensor that a Triton program cannot use")
+                with self._launches, launches_to(self._load):
+                    real(*arguments)
                 self.launch(name, run, flat, {})
 
         return launch

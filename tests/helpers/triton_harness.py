@@ -1,6 +1,7 @@
 """Run Triton's kernels on a CPU, compile them for GPUs, and record steps as a CUDA graph would."""
 
 import contextlib
+import functools
 import importlib.util
 from collections import Counter
 from typing import NamedTuple
@@ -58,7 +59,7 @@ class Tape(TorchDispatchMode):
                     program[grid](*arguments)
 
         with launches_to(launch), self:
-            step()
+            self.made = step()
 
     def __torch_dispatch__(self, function, types, arguments=(), keywords=None):
         assert function is not torch.ops.aten._local_scalar_dense.default, "read on the host"
@@ -84,33 +85,46 @@ class Tape(TorchDispatchMode):
                 for old, new in zip(tree_leaves(call.result), tree_leaves(fresh), strict=True):
                     if old is not new:
                         old.copy_(new)
+        return self.made
 
 
 class TapeRecorder(Recorder):
     """Stands in for the CUDA recorder, so that a whole solve runs on replays."""
 
     def __init__(self):
+        super().__init__(torch.device("cpu"), records=True)
         self.tapes = []
 
-    def record(self, step):
-        self.tapes.append(Tape(step))
-        return self.tapes[-1].replay
+    def _record(self, function):
+        self.tapes.append(Tape(function))
+        return self.tapes[-1], self.tapes[-1].made
+
+
+@functools.cache
+def _binder(program, capability):
+    from triton.backends.compiler import GPUTarget
+    from triton.compiler import make_backend
+    from triton.runtime.jit import create_function_from_signature
+
+    backend = make_backend(GPUTarget("cuda", capability, 32))
+    return backend, create_function_from_signature(program.signature, program.params, backend)
+
+
+def specialisation(program, arguments):
+    """What Triton's launcher tells apart. It compiles and loads the program anew for each."""
+    return program.fn.__name__, tuple(_binder(program, 80)[1](*arguments)[1])
 
 
 def compile_for(program, arguments, capability):
     """Compile with the types and specialisations that Triton's own launcher would derive."""
     import triton
-    from triton.backends.compiler import GPUTarget
-    from triton.compiler import ASTSource, make_backend
-    from triton.runtime.jit import create_function_from_signature
+    from triton.compiler import ASTSource
 
-    target = GPUTarget("cuda", capability, 32)
-    backend = make_backend(target)
-    binder = create_function_from_signature(program.signature, program.params, backend)
+    backend, binder = _binder(program, capability)
     arguments = tree_map_only(torch.Tensor, torch.Tensor.cpu, arguments)
-    bound, specialisation, options = binder(*arguments, enable_fp_fusion=True)
+    bound, kinds, options = binder(*arguments, enable_fp_fusion=True)
     options, signature, constants, attributes = program._pack_args(
-        backend, {"enable_fp_fusion": True}, bound, specialisation, options
+        backend, {"enable_fp_fusion": True}, bound, kinds, options
     )
     source = ASTSource(program, signature, constants, attributes)
-    return triton.compile(source, target=target, options=options.__dict__)
+    return triton.compile(source, target=backend.target, options=options.__dict__)

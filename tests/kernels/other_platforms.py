@@ -61,6 +61,7 @@ def first_calls():
 
     def recorded(call):
         def record(kernel, *arguments, **fixed):
+            fixed.pop("holding", None)
             tensors = [each for each in arguments if isinstance(each, torch.Tensor)]
             is_new = calls.get(key := (kernel, tuple(fixed.items()))) is None
             before = contents(tensors) if is_new else None
@@ -85,7 +86,7 @@ def first_calls():
     with (
         mock.patch.object(_compiler.Kernel, "variant", noted),
         mock.patch.object(_compiler.Kernel, "__call__", recorded(_compiler.Kernel.__call__)),
-        mock.patch.object(_crew.SharedKernel, "__call__", recorded(_crew.SharedKernel.__call__)),
+        mock.patch.object(_crew.CrewKernel, "__call__", recorded(_crew.CrewKernel.__call__)),
         warnings.catch_warnings(action="ignore"),
     ):
         for operator, y in problems:
@@ -95,7 +96,7 @@ def first_calls():
             tables, strip = _strips.tables_for(2 * radix), torch.rand(2 * radix * _strips.ENTRY)
             kind = {"radix": radix, "is_last": False, "sign": -1}
             _strips._butterflies(strip, tables, 2, tables, strip, **kind)
-    return calls | {(_crew._help, ()): None}
+    return calls | {(_crew._help, ()): None, (_crew._play, ()): None}
 
 
 def driver(kernel, name, arguments, before):
@@ -110,9 +111,9 @@ def driver(kernel, name, arguments, before):
         return f"i64 ptrtoint (ptr getelementptr (i8, ptr @memory, i64 {offset}) to i64)"
 
     given, table = ", ".join(map(integer, arguments)), ""
-    if isinstance(kernel, _crew.SharedKernel):
-        entries = ", ".join(map(integer, arguments[1:]))
-        table = f"@table = global [{len(arguments) - 1} x i64] [{entries}]\n"
+    if isinstance(kernel, _crew.CrewKernel):
+        entries = [*map(integer, arguments[kernel._is_shared :])]
+        table = f"@table = global [{len(entries)} x i64] [{', '.join(entries)}]\n"
         given = "ptr @table, i64 0, i64 1"
     call = f'define void @drive() {{\ncall void @"{name}"({given})\nret void\n}}'
     return f"@memory = external dso_local global i8\n{table}{call}"

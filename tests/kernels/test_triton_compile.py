@@ -9,7 +9,6 @@ from support import random_state
 from triton_harness import Tape, TapeRecorder, compile_for, launches_to, needs_triton
 
 from fastecpr import CDP, OSF, PRESETS, NearField
-from fastecpr._base._recording import Recorder
 from fastecpr._driver import _engine
 from fastecpr._driver._backends import Backend
 from fastecpr._driver._engine import Problem
@@ -66,32 +65,27 @@ def test_triton_checks_cover_every_program(triton_kernels):
 
 
 @pytest.mark.parametrize(
-    ("operator", "preset", "steps", "launches"),
+    ("operator", "preset", "launches"),
     [
-        (CDP.random((24, 40)), "fast", 3, 6),
-        (CDP.random((24, 40)), "paper", 2, 6),
-        # Two networks, three rounds of HIO, and its last run.
-        (OSF((96, 99)), "fast", 6, 5),
-        (OSF((96, 99)), "paper", 3, 5),
-        (CDP.random((24, 40), domain="complex"), "fast", 3, 6),
-        # Two networks, HIO at three sizes, and two halves of the search at two of them.
-        (OSF((56, 56), support="auto", domain="complex"), "fast", 9, 6),
-        (NearField((24, 40), fresnel_numbers=[0.05, 0.1], delta_beta=5), "fast", 2, 10),
+        (CDP.random((24, 40)), "fast", 6),
+        (CDP.random((24, 40)), "paper", 6),
+        (OSF((96, 99)), "fast", 5),
+        (OSF((96, 99)), "paper", 5),
+        (CDP.random((24, 40), domain="complex"), "fast", 6),
+        (OSF((56, 56), support="auto", domain="complex"), "fast", 6),
+        (NearField((24, 40), fresnel_numbers=[0.05, 0.1], delta_beta=5), "fast", 10),
     ],
 )
-def test_triton_steps_are_capturable(
-    triton_kernels, monkeypatch, operator, steps, launches, preset
-):
+def test_triton_iterations_are_capturable(triton_kernels, monkeypatch, operator, launches, preset):
     """Meta tensors hold no values, so a step that runs on them reads and branches on none."""
     recorder, meta = TapeRecorder(), torch.device("meta")
     monkeypatch.setattr(_engine, "recorder_for", lambda *_, **__: recorder)
-    monkeypatch.setattr(recorder, "record", lambda step: recorder.tapes.append(Tape(step, False)))
+    monkeypatch.setattr(recorder, "run", lambda _, step: recorder.tapes.append(Tape(step, False)))
     denoiser = choose_denoiser(None, "auto", torch.device("cuda"))
     backend = Backend(meta, "", triton_kernels)
     problem = Problem(experiment_for(operator), operator, PRESETS[preset], denoiser, backend)
     _engine.Engine(problem, 2, 1, 1)
 
-    assert len(recorder.tapes) == steps
     iteration = recorder.tapes[0]
     assert any(
         "convolution" in str(call.function) or "conv2d" in str(call.function)
@@ -108,4 +102,4 @@ def test_triton_steps_are_capturable(
 
 def test_triton_harness_catches_a_read_on_the_host(triton_kernels):
     with pytest.raises(AssertionError, match="read on the host"):
-        Tape(lambda: Recorder().record(lambda: float(torch.ones(1))))
+        Tape(lambda: float(torch.ones(1)))

@@ -189,7 +189,8 @@ class CDP(Model):
 
     def _scaled_codes(self, like: Tensor) -> Tensor:
         """Return the codes over the root of their number. They are kept, to save a pass."""
-        kind, kept = (like.dtype.to_complex(), like.device), _converted.get(self._codes)
+        kind = like.dtype.to_complex(), like.device
+        kept: Tensor | None = _converted.get(self._codes)
         if kept is None or (kept.dtype, kept.device) != kind:
             with torch.inference_mode(False):
                 kept = (self._codes * len(self._codes) ** -0.5).to(like.device, kind[0])
