@@ -71,7 +71,7 @@ class Solver:
 
     Args:
         operator: A: an `OSF`, `CDP`, `NearField`, `Ptychography`, `LinearOperator` or your own.
-        preset: "accurate", "fast", "paper", or a `Settings`.
+        preset: "accurate", "fast", "realtime", "paper", or a `Settings`.
         denoiser: the shipped ones by default; else a function or module `(image, sigma) -> image`
             of tensors (frames, channels, H, W) and (frames,), a scikit-image function, an ONNX
             file, a folder of DnCNN checkpoints, or something from `fastecpr.denoisers`. The two

@@ -219,7 +219,9 @@ class Engine:
             self._withheld = None
             if problem.phaseless and not operator.is_swept:
                 holdout = problem.experiment.holdout(operator)
-                self._withheld = Withheld(holdout, operator, self.transform, self.state)
+                self._withheld = Withheld(
+                    holdout, operator, self.transform, self.state, problem.off_center
+                )
         own = problem.experiment.start(self) if problem.phaseless else None
         with self.active():
             self.start = own or self._usual_start()

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -60,8 +59,11 @@ class Withheld:
     """The places in an engine's rows that are withheld, and buffers that never move."""
 
     def __init__(
-        self, holdout: Holdout, operator: Model, transform: Transform, state: State
+        self, holdout: Holdout, operator: Model, transform: Transform, state: State, varies: bool
     ) -> None:
+        """The transform `varies` if each frame brings its own centre or codes."""
+        self._varies = varies
+        self._kept: NDArray[Any] | None = None
         self._holdout, self._transform, self._state = holdout, transform, state
         numbers, shape = holdout.pieces, operator.measurement_shape
         channels = state.image.shape[1] // operator.parts
@@ -76,13 +78,14 @@ class Withheld:
         self.unseen = torch.zeros_like(state.image)
         self._support = operator.support_mask
 
-    @functools.cached_property
     def _constant(self) -> NDArray[Any]:
-        """The amplitudes of a constant image."""
-        image = torch.ones_like(self._state.image)
-        if self._support is not None:
-            image *= self._support.to(image)
-        return modulus(self._transform.forward(image)[0, self.places]).numpy(force=True)
+        """Return the amplitudes of a constant image."""
+        if self._kept is None or self._varies:
+            image = torch.ones_like(self._state.image)
+            if self._support is not None:
+                image *= self._support.to(image)
+            self._kept = modulus(self._transform.forward(image)[0, self.places]).numpy(force=True)
+        return self._kept
 
     def withhold(self) -> None:
         torch.index_select(self._state.y, 1, self.places, out=self.readings)
@@ -103,7 +106,7 @@ class Withheld:
         """Return one frame's sample, from copies of its rows of the two buffers."""
         seen, expected = readings.numpy(force=True), predicted.numpy(force=True)
         if self._holdout.featureless is None:
-            featureless, weights = self._constant, np.ones(())
+            featureless, weights = self._constant(), np.ones(())
         else:
             featureless, weights = map(self._withheld_of, self._holdout.featureless(frame.y, noise))
         if frame.stray is not None:

@@ -23,9 +23,9 @@ from fastecpr._options._stage import Damping, Denoising, Limits, Restart, Stage,
 
 _CDP = Stage(
     iterations=4,
-    restart=Restart(noise_to_residual=3.3),
+    restart=Restart(noise_to_residual=4),
     denoiser=Denoising(network="small"),
-    variances=Variances(beta=(0.04, 0.026)),
+    variances=Variances(beta=(0.04, 0.033)),
     messages=Damping(mu1=0.9, mu2=1, injection=0),
     limits=Limits(max_step=2.4, max_error=0.3, adaptive_step=True),
 )
@@ -67,7 +67,7 @@ _ACCELERATED = Projections(acceleration=0.35)
 
 _FAST_SETTINGS = Settings(
     stages=Schedules(
-        cdp=(_CDP.replace(iterations=3, residual_heat=2.5, beta=(0.033, 0.026)), _CDP_LATER),
+        cdp=(_CDP, _CDP_LATER),
         osf=(
             _OSF_SEARCH.replace(iterations=225, beta=(0.33, 0.22)),
             _OSF_REFINE.replace(iterations=25, averaged=10),
@@ -79,6 +79,18 @@ _FAST_SETTINGS = Settings(
     projections=_ACCELERATED,
     hio=HIO(iterations=200),
     scan=Scan(max_modes=2, steps_in_pixel=4),
+)
+# Holograms and scans keep `fast`'s stages, since fewer fall below the plain methods.
+_REALTIME_SETTINGS = _FAST_SETTINGS.replace(
+    cdp_stages=[_CDP.replace(iterations=3, residual_heat=2.5, beta=0.03, sigma_scale=(1.2, 1))],
+    osf_stages=[
+        _OSF_SEARCH.replace(iterations=90, beta=(0.33, 0.22)),
+        _OSF_REFINE.replace(iterations=15, averaged=6, network="small"),
+    ],
+    general_stages=[GENERAL_STAGE.replace(iterations=12, mu2=0.5, averaged=3, network="small")],
+    fourier_stages=[FOURIER_STAGE.replace(iterations=10)],
+    volume_stages=[VOLUME_STAGE.replace(iterations=6, averaged=3)],
+    hio_iterations=100,
 )
 _ACCURATE_SETTINGS = Settings(
     stages=Schedules(
@@ -130,7 +142,12 @@ _PAPER_SETTINGS = Settings(
 )
 
 PRESETS: Mapping[str, Settings] = MappingProxyType(
-    {"fast": _FAST_SETTINGS, "accurate": _ACCURATE_SETTINGS, "paper": _PAPER_SETTINGS}
+    {
+        "realtime": _REALTIME_SETTINGS,
+        "fast": _FAST_SETTINGS,
+        "accurate": _ACCURATE_SETTINGS,
+        "paper": _PAPER_SETTINGS,
+    }
 )
 
 

@@ -75,7 +75,8 @@ def identities(
     found = {2: _digest(facts, _named_arrays(measurement))}
 
     old = json.loads((resources.files(__package__) / "_version_1.json").read_text())
-    if given.keys() <= set(old["options"]) and (preset := preset_name(arguments["preset"])):
+    preset = preset_name(arguments["preset"])
+    if given.keys() <= set(old["options"]) and preset in old["settings"]:
         old_run = {
             "program": "fastecpr",
             "version": "0.1.0",

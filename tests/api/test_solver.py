@@ -238,6 +238,16 @@ def test_threads_can_share_a_solver(cdp_solver, cdp_y):
     np.testing.assert_array_equal(images, expected)
 
 
+@pytest.mark.filterwarnings("ignore::fastecpr.DataWarning")
+def test_a_refitted_frame_does_not_depend_on_the_frames_before_it(cdp, cdp_y, truth):
+    used, fresh = (Solver(cdp, preset="fast") for _ in range(2))
+    used(abs(cdp.forward(truth * np.exp(0.03j * np.arange(64)))), alpha=1)
+    first, second = (solver(7 * cdp_y, alpha=20) for solver in (used, fresh))
+    assert first.denoiser_calls > used(cdp_y, alpha=10).denoiser_calls
+    assert first.explained == second.explained
+    np.testing.assert_array_equal(first.image, second.image)
+
+
 def test_a_later_release_s_pickle_is_refused(cdp_solver):
     with pytest.raises(ValueError, match="later fastecpr"):
         Solver.__new__(Solver).__setstate__(cdp_solver.__getstate__() | {"version": 99})

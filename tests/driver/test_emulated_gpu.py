@@ -118,8 +118,8 @@ def test_an_emulated_capture_that_fails_warns_once_and_the_solves_go_on(gpu, mon
         update(iteration)
 
     monkeypatch.setattr(Iteration, "_accept", refused)
+    solver = Solver(CODED, preset="fast")
     with pytest.warns(RuntimeWarning, match="could not be recorded.*not permitted") as warned:
-        solver = Solver(CODED, preset="fast")
         results = [solver(Y, alpha=5) for _ in range(4)]
     assert len(warned) == 1
     assert gpu.counts["replays"]
