@@ -1,11 +1,17 @@
 """Whole solves on a warm solver, on the default device, with PSNR and frames a second."""
 
+import json
+from pathlib import Path
+
 import numpy as np
 import pytest
 from support import psnr
 
+from benchmarks.speed import tracked
 from benchmarks.speed.cases import ALPHAS, problem
 from fastecpr import Solver
+
+_BASELINE = json.loads(Path(__file__).with_name("baseline.json").read_text())
 
 
 @pytest.mark.parametrize(
@@ -37,3 +43,17 @@ def test_solve(benchmark, kind, preset, side, frames, colour):
     if benchmark.stats:
         benchmark.extra_info["frames_per_second"] = frames / benchmark.stats["median"]
     assert benchmark.extra_info["psnr"] > 28
+
+
+@pytest.mark.filterwarnings("ignore::fastecpr.DataWarning")
+@pytest.mark.parametrize("preset", tracked.PRESETS)
+@pytest.mark.parametrize("kind", tracked.SIDES)
+def test_operator(benchmark, kind, preset):
+    benchmark.group = kind
+    truth, solve = tracked.warm_solve(kind, preset)
+    is_quick = preset != "paper" and kind.endswith(("cdp", "estimated", "hologram"))
+    result = benchmark.pedantic(solve, rounds=30 if is_quick else 3, warmup_rounds=2 * is_quick)
+    benchmark.extra_info["psnr"] = found = tracked.psnr(kind, result.image, truth)
+    benchmark.extra_info["denoiser_calls"] = int(result.denoiser_calls)
+    # The search for OSF's image ends elsewhere on another CPU, by up to a few dB.
+    assert found > _BASELINE["cases"][f"{kind}, {preset}"]["PSNR"] - 5

@@ -15,11 +15,11 @@ from skimage import data, transform
 
 import fastecpr
 
-PRESETS = ("fast", "accurate", "paper")
+PRESETS = ("realtime", "fast", "accurate", "paper")
 # The side of each operator's image.
 SIDES = {"cdp": 128, "cdp, noise estimated": 128, "complex cdp": 64, "osf": 64}
 SIDES |= {"hologram": 128, "scan": 96, "fourier": 128}
-SIDES |= {"flawed pattern": 40, "bragg": 32}
+SIDES |= {"flawed pattern": 40, "bragg": 32, "linear operator": 64}
 
 
 def _isolated(kind: str):
@@ -66,20 +66,24 @@ def problem(kind: str):
     else:
         truth = 255 * picture
         operator = fastecpr.OSF(truth.shape) if kind == "osf" else fastecpr.CDP.random(truth.shape)
+    if kind == "linear operator":
+        operator = fastecpr.LinearOperator(truth.shape, operator.forward, operator.adjoint)
     alpha = 15 if kind.startswith("cdp") else 4
     y = fastecpr.simulate(truth, operator, alpha=alpha).astype(np.float32)
     return truth, operator, y, {} if "estimated" in kind else {"alpha": alpha}
 
 
 @functools.cache
-def _solve(kind: str, preset: str):
+def warm_solve(kind: str, preset: str):
     truth, operator, y, known = problem(kind)
     solver = fastecpr.Solver(operator, preset=preset, device="cpu")
     solver(y, callback=lambda progress: progress.iteration > 4, **known)
+    if hasattr(solver, "warm_up") and preset in PRESETS[:2]:
+        solver.warm_up(y, **known)
     return truth, functools.partial(solver, y, **known)
 
 
-def _psnr(kind: str, image: np.ndarray, truth: np.ndarray) -> float:
+def psnr(kind: str, image: np.ndarray, truth: np.ndarray) -> float:
     if kind == "osf":
         image = fastecpr.align(image, truth)
     if kind in ("flawed pattern", "bragg"):
@@ -102,13 +106,13 @@ def main() -> None:
     for line in sys.stdin:
         kind, preset = json.loads(line)
         try:
-            truth, solve = _solve(kind, preset)
+            truth, solve = warm_solve(kind, preset)
         except (AttributeError, TypeError, ValueError):  # An earlier commit lacks this operator.
             print("null", flush=True)
             continue
         began = time.perf_counter()
         image = solve().image
-        print(json.dumps([time.perf_counter() - began, _psnr(kind, image, truth)]), flush=True)
+        print(json.dumps([time.perf_counter() - began, psnr(kind, image, truth)]), flush=True)
 
 
 if __name__ == "__main__":

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import functools
+from typing import Any
+
 import numpy as np
 import torch
 
@@ -60,3 +63,24 @@ def simulate(
     if channel_axis is not None:
         result = result.movedim(-1 - len(operator.measurement_shape), channel_axis)
     return like(result.contiguous(), image)
+
+
+def typical_frames(
+    operator: Operator, channel: Channel | None, channel_axis: int | None
+) -> list[tuple[Array, dict[str, Any]]]:
+    """Return readings of a smooth scene with each kind of noise, and what a solve is told."""
+    places = np.indices(operator.shape).sum(0) / sum(operator.shape)
+    scene = 2 + np.sin(9 * places**2)
+    scene = scene * np.exp(0.2j * scene) if operator.domain == "complex" else scene
+    if (inside := getattr(operator, "support_mask", None)) is not None:
+        scene = scene * inside.numpy(force=True)
+    if channel_axis is not None:
+        scene = np.stack([scene] * 3, channel_axis)
+    measure = functools.partial(simulate, scene, operator, channel_axis=channel_axis)
+    y = measure(channel=channel)
+    if channel is not None:
+        return [(y, {})]
+    alpha = float(np.sqrt(np.mean(y**2))) / 8
+    shot = measure(alpha=alpha)
+    unsaid = shot, measure(noise_std=alpha / 4), measure(alpha=alpha, poisson=True)
+    return [(shot, {"alpha": alpha}), *((each, {}) for each in unsaid)]

@@ -19,6 +19,7 @@ from fastecpr._api._lazy import solve_lazily
 from fastecpr._api._records import failed_record, origin_of
 from fastecpr._api._result import Result, from_arrays
 from fastecpr._api._shots import Shots
+from fastecpr._api._simulate import typical_frames
 from fastecpr._api._stream import Following, WarmStarts, read_ahead
 from fastecpr._base._arrays import Array, is_dask
 from fastecpr._base._errors import DataWarning, DivergenceWarning, FrameError
@@ -66,8 +67,8 @@ def check_timeout(timeout: object) -> None:
 class Solver:
     """Recovers images x from y = |Ax| + noise.
 
-    Building one plans, compiles and warms up for a single frame; a new batch size is set up at
-    its first call. A solver can be pickled, and called from several threads at once.
+    Building one sets up the iteration for a single frame, and `warm_up` does the rest; a new batch
+    size is set up at its first call. It can be pickled, and called from several threads at once.
 
     Args:
         operator: A: an `OSF`, `CDP`, `NearField`, `Ptychography`, `LinearOperator` or your own.
@@ -246,6 +247,28 @@ class Solver:
             result = solver._solve(y, origin=origin, learnt=learnt, began=began, **arguments)
         _warn_of(result)
         return result
+
+    def warm_up(self, y: Array | None = None, **arguments: Any) -> None:
+        """Compile and record what a frame needs, so that the first takes as long as any other.
+
+        It takes three solves, or nine without `y`, and changes no later image.
+
+        Args:
+            y: a typical frame or batch, which also warms any refits that such frames need. By
+                default there are clean frames of a generated scene, with each kind of noise.
+            arguments: those of the call, for that `y`.
+        """
+        if y is not None:
+            cases = [(y, arguments)]
+        elif arguments:
+            raise ValueError(f"{', '.join(arguments)} would describe y; give that frame too")
+        elif not _is_sized(self._operator):
+            raise ValueError("this operator takes its size from y; give warm_up a typical frame")
+        else:
+            cases = typical_frames(self._operator, self._problem.channel, self._channel_axis)
+        # A frame's first solve runs as it is, and its second is recorded. The last one is timed.
+        for frame, known in (*cases, *cases, cases[0]):
+            self._sized_for(frame)._solve(frame, began=time.perf_counter(), **{"seed": 0, **known})
 
     def stream(
         self, frames: Iterable[Array], *, warm: bool = True, newest: bool = False, **arguments: Any

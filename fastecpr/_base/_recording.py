@@ -52,6 +52,7 @@ class Recorder:
     """
 
     stream_handle: int | None = None
+    replays = 0
 
     def __init__(self, device: torch.device, records: bool = False) -> None:
         self.device, self.records = device, records
@@ -96,6 +97,7 @@ class Recorder:
                 if place.data_ptr() != given.data_ptr():
                     place.copy_(given)
             made = recording.replay()
+            self.replays += 1
         elif self._is_recording or key in self._recordings:
             return function(*state)
         else:

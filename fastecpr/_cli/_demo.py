@@ -81,7 +81,8 @@ def _scan(side: int) -> Example:
     operator = Ptychography(positions, probe)
     truth = transparent(transform.resize(photograph(128), operator.shape))
     seen = np.s_[28:-28, 28:-28]
-    return Example(truth, operator, 2, Ptychography(positions, guess), seen)
+    # On a GPU, the engines of calibration trials would displace the one that is recorded.
+    return Example(truth, operator, 2, Ptychography(positions, guess, calibrate=False), seen)
 
 
 def example(name: str, side: int) -> Example:

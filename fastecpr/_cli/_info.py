@@ -26,6 +26,8 @@ _SIDE = 32
 # Back ends round differently and draw different noise, which OSF's search amplifies.
 _TOLERANCE_DB = {"OSF": 1.5, "OSF, a volume": 4}
 _USUAL_TOLERANCE_DB = 0.4
+# An LED stack's pupil is learnt on the host, and a user's functions may read values there.
+_NEVER_REPLAYED = "FourierPtychography", "LinearOperator"
 _PACKAGES = ("torch", "numpy", "llvmlite", "triton", "onnxruntime-gpu", "onnxruntime", "tensorrt")
 
 
@@ -45,18 +47,27 @@ def _examples() -> dict[str, Example]:
     }
 
 
-def _trial(case: Example, y: Values, choice: Mapping[str, Any]) -> tuple[float, float, bool]:
-    """PSNR, seconds, and whether a seed repeats the image."""
+class _Trial(NamedTuple):
+    psnr: float
+    seconds: float
+    # Whether a seed repeats the image.
+    repeats: bool
+    # How many of the last solve's steps were replays.
+    replayed: int
+
+
+def _trial(case: Example, y: Values, choice: Mapping[str, Any]) -> _Trial:
     solver = Solver(case.guess or case.operator, preset="fast", **choice)
     images = []
-    # A GPU runs the first solve as it is, records the second, and replays the third.
-    for _ in range(3 if solver.device.type == "cuda" else 2):
-        began = time.perf_counter()
+    # The first solve runs as it is, the second is recorded, and the third is replayed.
+    for _ in range(2 if choice["kernels"] == "torch" and choice["device"] == "cpu" else 3):
+        began, before = time.perf_counter(), solver._engines.replayed
         images.append(solver(y, alpha=case.alpha).image)
         seconds = time.perf_counter() - began
     found, truth = (as_picture(image, case) for image in (images[-1], case.truth))
     psnr = quality(found, truth, data_range=255).psnr
-    return psnr, seconds, all(np.array_equal(images[0], image) for image in images)
+    repeats = all(np.array_equal(images[0], image) for image in images)
+    return _Trial(psnr, seconds, repeats, solver._engines.replayed - before)
 
 
 def compare(choices: Sequence[Mapping[str, Any]]) -> Iterator[tuple[str, bool]]:
@@ -68,14 +79,17 @@ def compare(choices: Sequence[Mapping[str, Any]]) -> Iterator[tuple[str, bool]]:
             label = f"  {name:19} {' / '.join(choice.values()):32}"
             try:
                 with warnings.catch_warnings(action="ignore"):
-                    psnr, seconds, repeats = _trial(case, y, choice)
+                    psnr, seconds, repeats, replayed = _trial(case, y, choice)
             except Exception as error:  # Whatever goes wrong belongs in the report.
                 yield f"{label} FAILS: {error!r}", False
                 continue
             expected = expected or psnr
             close = abs(psnr - expected) <= _TOLERANCE_DB.get(name, _USUAL_TOLERANCE_DB)
             verdict = "DIFFERS" if not close else "ok" if repeats else "DOES NOT REPEAT"
-            yield f"{label} {psnr:6.2f} dB {1e3 * seconds:7.0f} ms  {verdict}", verdict == "ok"
+            if choice["device"] == "cuda" and not replayed and name not in _NEVER_REPLAYED:
+                verdict = "DOES NOT REPLAY"
+            figures = f"{psnr:6.2f} dB {1e3 * seconds:7.0f} ms {replayed:4} replayed"
+            yield f"{label} {figures}  {verdict}", verdict == "ok"
 
 
 class _Choice(NamedTuple):
@@ -157,7 +171,7 @@ def run(args: Namespace) -> int:
         show(f"  {' / '.join(choice):28} {status}: {obstacle or _CHOICES[choice]}")
     if not args.check:
         return 0
-    show("\nPSNR of the same measurements, and the time of a warm solve")
+    show("\nPSNR of the same measurements, and a warm solve's time and replayed steps")
     usable = [choice._asdict() for choice, obstacle in obstacles.items() if not obstacle]
     agree = True
     for line, is_good in compare(usable):

@@ -71,7 +71,8 @@ class Refitted(Experiment):
 
     def assessed(self, fit: Fit) -> Fit:
         frame = fit.frame
-        if not fit.noise_is_fitted or frame.y.ndim < 3:
+        # What is left of an exact fit is rounding, which is neither noise nor a model's error.
+        if not fit.noise_is_fitted or frame.y.ndim < 3 or fit.relative_residual < ROUNDING:
             return fit
         z = frame.model.predict(fit.image, frame.offset)
         fit, y, predicted = replace(fit, z=z), frame.y, modulus(z)

@@ -178,6 +178,8 @@ class Engine:
 
     # Whether a run has diverged, which may leave NaN in buffers that are never cleared.
     is_spoilt = False
+    # How many of its iterations and of its search's steps have been replays since it was lent.
+    replayed = 0
 
     def __init__(self, problem: Problem, frames: int, channels: int, threads: int) -> None:
         problem.check_channels(channels)

@@ -133,6 +133,9 @@ class CudaRecorder(Recorder):
     def _record(self, function: Callable[[], Made]) -> tuple[Recording | None, Made]:
         try:
             graph = _Graph(function, self.device)
+        except torch.OutOfMemoryError:
+            # The batch is then halved, which needs no warning.
+            raise
         except RuntimeError as error:
             self._warn_of_failure(str(error).strip().partition("\n")[0])
         else:

@@ -29,6 +29,8 @@ class EnginePool:
     def __init__(self, problem: Problem, capacity: int) -> None:
         self.problem, self.timings = problem, Timings()
         self._capacity = min(capacity, _MOST_ON_A_GPU) if problem.is_on_gpu else capacity
+        # How many steps have been replays, which `fastecpr info --check` reports.
+        self.replayed = 0
         self._plans: int | None = 0
         self._process = os.getpid()
         self._lock = threading.Lock()
@@ -84,6 +86,7 @@ class EnginePool:
             yield engine
         finally:
             with self._lock:
+                self.replayed, engine.replayed = self.replayed + engine.replayed, 0
                 self._idle += [(key, engine)] * (plans == self._plans and not engine.is_spoilt)
                 del self._idle[: -self._capacity]
             free_retired()

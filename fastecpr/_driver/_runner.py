@@ -224,7 +224,9 @@ class Runner:
         if engine.transform.has_start:
             self.readings.share = self.budget.plan()
             return self.call("start", lambda: self.readings.begin(None))
+        replays = engine.recorder.replays
         images, rivals, blur = engine.start(self.frames[0], self._generator, self.budget)
+        engine.replayed += (engine.recorder.replays - replays) * engine.problem.needs_search
         self._start = images
         if rivals and self.rivals[0] is None:
             self.rivals = list(rivals)
@@ -362,7 +364,9 @@ class Runner:
             leg = _Leg(stage, range(first, stop), *ends, rejoin_at, turn, limits)
             budget, counts = self.budget, (self.budget.done, self.budget.calls)
             run = functools.partial(self._run_leg, leg, iterate)
+            replays = self.engine.recorder.replays
             image = self._call_leg(leg, run, image, start_residual)
+            self.engine.replayed += (stop - first) * (self.engine.recorder.replays > replays)
             self._turns += stop - first
             if self._replays_stages:
                 # A replay changes nothing on the host.

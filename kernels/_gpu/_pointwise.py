@@ -71,4 +71,4 @@ def triton_program(program: Program) -> Any:
     linecache.cache[file] = len(source), None, source.splitlines(keepends=True), file
     names = dict(vars(_programs))
     exec(compile(source, file, "exec"), names)
-    return triton.jit(names[str(program)])
+    return triton.jit(names[str(program)], do_not_specialize=["second"])

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import logging
+import time
 from collections.abc import Sequence
 from typing import Any
 
@@ -20,6 +22,12 @@ from ..layout import BLOCK
 from . import _programs as programs
 from ._pointwise import triton_program
 
+_log = logging.getLogger("fastecpr.compiler")
+# Triton tells of a compilation only through a global hook, which a library must leave alone. A
+# program's first launch takes longer than this unless Triton has it in its cache.
+_COMPILING_SECONDS = 0.1
+_launched: set[object] = set()
+
 
 def _launch(program: Any, rows: int, size: int, *arguments: Tensor | float) -> None:
     """Run `program` on the current stream, once for each block of `rows` rows of `size`."""
@@ -29,7 +37,12 @@ def _launch(program: Any, rows: int, size: int, *arguments: Tensor | float) -> N
     ]
     # A program sees only a pointer, so any other layout would give a wrong image in silence.
     assert all(value.is_contiguous() for value in floats if isinstance(value, Tensor))
+    began = time.perf_counter()
     program[(rows * -(-size // BLOCK),)](*floats, enable_fp_fusion=True)
+    if program not in _launched:
+        _launched.add(program)
+        if (seconds := time.perf_counter() - began) > _COMPILING_SECONDS:
+            _log.info("compiled %s in %.1f s", program.fn.__name__, seconds)
 
 
 def evaluate(

@@ -101,7 +101,11 @@ def test_an_all_zero_frame_gives_a_zero_image(cdp_solver, cdp_y, osf_solver):
 
 @pytest.mark.parametrize(
     ("operator", "fill"),
-    [(CDP.random((16, 16)), "constant"), (OSF((16, 16)), "constant"), (OSF((16, 16)), "one pixel")],
+    [
+        *[(CDP.random((16, 16), seed=seed), "constant") for seed in range(3)],
+        (OSF((16, 16)), "constant"),
+        (OSF((16, 16)), "one pixel"),
+    ],
 )
 def test_degenerate_images_are_solved(operator, fill):
     truth = np.full((16, 16), 200.0) if fill == "constant" else np.pad([[200.0]], ((5, 10), (8, 7)))

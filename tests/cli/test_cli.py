@@ -145,5 +145,5 @@ def test_info_says_what_is_used_and_compares_back_ends(capsys):
     output = capsys.readouterr().out
     assert output.count("in use") == 1
     assert "cuda / triton / tensorrt" in output
-    assert output.count(" ms  ok") == 24
+    assert output.count(" replayed  ok") == 24
     assert Path("fastecpr-check.txt").read_text() in output

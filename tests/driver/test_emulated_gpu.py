@@ -27,6 +27,7 @@ from benchmarks.quality.crystals import Condition, peak
 from benchmarks.quality.objects import isolated_object, record
 from fastecpr import CDP, OSF, BackendError, Detector, NearField, Ptychography, Solver, simulate
 from fastecpr._base import _devices, _kept, _recording
+from fastecpr._cli import _info
 from fastecpr._data._reduction import Reduction
 from fastecpr._driver import _graphs
 from fastecpr._driver._backends import choose_backend
@@ -151,6 +152,20 @@ def test_a_warm_frame_hardly_leaves_its_emulated_graphs(gpu, kind, noise, most):
     assert 0 < gpu.counts["launches"] <= most[1], gpu.log
     assert_alike(Solver(operator, preset="fast", device="cpu")(other, seed=1, **noise), result)
     np.testing.assert_array_equal(kept[0].image, kept[2].image)
+
+
+@pytest.mark.parametrize("name", ["CDP", "Ptychography"])
+def test_the_check_says_whether_an_emulated_solve_was_replayed(gpu, monkeypatch, name):
+    case, choice = _info._examples()[name], {"device": "cuda", "kernels": "triton"}
+    monkeypatch.setattr(_info, "_examples", lambda: {name: case})
+    ((line, is_good),) = _info.compare([choice])
+    assert is_good
+    assert f" {5 if name == 'CDP' else 16} replayed  ok" in line
+    if name == "CDP":
+        monkeypatch.setattr(_graphs.CudaRecorder, "_may_record", lambda _: False)
+        ((line, is_good),) = _info.compare([choice])
+        assert not is_good
+        assert line.endswith("0 replayed  DOES NOT REPLAY")
 
 
 def test_emulated_cdp_with_all_its_arguments(gpu, rng):

@@ -27,6 +27,8 @@ aten = torch.ops.aten
 # Their result's size, or a check, needs a value from the device.
 WAITING = {"nonzero", "masked_select", "unique", "_unique2", "unique_dim", "bincount", "equal"}
 WAITING |= {"_local_scalar_dense", "_linalg_check_errors"}
+# A launch has at least so many programs, if each would else take more than so many values.
+_LEAST_GRID, _MOST_FOR_A_PROGRAM = 32, 1 << 17
 FROM_HOST = {"tensor", "as_tensor", "new_tensor"}
 # A GPU takes the other steps from the PyTorch reference.
 KERNELS = [
@@ -275,8 +277,8 @@ class EmulatedGPU:
     def __init__(self, patch, devices=1):
         self.counts, self.log, self.faults = Counter(), [], []
         self.plan_cache, self.captures_under_way = PlanCache(), 0
-        # The least number of programs with which each Triton specialisation has been launched.
-        self.compiled, self._launches = {}, threading.Lock()
+        # The specialisations of Triton's programs that have been launched.
+        self.compiled, self._launches = set(), threading.Lock()
         self.memory, self.reported_memory, self.used = 1 << 34, None, 0
         self._own, self._is_busy = threading.local(), False
         handles = itertools.cycle(range(1, 33))
@@ -374,7 +376,14 @@ class EmulatedGPU:
         kind = specialisation(program, arguments)
         if kind not in self.compiled and self.graph is not None:
             raise BrokenRule(f"Triton compiles and loads {kind} during a capture")
-        self.compiled[kind] = min(grid[0], self.compiled.get(kind, grid[0]))
+        self.compiled.add(kind)
+        # A program that walks through a large problem alone would leave most of a GPU idle.
+        if (
+            max(each.numel() for each in tensors_in(arguments))
+            > _MOST_FOR_A_PROGRAM * max(grid[0], 1)
+            and grid[0] < _LEAST_GRID
+        ):
+            raise BrokenRule(f"{kind[0]} has only {grid[0]} programs for a large problem")
 
     def _kernel(self, name):
         from fastecpr.kernels._gpu import _steps

@@ -32,7 +32,13 @@ def launches_to(handler):
 
     class Program:
         def __init__(self, real):
-            self.real = real
+            self.real, self.fn = real, real.fn
+
+        def __hash__(self):
+            return id(self.real)
+
+        def __eq__(self, other):
+            return self.real is getattr(other, "real", None)
 
         def __getitem__(self, grid):
             return lambda *arguments, **_: handler(self.real, grid, arguments)

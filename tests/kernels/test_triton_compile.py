@@ -1,6 +1,7 @@
 """What can be shown of the GPU path without running it: it compiles, and can be captured."""
 
 import re
+from types import SimpleNamespace
 
 import kernel_checks
 import pytest
@@ -53,6 +54,29 @@ def test_triton_compiles_to_a_cubin_without_float64(triton_kernels, step, capabi
         assert not re.findall(r"^\s*(?:atom|red)\.", kernel.asm["ptx"], re.MULTILINE)
 
 
+@pytest.mark.parametrize("frames", [4, 400])
+def test_the_overlap_programs_fill_a_gpu_with_frames_of_64(triton_kernels, frames):
+    fields, probes = (torch.zeros(*n, 64, 64, dtype=torch.complex64) for n in ((frames, 1), (1,)))
+    image, corners = torch.zeros(200, 200, dtype=torch.complex64), torch.zeros(frames, 2).int()
+    grids = []
+    with launches_to(lambda _, grid, __: grids.append(grid[0])):
+        triton_kernels.overlap_image(fields, corners, probes, image)
+        triton_kernels.overlap_probe(fields, corners, image, probes)
+    # An H100 has 132 multiprocessors.
+    assert min(grids) > 132
+
+
+def test_a_slow_first_launch_is_logged_as_a_compilation(triton_kernels, monkeypatch, caplog):
+    clock = [0.0]
+    monkeypatch.setattr(triton_kernels, "time", SimpleNamespace(perf_counter=lambda: clock[-1]))
+    monkeypatch.setattr(triton_kernels, "_launched", set())
+    image = torch.ones(1, 2, 4, 4)
+    with caplog.at_level("INFO", "fastecpr.compiler"), launches_to(lambda *_: clock.append(2.0)):
+        for _ in range(2):
+            triton_kernels.limit(image, torch.ones(1))
+    assert caplog.messages == ["compiled limit in 2.0 s"]
+
+
 def test_triton_checks_cover_every_program(triton_kernels):
     launched = set()
     with launches_to(lambda program, *_: launched.add(program.fn.__name__)):
@@ -73,12 +97,13 @@ def test_triton_checks_cover_every_program(triton_kernels):
         (OSF((96, 99)), "paper", 5),
         (CDP.random((24, 40), domain="complex"), "fast", 6),
         (OSF((56, 56), support="auto", domain="complex"), "fast", 6),
-        (NearField((24, 40), fresnel_numbers=[0.05, 0.1], delta_beta=5), "fast", 10),
+        (NearField((24, 40), fresnel_numbers=[0.05, 0.1], delta_beta=5), "fast", 13),
     ],
 )
 def test_triton_iterations_are_capturable(triton_kernels, monkeypatch, operator, launches, preset):
     """Meta tensors hold no values, so a step that runs on them reads and branches on none."""
-    recorder, meta = TapeRecorder(), torch.device("meta")
+    recorder = TapeRecorder()
+    recorder.device = meta = torch.device("meta")
     monkeypatch.setattr(_engine, "recorder_for", lambda *_, **__: recorder)
     monkeypatch.setattr(recorder, "run", lambda _, step: recorder.tapes.append(Tape(step, False)))
     denoiser = choose_denoiser(None, "auto", torch.device("cuda"))
