@@ -14,7 +14,7 @@ import numpy as np
 from fastecpr._api._records import by_frame, columns_for, padded
 from fastecpr._api._result import Result, result_of
 from fastecpr._base._arrays import Array
-from fastecpr._base._kept import kept
+from fastecpr._base._memory import kept
 from fastecpr._course._course import Experiment
 from fastecpr._data._inputs import colour_axis
 from fastecpr._files._writers import Origin

@@ -13,7 +13,7 @@ from fastecpr._api._assembly import Callback
 from fastecpr._api._result import Result
 from fastecpr._api._solver import Solver
 from fastecpr._base._arrays import Array
-from fastecpr._base._kept import kept
+from fastecpr._base._memory import kept
 from fastecpr._data._cleaning import Center
 from fastecpr._files._measurement import Measurement
 from fastecpr._options._detector import Detector

@@ -80,7 +80,7 @@ def typical_frames(
     y = measure(channel=channel)
     if channel is not None:
         return [(y, {})]
-    alpha = float(np.sqrt(np.mean(y**2))) / 8
+    alpha = float(np.sqrt(np.mean(y**2))) / 4
     shot = measure(alpha=alpha)
-    unsaid = shot, measure(noise_std=alpha / 4), measure(alpha=alpha, poisson=True)
+    unsaid = shot, measure(noise_std=alpha / 2), measure(alpha=alpha, poisson=True)
     return [(shot, {"alpha": alpha}), *((each, {}) for each in unsaid)]

@@ -34,7 +34,7 @@ from fastecpr._driver._backends import choose_backend
 from fastecpr._driver._engine import Problem
 from fastecpr._driver._pool import EnginePool
 from fastecpr._experiments._catalogue import experiment_for
-from fastecpr._experiments._general._model import General
+from fastecpr._experiments._general._operator import General
 from fastecpr._files._frames import readable
 from fastecpr._files._measurement import Measurement
 from fastecpr._files._writers import Origin

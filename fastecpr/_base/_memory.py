@@ -1,9 +1,13 @@
-"""Refuse work that cannot fit, before the system kills the process for trying."""
+"""The process's memory: work that cannot fit is refused, and only a few solvers are kept."""
 
 from __future__ import annotations
 
 import contextlib
+import os
+import threading
+from collections.abc import Callable, Hashable
 from pathlib import Path
+from typing import Any, TypeVar
 
 # Less than this is not worth asking the system about.
 _TRIFLE = 1 << 27
@@ -46,3 +50,21 @@ def is_out_of_memory(error: BaseException) -> bool:
     """Each library has its own way to say so."""
     signs = "allocate memory", "out of memory", "bad_alloc", "failed to map segment", "new thread"
     return isinstance(error, MemoryError) or any(sign in str(error).lower() for sign in signs)
+
+
+Kept = TypeVar("Kept")
+
+_MOST = 4
+_solvers: dict[Hashable, Any] = {}
+# One lock for each process: a fork can copy a lock while it is held.
+_locks: dict[int, threading.RLock] = {}
+
+
+def kept(key: Hashable, build: Callable[[], Kept]) -> Kept:
+    """The solver under `key`, built if there is none."""
+    with _locks.setdefault(os.getpid(), threading.RLock()):
+        solver: Kept = _solvers.pop(key) if key in _solvers else build()
+        _solvers[key] = solver
+        if len(_solvers) > _MOST:
+            del _solvers[next(iter(_solvers))]
+        return solver

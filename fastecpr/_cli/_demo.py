@@ -25,7 +25,8 @@ from fastecpr import (
     simulate,
 )
 from fastecpr._base._output import check_writable, free_name, replacing
-from fastecpr._cli._shared import progress_bar, solver_arguments
+from fastecpr._cli._messages import progress_bar
+from fastecpr._cli._parser import solver_arguments
 from fastecpr._files._stored import Values
 from fastecpr._physics._operator import Operator
 from fastecpr._physics._registration import align_finely

@@ -1,4 +1,4 @@
-"""Print the package's log and its warnings as the command's own lines."""
+"""Print the package's log, its warnings and a solve's progress as the command's own lines."""
 
 from __future__ import annotations
 
@@ -6,7 +6,8 @@ import contextlib
 import logging
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import Any
 
 from fastecpr._base._errors import DataWarning, DivergenceWarning
 
@@ -46,3 +47,20 @@ def printed() -> Iterator[None]:
     finally:
         log.removeHandler(handler)
         log.setLevel(level)
+
+
+@contextlib.contextmanager
+def progress_bar() -> Iterator[Callable[[Any], None] | None]:
+    """A callback that draws a bar on a terminal, or None where there is no terminal."""
+    if not sys.stderr.isatty():
+        yield None
+        return
+    from tqdm import tqdm
+
+    with tqdm(desc="solving", leave=False) as bar:
+
+        def show(progress: Any) -> None:
+            bar.total = progress.total
+            bar.update(progress.iteration - bar.n)
+
+        yield show

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import re
-from argparse import ArgumentParser, BooleanOptionalAction
+from argparse import ArgumentParser, BooleanOptionalAction, Namespace
 from pathlib import Path
+from typing import Any
 
 from fastecpr import PRESETS, __version__
 from fastecpr._options._settings import KERNELS, RENAMED, RUNTIMES
@@ -24,6 +25,12 @@ def _add_noise(parser: ArgumentParser, without: str) -> None:
     levels = parser.add_argument_group(f"noise ({without})").add_mutually_exclusive_group()
     levels.add_argument("--alpha", type=float, help="shot noise: the amplitude of one photon")
     levels.add_argument("--noise-std", type=float, help="the SD of Gaussian noise on amplitudes")
+
+
+def solver_arguments(args: Namespace) -> dict[str, Any]:
+    """For `Solver`, from the flags of the same names."""
+    names = "preset", "denoiser", "device", "threads", "kernels", "runtime"
+    return {name: getattr(args, name) for name in names}
 
 
 def _add_solver(parser: ArgumentParser, preset: str) -> None:

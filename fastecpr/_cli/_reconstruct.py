@@ -21,8 +21,8 @@ from fastecpr._api._result import Result, in_words
 from fastecpr._api._solver import Solver
 from fastecpr._base._findings import SHOWN_BY_FLAGS
 from fastecpr._base._output import check_writable, printable, replacing
-from fastecpr._cli._messages import say
-from fastecpr._cli._shared import progress_bar, solver_arguments
+from fastecpr._cli._messages import progress_bar, say
+from fastecpr._cli._parser import solver_arguments
 from fastecpr._files._measurement import Measurement
 from fastecpr._files._sources import Sources
 from fastecpr._files._writers import Output

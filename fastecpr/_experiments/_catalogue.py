@@ -10,7 +10,7 @@ from fastecpr._experiments._cdp._through_focus import ThroughFocus
 from fastecpr._experiments._fourier._experiment import LEDStacks
 from fastecpr._experiments._fourier._loading import LED_FRAMES
 from fastecpr._experiments._fourier._operator import FourierPtychography
-from fastecpr._experiments._general._model import UsersExperiment
+from fastecpr._experiments._general._operator import UsersExperiment
 from fastecpr._experiments._holograms._experiment import InlineHolograms
 from fastecpr._experiments._holograms._loading import HOLOGRAMS
 from fastecpr._experiments._holograms._operator import NearField

@@ -19,7 +19,7 @@ from fastecpr._api._records import completed, origin_of, padded
 from fastecpr._api._result import Result, from_arrays
 from fastecpr._api._shots import Shots
 from fastecpr._api._solver import Solver, check_timeout
-from fastecpr._base._kept import kept
+from fastecpr._base._memory import kept
 from fastecpr._base._output import printable, protect_inputs
 from fastecpr._experiments._catalogue import experiment_for
 from fastecpr._files._frames import Shot

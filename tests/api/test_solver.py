@@ -15,7 +15,7 @@ from support import brief, photograph, psnr
 
 import fastecpr
 from fastecpr import CDP, OSF, PRESETS, Solver, simulate
-from fastecpr._base import _kept
+from fastecpr._base import _memory
 
 
 def blur(image, sigma):
@@ -279,13 +279,13 @@ def test_a_solver_works_in_a_data_loaders_forked_workers(cdp, cdp_y):
 
 @pytest.mark.filterwarnings("ignore::fastecpr.DivergenceWarning", "ignore::fastecpr.DataWarning")
 def test_reconstruct_reuses_its_solver_only_for_an_equal_operator(cdp, cdp_y):
-    _kept._solvers.clear()
+    _memory._solvers.clear()
     for operator in (cdp, CDP(cdp.codes)):
         fastecpr.reconstruct(cdp_y, operator, preset="fast", alpha=10)
-    assert len(_kept._solvers) == 1
+    assert len(_memory._solvers) == 1
     with pytest.warns(fastecpr.DataWarning, match="camera is flipped"):
         fastecpr.reconstruct(cdp_y, CDP(cdp.codes.conj()), preset="fast", alpha=10)
-    assert len(_kept._solvers) == 2
+    assert len(_memory._solvers) == 2
 
 
 def test_the_callers_torch_modes_do_not_reach_the_solver(cdp, cdp_solver, cdp_y):

@@ -18,7 +18,7 @@ from distributed import Client, LocalCluster
 from support import photograph, psnr
 
 from fastecpr import CDP, Solver, __version__, read, simulate
-from fastecpr._base import _kept
+from fastecpr._base import _memory
 from fastecpr._cli import main
 from fastecpr._runs._journal import Journal
 
@@ -156,13 +156,13 @@ def test_dask_arrays_stay_lazy_and_chunks_do_not_matter(stack, client):
     solver = Solver(OPERATOR, preset="fast", device="cpu", threads=1)
     unreadable = da.from_array(y).map_blocks(lambda block: 1 / 0, meta=y[:0])
     assert solver(unreadable).image.shape == images.shape
-    before = client.run(lambda: len(_kept._solvers))
+    before = client.run(lambda: len(_memory._solvers))
     lazy = solver(da.from_array(y.reshape(6, 10, 4, 32, 32), (2, 7, 2, 16, 32)), alpha=10)
     image, converged = client.compute([lazy.image, lazy.converged], sync=True)
     np.testing.assert_array_equal(image, images.reshape(6, 10, 32, 32))
     assert converged.shape == (6, 10)
     assert converged.all()
-    after = client.run(lambda: len(_kept._solvers))
+    after = client.run(lambda: len(_memory._solvers))
     assert max(after[worker] - before[worker] for worker in after) == 1
 
 

@@ -26,7 +26,7 @@ from benchmarks.quality._specimens import Scale, at_scale, holograms
 from benchmarks.quality.crystals import Condition, peak
 from benchmarks.quality.objects import isolated_object, record
 from fastecpr import CDP, OSF, BackendError, Detector, NearField, Ptychography, Solver, simulate
-from fastecpr._base import _devices, _kept, _recording
+from fastecpr._base import _devices, _memory, _recording
 from fastecpr._cli import _info
 from fastecpr._data._reduction import Reduction
 from fastecpr._driver import _graphs
@@ -49,7 +49,7 @@ SOUND = holograms("beads", (0.03,), 96, seed=3)
 
 @pytest.fixture
 def gpu(monkeypatch):
-    monkeypatch.setattr(_kept, "_solvers", {})
+    monkeypatch.setattr(_memory, "_solvers", {})
     emulated = EmulatedGPU(monkeypatch, devices=2)
     with Placing(emulated):
         yield emulated

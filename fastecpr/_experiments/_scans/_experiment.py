@@ -29,8 +29,7 @@ from fastecpr._experiments._scans._model import LEVEL, SAME, remapped
 from fastecpr._experiments._scans._operator import Ptychography
 from fastecpr._experiments._scans._parallax import Parallax
 from fastecpr._experiments._scans._parameters import LEAST_FRAMES, ScanParameters, restaged, scan_of
-from fastecpr._experiments._scans._probe import is_in_corners
-from fastecpr._experiments._scans._start import has_other_defocus
+from fastecpr._experiments._scans._probe import has_other_defocus, is_in_corners
 from fastecpr._noise._estimation import from_counts
 from fastecpr._options._settings import Settings
 from fastecpr._physics._domain import from_planes

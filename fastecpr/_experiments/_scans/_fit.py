@@ -18,7 +18,7 @@ from fastecpr._experiments._scans._descent import WELL_LIT, Descent, Frames
 from fastecpr._experiments._scans._drifts import Drifts
 from fastecpr._experiments._scans._model import LEVEL
 from fastecpr._experiments._scans._parameters import Review, scan_of
-from fastecpr._experiments._scans._start import first_probes, refocused
+from fastecpr._experiments._scans._probe import first_probes, refocused
 from fastecpr._noise._estimation import Noise
 from fastecpr._noise._score import Sample
 from fastecpr._options._settings import Scan
