@@ -216,12 +216,14 @@ def neighbour_correlation(values: Tensor) -> float:
     return float(torch.maximum(across, down) / values.square().mean().clamp(min=1e-30))
 
 
+@functools.lru_cache(maxsize=256)
 def quick_side(least: float) -> int:
     """The next even side whose FFT is quick."""
     powers = (factor << power for factor in (4, 5, 6, 7) for power in range(1, 24))
     return min(side for side in powers if side >= least)
 
 
+@functools.lru_cache(maxsize=256)
 def fused_side(least: float) -> int:
     """The next quick side that also fills the kernels' vectors."""
     return min(

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from typing import cast
 
 import numpy as np
 import torch
@@ -19,6 +18,7 @@ from fastecpr._experiments._fourier._model import RIM_DOUBT, LEDParameters, Pupi
 from fastecpr._experiments._fourier._weak_object import bright_frames, dark_light, linear_start
 from fastecpr._noise._estimation import Noise, pixel_noise
 from fastecpr._noise._score import Sample
+from fastecpr._physics._fft import fields_of, spectra_of
 from fastecpr._physics._model import Transform
 from fastecpr._physics._spectrum import resized
 from fastecpr.kernels import layout
@@ -131,9 +131,7 @@ class FourierFit(SweepFit):
         frames = in_use[(na <= reach + 1e-9) | torch.isin(in_use, self._bright)]
         self._sweep.place(self._corners, frames, self.hidden)
         self._sweep.light_with(lit)
-        rows, columns = (
-            slice(int(each.min()), int(each.max()) + 1) for each in self._pupils.places
-        )
+        rows, columns = self._pupils.box
         passed = power(self._pupils.pupil(self._coefficients))[rows, columns].numpy()
         coverage = np.zeros((2, *model.spectrum_shape), np.float32)
         is_bright = torch.isin(frames, self._bright).long().tolist()
@@ -149,9 +147,8 @@ class FourierFit(SweepFit):
 
     def _spectrum(self, image: Tensor) -> Tensor:
         """Centred, conjugate, and scaled so that a blank image of 1 gives frames of 1."""
-        spectrum = (
-            torch.fft.fftshift(torch.fft.ifft2(image.conj())) * math.prod(self._model.grid) ** 0.5
-        )
+        scale = (math.prod(self._model.grid) / image.numel()) ** 0.5
+        spectrum = torch.fft.fftshift(spectra_of(image, image.shape)).conj_physical_().mul_(scale)
         below, right = (
             full - side for full, side in zip(self._model.spectrum_shape, image.shape, strict=True)
         )
@@ -160,8 +157,8 @@ class FourierFit(SweepFit):
     def _image(self, spectrum: Tensor) -> Tensor:
         (height, width), (rows, columns) = self._model.solved_shape, spectrum.shape
         kept = spectrum[(rows - height) // 2 :, (columns - width) // 2 :][:height, :width]
-        image: Tensor = torch.fft.ifft2(torch.fft.ifftshift(kept).conj(), norm="forward")
-        return cast(Tensor, image / math.prod(self._model.grid) ** 0.5)
+        image = fields_of(torch.fft.ifftshift(kept).conj_physical_(), kept.shape)
+        return image.mul_((kept.numel() / math.prod(self._model.grid)) ** 0.5)
 
     def _probes(self, coefficients: Tensor) -> Tensor:
         return self._pupils.pupil(coefficients).conj_physical()[None].to(self._y.device)
@@ -253,16 +250,18 @@ class FourierFit(SweepFit):
     def _pupil_hessian(self, spectrum: Tensor, passed: Tensor) -> Tensor:
         """For these powers. No frame shows its own mean phase, which holds the direct light's."""
         pupils, frames = self._pupils, self._sweep.frames
-        rows, columns = pupils.places
-        tops, lefts = self._corners[frames].long().T[..., None]
-        width, terms = spectrum.shape[1], pupils.terms.double()
-        weights = spectrum.flatten()[(tops * width + lefts) + (rows * width + columns)]
-        weights = (weights * passed[pupils.places]).double() * (self._flux * self._weights)[
-            frames, None
-        ]
-        totals = weights.sum(1, keepdim=True) + 1e-30
-        means = weights @ terms.T / totals
-        curvature = (terms * weights.sum(0)) @ terms.T - means.T @ (means * totals)
+        rows, columns = pupils.box
+        tops, lefts = self._corners[frames].long().T
+        windows = spectrum[rows.start :, columns.start :]
+        for axis, side in enumerate(passed[rows, columns].shape):
+            windows = windows.unfold(axis, side, 1)
+        seen, light = windows[tops, lefts].flatten(1).double(), (self._flux * self._weights)[frames]
+        terms = seen.new_zeros(len(pupils.terms) + 1, *passed.shape)
+        terms[-1], terms[:-1, pupils.places[0], pupils.places[1]] = 1, pupils.terms.double()
+        terms, passed = terms[:, rows, columns].flatten(1), passed[rows, columns].flatten()
+        sums, terms = (seen @ (terms * passed).T) * light[:, None], terms[:-1]
+        moments, totals = sums[:, :-1], sums[:, -1:] + 1e-30
+        curvature = (terms * (light @ seen * passed)) @ terms.T - moments.T @ (moments / totals)
         return curvature + (_RIDGE * curvature[0, 0] + 1e-30) * torch.eye(len(terms)).to(terms)
 
     def _learn_lights(self, gradients: Gradients) -> None:

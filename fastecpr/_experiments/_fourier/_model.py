@@ -60,6 +60,7 @@ class PupilGrid:
         # Its edge is a pixel wide.
         self.opening = ((1 - torch.hypot(down[:, None], across)) * rim + 0.5).clamp(0, 1).float()
         self.places = rows, columns = self.opening.nonzero().unbind(1)
+        self.box = [slice(int(each.min()), int(each.max()) + 1) for each in self.places]
         # Each term's part in the phase at each place.
         self.terms = torch.stack([_term(down[rows], across[columns], *n) for n in _TERMS]).float()
 
