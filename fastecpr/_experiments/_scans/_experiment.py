@@ -42,8 +42,8 @@ _OVERDISPERSED = 1.25
 # is not lost in the score's own error. Under the second share, the parallax is doubted too.
 _DOUBT, _LOST = 0.015, 0.7
 _VAGUE = 0.05
-# The drifts that take longer to learn than the image does. They get so many more solves. So does
-# a probe, while each leaves less than this share of the residual.
+# The drifts that take longer to learn than the image does. Any drift, and a probe, get up to so
+# many more solves, while each leaves less than this share of the residual.
 _SLOW, _MOST_ROUNDS, _STILL_FALLING = frozenset({"positions", "probe"}), 4, 0.97
 _LEARNT = {
     "positions": Finding("positions", "found", "the positions are off, and were refined"),
@@ -194,7 +194,7 @@ class Scans(Experiment):
             return
         is_drifting = bool(_SLOW & self._found_drifts(found))
         is_falling = fit.residual < _STILL_FALLING * fit.previous_residual
-        if (is_drifting or (found.is_focused and is_falling)) and fit.refits < _MOST_ROUNDS:
+        if (self._found_drifts(found) or found.is_focused) and is_falling and fit.refits < _MOST_ROUNDS:
             yield _prolonged(fit, fit.refits)
         # A frame whose drift is still being learnt would pass for an outlier.
         if (found.review.frames or found.review.readings) and not is_drifting:
@@ -218,8 +218,11 @@ class Scans(Experiment):
             defocus = None if is_far_off else found.defocus
             return Trials(start.with_parameters(flux=found.flux, defocus=defocus), course)
 
-        def helps(**changes: Any) -> bool:
-            usual, other = trials().at(SAME), trials().of(replace(trials().scan, **changes))
+        def helps(modes: int | None = None, **changes: Any) -> bool:
+            small = replace(trials().scan, modes=modes or trials().scan.modes)
+            is_same = small.modes == trials().scan.modes
+            usual = trials().at(SAME) if is_same else trials().of(small)
+            other = trials().of(replace(small, **changes))
             return bool(usual and other and predicts_better(other, usual))
 
         def with_another_stage() -> Frame | None:
@@ -240,7 +243,9 @@ class Scans(Experiment):
                 return None
             rest, learnt = (scan.mean_pattern - halo).clamp(min=0), scan.learnt | {"background"}
             changes = {"background": halo, "mean_pattern": rest, "learnt": learnt}
-            return start.with_parameters(**changes) if helps(**changes) else None
+            # With fewer modes than the fit has, a halo would stand in for the missing ones.
+            modes = None if found.operator.probes is None else len(found.operator.probes)
+            return start.with_parameters(**changes) if helps(modes, **changes) else None
 
         # A wrong guess comes first, since further sweeps would half mend it, and so hide it.
         has_guess = scan.operator.probes is not None and scan.refines_probe and not scan.is_focused
