@@ -28,7 +28,7 @@ def stored() -> dict[str, Table]:
 
 def _headline(tables: dict[str, Table]) -> Table:
     """The README's: the natural images at the middle noise level, with the time."""
-    rows = [["", "authors' code", "`fast`", "`accurate`"]]
+    rows = [["", "authors' code", "`realtime`", "`fast`", "`accurate`"]]
     times = {row[0]: row[1:] for row in tables["speed"]}
     for name in ("cdp", "osf"):
         heading, *methods = tables[name]

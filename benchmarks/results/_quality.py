@@ -62,7 +62,8 @@ def _photographs(kind: str, data: Path) -> Rows:
     for method, (calls, *scores) in _PUBLISHED[kind].items():
         yield [method, calls, *(f"{score:.2f}" for score in scores)]
     images = {name: read_images(data / "paper" / name, 128, False) for name in _SETS}
-    runs = [("fast", 3 if kind == "osf" else 1, True), ("accurate", 1, True)]
+    seeds = 3 if kind == "osf" else 1
+    runs = [("realtime", seeds, True), ("fast", seeds, True), ("accurate", 1, True)]
     for preset, seeds, is_told in runs + [("fast", 1, False)] * (kind == "cdp"):
         solved = [_solved(images[name], kind, a, preset, seeds, is_told) for name, a in cells]
         calls = np.median([result.denoiser_calls for cell in solved for _, result in cell])

@@ -21,12 +21,13 @@ def _tracked(kind: str, preset: str):
 
 
 def _speed(data: Path) -> Rows:
-    yield ["case", "`fast`", "in passes", "`accurate`", "in passes"]
+    yield ["case", "`realtime`", "in passes", "`fast`", "in passes", "`accurate`", "in passes"]
     reference, passes = one_pass(128), []
     times = defaultdict(lambda: defaultdict(list))
     for name, build in {
         "CDP": functools.partial(solve, "cdp"),
         "CDP, noise estimated": functools.partial(solve, "cdp", told=False),
+        "CDP, 32x32": functools.partial(solve, "cdp", side=32),
         "OSF": functools.partial(solve, "osf"),
         "two holograms": functools.partial(_tracked, "hologram"),
         "a scan of 80 frames of 40x40": functools.partial(_tracked, "scan"),
@@ -36,7 +37,7 @@ def _speed(data: Path) -> Rows:
         "49 frames of 64x64 under LEDs": functools.partial(_tracked, "fourier"),
         "a Bragg peak of 64x64x64": functools.partial(_tracked, "bragg"),
     }.items():
-        for preset in PRESETS:
+        for preset in ("realtime", *PRESETS):
             run = build(preset)
             for _ in range(3 if best_seconds(run, 1) > 1 else 11):
                 times[name][preset].append(best_seconds(run, 2))

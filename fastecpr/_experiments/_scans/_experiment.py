@@ -194,7 +194,11 @@ class Scans(Experiment):
             return
         is_drifting = bool(_SLOW & self._found_drifts(found))
         is_falling = fit.residual < _STILL_FALLING * fit.previous_residual
-        if (self._found_drifts(found) or found.is_focused) and is_falling and fit.refits < _MOST_ROUNDS:
+        if (
+            (self._found_drifts(found) or found.is_focused)
+            and is_falling
+            and fit.refits < _MOST_ROUNDS
+        ):
             yield _prolonged(fit, fit.refits)
         # A frame whose drift is still being learnt would pass for an outlier.
         if (found.review.frames or found.review.readings) and not is_drifting:
