@@ -78,7 +78,9 @@ def measured_count(y: Tensor, has_gaps: bool) -> int:
 def may_be_counts(readings: Tensor) -> bool:
     """Return whether amplitudes were given as whole numbers, as intensities usually are."""
     some = np.nan_to_num(some_values(readings))
-    return not readings.is_complex() and bool(some.max() > 1 and (some == some.round()).all())
+    # Counts whose roots were squared again are whole only to their rounding.
+    is_whole = np.allclose(some, some.round(), 4 * np.finfo(np.float32).eps, 0)
+    return not readings.is_complex() and bool(some.max() > 1 and is_whole)
 
 
 def saturation(readings: Tensor, ceiling: Tensor | float) -> Finding | None:

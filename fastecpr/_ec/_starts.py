@@ -7,6 +7,7 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -38,8 +39,9 @@ _POWER_ITERATIONS = 80
 # readings correlate with a constant's by less than the second.
 _FAR, _NOT_SPARSE = 0.3, 0.05
 _THRESHOLDED = 40
-# A search takes so many reflections, each of which forgets this share of the past misfit.
-_REFLECTIONS, _RELAXATION = 300, 0.1
+# A search takes so many reflections, which forget a share of the past misfit that grows between
+# these, so that the first ones explore and the last ones settle.
+_REFLECTIONS, _RELAXATION = 300, (0.05, 0.45)
 
 
 class Rivals(NamedTuple):
@@ -188,11 +190,11 @@ class ProjectionStart(Start):
         state, transform = self._state, self._transform
         draws = torch.rand(state.image.shape[1:], generator=generator, device="cpu")
         z = transform.forward(draws.to(state.image) * state.support[:, None]).clone()
-        for done in range(budget.shorter(_REFLECTIONS)):
+        for done, share in enumerate(np.geomspace(*_RELAXATION, budget.shorter(_REFLECTIONS))):
             self._kernels.project_modulus((fitted := z.clone())[:, None], state.y)
             transform.adjoint(2 * fitted - z, state.controls, state.noisy)
             self._kernels.accept(state.noisy, state)
-            z.sub_(fitted).add_(transform.forward(state.image)).lerp_(fitted, _RELAXATION)
+            z.sub_(fitted).add_(transform.forward(state.image)).lerp_(fitted, float(share))
             if done % _THRESHOLDED == 0:
                 budget.report("search")
             if budget.is_over:

@@ -44,7 +44,7 @@ _DOUBT, _LOST = 0.015, 0.7
 _VAGUE = 0.05
 # The drifts that take longer to learn than the image does. Any drift, and a probe, get up to so
 # many more solves, while each leaves less than this share of the residual.
-_SLOW, _MOST_ROUNDS, _STILL_FALLING = frozenset({"positions", "probe"}), 4, 0.97
+_SLOW, _MOST_ROUNDS, _STILL_FALLING = frozenset({"positions", "probe"}), 4, 0.995
 _LEARNT = {
     "positions": Finding("positions", "found", "the positions are off, and were refined"),
     "probe": Finding("probe-change", "found", "the probe changes in the course of the scan"),
