@@ -40,7 +40,7 @@ _OSF_SEARCH = Stage(
     limits=Limits(max_step=3),
 )
 _OSF_ANNEAL = _OSF_SEARCH.replace(
-    iterations=300, averaged=30, restart=Restart(noise_to_contrast=0.4), beta=(0.32, 0.16)
+    iterations=200, averaged=30, restart=Restart(noise_to_contrast=0.4), beta=(0.32, 0.16)
 )
 _OSF_REFINE = Stage(
     iterations=50,
@@ -96,10 +96,10 @@ _ACCURATE_SETTINGS = Settings(
     stages=Schedules(
         cdp=(_CDP, _CDP_LATER.replace(iterations=5, averaged=5, network="large")),
         osf=(
-            _OSF_SEARCH,
+            _OSF_SEARCH.replace(iterations=150),
             *[_OSF_ANNEAL] * 3,
-            _OSF_ANNEAL.replace(iterations=150, network="medium"),
-            _OSF_REFINE.replace(network="large"),
+            _OSF_ANNEAL.replace(iterations=80, network="medium"),
+            _OSF_REFINE.replace(iterations=30, averaged=12, network="large"),
         ),
         near_field=(
             NEAR_FIELD_STAGE,
