@@ -26,10 +26,12 @@ _CDP = Stage(
     restart=Restart(noise_to_residual=4),
     denoiser=Denoising(network="small"),
     variances=Variances(beta=(0.04, 0.033)),
-    messages=Damping(mu1=0.9, mu2=1, injection=0),
+    messages=Damping(mu1=0.8, mu2=1, injection=0),
     limits=Limits(max_step=2.4, max_error=0.3, adaptive_step=True),
 )
-_CDP_LATER = _CDP.replace(iterations=1, restart=Restart(), beta=0.026, mu2=0.9, network="medium")
+_CDP_LATER = _CDP.replace(
+    iterations=1, restart=Restart(), beta=0.026, mu1=0.9, mu2=0.9, network="medium"
+)
 _OSF_SEARCH = Stage(
     iterations=200,
     averaged=8,
@@ -82,7 +84,9 @@ _FAST_SETTINGS = Settings(
 )
 # Holograms and scans keep `fast`'s stages, since fewer fall below the plain methods.
 _REALTIME_SETTINGS = _FAST_SETTINGS.replace(
-    cdp_stages=[_CDP.replace(iterations=3, residual_heat=2.5, beta=0.03, sigma_scale=(1.2, 1))],
+    cdp_stages=[
+        _CDP.replace(iterations=3, residual_heat=2.5, beta=0.03, mu1=0.9, sigma_scale=(1.2, 1))
+    ],
     osf_stages=[
         _OSF_SEARCH.replace(iterations=90, beta=(0.33, 0.22)),
         _OSF_REFINE.replace(iterations=15, averaged=6, network="small"),

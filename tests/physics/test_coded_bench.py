@@ -110,7 +110,7 @@ def test_a_turned_camera_and_frames_out_of_order_are_mended(clean, spoil, words)
     assert snr(result.image) > clean - 0.5
 
 
-@pytest.mark.parametrize("gamma", [1.5, 2.4])
+@pytest.mark.parametrize("gamma", [1.5, 2.2, 2.4])
 def test_a_gamma_is_undone_and_named(clean, gamma):
     result = solved(np.round(4095 * (counts(light()) / light().max()) ** (1 / gamma)))
     assert kinds(result)["gamma"] == "doubt"

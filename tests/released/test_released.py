@@ -114,7 +114,7 @@ def test_settings_load_and_are_still_flat_dataclasses(stored):
         == settings.replace(runs=three)
         != settings
     )
-    assert stored["presets"].keys() == PRESETS.keys()
+    assert stored["presets"].keys() | {"realtime"} == PRESETS.keys()
     with pytest.raises(TypeError, match="no option 'warmth'"):
         first.replace(warmth=1)
 

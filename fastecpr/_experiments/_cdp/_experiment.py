@@ -115,7 +115,9 @@ class CodedPatterns(Refitted):
 
     def candidates(self, fit: Fit, course: Course) -> Iterator[Candidate]:
         first, is_sound = course.first, fit.predicts and not fit.is_misfit
-        if course.problem.channel is not None or (is_sound and not fit.frame.has_stray_light):
+        # Noise that is fitted can take up a whole gamma, which the speckle's contrast still shows.
+        is_flat = fit.frame.has_stray_light or any(n.code == "roots" for n in first.source.notes)
+        if course.problem.channel is not None or (is_sound and not is_flat):
             return
         if not is_sound:
             yield Candidate("arrangement", lambda: self._rearranged(course))

@@ -11,7 +11,6 @@ from fastecpr._base._arrays import power
 from fastecpr._base._recording import Carried
 from fastecpr._ec._sweep import Sweep
 from fastecpr._ec._sweep_fit import Pace
-from fastecpr._experiments._scans import _probe
 from fastecpr._experiments._scans._model import LEVEL, ScanMap
 from fastecpr._experiments._scans._parameters import ScanParameters
 from fastecpr._experiments._scans._preconditioner import Coverage, fft_around, typical
@@ -257,8 +256,8 @@ def refocused(
 
     A far-field pattern does not show it, and sweeps mend it slowly.
     """
-    step = _DEFOCUS_STEP * _probe.defocus_across_window(probes)
-    own = round(_probe.defocus_of(probes) / step)
+    step = _DEFOCUS_STEP * defocus_across_window(probes)
+    own = round(defocus_of(probes) / step)
     steps = range(min(-_REACH - own, -1), max(_REACH - own, 1) + 1)
     # Any other pattern than the mean one would leave the same error in both halves.
     fft, phases = PlaneFFT(kernels, probes.shape[1:]), -step * radii(probes[0].real).square()
@@ -290,5 +289,5 @@ def has_other_defocus(guessed: ScanParameters, found: ScanParameters) -> bool:
     before, after = guessed.operator.probes, found.operator.probes
     if before is None or after is None:
         return False
-    low, high = sorted(map(_probe.defocus_of, (before, after)))
-    return min(-low, high) > _DEFOCUS_STEP * _probe.defocus_across_window(after)
+    low, high = sorted(map(defocus_of, (before, after)))
+    return min(-low, high) > _DEFOCUS_STEP * defocus_across_window(after)
