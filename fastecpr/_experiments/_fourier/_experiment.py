@@ -39,8 +39,8 @@ from fastecpr._physics._operator import ROUNDING
 # The LEDs' places are doubted if less than this share of the withheld frames is explained.
 # Under the second share their order is too.
 _SOUND, _FAR_OFF = 0.97, 0.85
-# Stray light is uneven if this share of the withheld frames' squared residual varies slowly.
-_GLOWING = 0.15
+# Stray light is uneven if this share of the withheld dark frames' squared residual varies slowly.
+_GLOWING = 0.25
 # The sweeps themselves find a dark frame's light, up to this multiple of what was stated.
 _OTHER_EXPOSURE = 2
 # The gammas of pictures are about the first, and the second stands for any that is nearer to 1.

@@ -331,7 +331,9 @@ class FourierFit(SweepFit):
         errors = torch.where(seen >= 0, seen - self._predicted, 0)
         errors -= errors.mean((1, 2), keepdim=True)
         slow = functional.avg_pool2d(errors, GLOW_SIDE).square().mean((1, 2))
-        return float((slow / errors.square().mean((1, 2))).nanmean())
+        # A bright frame's misfit is smooth anyway, from the slow phase.
+        is_dark = ~torch.isin(self.withheld, self._bright)
+        return float((slow / errors.square().mean((1, 2))).cpu()[is_dark].nanmean())
 
 
 def uneven_glow(y: Tensor) -> Tensor:
