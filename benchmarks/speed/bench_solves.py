@@ -55,5 +55,5 @@ def test_operator(benchmark, kind, preset):
     result = benchmark.pedantic(solve, rounds=30 if is_quick else 3, warmup_rounds=2 * is_quick)
     benchmark.extra_info["psnr"] = found = tracked.psnr(kind, result.image, truth)
     benchmark.extra_info["denoiser_calls"] = int(result.denoiser_calls)
-    # The search for OSF's image ends elsewhere on another CPU, by up to a few dB.
-    assert found > _BASELINE["cases"][f"{kind}, {preset}"]["PSNR"] - 5
+    # A search ends elsewhere on another CPU, by up to 5 dB. `track.py` has the close bounds.
+    assert found > _BASELINE["cases"][f"{kind}, {preset}"]["PSNR"] - 8
