@@ -122,16 +122,25 @@ class Regression:
     """Weighted least squares for the residual of the intensities, on a sample of the readings."""
 
     def __init__(
-        self, y: Tensor, own: Tensor, stray: Tensor | None, variance: float, count: int = _SAMPLE
+        self,
+        y: Tensor,
+        own: Tensor,
+        stray: Tensor | None,
+        variance: float | None,
+        count: int = _SAMPLE,
     ) -> None:
-        """`own` is the object's predicted intensity, and `stray` that of the background."""
+        """`own` is the object's predicted intensity, and `stray` that of the background.
+
+        `variance` is the noise's. None is for an unfinished image, which may miss a whole reading.
+        """
         stride = y.numel() // count | 1
         self.places = (y.flatten()[::stride] >= 0).nonzero()[:, 0] * stride
         self.seen, self.own = self.sampled(y).square(), self.sampled(own)
         self.stray = 0 * self.own if stray is None else self.sampled(stray)
         expected = self.own + self.stray
+        floor = self.seen if variance is None else variance
         # These weights make the noise of an intensity even.
-        self.weights = (expected + variance + 1e-6 * expected.mean() + 1e-30).rsqrt()
+        self.weights = (expected + floor + 1e-6 * expected.mean() + 1e-30).rsqrt()
         self._errors = (self.seen - expected) * self.weights
         self._total = float(self._errors.square().sum()) + 1e-30
         # The least gain that chance does not give.

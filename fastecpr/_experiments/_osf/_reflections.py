@@ -201,7 +201,7 @@ class Deblurring:
     def refit(self, y: Tensor, intensity: Tensor) -> None:
         """One Gauss-Newton step. `y` may be half of the pattern that `intensity` predicts."""
         expected = smeared(intensity, self.sds.tolist())
-        regression = Regression(y, expected[..., : y.shape[-1]], None, 0)
+        regression = Regression(y, expected[..., : y.shape[-1]], None, None)
         step = regression.blur_step(expected, len(self.sds), y.shape[-1]).values.cpu().numpy()
         variances = self.sds**2 + step.clip(None, (_MOST_STEP * self._speckle) ** 2)
         self.sds = np.sqrt(variances.clip(0)).clip(None, _MOST * self._speckle)
