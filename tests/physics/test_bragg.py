@@ -18,6 +18,7 @@ from scipy import ndimage
 import fastecpr
 from benchmarks.quality.crystals import Condition, aligned, peak, snr
 from fastecpr import CDP, OSF, NearField, Rocking, Solver, simulate
+from fastecpr._experiments._osf._rocking_flux import find_flux
 from fastecpr._experiments._osf._shrinkwrap import _Candidates
 from fastecpr._physics._lattice import crystal_of
 from fastecpr.denoisers._choice import shipped_denoiser
@@ -238,6 +239,18 @@ def test_an_attenuator_is_found_from_the_readings():
     assert "flux-jumps" in codes(result)
     assert snr(result.image, truth) > 15
     assert "flux-jumps" not in codes(solved()[1])
+
+
+@pytest.mark.parametrize("radius", [4, 6, 8])
+@pytest.mark.parametrize("photons", [2e4, 1e7, 1e9])
+def test_a_steady_flux_has_no_jumps_whatever_the_crystal_the_dose_and_the_lost_frames(
+    photons, radius
+):
+    for seed in range(8):
+        counts = peak(Condition(photons, radius), seed, 16)[1]
+        y = torch.tensor(np.sqrt(counts / counts.max()), dtype=torch.float32)
+        y[: seed % 3] = -1
+        assert find_flux(y.roll(-int(counts.sum((1, 2)).argmax()), 0)) is None
 
 
 def test_a_monitor_gives_each_frames_flux(in_a_new_folder):

@@ -17,9 +17,9 @@ from fastecpr._noise._estimation import from_counts
 _BAND = 0.35
 # So many of the brightest pixels are used.
 _PIXELS = 512
-# The flux is sought if the power beyond the band exceeds the noise's by this share, and is taken up
-# if it varies by the second.
-_LEAST_EXCESS, _LEAST_CHANGE = 0.5, 0.08
+# The flux is sought if the power beyond the band exceeds the noise's by this share, and counts if
+# it varies by the second.
+_LEAST_EXCESS, _LEAST_CHANGE = 0.5, 0.06
 # A jump by a factor of e must remove this share of that excess, and the second of the noise.
 _OF_EXCESS, _OF_NOISE = 0.004, 0.06
 _STEPS = 30
@@ -31,9 +31,10 @@ def find_flux(y: Tensor) -> Tensor | None:
         return None
     rows = torch.fft.fftshift(y, 0).flatten(1)
     frames = (rows > 0).any(1).nonzero()[:, 0]
-    totals = rows.square().sum(0) * (rows >= 0)[frames].all(0)
+    rows = rows[frames]
+    totals = rows.square().sum(0) * (rows >= 0).all(0)
     chosen = totals.topk(min(_PIXELS, int(totals.count_nonzero()))).indices
-    counts = rows[:, chosen][frames].double().square().numpy(force=True) / (4 * noise.variance)
+    counts = rows[:, chosen].double().square().numpy(force=True) / (4 * noise.variance)
     numbers = frames.numpy(force=True)
     # These sequences of Slepian's have no power within the band, whichever frames are missing.
     shares, sequences = np.linalg.eigh(np.sinc(2 * _BAND * np.subtract.outer(numbers, numbers)))
@@ -43,7 +44,9 @@ def find_flux(y: Tensor) -> Tensor | None:
     chance = projector.diagonal() * weighted.sum(1)
     # This quadratic form in the frames' gains is the power beyond the band, less the noise's.
     form = projector * (weighted @ counts.T) - np.diag(chance)
-    if (before := form.sum()) < _LEAST_EXCESS * chance.sum():
+    # A large crystal leaks a little beyond the band too, but less than a flux that counts would.
+    flicker = _LEAST_CHANGE**2 * projector.diagonal() @ (weighted * counts).sum(1)
+    if (before := form.sum()) < max(_LEAST_EXCESS * chance.sum(), flicker):
         return None
     values, vectors = np.linalg.eigh(form)
     form = (vectors * values.clip(0)) @ vectors.T
