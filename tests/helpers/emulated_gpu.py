@@ -16,7 +16,6 @@ from types import SimpleNamespace
 import torch
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
-from torch.utils._pytree import tree_flatten
 from triton_harness import launches_to, specialisation
 
 from fastecpr.kernels._cpu import _steps as cpu_kernels
@@ -29,6 +28,18 @@ WAITING = {"nonzero", "masked_select", "unique", "_unique2", "unique_dim", "binc
 WAITING |= {"_local_scalar_dense", "_linalg_check_errors"}
 # A launch has at least so many programs, if each would else take more than so many values.
 _LEAST_GRID, _MOST_FOR_A_PROGRAM = 32, 1 << 17
+# These ask what a tensor is like, and neither touch its values nor make another.
+QUERIES = {
+    "numel",
+    "size",
+    "dim",
+    "stride",
+    "data_ptr",
+    "storage_offset",
+    "element_size",
+    "__len__",
+}
+QUERIES |= {"untyped_storage", "is_contiguous", "is_complex", "is_floating_point", "is_conj"}
 FROM_HOST = {"tensor", "as_tensor", "new_tensor"}
 # A GPU takes the other steps from the PyTorch reference.
 KERNELS = [
@@ -53,9 +64,18 @@ def tensors_in(*values):
     for value in values:
         if isinstance(value, torch.Tensor):
             found.append(value)
-        elif isinstance(value, list | tuple | dict):
+        elif isinstance(value, (list, tuple, dict)) and value:
             found += tensors_in(*(value.values() if isinstance(value, dict) else value))
     return found
+
+
+def mapped(function, value):
+    """As PyTorch's tree_map, in a fraction of its time."""
+    if type(value) is dict:
+        return {key: mapped(function, each) for key, each in value.items()}
+    if not isinstance(value, (list, tuple)) or isinstance(value, torch.Size):
+        return function(value)
+    return getattr(value, "_make", type(value))([mapped(function, each) for each in value])
 
 
 @contextlib.contextmanager
@@ -103,10 +123,7 @@ class Graph:
 
         if function is None:
             return
-        leaves, layout = tree_flatten((arguments, keywords))
-        self.calls.append(
-            (function, layout, *([*map(address, x)] for x in (leaves, tensors_in(result))))
-        )
+        self.calls.append((function, mapped(address, (arguments, keywords, tensors_in(result)))))
 
     def end(self):
         for storage, content in self.before.values():
@@ -120,11 +137,10 @@ class Graph:
             raise BrokenRule("a replay uses cuFFT plans that were freed")
         self.gpu.queued("replays")
         with plainly():
-            for function, layout, *both in self.calls:
-                leaves, results = (
-                    [x.tensor() if isinstance(x, Address) else x for x in each] for each in both
+            for function, given in self.calls:
+                arguments, keywords, results = mapped(
+                    lambda x: x.tensor() if isinstance(x, Address) else x, given
                 )
-                arguments, keywords = layout.unflatten(leaves)
                 for old, new in zip(
                     results, tensors_in(function(*arguments, **keywords)), strict=True
                 ):
@@ -158,6 +174,8 @@ class Placing(TorchFunctionMode):
 
     def __torch_function__(self, function, types, arguments=(), keywords=None):
         keywords, name = dict(keywords or {}), function.__name__
+        if name in QUERIES:
+            return function(*arguments, **keywords)
         if name == "__get__":
             is_device = function.__self__ is torch._C.TensorBase.device
             return device_of(arguments[0]) if is_device else function(*arguments)
@@ -204,7 +222,7 @@ class Placing(TorchFunctionMode):
             target = device_of(arguments[0])
         elif len(places) > 1 or (places and any(device_of(x) == CPU and x.ndim for x in given)):
             raise RuntimeError(f"Expected all tensors to be on the same device, in {name}")
-        with self.gpu.running():
+        with self.gpu.running:
             result = function(*arguments, **keywords)
         old = {each.untyped_storage() for each in given}
         for storage in {each.untyped_storage() for each in tensors_in(result)} - old:
@@ -226,7 +244,7 @@ class Placing(TorchFunctionMode):
         target = self.gpu.resolved(target)
         if target != source:
             self.gpu.cross(tensor, tensor, non_blocking=False)
-        with self.gpu.running() if {source, target} != {CPU} else contextlib.nullcontext():
+        with self.gpu.running if {source, target} != {CPU} else contextlib.nullcontext():
             result = tensor.to(dtype, copy=copy or target != source, memory_format=layout)
         if result is not tensor:
             self.gpu.allocate(result.untyped_storage(), target)
@@ -239,6 +257,15 @@ class Launching(TorchDispatchMode):
     def __init__(self, gpu):
         super().__init__()
         self.gpu = gpu
+
+    # Nothing here is compiled by PyTorch, whose bookkeeping for that would double the time.
+    _should_skip_dynamo = classmethod(lambda _: False)
+
+    def __enter__(self):
+        torch._C._push_on_torch_dispatch_stack(self)
+
+    def __exit__(self, *_):
+        torch._C._pop_torch_dispatch_stack(None)
 
     def __torch_dispatch__(self, function, types, arguments=(), keywords=None):
         name, keywords = function.overloadpacket.__name__, keywords or {}
@@ -281,6 +308,7 @@ class EmulatedGPU:
         self.compiled, self._launches = set(), threading.Lock()
         self.memory, self.reported_memory, self.used = 1 << 34, None, 0
         self._own, self._is_busy = threading.local(), False
+        self.running = Launching(self)
         handles = itertools.cycle(range(1, 33))
 
         def stream(device=None, priority=0):
@@ -332,9 +360,6 @@ class EmulatedGPU:
         device = torch.device(device)
         unnumbered = device.type == "cuda" and device.index is None
         return torch.device("cuda", torch.cuda.current_device()) if unnumbered else device
-
-    def running(self):
-        return Launching(self)
 
     def queued(self, kind, name=""):
         self.counts[kind] += 1
