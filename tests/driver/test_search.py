@@ -46,6 +46,12 @@ def test_an_image_with_no_such_move_is_left_alone(image):
     np.testing.assert_array_equal(sharpest(image), image.astype(np.float32))
 
 
+def test_rounding_moves_no_even_image():
+    for side in range(8, 72):
+        image = np.full((1 + side % 5, side), 1.7**side % 1000, np.float32)
+        np.testing.assert_array_equal(sharpest(image), image)
+
+
 def test_a_dim_edge_costs_nothing(osf_solver):
     truth = 255 * transform.resize(data.astronaut()[:256, 100:356, 1], (64, 64))
     dim = np.vstack([0.3 * truth[:1], truth[1:]])

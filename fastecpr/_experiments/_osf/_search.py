@@ -50,7 +50,9 @@ def _filters(side: int, like: Tensor) -> Tensor:
 
 def _roughness_along_rows(candidates: Tensor) -> Tensor:
     slopes = candidates.diff().flatten(1, -2)
-    flat = _FLAT * slopes[len(slopes) // 2].abs().mean()
+    # The slopes of an even image are rounding errors, which must not choose a move.
+    rounding = torch.finfo(slopes.dtype).eps ** 0.5 * candidates[len(slopes) // 2].abs().mean()
+    flat = (_FLAT * slopes[len(slopes) // 2].abs().mean()).maximum(rounding)
     # The border is left out, and gently, so that nothing is gained by moving detail across it.
     places = torch.arange(slopes.shape[-1], device=slopes.device).to(slopes)
     window = ((torch.minimum(places, places.flip(0)) - 3) / 12).clamp(0, 1)
