@@ -1,3 +1,4 @@
+import gc
 import os
 import sys
 from pathlib import Path
@@ -42,6 +43,11 @@ def pytest_configure(config):
 def pytest_collection_modifyitems(items):
     """The longest test goes first, so that it does not run alone at the end."""
     items.sort(key=lambda item: item.name != "test_triton_under_the_interpreter")
+
+
+def pytest_collection_finish():
+    """What has been imported stays, so the collector need not walk through it again and again."""
+    gc.freeze()
 
 
 def pytest_runtest_setup(item):

@@ -24,6 +24,7 @@ import errno, gc, os, pathlib, resource, numpy as np, fastecpr
 operator = fastecpr.CDP.random((48, 48))
 y = fastecpr.simulate(np.random.default_rng(0).uniform(0, 255, (48, 48)), operator)
 result = fastecpr.reconstruct(y, operator, preset="fast", threads=1)
+gc.freeze()
 limits = resource.getrlimit(resource.RLIMIT_FSIZE)
 for path in map(pathlib.Path, ["a.h5", "a.cxi", "a.npy", "a.tif", "a.png"]):
     result.save(path)

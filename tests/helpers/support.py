@@ -24,7 +24,8 @@ def photograph(height, width=None, colour=False):
 def psnr(image, truth, aligned=False, channel_axis=None):
     if aligned:
         image = fastecpr.align(image, truth, channel_axis=channel_axis)
-    return 10 * math.log10(255**2 / np.mean((np.asarray(image, float) - truth) ** 2))
+    error = np.mean((np.asarray(image, float) - truth) ** 2)
+    return 10 * math.log10(255**2 / error) if error else math.inf
 
 
 def brief(iterations=6, **changes):

@@ -1,6 +1,7 @@
 """Run by test_triton_interpreter.py, with TRITON_INTERPRET=1."""
 
 import dataclasses
+import functools
 
 import kernel_checks
 import numpy as np
@@ -23,10 +24,17 @@ TRITON = {"device": "cpu", "kernels": "triton", "runtime": "torch", "threads": 1
 
 @pytest.fixture(autouse=True)
 def _quicker_interpreter(monkeypatch):
-    """Skip work that triples the time: overflow checks that only a debug build would act on, and
-    patching the language anew for each helper call, though the launch has done so."""
+    """Skip work that triples the time: overflow checks that only a debug build would act on, a
+    table of types that is built for each operation, and patching the language anew for each helper
+    call, though the launch has done so."""
     options = dataclasses.replace(interpreter.interpreter_builder.options, sanitize_overflow=False)
     monkeypatch.setattr(interpreter.interpreter_builder, "options", options)
+    look_up = functools.cache(interpreter._get_np_dtype)
+    monkeypatch.setattr(
+        interpreter,
+        "_get_np_dtype",
+        lambda kind: np.dtype(np.uint64) if kind.scalar.is_ptr() else look_up(kind.scalar),
+    )
     slow = interpreter.InterpretedFunction.__call__
 
     def call(helper, *arguments, **keywords):
