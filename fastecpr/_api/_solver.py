@@ -349,7 +349,8 @@ class Solver:
             inputs = Inputs(y, experiment, self._channel_axis, problem.channel, **known)
             usual = sum(stage.iterations for stage in problem.stages)
             observer = callback and functools.partial(report, callback, inputs, y, usual)
-            deadline = began + (timeout or math.inf) - timings.usual(len(inputs))["assembly"]
+            # A NumPy scalar would make the clock's sums in its own precision.
+            deadline = began + float(timeout or math.inf) - timings.usual(len(inputs))["assembly"]
             course = self._threads, seed, spread, observer, deadline, from_files
             fits = Batch(experiment, self._engines, inputs, *course).solve()
             solved = time.perf_counter()
