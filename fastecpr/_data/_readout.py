@@ -143,7 +143,8 @@ def mosaic(y: Tensor) -> list[Finding]:
     planes = y.flatten(0, -3)[:: y.numel() // _MOST_SCREENED + 1, None]
     planes = torch.where(planes >= 0, planes, math.nan)
     # Each pixel is held against a mean around it in which the four colours count alike.
-    around = functional.avg_pool2d(functional.avg_pool2d(planes, 2, 1), 2, 1)
+    rows = planes[..., :-2, :] + 2 * planes[..., 1:-1, :] + planes[..., 2:, :]
+    around = (rows[..., :-2] + 2 * rows[..., 1:-1] + rows[..., 2:]) / 16
     ratios = functional.pixel_unshuffle(_even(planes[..., 1:-1, 1:-1] / around), 2)
     ratios = ratios.transpose(0, 1).flatten(1)
     gains = ratios.nanmean(1)
