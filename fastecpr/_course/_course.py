@@ -287,6 +287,9 @@ class Course:
             if candidate.name in tried:
                 continue
             tried.add(candidate.name)
+            # Refits raise what is asked of an image, so they leave time for a candidate to meet it.
+            if are_refits and not self.budget.affords_a_round():
+                break
             with self.budget.apart():
                 frame = candidate.frame() if self.budget.affords(_LEAST_COST) else None
                 if frame is None or not self._pays_for(frame, candidate.stages):

@@ -136,8 +136,8 @@ class Budget:
         self.timed_out |= not (has_time or self.stopped)
         return has_time
 
-    def lets_search_go_on(self) -> bool:
-        """Return whether a search may take a further round, and still leave the stages theirs."""
+    def affords_a_round(self) -> bool:
+        """Return whether a search or the refits may take a further round, and leave what is due."""
         now = time.perf_counter()
         # The next round, and the search's end after it, are each taken to last as the one before.
         seconds, self._round_began = now - self._round_began, now

@@ -103,6 +103,17 @@ def test_every_way_of_solving_takes_a_timeout(capsys):
     assert fastecpr.load_result("live.h5").timed_out.all()
 
 
+@pytest.mark.usefixtures("in_a_new_folder", "clock")
+@pytest.mark.parametrize("number", [np.float32, np.float64, np.int64])
+def test_a_timeout_may_be_a_numpy_scalar(number):
+    y, solver = coded_frames(2), Solver(CODED, preset="fast", threads=1)
+    assert solver(y[0], timeout=number(1000)).timed_out is False
+    assert solver(y[0], timeout=number(2)).timed_out is True
+    np.save("a.npy", y)
+    fastecpr.follow("a.npy", "b.h5", idle=0, codes=CODED.codes, preset="fast", timeout=number(2))
+    assert fastecpr.load_result("b.h5").timed_out.all()
+
+
 @pytest.mark.parametrize("timeout", [0, -1, float("nan"), "1"])
 def test_a_bad_timeout_is_refused(cdp_solver, cdp_y, timeout):
     with pytest.raises(ValueError, match="timeout must be a positive number"):
@@ -116,6 +127,24 @@ def test_candidates_without_end_stop_at_the_cap(monkeypatch, cdp_solver, cdp_y):
     once = cdp_solver(cdp_y, alpha=10).denoiser_calls
     monkeypatch.setattr(CodedPatterns, "candidates", lambda *a: itertools.islice(endless(*a), 99))
     assert cdp_solver(cdp_y, alpha=10).denoiser_calls == once * (1 + CodedPatterns.most_solves)
+
+
+@pytest.mark.usefixtures("clock")
+def test_refits_leave_time_for_a_candidate(monkeypatch, cdp, cdp_y):
+    solver, made = Solver(cdp, preset="fast", threads=1), []
+    once = solver(cdp_y, alpha=10).denoiser_calls
+
+    def proposer(name, count):
+        def propose(self, fit, course):
+            for n in range(count):
+                yield Candidate(n, lambda: made.append(name) or replace(course.first))
+
+        return propose
+
+    monkeypatch.setattr(CodedPatterns, "refits", proposer("refit", 99))
+    monkeypatch.setattr(CodedPatterns, "candidates", proposer("candidate", 1))
+    assert solver(cdp_y, alpha=10, timeout=5 * once).denoiser_calls <= 5 * once
+    assert made == ["refit"] * 3 + ["candidate"]
 
 
 def test_a_hopeless_scan_is_capped_and_every_call_is_counted(monkeypatch, rng):

@@ -195,7 +195,7 @@ class Search:
         while len(runs) < count:
             runs.append(self._from_a_start(search, stages[len(search) :]))
             if len(runs) < count and not (
-                self._can_be_ranked(runs[0], 0) and self._budget.lets_search_go_on()
+                self._can_be_ranked(runs[0], 0) and self._budget.affords_a_round()
             ):
                 break
         for frame in range(len(self._runner.frames) if count > 1 else 0):
@@ -227,7 +227,7 @@ class Search:
         for attempt in range(_MOST_MOVES if self._operator.fills_its_frame else 0):
             moved = torch.stack(list(map(sharpened, run.image)))
             trying &= (moved != run.image).flatten(1).any(1)
-            if not (trying.any() and self._budget.lets_search_go_on()):
+            if not (trying.any() and self._budget.affords_a_round()):
                 break
             if not attempt:
                 # More iterations alone lower the residual, so the unmoved image gets them too.
@@ -278,7 +278,7 @@ class Search:
             runs.append(self._from_a_start((first, *search[1:]), later=[*itertools.chain(*later)]))
             if self._budget.is_over:
                 return runs[-1]
-            is_last = len(runs) == most or not self._budget.lets_search_go_on()
+            is_last = len(runs) == most or not self._budget.affords_a_round()
             # A frame keeps the vote that satisfied it, whatever its neighbours still need.
             for frame in list(searching):
                 best, (image, *rivals) = self._ranked(runs, frame)

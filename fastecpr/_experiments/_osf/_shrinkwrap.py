@@ -175,7 +175,7 @@ class ShrinkWrapStart(HIOStart):
         # A model that is not exact leaves ghosts around the object.
         self._ghosts = min(self._schedule.ghosts * misfit, _MOST_GHOSTS)
         is_open = self._operator.finds_support and not (is_clear and misfit < _CUT_SHORT)
-        if not (is_open and self._schedule.tries_areas and budget.lets_search_go_on()):
+        if not (is_open and self._schedule.tries_areas and budget.affords_a_round()):
             return found, False
         found = self._by_areas(y, found, is_clear, generator, budget)
         return found, not self._misfit(first, found) < _CLEAR_MISFIT
@@ -273,7 +273,7 @@ class ShrinkWrapStart(HIOStart):
             self._deblurring = Deblurring([side / width for side in hio.detector])
         kept = _Candidates(hio.field.clone(), y.new_full(hio.field.shape[:2], math.inf))
         for anneal in range(_MOST_ANNEALS):
-            if anneal and not budget.lets_search_go_on():
+            if anneal and not budget.affords_a_round():
                 break
             if anneal:
                 for each in search.allowed:
@@ -290,7 +290,7 @@ class ShrinkWrapStart(HIOStart):
                     self._deblurring.refit(measured, intensity := hio.intensity(fields))
                     hio.y.copy_(self._deblurring.sharpened(measured, intensity))
                 is_clear = bool(differences.median() < _CLEAR_DIFFERENCE)
-                if is_clear or not budget.lets_search_go_on():
+                if is_clear or not budget.affords_a_round():
                     break
             fields = self._centred(search, search.run(last, unit, budget))
             misfits = hio.misfit(fields)
@@ -329,7 +329,7 @@ class ShrinkWrapStart(HIOStart):
             tried.append(_Candidates(self._centred(search, means), scores, shares))
 
         def wrap(areas: Tensor) -> None:
-            if budget.lets_search_go_on():
+            if budget.affords_a_round():
                 self._load_faded(search, y)
                 self._randomise(hio, generator)
                 add(shrink_wrap(hio, whole, areas, budget.shorter(_WRAPS)), areas)
