@@ -24,12 +24,16 @@ _MOST_SHARE, _LEAST_SHARE, _ENOUGH = 1 / 32, 1 / 128, 1024
 _GROUPS = 24
 
 
-def pieces(shape: Sequence[int], side: Sequence[int] = (1, 1)) -> Tensor:
-    """Scattered blocks of `side` on the last axes, each with its group's number from 1; else 0."""
+def pieces(shape: Sequence[int], side: Sequence[int] = (1, 1), least: int = 0) -> Tensor:
+    """Scattered blocks of `side` on the last axes, each with its group's number from 1; else 0.
+
+    There are at `least` so many, unless that would be several times the usual share.
+    """
     sides = [*[1] * len(shape), *side][-len(shape) :]
     cells = [-(-full // each) for full, each in zip(shape, sides, strict=True)]
     total = math.prod(cells)
     count = int(min(max(_ENOUGH, _LEAST_SHARE * total), _MOST_SHARE * total))
+    count = max(count, min(least, int(3 * _MOST_SHARE * total)))
     numbers = torch.zeros(total, device="cpu")
     chosen = np.random.default_rng(0).choice(total, count, replace=False)
     numbers[chosen] = (torch.arange(count, device="cpu") % _GROUPS + 1).to(numbers)

@@ -50,6 +50,8 @@ from fastecpr._physics._spectrum import Place, opposite, radii
 _TRACK = 6
 # No reading is withheld within this many speckles of the beam, since those lead the search.
 _INNER_SPECKLES = 3
+# Most of a volume's speckles lie in its faint outer shells, so a verdict needs this many of them.
+_LEAST_BLOCKS = 64
 # A whole speckle holds something of its own, so even a right image predicts only part of it.
 _LEAST_EXPLAINED = 0.25
 # Withheld readings count in full from this many noise SDs, and from this share of the RMS reading.
@@ -175,9 +177,8 @@ class Patterns(Refitted):
         """Blocks of a speckle around an isolated object; a photograph needs all of its speckles."""
         detector = operator.measurement_shape
         speckle = [full / own for full, own in zip(detector, operator.shape, strict=True)]
-        numbers = pieces(
-            detector, [round(n) if self.operator.finds_support else 1 for n in speckle]
-        )
+        side = [round(n) if self.operator.finds_support else 1 for n in speckle]
+        numbers = pieces(detector, side, _LEAST_BLOCKS * (operator.axes > 2))
         if operator.domain != "complex":
             # A real image repeats each reading, so a block goes with its opposite.
             numbers[len(numbers) // 2 :] = 0
