@@ -79,7 +79,8 @@ class Refitted(Experiment):
         if frame.stray is not None:
             y, predicted = frame.stray.readings, (predicted.square() + frame.stray.intensity).sqrt()
         steps = None if frame.reduction else from_steps(frame.source.y)
-        return fit.with_noise_share(share_of_noise(y, predicted, fit.noise.model, steps))
+        share = share_of_noise(y, predicted, fit.noise.model, steps, self.has_smooth_readings)
+        return fit.with_noise_share(share)
 
     def finished(self, fit: Fit, course: Course) -> Fit:
         """Report the camera's gain, where its steps have turned out not to be photons."""

@@ -48,11 +48,13 @@ def _lacks_marks(y: Tensor, predicted: Tensor, noise: Noise, share: float) -> bo
     return dark < share * expected - 2 * math.sqrt(expected)
 
 
-def share_of_noise(y: Tensor, predicted: Tensor, model: NoiseModel, steps: Noise | None) -> float:
+def share_of_noise(
+    y: Tensor, predicted: Tensor, model: NoiseModel, steps: Noise | None, is_smooth: bool = False
+) -> float:
     """Return the share of the squared residual of these amplitudes that can be such noise.
 
     Readings that come in `steps` are counts. If their misfit is the model's, each step is taken for
-    a photon.
+    a photon. A pattern `is_smooth` if its speckles span two pixels or more.
     """
     y, predicted = (x.flatten(0, -3)[:: x.numel() // _MOST_COMPARED + 1] for x in (y, predicted))
     errors = y - predicted
@@ -70,6 +72,8 @@ def share_of_noise(y: Tensor, predicted: Tensor, model: NoiseModel, steps: Noise
     model, least = ("poisson", steps.variance) if steps else (model, 0)
     # Half of the marks will do for a model that may be right, but not once it is known to be wrong.
     share = 0.5
-    while most > least and _lacks_marks(y, predicted, Noise(model, most), share):
+    # A smooth pattern's finest scale is enough, and a prior predicts its faint parts far too dark.
+    is_open = steps or not is_smooth
+    while is_open and most > least and _lacks_marks(y, predicted, Noise(model, most), share):
         most, share = least or most / 2, 1
     return most / variance if variance > 0 else 1

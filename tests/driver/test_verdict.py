@@ -79,3 +79,16 @@ def test_the_transfer_function_is_that_of_the_phases_spread():
     frequency = (np.arange(SHELLS) + 0.5) / (2 * SHELLS)
     np.testing.assert_allclose(found.prtf[:16], np.exp(-((5 * frequency[:16]) ** 2) / 2), atol=0.05)
     assert found.resolution == pytest.approx(0.5 / (math.sqrt(2) / 5), rel=0.1)
+
+
+@pytest.mark.parametrize(("side", "alpha"), [(10, 2), (12, 2), (12, 0.5)])
+def test_a_small_crystals_noise_is_noise_and_its_score_is_sure(side, alpha):
+    places = np.indices((side,) * 3) - (side - 1) / 2
+    facets = abs(places).max(0) + 0.25 * abs(places.sum(0)) + 0.3 * places[0]
+    crystal = 100 * (0.4 * side - facets).clip(0, 1) * np.exp(2j * (places[1] / side) ** 2)
+    operator = fastecpr.OSF(crystal.shape, support="auto", domain="complex")
+    y = fastecpr.simulate(crystal, operator, alpha=alpha)
+    result = fastecpr.reconstruct(y, operator, preset="fast")
+    assert not result.failed
+    assert 0.5 < result.noise_std / (alpha / 2) < 2
+    assert result.explained_error < 0.2
