@@ -105,7 +105,7 @@ class Refitted(Experiment):
         expected = expected.sqrt()
         whole = source.y if source.with_outliers is None else source.with_outliers
         noise_sd = 0 if fit.noise_is_fitted else fit.noise.variance**0.5
-        outliers = find_outliers(whole, expected, noise_sd, operator.has_center)
+        outliers = find_outliers(whole, expected, noise_sd, operator.axes * operator.has_center)
         if not noise_sd and outliers.any() and (steps := from_steps(whole)):
             # One step of the readings is no outlier, however rare it is.
             outliers &= whole - expected > OUTLIER_SDS * steps.variance**0.5

@@ -170,8 +170,11 @@ def find_lone_pixels(y: Tensor) -> Tensor:
     return lone
 
 
-def find_outliers(y: Tensor, predicted: Tensor, noise_sd: float, on_a_detector: bool) -> Tensor:
-    """Readings far above their prediction. `noise_sd` is 0 unless it is known without them."""
+def find_outliers(y: Tensor, predicted: Tensor, noise_sd: float, axes: int) -> Tensor:
+    """Readings far above their prediction. `noise_sd` is 0 unless it is known without them.
+
+    Readings have neighbours along so many last `axes`.
+    """
     measured = y >= 0
     count = int(measured.count_nonzero())
     errors = (y - predicted).mul_(measured)
@@ -187,8 +190,11 @@ def find_outliers(y: Tensor, predicted: Tensor, noise_sd: float, on_a_detector: 
     places = outliers.nonzero(as_tuple=True)
     is_harmful = y[places] > rms * (HARMLESS * count) ** 0.5
     outliers[places] = is_harmful & (errors[places] > _OF_PREDICTION * predicted[places])
-    if on_a_detector and outliers.any():
-        # A model that is not exact errs most where the pattern is bright.
-        nearby = median_along(around(torch.where(measured, errors.abs(), torch.nan), outliers), 1)
+    if axes and outliers.any():
+        # A model that is not exact errs most where the pattern is bright, and by whole speckles.
+        sizes = torch.where(measured, errors.abs(), torch.nan)
+        beside = [sizes.roll(by, axis)[outliers] for axis in range(-axes, 0) for by in (-1, 1)]
+        groups = around(sizes, outliers), torch.stack(beside, 1)
+        nearby = torch.fmax(*(median_along(each, 1) for each in groups))
         outliers[outliers.clone()] = errors[outliers] > OUTLIER_SDS * _MEDIAN_TO_SD * nearby
     return outliers if outliers.sum() <= _MOST * count else torch.zeros_like(outliers)

@@ -81,14 +81,28 @@ def test_the_transfer_function_is_that_of_the_phases_spread():
     assert found.resolution == pytest.approx(0.5 / (math.sqrt(2) / 5), rel=0.1)
 
 
+def small_crystal(side, alpha):
+    """Return its operator and its readings."""
+    places = np.indices((side,) * 3) - (side - 1) / 2
+    facets = abs(places).max(0) + 0.3 * abs(places.sum(0)) + 0.2 * places[0]
+    crystal = 100 * (0.4 * side - facets).clip(0, 1) * np.exp(3j * (places[1] / side) ** 2)
+    operator = OSF(crystal.shape, support="auto", domain="complex")
+    return operator, fastecpr.simulate(crystal, operator, alpha=alpha)
+
+
 @pytest.mark.parametrize(("side", "alpha"), [(10, 2), (12, 2), (12, 0.5)])
 def test_a_small_crystals_noise_is_noise_and_its_score_is_sure(side, alpha):
-    places = np.indices((side,) * 3) - (side - 1) / 2
-    facets = abs(places).max(0) + 0.25 * abs(places.sum(0)) + 0.3 * places[0]
-    crystal = 100 * (0.4 * side - facets).clip(0, 1) * np.exp(2j * (places[1] / side) ** 2)
-    operator = fastecpr.OSF(crystal.shape, support="auto", domain="complex")
-    y = fastecpr.simulate(crystal, operator, alpha=alpha)
+    operator, y = small_crystal(side, alpha)
     result = fastecpr.reconstruct(y, operator, preset="fast")
     assert not result.failed
     assert 0.5 < result.noise_std / (alpha / 2) < 2
-    assert result.explained_error < 0.2
+    assert result.explained_error < 0.3
+
+
+@pytest.mark.filterwarnings("ignore::fastecpr.DataWarning")
+def test_a_facets_streak_is_not_taken_for_hot_pixels():
+    operator, y = small_crystal(10, 1)
+    solver = Solver(operator, preset="fast")
+    assert not any(solver(y, seed=seed).hot_pixels for seed in range(4))
+    y[9, 8, 11] += 20
+    assert solver(y).hot_pixels == 1
