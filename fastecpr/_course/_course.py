@@ -287,7 +287,8 @@ class Course:
             if candidate.name in tried:
                 continue
             tried.add(candidate.name)
-            # Refits raise what is asked of an image, so they leave time for a candidate to meet it.
+            # Refits leave time for a candidate, since a lower residual calls for closer agreement
+            # between runs, and only a further run can show that.
             if are_refits and not self.budget.affords_a_round():
                 break
             with self.budget.apart():

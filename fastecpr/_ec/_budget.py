@@ -137,9 +137,9 @@ class Budget:
         return has_time
 
     def affords_a_round(self) -> bool:
-        """Return whether a search or the refits may take a further round, and leave what is due."""
+        """Return whether a further round of a search or of refits leaves time for what follows."""
         now = time.perf_counter()
-        # The next round, and the search's end after it, are each taken to last as the one before.
+        # The next round, and the step after it, are each taken to last as long as the last round.
         seconds, self._round_began = now - self._round_began, now
         return self._has_time(2 * seconds + self.share * self._due("search"))
 

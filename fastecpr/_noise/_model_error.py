@@ -72,8 +72,9 @@ def share_of_noise(
     model, least = ("poisson", steps.variance) if steps else (model, 0)
     # Half of the marks will do for a model that may be right, but not once it is known to be wrong.
     share = 0.5
-    # A smooth pattern's finest scale is enough, and a prior predicts its faint parts far too dark.
-    is_open = steps or not is_smooth
-    while is_open and most > least and _lacks_marks(y, predicted, Noise(model, most), share):
+    # A prior predicts the faint parts of a smooth pattern too dark, so its readings would always
+    # seem to lack dark ones. Its finest scale has already told its noise.
+    uses_marks = steps or not is_smooth
+    while uses_marks and most > least and _lacks_marks(y, predicted, Noise(model, most), share):
         most, share = least or most / 2, 1
     return most / variance if variance > 0 else 1
