@@ -27,11 +27,12 @@ settings.load_profile("quick")
 
 def pytest_addoption(parser):
     parser.addoption("--solver-seed", type=int, default=0, help="add this to every solve's seed")
+    parser.addoption("--on-gpu", action="store_true", help="let solvers take a GPU by default")
 
 
 def pytest_configure(config):
-    """Only `pytest -m gpu` sees a GPU. All other tests, and their children, run on the CPU."""
-    if config.option.markexpr.strip() != "gpu":
+    """Unless a GPU is asked for, all tests and their children run on the CPU."""
+    if config.option.markexpr.strip() != "gpu" and not config.option.on_gpu:
         os.environ["CUDA_VISIBLE_DEVICES"] = ""
     # Workers and children inherit this. Their spinning thread pools would slow each other.
     if getattr(config.option, "numprocesses", None):
