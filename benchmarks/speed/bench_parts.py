@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from support import copy_state, random_state, transform_of
+from support import copy_state, needs_package_for, random_state, transform_of
 
 from benchmarks.speed.cases import on_gpu, problem
 from fastecpr._base._threads import torch_threads
@@ -72,14 +72,14 @@ def test_operator_there_and_back(benchmark, timed, kind, device, kernels):
         ("cpu", "llvm"),
         ("cpu", "onnxruntime"),
         ("cpu", "torch"),
-        *[on_gpu("cuda", runtime) for runtime in ("torch", "onnxruntime", "tensorrt")],
+        *[on_gpu("cuda", runtime) for runtime in ("triton", "torch", "onnxruntime", "tensorrt")],
     ],
 )
 @pytest.mark.parametrize("threads", [1, 2])
 @pytest.mark.parametrize("channels", [1, 3])
 def test_denoiser(benchmark, timed, channels, threads, device, runtime):
-    if runtime == "tensorrt":
-        pytest.importorskip("tensorrt")
+    if device == "cuda":
+        needs_package_for(runtime)
     benchmark.group = f"denoiser, {channels} channels"
     recorder = recorder_for(choose_backend(device, "auto"), SIDE**2)
     place = recorder.device

@@ -182,11 +182,15 @@ def assemble(
     learnt = experiment.learnt(fits[0].frame) if fits and not shape else None
     # The course may have turned the readings, or undone a gamma.
     shown = fits[0].frame.source if 0 in fits else inputs.cleaned[0]
+    # A result that is kept should hold no memory on a GPU that y was not on.
+    pattern = shown.raw.first_pattern(operator.axes).to(
+        y.device if isinstance(y, Tensor) else "cpu"
+    )
     values = dict(
         **{name: each.reshape(shape + each.shape[1:])[()] for name, each in estimates.items()},
         diagnosis=by_frame(diagnoses, shape),
         _origin=origin,
-        _evidence=Evidence(experiment, shown.raw.first_pattern(operator.axes), plain, learnt),
+        _evidence=Evidence(experiment, pattern, plain, learnt),
         image=like(image, y),
         start=like(images("start"), y),
         support=like(support.view(*shape, *operator.shape), y),

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import functools
 import math
@@ -82,7 +83,7 @@ class Solver:
         device: "cpu" or "cuda"; the default is a GPU where one is usable.
         threads: CPU threads; by default as many as PyTorch uses, within a container's quota.
         kernels: "llvm", "triton" or "torch"; by default the compiled set for the device.
-        runtime: what runs a network from a file: "llvm", "onnxruntime", "tensorrt" or "torch".
+        runtime: what runs a network: "llvm", "triton", "onnxruntime", "tensorrt" or "torch".
     """
 
     def __init__(
@@ -288,18 +289,20 @@ class Solver:
         starts = WarmStarts(self._problem.stages)
         starts.init = arguments.pop("init", None)
         learnt, channels = None, None if self._channel_axis is None else 3
-        for index, y in read_ahead(frames, newest):
-            try:
-                result = self(Following(y, learnt), init=starts.init, **arguments)
-            except FrameError as error:
-                result = self._failure(error, channels, arguments)
-                _warn_of(result)
-            # A frame that was not solved says nothing of the detector or of the scene.
-            if calls := int(np.max(result.denoiser_calls)):
-                evidence, converged = result._evidence, bool(np.all(result.converged))
-                learnt = evidence.learnt if evidence and converged else None
-                starts.learn(result.image, warm and converged, calls)
-            yield dataclasses.replace(result, index=index)
+        # Early releases of Python 3.12 would leave the reader waiting after this stream is closed.
+        with contextlib.closing(read_ahead(frames, newest)) as numbered:
+            for index, y in numbered:
+                try:
+                    result = self(Following(y, learnt), init=starts.init, **arguments)
+                except FrameError as error:
+                    result = self._failure(error, channels, arguments)
+                    _warn_of(result)
+                # A frame that was not solved says nothing of the detector or of the scene.
+                if calls := int(np.max(result.denoiser_calls)):
+                    evidence, converged = result._evidence, bool(np.all(result.converged))
+                    learnt = evidence.learnt if evidence and converged else None
+                    starts.learn(result.image, warm and converged, calls)
+                yield dataclasses.replace(result, index=index)
 
     def _failure(
         self, error: FrameError, channels: int | None, arguments: dict[str, Any]
@@ -346,7 +349,9 @@ class Solver:
         """
         problem, experiment, timings = self._problem, self._experiment, self._engines.timings
         with self._backend.in_use():
-            inputs = Inputs(y, experiment, self._channel_axis, problem.channel, **known)
+            inputs = Inputs(
+                y, experiment, self._channel_axis, problem.channel, self.device, **known
+            )
             usual = sum(stage.iterations for stage in problem.stages)
             observer = callback and functools.partial(report, callback, inputs, y, usual)
             # A NumPy scalar would make the clock's sums in its own precision.

@@ -6,13 +6,14 @@ import copy
 import math
 import threading
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Generator, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 from torch import Tensor
 
 from fastecpr._base._arrays import Array
 from fastecpr._base._errors import DataWarning
+from fastecpr._base._threads import THREAD_NAME
 from fastecpr._data._cleaning import Learnt
 from fastecpr._options._stage import Stage
 
@@ -61,7 +62,7 @@ class _Mailbox:
         self._error: BaseException | None = None
         self._is_over = False
         # A daemon, since it may wait for a camera for ever.
-        threading.Thread(target=self._read, args=(frames, newest), daemon=True).start()
+        threading.Thread(None, self._read, THREAD_NAME, (frames, newest), daemon=True).start()
 
     def _read(self, frames: Iterator[Array], newest: bool) -> None:
         try:
@@ -94,7 +95,7 @@ class _Mailbox:
             self._changed.notify_all()
 
 
-def read_ahead(frames: Iterable[Array], newest: bool) -> Iterator[tuple[int, Array]]:
+def read_ahead(frames: Iterable[Array], newest: bool) -> Generator[tuple[int, Array]]:
     """Each frame with its index. With `newest`, one that is not taken in time is dropped."""
     mailbox = _Mailbox(iter(frames), newest)
     taken = 0

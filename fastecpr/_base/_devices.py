@@ -51,6 +51,12 @@ def gpu_obstacle(device: torch.device) -> str | None:
     return None
 
 
+def free_on_gpu(device: torch.device) -> int:
+    """Return the bytes that are free there, with those that PyTorch holds and does not use."""
+    cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+    return torch.cuda.mem_get_info(device)[0] + cached
+
+
 def _missing_for_triton(device: torch.device) -> str | None:
     """The usual causes of a failed launch."""
     if (capability := torch.cuda.get_device_capability(device)) < _LEAST_CAPABILITY:

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import contextlib
+import copy
 import threading
 import warnings
 import weakref
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Protocol, TypeVar, cast
+from typing import Any, NamedTuple, Protocol, Self, TypeVar, cast
 
 import torch
 from torch import Tensor
@@ -60,6 +61,12 @@ class Recorder:
         self._recordings: dict[Hashable, tuple[Recording, list[Tensor]] | None] = {}
         self._seen: set[Hashable] = set()
         self._is_recording = False
+
+    def unrecorded(self) -> Self:
+        """Return a recorder on the same stream that runs every function as it is."""
+        plain = copy.copy(self)
+        plain.records = False
+        return plain
 
     def _warmed(self) -> set[Hashable]:
         """Return the keys of the functions that have had their first run."""

@@ -26,8 +26,6 @@ _SIDE = 32
 # Back ends round differently and draw different noise, which OSF's search amplifies.
 _TOLERANCE_DB = {"OSF": 1.5, "OSF, a volume": 4}
 _USUAL_TOLERANCE_DB = 0.4
-# An LED stack's pupil is learnt on the host, and a user's functions may read values there.
-_NEVER_REPLAYED = "FourierPtychography", "LinearOperator"
 _PACKAGES = ("torch", "numpy", "llvmlite", "triton", "onnxruntime-gpu", "onnxruntime", "tensorrt")
 
 
@@ -86,7 +84,7 @@ def compare(choices: Sequence[Mapping[str, Any]]) -> Iterator[tuple[str, bool]]:
             expected = expected or psnr
             close = abs(psnr - expected) <= _TOLERANCE_DB.get(name, _USUAL_TOLERANCE_DB)
             verdict = "DIFFERS" if not close else "ok" if repeats else "DOES NOT REPEAT"
-            if choice["device"] == "cuda" and not replayed and name not in _NEVER_REPLAYED:
+            if choice["device"] == "cuda" and not replayed:
                 verdict = "DOES NOT REPLAY"
             figures = f"{psnr:6.2f} dB {1e3 * seconds:7.0f} ms {replayed:4} replayed"
             yield f"{label} {figures}  {verdict}", verdict == "ok"
@@ -102,7 +100,8 @@ _CHOICES = {
     _Choice("cpu", "llvm", "llvm"): "compiled, for a CPU",
     _Choice("cpu", "llvm", "onnxruntime"): "for a denoiser in an ONNX file",
     _Choice("cpu", "torch", "torch"): "the unfused reference",
-    _Choice("cuda", "triton", "torch"): "one CUDA graph for a whole iteration",
+    _Choice("cuda", "triton", "triton"): "compiled, for a GPU",
+    _Choice("cuda", "triton", "torch"): "with cuDNN's convolutions, for a DnCNN",
     _Choice("cuda", "torch", "torch"): "unfused, where Triton cannot run",
     _Choice("cuda", "triton", "onnxruntime"): "two CUDA graphs around the denoiser",
     _Choice("cuda", "triton", "tensorrt"): "two CUDA graphs around the denoiser",

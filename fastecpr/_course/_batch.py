@@ -13,6 +13,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from fastecpr._base._devices import free_on_gpu
 from fastecpr._base._threads import side_by_side
 from fastecpr._course._course import Course, Experiment, Proposer
 from fastecpr._course._fit import Fit
@@ -41,8 +42,7 @@ def frames_together(pool: EnginePool, channels: int, wanted: int) -> int:
     device = problem.backend.device
     most = min(wanted, _PIXELS_TOGETHER[device.type] // math.prod(problem.operator.shape))
     if problem.is_on_gpu and most > (held := max(pool.largest_batch(), 1)):
-        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
-        room = _GPU_SHARE * (torch.cuda.mem_get_info(device)[0] + cached)
+        room = _GPU_SHARE * free_on_gpu(device)
         fitting = int(room / (_GPU_EXCESS * problem.bytes_for_a_frame(channels)))
         # A power of two, so that a small change in the free memory needs no new engine.
         most = most if fitting >= most else max(held, 1 << max(fitting.bit_length() - 1, 0))

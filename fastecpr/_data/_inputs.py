@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from fastecpr._base._arrays import Array, to_mask, to_real, to_tensor
+from fastecpr._base._devices import free_on_gpu
 from fastecpr._base._errors import FrameError
 from fastecpr._data._cleaning import Center, Learnt, Raw, clean, clean_signed, resolve
 from fastecpr._data._frame import Frame, first_frame
@@ -19,6 +20,17 @@ from fastecpr._options._detector import Detector
 from fastecpr._physics._domain import to_image
 from fastecpr._physics._model import Model
 from fastecpr.channels import Channel
+
+# The host checks a frame of up to so many readings sooner than a GPU, with its many launches, does.
+_MOST_ON_THE_HOST = 1 << 18
+# A batch and its copies take up to so many times its own size.
+_COPIES = 16
+
+
+def _is_worth_moving(readings: Tensor, operator: Model, device: torch.device) -> bool:
+    if device.type != "cuda" or math.prod(operator.measurement_shape) <= _MOST_ON_THE_HOST:
+        return False
+    return _COPIES * readings.nbytes < free_on_gpu(device)
 
 
 def _signed_readings(y: Array, operator: Model) -> Tensor:
@@ -40,6 +52,7 @@ class Inputs:
         readout: Readout,
         channel_axis: int | None,
         channel: Channel | None = None,
+        device: torch.device | None = None,
         *,
         alpha: Array | None = None,
         noise_std: Array | None = None,
@@ -50,12 +63,15 @@ class Inputs:
         detector: Detector | None = None,
         learnt: Learnt | None = None,
     ) -> None:
+        """Large frames are checked on the solver's `device`, and others where they are."""
         self.operator = operator = readout.operator
         self._channel_axis = channel_axis
         signed = channel is not None and not channel.phaseless
         readings = _signed_readings(y, operator) if signed else to_real(y, "y")
         if readings.numel() == 0:
             raise FrameError(f"y is empty, with shape {tuple(readings.shape)}; pass a frame")
+        if device is not None and _is_worth_moving(readings, operator, device):
+            readings = readings.to(device)
         self._user_shape = readings.shape
         self._y = self._arrange(readings, "y", operator.measurement_shape)
         self.batch_shape = self._y.shape[: -1 - len(operator.measurement_shape)]

@@ -28,14 +28,13 @@ class Backend:
     device: torch.device
     kernels_name: str
     kernels: Kernels
+    # The compiled kernels for what stays on the host, which a GPU would otherwise wait for.
+    host_kernels: Kernels | None = None
 
     @contextlib.contextmanager
     def in_use(self) -> Iterator[None]:
         """The context of each thread that works on a solve."""
-        with (
-            own_modes(self.device),
-            compiled_by(self.kernels if self.kernels_name == "llvm" else None),
-        ):
+        with own_modes(self.device), compiled_by(self.host_kernels):
             yield
 
 
@@ -58,6 +57,10 @@ def _default_kernels(device: torch.device) -> str:
     message = f'the slower, unfused kernels are used: {obstacle}, or pass kernels="torch"'
     warnings.warn(message, RuntimeWarning, stacklevel=4)
     return "torch"
+
+
+def _load(name: str) -> Kernels:
+    return cast(Kernels, importlib.import_module(f"fastecpr.kernels.{KERNEL_MODULES[name]}"))
 
 
 def choose_backend(device: str | torch.device | None, kernels: str) -> Backend:
@@ -84,8 +87,10 @@ def choose_backend(device: str | torch.device | None, kernels: str) -> Backend:
     if obstacle := kernel_obstacle(name, place):
         raise BackendError(f"the {name} kernels cannot be used: {obstacle}")
     try:
-        module = importlib.import_module(f"fastecpr.kernels.{KERNEL_MODULES[name]}")
+        module = _load(name)
     except ImportError as error:
         remedy = f"run `pip install --upgrade {KERNEL_COMPILERS[name]}`"
         raise BackendError(f"the {name} kernels do not load ({error}); {remedy}") from error
-    return Backend(place, name, cast(Kernels, module))
+    is_compiled = name == "llvm" or (name == "triton" and place.type == "cuda")
+    has_llvm = is_compiled and not kernel_obstacle("llvm", torch.device("cpu"))
+    return Backend(place, name, module, _load("llvm") if has_llvm else None)

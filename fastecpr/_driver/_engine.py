@@ -115,9 +115,8 @@ class Problem:
         """Whether whole stages run without the host, so that they can be replayed."""
         fixed = all(s.fixed_beta is not None and not s.estimates_noise for s in self.stages)
         plain = not (self.channel or self.operator.runs_user_code)
-        ours = self.denoiser.is_shipped and self.denoiser.runtime == (
-            "torch" if self.is_on_gpu else "llvm"
-        )
+        runtimes = ("triton", "torch") if self.is_on_gpu else ("llvm",)
+        ours = self.denoiser.is_shipped and self.denoiser.runtime in runtimes
         exact = self.settings.iteration.posterior == "exact"
         # On a CPU a sweep is one compiled call anyway.
         is_worth = self.operator.axes == 2 and (self.is_on_gpu or not self.operator.is_swept)
@@ -195,7 +194,9 @@ class Engine:
             needed += int(min(needed, _MOST_KEPT))
             require_memory(needed, f"solving {size} readings", "crop or bin the frames")
         readings = frames * channels * math.prod(operator.measurement_shape)
-        self.recorder = recorder_for(problem.backend, readings, not operator.runs_user_code)
+        self.recorder = self._denoisers_recorder = recorder_for(problem.backend, readings)
+        if operator.runs_user_code:
+            self.recorder = self.recorder.unrecorded()
         # Another runtime's threads would meet ours on the same cores.
         is_ours = problem.denoiser.runtime == "llvm"
         self._on_threads = self.kernels.on_threads(threads if is_ours else 1)
@@ -231,6 +232,11 @@ class Engine:
             # The commonest table is made now, so that the first frame does not wait for it.
             moment_table("shot", self.transform.repeats)
 
+    @property
+    def replays(self) -> int:
+        """How many recordings it has replayed, if only of its denoisers."""
+        return self._denoisers_recorder.replays
+
     @contextlib.contextmanager
     def active(self) -> Iterator[None]:
         """The context in which its buffers are made and used."""
@@ -254,8 +260,8 @@ class Engine:
         state = self.state
         solver = self.problem.linear_solver
         if solver is None or self.solver_input is None:
-            stream = self.recorder.stream_handle
-            return bind_any(denoiser, state.noisy, state.sigma, self.threads, stream)
+            parts = state.noisy, state.sigma, self.threads, self._denoisers_recorder
+            return bind_any(denoiser, *parts)
         output = torch.zeros_like(state.noisy)
         function = Portable(solver.function, "linear solver")
         run = bind_function(function, self.solver_input, state.sigma, output, self.threads)

@@ -32,6 +32,8 @@ _MOST_TAPED = 1 << 19
 _MARKER_SHAPE = 7, 13
 # The first release that is known to keep a generator's state apart for each capture.
 _SAFE_DRAWS = "2.13.0"
+# Our own threads and that of a progress bar draw no random numbers on a GPU.
+_HARMLESS_THREADS = THREAD_NAME, "tqdm_monitor"
 _plan_generations: dict[torch.device, int] = {}
 
 
@@ -52,7 +54,8 @@ def plan_generation(device: torch.device) -> int | None:
     cache = torch.backends.cuda.cufft_plan_cache[device]
     with CAPTURE_LOCK:
         before = cache.size
-        torch.fft.fft(torch.empty(_MARKER_SHAPE, dtype=torch.complex64, device=device))
+        # Filling the tensor also gives a new thread its CUDA context, without which cuFFT warns.
+        torch.fft.fft(torch.ones(_MARKER_SHAPE, dtype=torch.complex64, device=device))
         if cache.size > before or cache.size >= cache.max_size:
             _plan_generations[device] = _plan_generations.get(device, 0) + 1
         return None if cache.size >= cache.max_size else _plan_generations.get(device, 0)
@@ -80,7 +83,7 @@ class _Graph:
 def _spares_other_threads() -> bool:
     """In an older PyTorch, a capture makes any other thread's random draw on the GPU fail."""
     others = (each for each in threading.enumerate() if each is not threading.current_thread())
-    if torch.__version__ >= _SAFE_DRAWS or all(each.name == THREAD_NAME for each in others):
+    if torch.__version__ >= _SAFE_DRAWS or all(each.name in _HARMLESS_THREADS for each in others):
         return True
     warnings.warn(
         f"other threads are running, so no new CUDA graphs are made; PyTorch {_SAFE_DRAWS} or "
@@ -102,7 +105,7 @@ class CpuRecorder(Recorder):
         return True
 
     def _record(self, function: Callable[[], Made]) -> tuple[Recording | None, Made]:
-        # Imported here, so that a GPU's user does not wait for LLVM.
+        # It is imported here, since the reference kernels work without LLVM.
         from fastecpr.kernels._cpu._tape import Tape
 
         # The thread's own FFTs have scratch memory, which two engines' tapes must not share.
@@ -150,13 +153,7 @@ class CudaRecorder(Recorder):
 
     def download(self, tensors: Sequence[Tensor]) -> list[Any]:
         assert not any(each.is_complex() for each in tensors), "they travel as one row of floats"
-
-        def joined(*parts: Tensor) -> Tensor:
-            return torch.cat([part.flatten().float() for part in parts])
-
-        # Those of a replay are where they were, so joining them can be one too.
-        key = tuple((each.data_ptr(), each.shape, each.stride(), each.dtype) for each in tensors)
-        packed = self.run(key, joined, *tensors)
+        packed = torch.cat([each.flatten().float() for each in tensors])
         host = torch.empty(packed.shape, dtype=packed.dtype, device="cpu", pin_memory=True)
         host.copy_(packed, non_blocking=True)
         self._stream.synchronize()
@@ -176,17 +173,16 @@ class CudaRecorder(Recorder):
                     self._stream.synchronize()
 
 
-def recorder_for(backend: Backend, readings: int, records: bool = True) -> Recorder:
+def recorder_for(backend: Backend, readings: int) -> Recorder:
     """Return a new recorder for an engine of so many readings, with a side stream on a GPU."""
     if (device := backend.device).type != "cuda":
-        records &= backend.kernels_name == "llvm" and readings <= _MOST_TAPED
+        records = backend.kernels_name == "llvm" and readings <= _MOST_TAPED
         return CpuRecorder(device, backend.kernels) if records else Recorder(device)
-    if records and plan_generation(device) is None:
+    if not (records := plan_generation(device) is not None):
         warnings.warn(
             "cuFFT's plan cache is full or off, so no CUDA graphs are used; raise "
             "torch.backends.cuda.cufft_plan_cache.max_size",
             RuntimeWarning,
             stacklevel=2,
         )
-        records = False
     return CudaRecorder(device, records)

@@ -160,8 +160,8 @@ class Runner:
         problem, self._kernels, self.power = engine.problem, engine.kernels, engine.state.power
         is_plain = engine.recorder.records and not (budget.watcher or frames[0].stray)
         self._replays = problem.is_replayable and is_plain
-        # A replay cannot be cut short. On a CPU, single iterations cost little more.
-        is_plain &= problem.is_on_gpu or not budget.has_deadline
+        # A replay cannot be cut short, and a stage of a new length would have to be recorded.
+        is_plain &= not budget.has_deadline
         self._replays_stages = problem.has_replayable_stages and is_plain
         self._generator = torch.Generator().manual_seed(seed)
         self._first = torch.tensor([self.draw_seed(), 0], dtype=torch.int32, device="cpu")
@@ -224,10 +224,12 @@ class Runner:
         if engine.transform.has_start:
             self.readings.share = self.budget.plan()
             return self.call("start", lambda: self.readings.begin(None))
-        replays = engine.recorder.replays
+        replays = engine.replays
         images, rivals, blur = engine.start(self.frames[0], self._generator, self.budget)
-        engine.replayed += (engine.recorder.replays - replays) * engine.problem.needs_search
-        self._start = images
+        engine.replayed += (engine.replays - replays) * engine.problem.needs_search
+        # A replayed run's tensors are all copied at its end, by `beside_frames`.
+        is_copied_later = self._replays and not (engine.problem.needs_search or blur)
+        self._start = images = images if is_copied_later else images.clone()
         if rivals and self.rivals[0] is None:
             self.rivals = list(rivals)
         if blur:
@@ -364,9 +366,9 @@ class Runner:
             leg = _Leg(stage, range(first, stop), *ends, rejoin_at, turn, limits)
             budget, counts = self.budget, (self.budget.done, self.budget.calls)
             run = functools.partial(self._run_leg, leg, iterate)
-            replays = self.engine.recorder.replays
+            replays = self.engine.replays
             image = self._call_leg(leg, run, image, start_residual)
-            self.engine.replayed += (stop - first) * (self.engine.recorder.replays > replays)
+            self.engine.replayed += (stop - first) * (self.engine.replays > replays)
             self._turns += stop - first
             if self._replays_stages:
                 # A replay changes nothing on the host.

@@ -23,8 +23,8 @@ from fastecpr.kernels._formulas import Term, as_rows, chosen, formula, product, 
 from fastecpr.kernels._interface import Kernels, State
 
 _PROJECTIONS_PER_CHECK = 4
-# The host waits for a GPU only once in so many checks.
-_CHECKS_TOGETHER = 10
+# The host waits for a GPU only once in so many checks, which are enough for most frames.
+_CHECKS_TOGETHER = 4
 # Projections stop once a round of them leaves more than this share of the residual. A sparse
 # image starts on a plateau, which a lower share would take for the end.
 _STALLED = 0.97
@@ -53,7 +53,7 @@ class Rivals(NamedTuple):
 
 
 class Started(NamedTuple):
-    """The images from which the iteration starts, and what a search has found beside them."""
+    """The first images, which the next start may overwrite, and what a search has found."""
 
     images: Tensor
     rivals: Sequence[Rivals] = ()
@@ -174,7 +174,7 @@ class ProjectionStart(Start):
             self._search(generator, budget)
         image, is_far = self._descend()
         may_be_sparse = is_far and state.nonnegative and not self._random
-        return Started(self._or_sparse(image) if may_be_sparse else image)
+        return Started(self._or_sparse(image.clone()) if may_be_sparse else image)
 
     def _begin(self) -> None:
         state = self._state
@@ -214,7 +214,7 @@ class ProjectionStart(Start):
             moving, is_far = map(any, recorder.download([self._flags])[0].tolist())
             if not moving:
                 break
-        return self._image.clone(), is_far
+        return self._image, is_far
 
     def _or_sparse(self, image: Tensor) -> Tensor:
         """A very sparse image is too unlike a constant to be reached from one without a push."""

@@ -9,7 +9,7 @@ from fastecpr._options._groups import Group, Grouped, with_flat_names
 from fastecpr._options._stage import Damping, Denoising, Limits, Restart, Stage, Variances
 
 KERNELS = ("auto", "llvm", "triton", "torch")
-RUNTIMES = ("auto", "llvm", "onnxruntime", "tensorrt", "torch")
+RUNTIMES = ("auto", "llvm", "onnxruntime", "tensorrt", "torch", "triton")
 # The names that back ends had in earlier releases.
 RENAMED = {"numba": "llvm"}
 

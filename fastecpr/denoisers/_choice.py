@@ -81,11 +81,16 @@ class _Model:
                 f"the denoiser takes {network.channels} channels, and y has {noisy.shape[1]}; "
                 "check channel_axis, or solve the channels as a batch (a complex image has two)"
             )
+        if self.runtime == "triton" and not isinstance(network, DnCNN):
+            from fastecpr.denoisers import _triton_runtime
+
+            run = _triton_runtime.bind(network, noisy, sigma, output)
+            return BoundDenoiser(run, output, capturable=True)
         if self.runtime == "torch":
             run = bind_function(network.to(noisy.device), noisy, sigma, output, threads)
             # A CPU's recording would not repeat the choice of PyTorch's threads.
             return BoundDenoiser(run, output, capturable=noisy.device.type != "cpu")
-        # Imported here, so that a GPU's user does not wait for LLVM.
+        # Each compiler is imported only by the runtime that needs it, since that takes time.
         from fastecpr.denoisers import _llvm_runtime
 
         run = _llvm_runtime.bind(network, noisy, sigma, output, threads)
@@ -132,8 +137,10 @@ class _Bank:
 def _checked_runtime(runtime: str, device: torch.device) -> str:
     obstacle = None
     if runtime == "llvm":
-        on_gpu = 'it runs only on the CPU; choose runtime="torch"'
+        on_gpu = 'it runs only on the CPU; choose runtime="triton"'
         obstacle = kernel_obstacle("llvm", device) if device.type == "cpu" else on_gpu
+    elif runtime == "triton":
+        obstacle = kernel_obstacle("triton", device)
     elif runtime != "torch":
         obstacle = _onnx_runtime.obstacle(runtime == "tensorrt", device)
     if obstacle:
@@ -141,9 +148,9 @@ def _checked_runtime(runtime: str, device: torch.device) -> str:
     return runtime
 
 
-def shipped_denoiser(size: str, is_compiled: bool) -> Denoiser:
-    """One of our networks, on the compiled CPU convolutions or else on PyTorch."""
-    return _Model(size, "llvm" if is_compiled else "torch")
+def shipped_denoiser(size: str, runtime: str) -> Denoiser:
+    """Return one of our networks, on a runtime that is known to work."""
+    return _Model(size, runtime)
 
 
 def choose_denoiser(denoiser: DenoiserLike, runtime: str, device: torch.device) -> Denoiser:
@@ -165,11 +172,15 @@ def choose_denoiser(denoiser: DenoiserLike, runtime: str, device: torch.device) 
             )
         return _Function(from_skimage(denoiser) if is_from_skimage(denoiser) else denoiser)
 
-    # On a GPU only PyTorch can share one graph with the rest of the iteration.
-    best = "torch" if device.type == "cuda" else "llvm"
+    best = "llvm"
+    if device.type == "cuda":
+        # Only these two runtimes can share one graph with the rest of the iteration.
+        best = "torch" if denoiser is not None or kernel_obstacle("triton", device) else "triton"
     source: bytes | DnCNN | str = "medium"
     if isinstance(denoiser, str | os.PathLike):
         if Path(denoiser).suffix.lower() in _models.CHECKPOINT_SUFFIXES:
+            if runtime == "triton":
+                raise ValueError('runtime "triton" runs only our own networks; choose "torch"')
             source = read_dncnn(Path(denoiser))
         else:
             source = _models.read_onnx(denoiser)

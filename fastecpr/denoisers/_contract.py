@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import collections
+import functools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 import torch
 from torch import Tensor
 
 from fastecpr._base._arrays import to_tensor
+from fastecpr._base._recording import Recorder, Step
 from fastecpr._base._threads import torch_threads
 from fastecpr._options._stage import Stage
 
@@ -69,12 +71,30 @@ def bind_function(
     return run
 
 
+def _by_slices(
+    given: Tensor, sigma: Tensor, made: Tensor, slices: Tensor, levels: Tensor, inner: BoundDenoiser
+) -> None:
+    slices.copy_(given)
+    levels.copy_(sigma[:, None])
+    inner.run()
+    made.copy_(inner.output.view_as(slices))
+
+
 def bind_any(
-    denoiser: Denoiser, noisy: Tensor, sigma: Tensor, threads: int, stream: int | None
+    denoiser: Denoiser, noisy: Tensor, sigma: Tensor, threads: int, recorder: Recorder
 ) -> BoundDenoiser:
-    """As its `bind`, for planes or volumes. Each call slices a volume along the next axis."""
+    """Bind it to planes or volumes. Each call slices a volume along the next axis.
+
+    The calls are replayed by themselves wherever the steps around them cannot be.
+    """
+    stream = recorder.stream_handle
+
+    def replayed(step: Step, inner: BoundDenoiser) -> Step:
+        return functools.partial(recorder.run, step, step) if inner.capturable else step
+
     if noisy.ndim == 4:
-        return denoiser.bind(noisy, sigma, threads, stream)
+        inner = denoiser.bind(noisy, sigma, threads, stream)
+        return replace(inner, run=replayed(inner.run, inner))
     output = torch.zeros_like(noisy)
     ways, bound = [], {}
     for axis in range(2, noisy.ndim):
@@ -83,16 +103,13 @@ def bind_any(
             slices, levels = noisy.new_zeros(given.shape), sigma.new_ones(given.shape[:2])
             inner = denoiser.bind(slices.flatten(0, 1), levels.flatten(), threads, stream)
             bound[given.shape] = slices, levels, inner
-        ways.append((given, made, *bound[given.shape]))
+        step = functools.partial(_by_slices, given, sigma, made, *bound[given.shape])
+        ways.append(replayed(step, inner))
     turns = collections.deque(ways)
 
     def run() -> None:
-        given, made, slices, levels, inner = turns[0]
         turns.rotate(-1)
-        slices.copy_(given)
-        levels.copy_(sigma[:, None])
-        inner.run()
-        made.copy_(inner.output.view_as(slices))
+        turns[-1]()
 
     def rewind() -> None:
         turns.clear()

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import math
-
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.utils.weak import WeakTensorKeyDictionary
 
 from fastecpr._base._recording import Step
 from fastecpr.denoisers._dncnn import DnCNN
+from fastecpr.denoisers._layers import plan_correction, plan_inputs
 from fastecpr.denoisers._network import (
     COMPLEX_CHANNELS,
     KNEE,
@@ -17,9 +16,7 @@ from fastecpr.denoisers._network import (
     MAX_INPUT,
     PHASE_BLUR,
     PHASE_FLOOR,
-    SLOPE,
     SMALLEST_SCALE,
-    STRIDE,
     Network,
     PolarNet,
     UNet,
@@ -38,50 +35,14 @@ _SCALING = Scaling(MAX_INPUT, SMALLEST_SCALE, KNEE, MARGIN)
 _workspaces = WeakTensorKeyDictionary()
 
 
-def _inputs(plan: Plan, noisy: Tensor, channels: int) -> Tensor:
-    rows, columns = (math.ceil(side / STRIDE) * STRIDE + 2 * MARGIN for side in noisy.shape[-2:])
-    return plan.features(rows, columns, channels, packed=True)
-
-
 def _layout(features: Tensor) -> tuple[int, ...]:
     """As the kernels at the ends take it."""
     return features.data_ptr(), *features.stride()[:2]
 
 
-def _plan_correction(network: UNet, plan: Plan, inputs: Tensor) -> Tensor:
-    """Add the network's convolutions, and return their output before its pixels are shuffled."""
-    rows, columns = (side - 2 * MARGIN for side in inputs.shape[1:3])
-    sizes = [(rows >> level, columns >> level) for level in (1, 2, 3)]
-    levels = [
-        [plan.features(*size, width) for _ in range(2)]
-        for size, width in zip(sizes, network.widths, strict=True)
-    ]
-
-    def blocks(level: int, residuals: nn.Sequential) -> None:
-        stream, hidden = levels[level]
-        for block in residuals:
-            first, second = block.children()
-            plan.convolve(stream, hidden, *first.parameters(), slope=SLOPE)
-            plan.convolve(hidden, stream, *second.parameters(), adds=True)
-
-    source = inputs
-    downs = network.head, network.down_middle, network.down_coarse
-    for level, residuals in enumerate((network.encode_fine, network.encode_middle, network.bottom)):
-        plan.convolve(source, levels[level][0], downs[level].weight, downs[level].bias, stride=2)
-        blocks(level, residuals)
-        source = levels[level][0]
-    ups = (1, network.up_middle, network.decode_middle), (0, network.up_fine, network.decode_fine)
-    for level, up, residuals in ups:
-        plan.upsample(levels[level + 1][0], levels[level][0], *up.parameters())
-        blocks(level, residuals)
-    last = plan.features(*sizes[0], 4 * network.channels)
-    plan.convolve(levels[0][0], last, *network.tail.parameters())
-    return last
-
-
 def _bind_real(network: UNet, plan: Plan, noisy: Tensor, sigma: Tensor, output: Tensor) -> Step:
-    inputs = _inputs(plan, noisy, network.head.in_channels)
-    correction = _plan_correction(network, plan, inputs)
+    inputs = plan_inputs(plan, noisy, network.head.in_channels)
+    correction = plan_correction(network, plan, inputs)
     program = plan.finish()
     frames, channels, *size = noisy.shape
     scratch = plan.buffer(channels, *inputs.shape[1:3])
@@ -101,14 +62,12 @@ def _bind_complex(
 ) -> Step:
     """`guide` gives the local phase: as it is to a PolarNet, and blurred to a U-Net."""
     if isinstance(network, PolarNet):
-        inputs = _inputs(plan, noisy, network.phase.head.in_channels)
-        along, across = (
-            _plan_correction(n, plan, inputs) for n in (network.modulus, network.phase)
-        )
+        inputs = plan_inputs(plan, noisy, network.phase.head.in_channels)
+        along, across = (plan_correction(n, plan, inputs) for n in (network.modulus, network.phase))
         taps: tuple[float, ...] = (1.0,)
     else:
-        inputs = _inputs(plan, noisy, network.head.in_channels)
-        along = _plan_correction(network, plan, inputs)
+        inputs = plan_inputs(plan, noisy, network.head.in_channels)
+        along = plan_correction(network, plan, inputs)
         across = along[..., 4:]
         taps = PHASE_BLUR
     program = plan.finish()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import hashlib
 import linecache
 from typing import Any
 
@@ -18,19 +19,15 @@ def _load(number: int, kind: Kind) -> str:
     """A line that gives the argument's parts, for a whole block."""
     if not kind.parts:
         return f"x{number}_0 = zeros + a{number}"
-    planes = {
-        (True, True): "plane",
-        (True, False): "plane // second",
-        (False, True): "plane % second",
-    }
-    own = planes.get((kind.varies[0], kind.varies[1]), "0")
-    place = f"({own}) * area + index" if kind.varies[2] else f"{own} + 0 * index"
+    own = f"_own_plane(plane, second, varies >> {2 * number})"
+    place = f"{own} * area + index" if kind.varies[2] else f"{own} + 0 * index"
     if kind.parts == 1:
         return f"x{number}_0 = tl.load(a{number} + ({place}), mask=mask, other=0.0)"
     return f"x{number}_0, x{number}_1 = _load_complex(a{number}, {place}, mask)"
 
 
 def _source(program: Program) -> str:
+    """Return the function's text after its name."""
     lines = ["plane, index, mask = _place(area)", "zeros = tl.full((BLOCK,), 0, tl.float32)"]
     lines += [_load(number, kind) for number, kind in enumerate(program.kinds)]
 
@@ -60,15 +57,27 @@ def _source(program: Program) -> str:
         lines.append(f"tl.store({place}, tl.sum(tl.where(mask, {values[step]}, 0.0)))")
     names = [f"a{n}" for n in range(len(program.kinds))]
     names += [f"out{n}" for n in range(len(program.arrays))] + ["sums"] * bool(program.totals)
-    return f"def {program}({', '.join(names)}, second, area):\n    " + "\n    ".join(lines) + "\n"
+    return f"({', '.join(names)}, second, area, varies):\n    " + "\n    ".join(lines) + "\n"
 
 
 @functools.cache
-def triton_program(program: Program) -> Any:
-    """It takes the arguments, the arrays, any sums, and the sizes of the last two of three axes."""
-    source, file = _source(program), f"<fastecpr formula {program}>"
+def _jitted(name: str, rest: str) -> Any:
+    source, file = f"def {name}{rest}", f"<fastecpr formula {name}>"
     # Triton compiles a function from its source, which `inspect` then finds here.
     linecache.cache[file] = len(source), None, source.splitlines(keepends=True), file
     names = dict(vars(_programs))
     exec(compile(source, file, "exec"), names)
-    return triton.jit(names[str(program)], do_not_specialize=["second"])
+    return triton.jit(names[name], do_not_specialize=["second", "varies"])
+
+
+@functools.cache
+def triton_program(program: Program) -> tuple[Any, int]:
+    """Return the Triton function, and the bits that tell it which leading axes each argument has.
+
+    It takes the arguments, the arrays, any sums, the sizes of the last two of three axes, and those
+    bits. So one compilation serves however the arguments are broadcast along the leading axes.
+    """
+    rest = _source(program)
+    name = f"{str(program).rpartition('_')[0]}_{hashlib.sha256(rest.encode()).hexdigest()[:24]}"
+    axes = [varies for kind in program.kinds for varies in (*kind.varies, False, False)[:2]]
+    return _jitted(name, rest), sum(varies << bit for bit, varies in enumerate(axes))

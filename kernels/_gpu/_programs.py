@@ -62,6 +62,15 @@ def _place(size: tl.tensor) -> tuple[tl.tensor, tl.tensor, tl.tensor]:
 
 
 @triton.jit
+def _own_plane(plane: tl.tensor, second: tl.tensor, varies: tl.tensor) -> tl.tensor:
+    """Return a broadcast argument's plane. The low two bits say which leading axes it has."""
+    has_first, has_second = varies & 1, varies >> 1 & 1
+    return (
+        plane // second * has_first * (1 + has_second * (second - 1)) + plane % second * has_second
+    )
+
+
+@triton.jit
 def _load_complex(base: tl.tensor, index: tl.tensor, mask: tl.tensor) -> tuple[tl.tensor, ...]:
     pairs = 2 * index[:, None] + tl.arange(0, 2)[None, :]
     real, imag = tl.split(tl.load(base + pairs, mask=mask[:, None], other=0.0))
@@ -513,6 +522,10 @@ def limit(image: tl.tensor, ceilings: tl.tensor, area: tl.tensor) -> None:
     tl.store(here + area, imag / excess, mask=mask)
 
 
+# These change within one scan's solve, which Triton should not answer by compiling anew.
+_OF_A_SCAN = ["corners", "frames", "count", "modes", "image_height", "image_width"]
+
+
 @triton.jit
 def _in_image(
     corners: tl.tensor, frame: tl.tensor, index: tl.tensor, width: tl.tensor, image_width: tl.tensor
@@ -522,7 +535,7 @@ def _in_image(
     return row * image_width + tl.load(corners + 2 * frame + 1) + index % width
 
 
-@triton.jit
+@triton.jit(do_not_specialize=_OF_A_SCAN)
 def illuminate(
     image: tl.tensor,
     corners: tl.tensor,
@@ -531,7 +544,7 @@ def illuminate(
     height: tl.tensor,
     width: tl.tensor,
     image_width: tl.tensor,
-    modes: tl.constexpr,
+    modes: tl.tensor,
 ) -> None:
     pixels = height * width
     frame, index, mask = _place(pixels)
@@ -543,7 +556,7 @@ def illuminate(
         _store_complex(out, (frame * modes + mode) * pixels + index, mask, lit_real, lit_imag)
 
 
-@triton.jit
+@triton.jit(do_not_specialize=_OF_A_SCAN)
 def correct(
     z: tl.tensor,
     y: tl.tensor,
@@ -552,7 +565,7 @@ def correct(
     levels: tl.tensor,
     sums: tl.tensor,
     size: tl.tensor,
-    modes: tl.constexpr,
+    modes: tl.tensor,
 ) -> None:
     place, index, mask = _place(size)
     frame = tl.load(frames + place).to(tl.int64)
@@ -583,7 +596,7 @@ def correct(
     tl.store(out + STRAY_CURVATURE, tl.sum(counted / spread))
 
 
-@triton.jit(do_not_specialize=["count", "image_height", "image_width"])
+@triton.jit(do_not_specialize=_OF_A_SCAN)
 def overlap_image(
     fields: tl.tensor,
     corners: tl.tensor,
@@ -594,7 +607,7 @@ def overlap_image(
     width: tl.tensor,
     image_height: tl.tensor,
     image_width: tl.tensor,
-    modes: tl.constexpr,
+    modes: tl.tensor,
 ) -> None:
     """A program owns one tile of the image, and adds the frames that reach it in their order."""
     across, lane = (image_width + TILE - 1) // TILE, tl.arange(0, TILE * TILE)
@@ -619,7 +632,7 @@ def overlap_image(
     _store_complex(total, place, is_in_image, total_real, total_imag)
 
 
-@triton.jit(do_not_specialize=["count", "image_width"])
+@triton.jit(do_not_specialize=_OF_A_SCAN)
 def overlap_probe(
     fields: tl.tensor,
     corners: tl.tensor,

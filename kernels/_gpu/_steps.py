@@ -29,8 +29,19 @@ _COMPILING_SECONDS = 0.1
 _launched: set[object] = set()
 
 
+def launch(program: Any, grid: tuple[int, ...], *arguments: object, **options: int) -> None:
+    """Run `program` on the current stream."""
+    _run(program, grid, arguments, options)
+
+
 def _launch(program: Any, rows: int, size: int, *arguments: Tensor | float) -> None:
-    """Run `program` on the current stream, once for each block of `rows` rows of `size`."""
+    """Run `program` once for each block of `rows` rows of `size`."""
+    _run(program, (rows * -(-size // BLOCK),), arguments, {})
+
+
+def _run(
+    program: Any, grid: tuple[int, ...], arguments: Sequence[object], options: dict[str, int]
+) -> None:
     floats = [
         torch.view_as_real(value) if isinstance(value, Tensor) and value.is_complex() else value
         for value in arguments
@@ -38,7 +49,7 @@ def _launch(program: Any, rows: int, size: int, *arguments: Tensor | float) -> N
     # A program sees only a pointer, so any other layout would give a wrong image in silence.
     assert all(value.is_contiguous() for value in floats if isinstance(value, Tensor))
     began = time.perf_counter()
-    program[(rows * -(-size // BLOCK),)](*floats, enable_fp_fusion=True)
+    program[grid](*floats, enable_fp_fusion=True, **options)
     if program not in _launched:
         _launched.add(program)
         if (seconds := time.perf_counter() - began) > _COMPILING_SECONDS:
@@ -54,7 +65,8 @@ def evaluate(
 ) -> None:
     given = [each if isinstance(each, Tensor) else float(each) for each in arguments]
     tensors = *arrays, *[sums] * bool(program.totals)
-    _launch(triton_program(program), sizes[0] * sizes[1], sizes[2], *given, *tensors, *sizes[1:])
+    function, varies = triton_program(program)
+    _launch(function, sizes[0] * sizes[1], sizes[2], *given, *tensors, *sizes[1:], varies)
 
 
 def _coded_sizes(image: Tensor, fields: Tensor) -> tuple[int, ...]:

@@ -1,9 +1,12 @@
 """The public interface on an emulated second device: `pytest -k emulated`."""
 
 import gc
+import io
+import itertools
 import pickle
 import runpy
 import sys
+import threading
 import weakref
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -13,6 +16,7 @@ import dask.array as da
 import numpy as np
 import pytest
 import torch
+import tqdm
 from commands import CODED, coded_frames, run
 from emulated_gpu import BrokenRule, EmulatedGPU, Placing
 from support import brief, photograph, psnr
@@ -28,6 +32,7 @@ from benchmarks.quality.objects import isolated_object, record
 from fastecpr import CDP, OSF, BackendError, Detector, NearField, Ptychography, Solver, simulate
 from fastecpr._base import _devices, _memory, _recording
 from fastecpr._cli import _info
+from fastecpr._data import _inputs
 from fastecpr._data._reduction import Reduction
 from fastecpr._driver import _graphs
 from fastecpr._driver._backends import choose_backend
@@ -394,6 +399,43 @@ def test_an_older_pytorch_makes_no_emulated_capture_beside_other_threads(gpu, mo
     assert not gpu.counts["replays"]
 
 
+def test_an_older_pytorch_makes_emulated_captures_beside_our_own_threads(gpu, monkeypatch):
+    monkeypatch.setattr(torch, "__version__", type(torch.__version__)("2.9.0"))
+    others, everyone = set(threading.enumerate()), threading.enumerate
+    monkeypatch.setattr(threading, "enumerate", lambda: set(everyone()) - others)
+    solver = Solver(CODED, preset="fast")
+    with tqdm.tqdm(solver.stream([Y] * 6, alpha=5), file=io.StringIO()) as results:
+        list(itertools.islice(results, 3))
+    assert solver._engines.replayed >= 5
+
+
+@pytest.mark.filterwarnings("ignore::fastecpr.DataWarning")
+def test_a_timeout_cuts_an_emulated_stage_short(gpu):
+    solver = Solver(OSF((16, 16)), preset=brief(50))
+    assert solver(simulate(TRUTH, solver.operator, alpha=2), timeout=1e-9).denoiser_calls < 5
+
+
+@pytest.mark.filterwarnings("ignore::fastecpr.DataWarning")
+@pytest.mark.parametrize("kind", ["CDP", "hologram", "OSF", "volume", "scan", "Fourier"])
+def test_large_frames_are_checked_on_the_emulated_gpu(gpu, monkeypatch, kind):
+    with_short_searches(monkeypatch)
+    operator, y, preset, known = counted_case(kind)
+    y = y.copy()
+    y[..., 3, 5] = np.nan
+    solver, places, clean = Solver(operator, preset=preset), [], _inputs.clean
+    monkeypatch.setattr(
+        _inputs, "clean", lambda raw, x: places.append(raw.readings.device.type) or clean(raw, x)
+    )
+    on_the_host = solver(y, **known)
+    monkeypatch.setattr(_inputs, "_MOST_ON_THE_HOST", 0)
+    moved = solver(y, **known)
+    assert places == ["cpu", "cuda"]
+    assert moved.missing == on_the_host.missing > 0
+    # A search amplifies the rounding of the readings' scale.
+    assert moved.residual == pytest.approx(on_the_host.residual, rel=0.01 + (kind == "volume"))
+    pickle.dumps(moved)
+
+
 def test_emulated_binning_shares_the_light_by_area(gpu):
     reduction = Reduction(OSF((12, 15)), OSF((4, 5)), period=(8, 12))
     values = torch.rand(2, 24, 30, generator=torch.Generator().manual_seed(0))
@@ -432,6 +474,10 @@ def test_emulated_fourier_ptychography(gpu):
 def counted_case(kind):
     """An operator, its readings, a preset and what the solver is told."""
     fast = fastecpr.PRESETS["fast"]
+    if kind == "CDP":
+        return CODED, Y, fast, {}
+    if kind == "hologram":
+        return NearField((32, 32), fresnel_numbers=HOLOGRAMS.fresnel_numbers), HOLOGRAMS.y, fast, {}
     if kind == "OSF":
         return OSF((16, 16)), simulate(TRUTH, OSF((16, 16)), alpha=2), brief(20), {"alpha": 2}
     if kind == "LinearOperator":

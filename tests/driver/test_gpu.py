@@ -3,10 +3,11 @@
 import kernel_checks
 import pytest
 import torch
-from support import photograph, psnr
+from support import needs_package_for, photograph, psnr
 
 from fastecpr import CDP, OSF, BackendError, Solver, export, simulate
 from fastecpr._cli import main
+from fastecpr.denoisers import _models
 
 pytestmark = pytest.mark.gpu
 CUDA = torch.device("cuda")
@@ -31,12 +32,17 @@ def test_triton_on_gpu_draws_white_noise_and_keeps_nan(kernels):
     kernel_checks.check_nan_survives(kernels, CUDA)
 
 
-@pytest.mark.parametrize("runtime", ["torch", "onnxruntime", "tensorrt"])
+@pytest.mark.parametrize("name", _models.SHIPPED)
+@pytest.mark.parametrize("sizes", [(3, 37, 50), (1, 1, 9), (2, 256, 200)])
+def test_triton_network_on_gpu_matches_pytorch(name, sizes):
+    kernel_checks.check_network(name, *sizes, CUDA)
+
+
+@pytest.mark.parametrize("runtime", ["triton", "torch", "onnxruntime", "tensorrt"])
 @pytest.mark.parametrize(("operator", "slack"), [(CDP.random((64, 60)), 0.1), (OSF((64, 60)), 1.5)])
 def test_triton_on_gpu_solves_as_the_cpu_does(operator, slack, runtime, tmp_path, monkeypatch):
     monkeypatch.setenv("FASTECPR_CACHE", str(tmp_path))
-    if runtime == "tensorrt":
-        pytest.importorskip("tensorrt")
+    needs_package_for(runtime)
     gpu = Solver(operator, preset="fast", device="cuda", runtime=runtime)
     cpu, truth = Solver(operator, preset="fast", device="cpu"), photograph(64, 60)
     frames = {a: torch.from_numpy(simulate(truth, operator, alpha=a)).to(CUDA) for a in (2, 5)}

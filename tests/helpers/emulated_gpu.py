@@ -18,6 +18,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
 from triton_harness import launches_to, specialisation
 
+from fastecpr.denoisers import _llvm_runtime
 from fastecpr.kernels._cpu import _steps as cpu_kernels
 from fastecpr.kernels._interface import Kernels
 
@@ -346,6 +347,7 @@ class EmulatedGPU:
         # The CPU's kernels stand in for Triton's, which tests/kernels runs in its interpreter.
         for name in KERNELS:
             patch.setattr(f"fastecpr.kernels._gpu._steps.{name}", self._kernel(name))
+        patch.setattr("fastecpr.denoisers._triton_runtime.bind", self._network())
         run = threading.Thread.run
 
         def run_with_the_device(thread):
@@ -399,6 +401,8 @@ class EmulatedGPU:
 
     def _load(self, program, grid, arguments):
         kind = specialisation(program, arguments)
+        if CPU in map(device_of, tensors_in(arguments)):
+            raise BrokenRule(f"{kind[0]} is given a tensor on the host")
         if kind not in self.compiled and self.graph is not None:
             raise BrokenRule(f"Triton compiles and loads {kind} during a capture")
         self.compiled.add(kind)
@@ -433,6 +437,25 @@ class EmulatedGPU:
                 self.launch(name, run, flat, {})
 
         return launch
+
+    def _network(self):
+        """The CPU's convolutions stand in for Triton's, and count as one launch."""
+        from fastecpr.denoisers._triton_runtime import bind as real
+
+        def bind(network, *tensors):
+            launches = real(network, *tensors)
+            with plainly():
+                stand_in = _llvm_runtime.bind(network, *tensors, threads=1)
+
+            def run():
+                with plainly():
+                    with self._launches, launches_to(self._load):
+                        launches()
+                    self.launch("network", lambda *_: stand_in(), tensors, {})
+
+            return run
+
+        return bind
 
     @contextlib.contextmanager
     def _capturing(self, graph, stream, capture_error_mode):

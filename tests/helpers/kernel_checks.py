@@ -5,6 +5,8 @@ import dataclasses
 import torch
 from support import CPU, buffers, copy_state, random_state
 
+from fastecpr.denoisers import _models
+from fastecpr.denoisers._choice import _Model
 from fastecpr.kernels import _reference, layout
 from fastecpr.kernels._formulas import Total, formula, where
 
@@ -279,3 +281,18 @@ def check_nan_survives(kernels, device=CPU):
     for tensor in (state.average, state.z2):
         assert tensor[0].isnan().all()
         assert tensor[1].isfinite().all()
+
+
+def check_network(name, frames, height, width, device="cpu"):
+    """Hold the Triton runtime to PyTorch in float64, with a frame that is far above its noise."""
+    network = _models.network_from_onnx(_models.read_shipped(name))
+    shape = frames, network.channels, height, width
+    image = torch.rand(shape, generator=torch.Generator().manual_seed(0))
+    sigma = torch.logspace(-0.7, -4, frames)
+    given = image.to(device), sigma.to(device)
+    bound = _Model(_models.read_shipped(name), "triton").bind(*given, 1, None)
+    bound.output.fill_(torch.nan)
+    bound.run()
+    assert (
+        bound.output.cpu() - network.double()(image.double(), sigma.double())
+    ).abs().max() < 2e-5

@@ -2,8 +2,10 @@
 
 import dataclasses
 import math
+from importlib import metadata
 
 import numpy as np
+import pytest
 import torch
 from skimage import data, transform
 
@@ -86,3 +88,11 @@ def buffers(state):
 def copy_state(state, device=CPU):
     copies = {name: value.to(device, copy=True) for name, value in buffers(state).items()}
     return dataclasses.replace(state, **copies)
+
+
+def needs_package_for(runtime):
+    """Skip unless the GPU runtime's package is installed. One that is, but does not load, fails."""
+    if runtime == "tensorrt":
+        pytest.importorskip("tensorrt")
+    if runtime == "onnxruntime" and not list(metadata.distributions(name="onnxruntime-gpu")):
+        pytest.skip("needs onnxruntime-gpu")

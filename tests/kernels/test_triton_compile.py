@@ -7,14 +7,23 @@ import kernel_checks
 import pytest
 import torch
 from support import random_state
-from triton_harness import Tape, TapeRecorder, compile_for, launches_to, needs_triton
+from torch.utils._python_dispatch import _get_current_dispatch_mode
+from triton_harness import (
+    Tape,
+    TapeRecorder,
+    compile_for,
+    launches_to,
+    needs_triton,
+    specialisation,
+)
 
 from fastecpr import CDP, OSF, PRESETS, NearField
 from fastecpr._driver import _engine
 from fastecpr._driver._backends import Backend
 from fastecpr._driver._engine import Problem
 from fastecpr._experiments._catalogue import experiment_for
-from fastecpr.denoisers._choice import choose_denoiser
+from fastecpr.denoisers import _models
+from fastecpr.denoisers._choice import shipped_denoiser
 
 pytestmark = needs_triton
 
@@ -52,6 +61,26 @@ def test_triton_compiles_to_a_cubin_without_float64(triton_kernels, step, capabi
         assert f".target sm_{capability}" in kernel.asm["ptx"]
         assert not re.findall(r"^.*\.f64.*$", kernel.asm["ptx"], re.MULTILINE)
         assert not re.findall(r"^\s*(?:atom|red)\.", kernel.asm["ptx"], re.MULTILINE)
+
+
+@pytest.mark.parametrize("capability", [80, 90, 120])
+def test_every_network_at_any_size_takes_the_same_few_programs(triton_kernels, capability):
+    from fastecpr.denoisers import _triton_runtime
+
+    launches = {}
+
+    def note(program, _, arguments):
+        launches[specialisation(program, arguments)] = program, arguments
+
+    with launches_to(note):
+        for number, name in enumerate(_models.SHIPPED):
+            network = _models.network_from_onnx(_models.read_shipped(name))
+            image = torch.zeros(1 + number % 3, network.channels, 1 + 7 * number, 48 - number)
+            _triton_runtime.bind(network, image, torch.ones(len(image)), image.clone())()
+    assert [name for name, _ in launches].count("convolve") == 1
+    assert len(launches) <= 8
+    for program, arguments in launches.values():
+        assert ".f64" not in compile_for(program, arguments, capability).asm["ptx"]
 
 
 @pytest.mark.parametrize("frames", [4, 400])
@@ -102,21 +131,27 @@ def test_triton_checks_cover_every_program(triton_kernels):
 )
 def test_triton_iterations_are_capturable(triton_kernels, monkeypatch, operator, launches, preset):
     """Meta tensors hold no values, so a step that runs on them reads and branches on none."""
+    from fastecpr.kernels._gpu import _convolutions as networks
+
     recorder = TapeRecorder()
     recorder.device = meta = torch.device("meta")
     monkeypatch.setattr(_engine, "recorder_for", lambda *_, **__: recorder)
-    monkeypatch.setattr(recorder, "run", lambda _, step: recorder.tapes.append(Tape(step, False)))
-    denoiser = choose_denoiser(None, "auto", torch.device("cuda"))
-    backend = Backend(meta, "", triton_kernels)
+
+    def run(_, step):
+        if _get_current_dispatch_mode():
+            return step()
+        return recorder.tapes.append(Tape(step, False))
+
+    monkeypatch.setattr(recorder, "run", run)
+    denoiser = shipped_denoiser("medium", "triton")
+    backend = Backend(meta, "triton", triton_kernels)
     problem = Problem(experiment_for(operator), operator, PRESETS[preset], denoiser, backend)
     _engine.Engine(problem, 2, 1, 1)
 
     iteration = recorder.tapes[0]
-    assert any(
-        "convolution" in str(call.function) or "conv2d" in str(call.function)
-        for call in iteration.calls
-    )
-    assert iteration.triton_launches().total() == launches
+    counts = iteration.triton_launches()
+    assert counts["convolve"] >= 16
+    assert sum(counts[name] for name in counts if not hasattr(networks, name)) == launches
     for tape in recorder.tapes:
         for call in tape.work():
             tensors = [value for value in call.arguments if isinstance(value, torch.Tensor)]

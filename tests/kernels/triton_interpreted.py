@@ -16,7 +16,6 @@ from fastecpr import CDP, OSF, PRESETS, NearField, Ptychography, Solver, simulat
 from fastecpr._driver import _engine
 from fastecpr._experiments._osf._experiment import Patterns
 from fastecpr.kernels import _reference, layout
-from fastecpr.kernels._gpu import _programs as _triton_programs
 from fastecpr.kernels._gpu import _steps as _triton
 
 TRITON = {"device": "cpu", "kernels": "triton", "runtime": "torch", "threads": 1}
@@ -38,7 +37,7 @@ def _quicker_interpreter(monkeypatch):
     slow = interpreter.InterpretedFunction.__call__
 
     def call(helper, *arguments, **keywords):
-        if helper.fn.__module__ == _triton_programs.__name__:
+        if helper.fn.__module__.startswith("fastecpr."):
             return helper.rewrite()(*arguments, **keywords)
         return slow(helper, *arguments, **keywords)
 
@@ -76,6 +75,14 @@ def test_triton_kernel_noise():
 @pytest.mark.filterwarnings("ignore:invalid value")
 def test_triton_kernel_keeps_nan():
     kernel_checks.check_nan_survives(_triton)
+
+
+@pytest.mark.parametrize(
+    ("name", "frames"),
+    [("gray-small", 2), ("colour-small", 1), ("complex-small", 2), ("complex", 1)],
+)
+def test_triton_network_matches_pytorch(name, frames):
+    kernel_checks.check_network(name, frames, 7, 18)
 
 
 def test_triton_solve_cdp(rng):

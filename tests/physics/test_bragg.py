@@ -18,6 +18,7 @@ from scipy import ndimage
 import fastecpr
 from benchmarks.quality.crystals import Condition, aligned, peak, snr
 from fastecpr import CDP, OSF, NearField, Rocking, Solver, simulate
+from fastecpr._base._recording import Recorder
 from fastecpr._experiments._osf._rocking_flux import find_flux
 from fastecpr._experiments._osf._shrinkwrap import _Candidates
 from fastecpr._physics._lattice import crystal_of
@@ -116,8 +117,8 @@ def test_noise_is_no_crystal(rng):
 
 def test_slices_take_the_axes_in_turn():
     noisy, sigma = torch.randn(2, 1, 5, 8, 8), torch.tensor([0.5, 2])
-    denoiser = shipped_denoiser("small", is_compiled=False)
-    bound = bind_any(denoiser, noisy, sigma, 1, None)
+    denoiser = shipped_denoiser("small", "torch")
+    bound = bind_any(denoiser, noisy, sigma, 1, Recorder(noisy.device))
     for axis in (2, 3, 4, 2):
         bound.run()
         cut = noisy.select(axis, 3).contiguous()

@@ -122,18 +122,13 @@ class Reflections:
         self._image = hio.y.new_zeros(self._noisy.shape)
         # 1 where the image may be for now.
         self.allowed = hio.y.new_ones(count, 1, *size)
-        self._denoiser = bind_any(
-            denoiser, self._noisy, self._sigma, threads, recorder.stream_handle
-        )
+        self._denoiser = bind_any(denoiser, self._noisy, self._sigma, threads, recorder)
         self._recorder = recorder
         self._iterate()
 
     def _iterate(self) -> None:
         self._recorder.run((self.hio.key, "reflect"), self._reflect)
-        if self._denoiser.capturable:
-            self._recorder.run((self.hio.key, "denoise"), self._denoiser.run)
-        else:
-            self._denoiser.run()
+        self._denoiser.run()
         self._recorder.run((self.hio.key, "update"), self._update)
 
     def _corner(self, fields: Tensor) -> Tensor:

@@ -148,9 +148,11 @@ class ShrinkWrapStart(HIOStart):
         self._deblurring: Deblurring | None = None
         super().__init__(operator, engine)
         # Whatever the user's denoiser is, this search was made for ours.
-        network = shipped_denoiser(
-            self._schedule.network, engine.problem.backend.kernels_name == "llvm"
-        )
+        backend = engine.problem.backend
+        # Triton's interpreter, which tests its kernels on a CPU, is too slow for a network.
+        is_interpreted = backend.kernels_name == "triton" and not engine.problem.is_on_gpu
+        runtime = "torch" if is_interpreted else backend.kernels_name
+        network = shipped_denoiser(self._schedule.network, runtime)
         parts = operator, network, engine.threads, engine.recorder
         self._searches = [Reflections(hio, self._image_size(hio), *parts) for hio in self._rounds]
 
