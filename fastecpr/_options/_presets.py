@@ -92,7 +92,7 @@ _REALTIME_SETTINGS = _FAST_SETTINGS.replace(
         _OSF_REFINE.replace(iterations=15, averaged=6, network="small"),
     ],
     general_stages=[GENERAL_STAGE.replace(iterations=12, mu2=0.5, averaged=3, network="small")],
-    fourier_stages=[FOURIER_STAGE.replace(iterations=10)],
+    fourier_stages=[FOURIER_STAGE.replace(iterations=12)],
     volume_stages=[VOLUME_STAGE.replace(iterations=6, averaged=3)],
     hio_iterations=100,
 )
