@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import math
 
 import torch
@@ -59,12 +58,10 @@ def _plan(
 def bind(network: Network, noisy: Tensor, sigma: Tensor, output: Tensor) -> Step:
     """Return a function that runs the network on these tensors."""
     plan, peaks = Plan(noisy), torch.zeros_like(sigma)
-    norm = functools.partial(torch.linalg.vector_norm, noisy, math.inf, (1, 2, 3), out=peaks)
-    plan.steps.append(norm)
     _plan(network, plan, noisy, peaks, sigma, output)
 
     def run() -> None:
-        for step in plan.steps:
-            step()
+        torch.linalg.vector_norm(noisy, math.inf, (1, 2, 3), out=peaks)
+        plan.run()
 
     return run

@@ -6,22 +6,19 @@ filter meets one contiguous run of them.
 
 from __future__ import annotations
 
-import functools
-from collections.abc import Callable
-
 import triton
 import triton.language as tl
 from torch import Tensor
 from torch.nn import functional
 
-from ._steps import launch
+from . import _steps
 
-# A layer's program makes so many outputs of so many pixels, from so many inputs at a time.
+# A layer's program makes so many outputs of so many pixels, from so many inputs at a time. Of the
+# tiles that were timed on an H200, this one did best over small and large images together.
 PIXELS, OUTPUTS, INPUTS = map(tl.constexpr, (64, 32, 32))
 # Three TF32 products in place of one keep float32's precision. A network's input may be a thousand
 # times its noise, which TF32 alone would round away.
 PRECISION = tl.constexpr("tf32x3")
-OPTIONS = {}
 # The pixels that a program takes at either end of a network.
 LANES = tl.constexpr(128)
 # Triton compiles once for all sizes and strides that are multiples of this. A network's first layer
@@ -258,12 +255,17 @@ class Plan:
 
     def __init__(self, images: Tensor) -> None:
         self._images = images
-        self.steps: list[Callable[[], object]] = []
+        self._launches: list[tuple[object, tuple[int, ...], tuple[object, ...]]] = []
+
+    def run(self) -> None:
+        """Launch every program on the current stream."""
+        for program, grid, arguments in self._launches:
+            _steps.launch(program, grid, *arguments)
 
     def for_pixels(self, program: object, sizes: tuple[int, ...], *arguments: object) -> None:
         """Add a launch of one of the programs at the ends, for (planes, rows, columns)."""
         grid = (sizes[0] * triton.cdiv(sizes[1] * sizes[2], int(LANES)),)
-        self.steps.append(functools.partial(launch, program, grid, *arguments))
+        self._launches.append((program, grid, arguments))
 
     def features(self, height: int, width: int, channels: int, packed: bool = False) -> Tensor:
         """Return a new buffer with a border of zeros, or else a `packed` one for the inputs."""
@@ -320,4 +322,4 @@ class Plan:
         strides = *reads.stride()[:3], source.stride(1), *writes.stride()[:3], target.stride(1)
         sizes = size, size * depth, len(filters), len(filters) // zoom
         arguments = *tensors, rows, columns, *strides, *sizes, float(slope), int(adds)
-        self.steps.append(functools.partial(launch, convolve, grid, *arguments, **OPTIONS))
+        self._launches.append((convolve, grid, arguments))

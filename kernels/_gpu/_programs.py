@@ -65,9 +65,8 @@ def _place(size: tl.tensor) -> tuple[tl.tensor, tl.tensor, tl.tensor]:
 def _own_plane(plane: tl.tensor, second: tl.tensor, varies: tl.tensor) -> tl.tensor:
     """Return a broadcast argument's plane. The low two bits say which leading axes it has."""
     has_first, has_second = varies & 1, varies >> 1 & 1
-    return (
-        plane // second * has_first * (1 + has_second * (second - 1)) + plane % second * has_second
-    )
+    stride = has_first * (1 + has_second * (second - 1))
+    return plane // second * stride + plane % second * has_second
 
 
 @triton.jit

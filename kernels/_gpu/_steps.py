@@ -29,19 +29,13 @@ _COMPILING_SECONDS = 0.1
 _launched: set[object] = set()
 
 
-def launch(program: Any, grid: tuple[int, ...], *arguments: object, **options: int) -> None:
-    """Run `program` on the current stream."""
-    _run(program, grid, arguments, options)
-
-
 def _launch(program: Any, rows: int, size: int, *arguments: Tensor | float) -> None:
     """Run `program` once for each block of `rows` rows of `size`."""
-    _run(program, (rows * -(-size // BLOCK),), arguments, {})
+    launch(program, (rows * -(-size // BLOCK),), *arguments)
 
 
-def _run(
-    program: Any, grid: tuple[int, ...], arguments: Sequence[object], options: dict[str, int]
-) -> None:
+def launch(program: Any, grid: tuple[int, ...], *arguments: object) -> None:
+    """Run `program` on the current stream."""
     floats = [
         torch.view_as_real(value) if isinstance(value, Tensor) and value.is_complex() else value
         for value in arguments
@@ -49,7 +43,7 @@ def _run(
     # A program sees only a pointer, so any other layout would give a wrong image in silence.
     assert all(value.is_contiguous() for value in floats if isinstance(value, Tensor))
     began = time.perf_counter()
-    program[grid](*floats, enable_fp_fusion=True, **options)
+    program[grid](*floats, enable_fp_fusion=True)
     if program not in _launched:
         _launched.add(program)
         if (seconds := time.perf_counter() - began) > _COMPILING_SECONDS:

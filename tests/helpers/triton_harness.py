@@ -43,8 +43,8 @@ def launches_to(handler):
         def __getitem__(self, grid):
             return lambda *arguments, **_: handler(self.real, grid, arguments)
 
-    launch = _triton._run
-    with mock.patch.object(_triton, "_run", lambda real, *rest: launch(Program(real), *rest)):
+    launch = _triton.launch
+    with mock.patch.object(_triton, "launch", lambda real, *rest: launch(Program(real), *rest)):
         yield
 
 

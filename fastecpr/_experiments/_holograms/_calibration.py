@@ -179,15 +179,24 @@ _RATIO = 1.005
 class Rings:
     """Of one hologram (H, W). A reach is 1 / Fresnel number, and so in proportion to a distance."""
 
-    def __init__(self, y: Tensor, optics: Optics, factor: int = 1) -> None:
-        """The pixels of `y` are `factor` times as wide as those of `optics` and of the reaches."""
-        spectrum = torch.view_as_real(tapered_spectra(y[None])[0])
-        self._power = spectrum.square().sum(-1).numpy(force=True).ravel()
-        down, across = (np.fft.fftfreq(n) / a for n, a in zip(y.shape, optics.aspect, strict=True))
-        squares = (down[:, None] ** 2 + across**2).ravel() / factor**2
+    def __init__(self, y: Tensor, optics: Optics, factor: int = 1, is_inner: bool = False) -> None:
+        """The pixels of `y` are `factor` times as wide as those of `optics` and of the reaches.
+
+        With `is_inner`, only the few frequencies that `leaning` needs are kept.
+        """
+        self._reach = 1 / optics.fresnel_numbers[0]
+        spectrum, along = tapered_spectra(y[None])[0], []
+        for axis, aspect in enumerate(optics.aspect):
+            squares = (np.fft.fftfreq(y.shape[axis]) / aspect / factor) ** 2
+            if is_inner:
+                kept = np.flatnonzero(squares * self._reach <= _INNER_RINGS)
+                spectrum = spectrum.index_select(axis, torch.from_numpy(kept).to(y.device))
+                squares = squares[kept]
+            along.append(squares)
+        self._power = torch.view_as_real(spectrum).square().sum(-1).numpy(force=True).ravel()
+        squares = np.add.outer(*along).ravel()
         # A frequency lies on the ring whose number is this times the reach.
         self._paths = 2 * squares / (1 + np.sqrt((1 - optics.tilt**2 * squares).clip(0)))
-        self._reach = 1 / optics.fresnel_numbers[0]
         self._side, self._factor = max(y.shape), factor
 
     def _profile(self, places: Numbers, count: int) -> tuple[Numbers, Numbers, Numbers]:

@@ -213,7 +213,7 @@ def first_level(frame: Frame, found: Holograms, holograms: Tensor) -> Frame:
         init = None if is_stale else extended(init, model.solved_shape, fill)
     if init is None:
         frame = frame.with_parameters(
-            leaning=Rings(y.view(-1, *model.shape)[0], model.optics).leaning()
+            leaning=Rings(y.view(-1, *model.shape)[0], model.optics, is_inner=True).leaning()
         )
     return replace(frame, noise=_noise_at(frame, 0), init=init)
 
