@@ -14,14 +14,14 @@ from benchmarks.results import _peers, _quality, _speed
 from benchmarks.results._pages import FILE, VERSION, pages, stored, with_tables
 from benchmarks.results._pictures import draw_holograms
 
-TABLES = _quality.TABLES | _speed.TABLES | {"peers": _peers.table}
+USUAL = _quality.TABLES | _speed.TABLES
+TABLES = USUAL | {"peers": _peers.table, "gpu": _speed.gpu_table}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, nargs="?")
-    usual = [name for name in TABLES if name != "peers"]
-    parser.add_argument("--only", nargs="+", choices=TABLES, default=usual, metavar="TABLE")
+    parser.add_argument("--only", nargs="+", choices=TABLES, default=list(USUAL), metavar="TABLE")
     args = parser.parse_args()
     warnings.simplefilter("ignore")
     for name in args.only if args.data else ():

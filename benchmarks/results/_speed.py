@@ -4,15 +4,17 @@ import functools
 from collections import defaultdict
 from pathlib import Path
 
+import torch
+
 import fastecpr
 from benchmarks.results._quality import PRESETS, Rows
-from benchmarks.speed import tracked
+from benchmarks.speed import bench_devices, tracked
 from benchmarks.speed.bench_verdict import check_cost
 from benchmarks.speed.cases import best_seconds, one_pass, solve
 
 
 def in_words(seconds: float) -> str:
-    return f"{1e3 * seconds:.0f} ms" if seconds < 0.3 else f"{seconds:.1f} s"
+    return f"{1e3 * seconds:.{int(seconds < 0.01)}f} ms" if seconds < 1 else f"{seconds:.1f} s"
 
 
 def _tracked(kind: str, preset: str):
@@ -52,6 +54,14 @@ def _check(data: Path) -> Rows:
     yield ["time added by the check", "a cold solve", "a warm stream's frame"]
     for kind in ("cdp", "osf", "hologram", "scan"):
         yield [kind, *(f"{check_cost(kind, is_warm):.0%}" for is_warm in (False, True))]
+
+
+def gpu_table(data: Path) -> Rows:
+    """It needs a GPU, so it is measured only when it is named."""
+    yield ["case", torch.cuda.get_device_name(), f"its host's {torch.get_num_threads()} cores"]
+    for name in bench_devices.CASES:
+        solves = (bench_devices.warm_solve(name, device) for device in ("cuda", "cpu"))
+        yield [name, *(in_words(best_seconds(run, 3)) for run in solves)]
 
 
 TABLES = {"speed": _speed, "check": _check}

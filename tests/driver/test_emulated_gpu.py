@@ -501,11 +501,11 @@ def counted_case(kind):
 @pytest.mark.parametrize(
     ("kind", "most"),
     [
-        ("LinearOperator", (460, 5000)),
-        ("OSF", (70, 1400)),
-        ("volume", (400, 14000)),
-        ("scan", (100, 3000)),
-        ("Fourier", (280, 2300)),
+        ("LinearOperator", (400, 2200, 30)),
+        ("OSF", (70, 1400, 30)),
+        ("volume", (400, 9000, 30)),
+        ("scan", (100, 3000, 62)),
+        ("Fourier", (280, 2000, 32)),
     ],
 )
 def test_the_emulated_waits_and_launches_of_the_other_operators(gpu, monkeypatch, kind, most):
@@ -518,6 +518,7 @@ def test_the_emulated_waits_and_launches_of_the_other_operators(gpu, monkeypatch
     np.testing.assert_array_equal(solver(y, **known).image, first)
     assert 0 < gpu.counts["waits"] <= most[0]
     assert 0 < gpu.counts["launches"] <= most[1]
+    assert 0 < len(gpu.compiled) <= most[2]
 
 
 @pytest.mark.filterwarnings("ignore::fastecpr.DataWarning")

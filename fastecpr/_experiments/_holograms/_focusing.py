@@ -133,10 +133,8 @@ class Focusing:
         optics = found.optics.at([1 / reach]).binned(factor)
         # One engine serves for all distances.
         sized = cast(Holograms, self._frame.stated).for_optics(optics.at([1 / _SIDE]))
-        level, leaning = (
-            self._frame.parameters.level / found.gain,
-            Rings(part[0], optics, is_inner=True).leaning(),
-        )
+        level = self._frame.parameters.level / found.gain
+        leaning = Rings(part[0], optics, is_inner=True).leaning()
         known = HologramParameters(
             sized._with(optics=optics), level, absorbs=False, leaning=leaning
         )
