@@ -110,7 +110,7 @@ def test_a_rough_rival_is_finished_before_a_pattern_is_failed(monkeypatch, rng):
     def with_rough_rival(*given):
         found = search(*given)
         (rivals,) = found.rivals
-        grain = torch.tensor(rng.standard_normal(rivals.images[0].shape), dtype=torch.float32)
+        grain = rivals.images.new_tensor(rng.standard_normal(rivals.images[0].shape))
         images = torch.stack([rivals.images[0], rivals.images[0] * (1 + 2 * grain).abs()])
         return found._replace(rivals=[rivals._replace(images=images)])
 
