@@ -31,6 +31,7 @@ ORDER = [
     "_experiments",
     "_report",
     "_api",
+    "_live",
     "_runs",
     "export",
     "_cli",

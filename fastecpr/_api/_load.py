@@ -1,17 +1,18 @@
-"""Files to a `Measurement`."""
+"""Files, or an array, to a `Measurement`."""
 
 from __future__ import annotations
 
 import difflib
 import logging
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from fastecpr._base._arrays import to_tensor
 from fastecpr._base._errors import warn
 from fastecpr._data._cleaning import resolve
 from fastecpr._experiments._catalogue import LOADERS
@@ -27,13 +28,15 @@ from fastecpr._files._setting import (
     Setting,
     numbers_or_word,
 )
-from fastecpr._files._sources import Options, Sources, array, is_name, mean_array
-from fastecpr._files._stored import StackAxis, Values
+from fastecpr._files._sources import Options, Sources, array, is_name, mean_array, names_in
+from fastecpr._files._stored import Held, StackAxis, Values
 from fastecpr._options._detector import Detector
 from fastecpr._physics._model import Model
 from fastecpr._physics._optics import one_number
 
 _log = logging.getLogger("fastecpr")
+# Messages call an array in memory by this name.
+ARRAY = Path("the array")
 # The options for every experiment. Each loader names its own.
 _COMMON = (
     *(
@@ -189,11 +192,19 @@ def frames_in_a_shot(setup: Setup, frames: Frames) -> int:
     return readings // math.prod(frames.shape)
 
 
+def as_frames(array: Any) -> Values:
+    """Return any kind of array as NumPy's, in its own type, since that shows a detector's range."""
+    if not isinstance(array, np.ndarray | list | tuple) or np.ma.isMaskedArray(array):
+        array = to_tensor(array, "a frame").numpy(force=True)
+    return np.asarray(array)
+
+
 def load(inputs: Any, *, exclude: Iterable[Any] = (), **options: Any) -> Measurement:
-    """Open files of readings, with the masks, dark frames, geometry and positions that they hold.
+    """Open readings, with the masks, dark frames, geometry and positions that their files hold.
 
     Args:
-        inputs: a file, a folder or a glob, or a list of them.
+        inputs: a file, a folder or a glob, or a list of them. Or else an array of one frame or of
+            a stack, which is treated as a file's would be, and is not copied.
         exclude: files among them that are not frames, such as an earlier output.
         options: the flags of `fastecpr reconstruct` that describe the data, as keywords:
             `intensity=True` for `--intensity`, `focus_distance=3.65e-3` for `--focus-distance`.
@@ -201,10 +212,14 @@ def load(inputs: Any, *, exclude: Iterable[Any] = (), **options: Any) -> Measure
             docs/command-line.md lists them. Each comes before what the file says.
     """
     given = given_options(options)
-    sources = Sources(inputs, given, exclude)
-    paths = sources.paths()
+    if isinstance(inputs, Iterator):
+        inputs = list(inputs)
+    if names := names_in(inputs):
+        paths, held = Sources(names, given, exclude).paths(), None
+    else:
+        paths, held = [ARRAY], Held(as_frames(inputs))
     known, layout = describe(paths, given)
-    frames = Frames(paths, layout)
+    frames = Frames(paths, layout, held)
     setup = set_up(frames, known, given)
     frames.take_together(frames_in_a_shot(setup, frames), has_places=setup.operator.is_swept)
-    return Measurement(setup, frames, sources.names, given)
+    return Measurement(setup, frames, names, given)

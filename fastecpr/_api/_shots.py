@@ -102,7 +102,8 @@ class Shots:
                 yield Candidate("beam", lambda: course.anew(center=None))
             elif math.dist(np.add(source.center, source.offset), beam) >= _SAME_CENTER:
                 yield Candidate("beam", lambda: course.anew(center=beam))
-        may_wrap = self._has_center and len(shot) == 1 and not self.setup.channels
+        may_wrap = self._has_center and given.y.shape == raw.values.shape
+        may_wrap &= not self.setup.channels
         may_wrap &= corrections.is_intensity(raw.facts) and corrections.saturation is None
         is_left_out = any(note.code == "wrapped-counts" for note in source.notes)
         # An estimate of the noise takes in the misfit, so it is held against that of counts.
@@ -146,13 +147,16 @@ class Shots:
             beam and result.denoiser_calls and math.dist(result.beam_center, beam) >= _SAME_CENTER
         )
         diagnosis = *given.notes, *[_BEAM_MOVED] * is_moved, *result.diagnosis
-        return replace(result, image=result.image.astype(self._kind), diagnosis=diagnosis)
+        return replace(
+            result, image=result.image.astype(self._kind, copy=False), diagnosis=diagnosis
+        )
 
-    def solve(self, shot: Shot, **more: Any) -> Result:
-        began, given = time.perf_counter(), self.setup.corrections(shot)
+    def solve(self, shot: Shot, given: Amplitudes | None = None, **more: Any) -> Result:
+        """Solve a shot. If its amplitudes are `given`, only its first frame is needed."""
+        began, given = time.perf_counter(), given or self.setup.corrections(shot)
         result = self._solve(
             given.y,
-            valid=given.valid,
+            valid=None if given.valid.all() else given.valid,
             detector=self.setup.detector.replace(saturation=given.ceilings),
             began=began,
             from_files=[functools.partial(self._candidates, shot, given)],
@@ -179,23 +183,24 @@ class Shots:
             n: self._finished(one, shots[n], each[n]) for n, one in zip(each, results, strict=True)
         }
 
-    def _record(self, result: Result) -> Record:
+    def record(self, result: Result) -> Record:
         """A stack keeps no starts, which would double its size."""
         record = to_arrays(replace(result, start=None))
-        return record | {name: padded(record[name], x.shape) for name, x in self._estimates.items()}
+        shapes = {name: max(x.shape, record[name].shape) for name, x in self._estimates.items()}
+        return record | {name: padded(record[name], shape) for name, shape in shapes.items()}
 
-    def _failure(self, error: BaseException) -> Record:
+    def failure(self, error: BaseException) -> Record:
         spread = bool(self._arguments.get("spread"))
         return failed_record(self._experiment, self._settings, error, self.setup.channels, spread)
 
     def attempt(self, shot: Shot | Exception, **more: Any) -> Record:
         """Bad data gives a failure, so that the other frames go on."""
         if isinstance(shot, Exception):
-            return self._failure(shot)
+            return self.failure(shot)
         try:
-            return self._record(self.solve(shot, **more))
+            return self.record(self.solve(shot, **more))
         except (ValueError, TypeError) as error:
-            return self._failure(error)
+            return self.failure(error)
 
     def attempt_all(self, shots: Sequence[Shot | Exception]) -> list[Record]:
         """As `attempt` on each, but in one batch as far as they allow."""
@@ -206,6 +211,6 @@ class Shots:
             with contextlib.suppress(ValueError, TypeError):
                 solved = self._solve_together(whole)
         return [
-            self._record(solved[n]) if n in solved else self.attempt(shot)
+            self.record(solved[n]) if n in solved else self.attempt(shot)
             for n, shot in enumerate(shots)
         ]

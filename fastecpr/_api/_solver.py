@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import copy
 import dataclasses
 import functools
 import math
@@ -319,6 +320,20 @@ class Solver:
     def _frames_together(self, channels: int, wanted: int) -> int:
         """How many to pass in one call, for a caller that has a long stack."""
         return frames_together(self._engines, channels, wanted) if self._problem.is_on_gpu else 1
+
+    def _for_part(self, operator: Model) -> Solver:
+        """Return a solver for a growing scan so far. If the scan is whole, it takes our engines."""
+        ours = self._problem.operator
+        if (operator.shape, operator.measurement_shape) != (ours.shape, ours.measurement_shape):
+            return Solver(operator, **self._arguments)
+        other, experiment = Solver.__new__(Solver), experiment_for(operator)
+        vars(other).update(vars(self), _operator=operator, _experiment=experiment)
+        other._problem = dataclasses.replace(
+            self._problem, experiment=experiment, operator=operator
+        )
+        other._engines = copy.copy(self._engines)
+        other._engines.problem = other._problem
+        return other
 
     def _sized_for(self, y: Array) -> Solver:
         """Itself, unless its operator takes its shapes from y."""

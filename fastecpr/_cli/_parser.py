@@ -64,6 +64,14 @@ def _add_domain(parser: ArgumentParser, default: str) -> None:
     )
 
 
+def _add_view(group: Any) -> None:
+    group.add_argument(
+        "--view",
+        metavar="[ADDRESS:]PORT",
+        help="serve the live page, by default on the loopback address; port 0 is any that is free",
+    )
+
+
 def _demo(parser: ArgumentParser) -> None:
     _add_output(parser, "the picture (default: demo.png, or the next free demo-N.png)", Path())
     operators = "cdp", "osf", "nearfield", "ptychography", "fourier", "bragg"
@@ -73,6 +81,12 @@ def _demo(parser: ArgumentParser) -> None:
         type=float,
         help="shot noise (default: 15 for cdp, 2 for a scan, 8 for bragg, else 4)",
     )
+    live = parser.add_argument_group("live (for cdp and ptychography; -o keeps the results)")
+    live.add_argument(
+        "--live", action="store_true", help="follow a simulated detector, and serve the live page"
+    )
+    live.add_argument("--seconds", type=float, default=120, help="how long (default: 120)")
+    _add_view(live)
     _add_solver(parser, "fast")
 
 
@@ -192,7 +206,12 @@ def _add_geometry(parser: ArgumentParser) -> None:
 
 
 def _reconstruct(parser: ArgumentParser) -> None:
-    parser.add_argument("inputs", nargs="+", metavar="INPUT", help="files, folders or globs")
+    parser.add_argument(
+        "inputs",
+        nargs="+",
+        metavar="INPUT",
+        help="files, folders or globs; or one eiger://HOST:PORT or pva://NAME",
+    )
     _add_output(parser, "an .npy, .tif, .png, .h5, .cxi or .vti file")
     parser.add_argument("--dataset", metavar="NAME", help="which array, where a file has several")
     _add_shape(parser, "--shape", "the image's (default: the codes', or half the detector's)")
@@ -283,10 +302,26 @@ def _reconstruct(parser: ArgumentParser) -> None:
 
     live = parser.add_argument_group("live runs")
     live.add_argument(
-        "--follow", action="store_true", help="a growing folder, or an HDF5 file in SWMR mode"
+        "--follow",
+        action="store_true",
+        help="a growing folder, or an HDF5 file in SWMR mode. A network stream needs no --follow",
     )
     live.add_argument("--idle", type=float, metavar="SECONDS", help="end when nothing new comes")
     live.add_argument("--newest", action="store_true", help="drop frames, to keep up")
+    live.add_argument(
+        "--publish",
+        action="append",
+        metavar="ADDRESS",
+        help="send each result to tcp://ADDRESS:PORT in CBOR, or serve it as pva://NAME",
+    )
+    _add_view(live)
+    live.add_argument(
+        "--position-keys",
+        nargs=2,
+        metavar=("X", "Y"),
+        help="the attributes of a stream's frames that hold the sample's place in a scan",
+    )
+    live.add_argument("--position-unit", type=float, metavar="METRES", help="theirs (default: 1)")
 
 
 def _export(parser: ArgumentParser) -> None:

@@ -26,14 +26,15 @@ from fastecpr._cli._parser import solver_arguments
 from fastecpr._files._measurement import Measurement
 from fastecpr._files._sources import Sources
 from fastecpr._files._writers import Output
-from fastecpr._runs._follow import follow
+from fastecpr._runs._follow import address_in, follow
 from fastecpr._runs._stack import reconstruct_stack
 
 _SOME_FRAMES_FAILED = 3
+_LIVE = "idle", "newest", "publish", "view", "position_keys", "position_unit"
 
 
 @contextlib.contextmanager
-def _stopping() -> Iterator[threading.Event]:
+def stopping() -> Iterator[threading.Event]:
     """Ctrl-C, or a request to terminate, sets the event. A second one interrupts."""
     stop = threading.Event()
 
@@ -125,20 +126,22 @@ def _check_flags(args: Namespace) -> list[Path]:
         check_writable(args.plot, args.overwrite)
     if args.follow and (args.plot or args.workers or args.scheduler):
         raise ValueError("--follow takes no --plot, --workers or --scheduler; leave them out")
-    if not args.follow and (args.idle is not None or args.newest):
-        raise ValueError("--idle and --newest are for a live run; add --follow")
+    given = [name for name in _LIVE if (x := getattr(args, name)) is not None and x is not False]
+    if given and not args.follow:
+        raise ValueError(f"--{given[0].replace('_', '-')} is for a live run; add --follow")
     return [*paths, args.plot]
 
 
 def run(args: Namespace) -> int:
+    args.follow |= address_in(list(map(str, args.inputs))) is not None
     outputs = _check_flags(args)
     options = _chosen(args, OPTIONS)
     Sources(args.inputs, options, outputs).protect()
     files = _chosen(args, ("overwrite", "save_modulus", "save_phase"))
     common = files | solver_arguments(args) | _chosen(args, ("resume", "seed", "timeout"))
     if args.follow:
-        with _stopping() as stop, _Reporter(None) as reporter:
-            live = {"idle": args.idle, "newest": args.newest, "stop": stop, "on_frame": reporter}
+        with stopping() as stop, _Reporter(None) as reporter:
+            live: dict[str, Any] = _chosen(args, _LIVE) | {"stop": stop, "on_frame": reporter}
             summary = follow(args.inputs, args.output, **live, **common, **options)
     elif len(measurement := load(args.inputs, exclude=outputs, **options)) == 1:
         return _SOME_FRAMES_FAILED * _solve_one(args, measurement, files)

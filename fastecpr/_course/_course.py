@@ -13,7 +13,7 @@ import math
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import torch
@@ -57,6 +57,24 @@ class Candidate(NamedTuple):
 Proposer = Callable[[Fit, "Course"], Iterable[Candidate]]
 
 
+class Growth(Protocol):
+    """Plans the solves of an image whose frames are still arriving, one shot after another."""
+
+    def begin(self, planned: int | None) -> None:
+        """Start on a shot of so many frames, if that is known."""
+
+    def problem(
+        self, count: int, places: Mapping[int, Any], is_last: bool
+    ) -> tuple[Model, Any, list[int]] | None:
+        """Return the operator for the first `count` frames, an init, and any frames to leave out.
+
+        `places` has the frames' own positions, if they bring any. None says that it is too early.
+        """
+
+    def solved(self, fields: Mapping[str, Any]) -> Mapping[str, Any]:
+        """Learn from that problem's result, and return the fields as the user is to see them."""
+
+
 class Experiment(Iterated):
     """All that a solve must know beyond the operator's linear map. It holds no state of a solve.
 
@@ -66,6 +84,8 @@ class Experiment(Iterated):
 
     # The work that may follow the first solve, in solves of that size.
     most_solves = 6.0
+    # The share of their iterations that the stages keep when they start from an `init`.
+    share_from_init = 1.0
     # What to check if no image fits.
     remedy = "check the operator, and the order of the frames"
 
@@ -134,6 +154,10 @@ class Experiment(Iterated):
         """Return the estimates' part in the summary of one frame's result."""
         return ""
 
+    def growth(self, basis: Any) -> Growth:
+        """Return one for an operator that `grows`. `basis` is the detector's, as `Facts` has it."""
+        raise NotImplementedError
+
     def tile_boxes(self) -> Sequence[tuple[slice, ...]]:
         """Return the places on y's last axes of the parts that Dask may solve one by one."""
         return ()
@@ -173,6 +197,8 @@ class Course:
         *searches, last = split_at_restarts(self.problem.stages)
         if frame.init is None:
             return self.problem.stages
+        share = self.experiment.share_from_init
+        last = [stage.shortened(math.ceil(share * stage.iterations)) for stage in last]
         return for_a_moved_image(last) if searches and self.problem.needs_search else last
 
     def solve_on(self, runner: Runner, stages: Sequence[Stage] = ()) -> list[Fit]:

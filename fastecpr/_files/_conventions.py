@@ -32,7 +32,7 @@ from fastecpr._physics._optics import ELECTRONVOLT, HC
 # CXI's bits for invalid, saturated, hot, dead, shadowed, missing, and so on. Others only describe.
 _CXI_BAD = 0x69F
 # NeXus reserves the low 16 bits of a pixel mask for faults.
-_NEXUS_BAD = 0xFFFF
+NEXUS_BAD = 0xFFFF
 _PIXEL_MASK = re.compile(r"pixel_mask(_\d+)?")
 # Beyond these, counts_per_joule is a placeholder.
 _COUNTS_PER_PHOTON = 1e-2, 1e5
@@ -142,7 +142,7 @@ class Conventions:
     @functools.cached_property
     def _masks(self) -> list[tuple[Stored, int]]:
         return [
-            (stored, _CXI_BAD if name == "mask" else _NEXUS_BAD)
+            (stored, _CXI_BAD if name == "mask" else NEXUS_BAD)
             for group in self._homes
             for name in group
             if _PIXEL_MASK.fullmatch(name) or (name == "mask" and self._is_cxi)

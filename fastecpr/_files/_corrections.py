@@ -189,28 +189,71 @@ class Corrections:
         counts["unmarked-gaps"] += marked - int((valid & ~at_ceiling).sum())
         return readings, valid, at_ceiling
 
-    def _for_part(self, number: int, shot: Shot) -> Corrections:
+    def _for_part(self, number: int, size: int) -> Corrections:
         """A mask or a dark frame may have a plane for each of a shot's frames."""
         valid, dark = (
-            each[number] if each is not None and each.shape[:-2] == (len(shot),) else each
+            each[number] if each is not None and each.shape[:-2] == (size,) else each
             for each in (self.valid, self.dark)
         )
         return replace(self, valid=valid, dark=dark)
 
     def __call__(self, shot: Shot) -> Amplitudes:
+        if len(shot) > 1:
+            stack = Corrected(self, len(shot), shot[0].values.shape)
+            for number, raw in enumerate(shot):
+                stack.add(number, raw)
+            return stack.amplitudes(len(shot))
         counts: Counter[str] = Counter()
-        if len(shot) == 1:
-            y, valid, at_ceiling = self._one(shot[0], counts)
-        else:
-            y = np.empty((len(shot), *shot[0].values.shape), np.float32)
-            valid, at_ceiling = np.zeros((2, *y.shape), bool)
-            for n, raw in enumerate(shot):
-                y[n], valid[n], ceiling = self._for_part(n, shot)._one(raw, counts)
-                if ceiling.any():
-                    at_ceiling[n] = ceiling
-            if (lit := y.any((1, 2))).any():
-                valid[~lit] = False
-                counts["blank-frames"] = int((~lit).sum())
-        ceilings = np.where(at_ceiling, y, np.inf) if at_ceiling.any() else np.inf
-        notes = [Finding(code, "mended", f"{n} {_MENDED[code]}") for code, n in counts.items() if n]
-        return Amplitudes(y, valid, ceilings, notes)
+        y, valid, at_ceiling = self._one(shot[0], counts)
+        return _amplitudes(y, valid, at_ceiling if at_ceiling.any() else None, counts)
+
+
+def _amplitudes(
+    y: Values, valid: Values, at_ceiling: Values | None, counts: Counter[str]
+) -> Amplitudes:
+    ceilings = np.inf if at_ceiling is None else np.where(at_ceiling, y, np.inf)
+    notes = [Finding(code, "mended", f"{n} {_MENDED[code]}") for code, n in counts.items() if n]
+    return Amplitudes(y, valid, ceilings, notes)
+
+
+class Corrected:
+    """The frames of one shot, each corrected as it is added. One that is not added is not valid."""
+
+    def __init__(self, corrections: Corrections, size: int, shape: tuple[int, ...]) -> None:
+        self._corrections, self._size = corrections, size
+        self._y = np.zeros((size, *shape), np.float32)
+        self._valid, self._at_ceiling = (np.zeros(self._y.shape, bool) for _ in range(2))
+        self._counts: Counter[str] = Counter()
+        self._blank: list[int] = []
+        self._has_ceilings = False
+
+    def add(self, number: int, raw: RawFrame) -> None:
+        """Correct one frame. The stack grows to hold it."""
+        y, valid, at_ceiling = self._corrections._for_part(number, self._size)._one(
+            raw, self._counts
+        )
+        if number >= len(self._y):
+            self._y, self._valid, self._at_ceiling = (
+                _longer(each, 2 * number) for each in (self._y, self._valid, self._at_ceiling)
+            )
+        self._y[number], self._valid[number] = y, valid
+        if at_ceiling.any():
+            self._at_ceiling[number], self._has_ceilings = at_ceiling, True
+        if not self._y[number].any():
+            self._blank.append(number)
+
+    def amplitudes(self, count: int) -> Amplitudes:
+        """Return those of the first so many frames, without a copy."""
+        y, valid, counts = self._y[:count], self._valid[:count], self._counts.copy()
+        if (blank := [n for n in self._blank if n < count]) and y.any():
+            valid[blank], counts["blank-frames"] = False, len(blank)
+        return _amplitudes(
+            y, valid, self._at_ceiling[:count] if self._has_ceilings else None, counts
+        )
+
+
+def _longer(stack: Values, count: int) -> Values:
+    """Return it with zeros after it, whose pages take no memory until they are written."""
+    longer = np.zeros((count, *stack.shape[1:]), stack.dtype)
+    longer[: len(stack)] = stack
+    return longer

@@ -18,7 +18,7 @@ from fastecpr._files._facts import Facts
 from fastecpr._files._formats import lit_channel
 from fastecpr._files._reader import Reader
 from fastecpr._files._sets import in_sets
-from fastecpr._files._stored import Place, StackAxis, Values, check_size
+from fastecpr._files._stored import Held, Place, StackAxis, Values, as_usual, check_size
 
 _MOST_FRAMES = 10**7
 # What it takes to correct and to check a frame, before any solve.
@@ -59,10 +59,10 @@ class Layout:
 class FrameFile(Reader):
     """An open file: the shape of its `stack`, and that of a `frame` with colour last."""
 
-    def __init__(self, path: Path, layout: Layout) -> None:
+    def __init__(self, path: Path, layout: Layout, held: Held | None = None) -> None:
         # A colour frame has three axes of its own.
         is_plain = layout.channel_axis is None or layout.stack_axis.given is not None
-        super().__init__(path, layout.dataset, *[layout.stack_axis] * is_plain)
+        super().__init__(path, layout.dataset, layout.stack_axis if is_plain else as_usual, held)
         self._layout = layout
         axis = layout.channel_axis
         # Counted from the end, so that it holds for a frame as for its stack.
@@ -147,10 +147,11 @@ class FrameFile(Reader):
 class Frames:
     """A file that cannot be opened counts as one frame, which fails when it is read."""
 
-    def __init__(self, paths: Sequence[Path], layout: Layout) -> None:
-        self.paths = paths
+    def __init__(self, paths: Sequence[Path], layout: Layout, held: Held | None = None) -> None:
+        """With `held`, the one path is only a name for that array."""
+        self.paths, self.held = paths, held
         # The frames are read later, perhaps from another working folder.
-        self.files = [path.absolute() for path in paths]
+        self.files = [path if held else path.absolute() for path in paths]
         self._layout = layout
         self._stacks: list[tuple[int, ...]] = []
         self._errors: list[Exception] = []
@@ -161,7 +162,7 @@ class Frames:
         translations = []
         for path in paths:
             try:
-                with FrameFile(path, layout) as file:
+                with FrameFile(path, layout, held) as file:
                     stack, facts = file.stack, file.facts((0,) * len(file.stack))
             except (ValueError, OSError) as error:
                 self._errors.append(error)
@@ -234,7 +235,7 @@ class Frames:
                 for place in places:
                     content: RawFrame | Exception
                     try:
-                        file = file or FrameFile(absolute, self._layout)
+                        file = file or FrameFile(absolute, self._layout, self.held)
                         require_shape(file.frame, self.shape)
                         content = file.raw(place)
                     except (ValueError, OSError) as error:

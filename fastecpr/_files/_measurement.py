@@ -1,4 +1,4 @@
-"""Files of readings, with all that is known of how they were made."""
+"""Readings in files or in an array, with all that is known of how they were made."""
 
 from __future__ import annotations
 
@@ -43,7 +43,7 @@ class Measurement:
     Attributes:
         operator: A, for one shot.
         detector: what was said of the detector's flaws.
-        paths: the files that hold the frames.
+        paths: the files that hold the frames; none for an array.
         from_file: what the first of them says of the instrument, in words.
     """
 
@@ -51,11 +51,11 @@ class Measurement:
         self._setup, self._frames, self._names, self._options = setup, frames, names, options
         self.operator: Operator = setup.operator
         self.detector: Detector = setup.detector
-        self.paths: list[Path] = list(frames.paths)
+        self.paths: list[Path] = [] if frames.held else list(frames.paths)
         self.from_file: list[str] = frames.facts.in_words()
         # These stay right if the working folder changes.
         self._anchored = {**options, **anchored(options)}
-        self._inputs = [*frames.files, *files_named(options)]
+        self._inputs = [*frames.files[: len(self.paths)], *files_named(options)]
 
     @property
     def stack(self) -> tuple[int, ...]:
@@ -73,7 +73,8 @@ class Measurement:
         return part
 
     def __repr__(self) -> str:
-        files = str(self.paths[0]) + f" and {len(self.paths) - 1} more" * (len(self.paths) > 1)
+        first, *others = self._frames.paths
+        files = str(first) + f" and {len(others)} more" * bool(others)
         return f"<Measurement of {len(self)} for {self.operator!r}, from {files}>"
 
     def amplitudes(self) -> tuple[Values, Values]:

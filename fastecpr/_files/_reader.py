@@ -18,7 +18,7 @@ from typing import Any
 from fastecpr._base._errors import BackendError
 from fastecpr._files._facts import Facts
 from fastecpr._files._formats import CONTAINERS, OPENERS
-from fastecpr._files._stored import FileError, Place, Stored, Values, as_usual, check_size
+from fastecpr._files._stored import FileError, Held, Place, Stored, Values, as_usual, check_size
 
 _UNPACKERS: dict[str, Callable[..., Any]] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
 
@@ -95,17 +95,20 @@ class Reader(contextlib.ExitStack):
         path: Path,
         name: str | None = None,
         arrange: Callable[[Path, Stored], Stored] = as_usual,
+        held: Held | None = None,
     ) -> None:
-        """`arrange` puts a stack's frames first."""
+        """`arrange` puts a stack's frames first. With `held`, the path is only a name for it."""
         super().__init__()
-        if not path.is_file():
+        if not (held or path.is_file()):
             raise FileNotFoundError(f"there is no file {path}; check the path")
-        if kind_of(path) not in OPENERS:
+        if not held and kind_of(path) not in OPENERS:
             raise FileError(f"{path} is not of a known type; use one of {' '.join(OPENERS)}")
         if name is not None and not holds_named_arrays(path):
             raise FileError(f"{path} holds one unnamed array, so there is no {name} to choose")
-        with contextlib.ExitStack() as resources, _explained(path):
-            self.stored = arrange(path, _open(path, name, resources))
+        # An array may be read on any thread, and the filters of warnings belong to all threads.
+        self._explained = contextlib.nullcontext if held else _explained
+        with contextlib.ExitStack() as resources, self._explained(path):
+            self.stored = arrange(path, held.stored() if held else _open(path, name, resources))
             self.path = path
             self.shape = self.stored.squeezed
             if 0 in self.shape:
@@ -116,7 +119,7 @@ class Reader(contextlib.ExitStack):
     def read(self, place: Place = ()) -> Values:
         """The part at `place` on the first axes."""
         check_size(self.path, self.shape[len(place) :])
-        with _explained(self.path):
+        with self._explained(self.path):
             values = self.stored.read(place)
         if values.dtype.kind not in "biufc":
             raise FileError(f"{self.path} holds {values.dtype}, not numbers; check the file")
@@ -124,12 +127,12 @@ class Reader(contextlib.ExitStack):
 
     def facts(self, place: Place = ()) -> Facts:
         """What the file says of that part."""
-        with _explained(self.path):
+        with self._explained(self.path):
             return self.stored.describe(place)
 
     def is_written(self, place: Place) -> bool:
         """Whether a file that is still growing has all of that part."""
-        with _explained(self.path):
+        with self._explained(self.path):
             return self.stored.is_written(place)
 
 

@@ -6,7 +6,7 @@ import contextlib
 import glob
 import os
 import re
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -59,6 +59,22 @@ def matches(name: str) -> list[str]:
 def is_name(source: object) -> bool:
     """Whether an option names a file or an array in one, and is not the array itself."""
     return isinstance(source, str | os.PathLike)
+
+
+def names_in(inputs: Any) -> list[str]:
+    """Return the names that `inputs` is or holds, or none if it holds frames in their place."""
+    if is_name(inputs):
+        return [os.fspath(inputs)]
+    if (
+        hasattr(inputs, "shape")
+        and getattr(getattr(inputs, "dtype", None), "kind", "f") not in "OU"
+    ):
+        return []
+    if not isinstance(inputs, Collection):
+        return []
+    if not len(inputs):
+        raise ValueError("there are no inputs; name a file, a folder or a glob")
+    return list(map(os.fspath, inputs)) if is_name(next(iter(inputs))) else []
 
 
 def names_several(source: object) -> bool:

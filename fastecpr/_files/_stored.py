@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -112,6 +112,16 @@ class Stored:
         return replace(
             self, shape=shape, fetch=fetch, has_colour=False, is_written=lambda place: True
         )
+
+
+class Held(NamedTuple):
+    """An array in memory that stands in for a file, and what its source says of its frames."""
+
+    values: Any
+    facts: Facts = Facts()
+
+    def stored(self) -> Stored:
+        return Stored.of(self.values, describe=lambda place: self.facts, stacks="first")
 
 
 def _long_axes(stored: Stored) -> list[int]:

@@ -103,6 +103,8 @@ class Model(Operator):
     has_center = False
     # Whether it has so many readings that the iteration holds none, and sweeps over them.
     is_swept = False
+    # Whether a live run refines its image while the frames are still arriving.
+    grows = False
     # Whether its shapes are set. If they are not, `sized_for` takes them from y.
     is_sized = True
 

@@ -1,197 +1,141 @@
-"""Solve frames as a detector writes them."""
+"""A live run: from files, an iterable or a network stream, to the output and the outlets."""
 
 from __future__ import annotations
 
 import contextlib
+import itertools
 import logging
 import math
 import os
-import statistics
 import threading
 import time
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
-from pathlib import Path
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, wait
 from typing import Any
 
-import numpy as np
-
-from fastecpr._api._load import describe, frames_in_a_shot, given_options, set_up
+from fastecpr._api._load import given_options
 from fastecpr._api._result import Result
 from fastecpr._api._solver import check_timeout
-from fastecpr._api._stream import WarmStarts
 from fastecpr._base._errors import warn
-from fastecpr._files._archive import Description
-from fastecpr._files._frames import FrameFile, Frames, Layout, RawFrame, as_shot, require_shape
-from fastecpr._files._measurement import Measurement
-from fastecpr._files._sets import Member, in_sets, natural_order
-from fastecpr._files._sources import Options, Sources
-from fastecpr._files._stored import StackAxis
+from fastecpr._base._output import protect_inputs
+from fastecpr._base._threads import THREAD_NAME
+from fastecpr._driver._backends import choose_backend
+from fastecpr._files._links import with_linked_files
+from fastecpr._files._sources import Sources, files_named, is_name, names_in
 from fastecpr._files._writers import Output
-from fastecpr._runs._arrivals import Arrival, Arrivals
-from fastecpr._runs._run import DIGEST_VERSION, SOLVER_DEFAULTS, Request, StackRun, Summary
+from fastecpr._live._eiger import from_eiger
+from fastecpr._live._epics import from_epics
+from fastecpr._live._events import POLL_SECONDS, Event, from_iterable
+from fastecpr._live._feed import Feed
+from fastecpr._live._outlets import Outcome, Outlet, publisher
+from fastecpr._live._sets import Assembler, Motors
+from fastecpr._live._view import VERDICTS, page
+from fastecpr._options._presets import resolve_preset
+from fastecpr._runs._files import Watched
+from fastecpr._runs._identity import stream_identities
+from fastecpr._runs._journal import Journal
+from fastecpr._runs._run import SOLVER_DEFAULTS, Request, Summary
+from fastecpr._runs._streams import StreamRun
 
 _log = logging.getLogger("fastecpr")
-_POLL_SECONDS = 0.004
-# It says that it is behind at so many frames, and then at each doubling.
-_BEHIND = 8
-# The commonest shape among so many frames is the run's. Those of another shape fail.
-_FIRST_FRAMES = 16
+_NO_FRAME = "no frame arrived; check the source, or give a longer --idle"
+_SCHEMES = "eiger://", "pva://"
 
 
-def _described(path: Path, names: Sequence[str], options: Options) -> tuple[Description, Layout]:
-    known, layout = describe([path], options)
-    if path in map(Path, names) and "stack_axis" not in options:
-        # One file grows along its first axis, whatever its shape is just now.
-        layout = replace(layout, stack_axis=StackAxis(0))
-    return known, layout
+def address_in(names: Sequence[str]) -> str | None:
+    """Return the network stream that the inputs name, if they name one."""
+    address = next((name for name in names if "://" in name and not os.path.exists(name)), None)
+    if address is not None and (len(names) > 1 or not address.startswith(_SCHEMES)):
+        raise ValueError(
+            f"{address} cannot be followed so; give one eiger://HOST:PORT or pva://NAME"
+        )
+    return address
 
 
-class _LiveRun(StackRun):
-    """Solves each set of frames once all of them have arrived."""
+def _names_or_frames(
+    inputs: Any, idle: float | None, stop: threading.Event
+) -> tuple[list[str], Any]:
+    """Return the names that the inputs are, or else none and an iterable of the frames."""
+    if not isinstance(inputs, Iterator):
+        return names_in(inputs), inputs
+    # Only its first item can tell an iterator of names, such as `Path.glob` gives, from a camera.
+    first: Future[list[Any]] = Future()
 
-    def __init__(
-        self,
-        first: Path,
-        arrivals: Arrivals,
-        names: list[str],
-        options: Options,
-        request: Request,
-        newest: bool,
-    ) -> None:
-        """The set-up is that of the file `first`."""
-        known, self.layout = _described(first, names, options)
-        frames = Frames([first], self.layout)
-        setup = set_up(frames, known, options)
-        self.shape, self._together = frames.shape, frames_in_a_shot(setup, frames)
-        if (is_scan := setup.operator.is_swept) or (self._together > 1 and newest):
-            raise ValueError(
-                "a scan needs all of its frames, and so does a set of distances; leave out "
-                + ("--follow" if is_scan else "--newest")
-            )
-        super().__init__(Measurement(setup, frames, names, options), request, is_live=True)
-        self._shots, self._arrivals = self.job.shots(), arrivals
-        self._warm = WarmStarts(self.job.solver()._problem.stages)
-        # The frames that have arrived; None once they are solved, since their files have them.
-        self._frames: dict[Member, RawFrame | Exception | None] = {}
-        # The members with which each set was last solved, by its name.
-        self._solved: dict[str, list[Member]] = {}
-        journal = self.journal
-        # For each source: its number in the journal, and the digest of what was solved.
-        self._done: dict[str, tuple[int, str]] = {}
-        self._next = max(journal.numbers(), default=-1) + 1
-        for number in journal.numbers():
-            if (stored := journal.find(number)) is not None:
-                content = "" if stored["error"] else str(stored["digest"])
-                self._done[str(stored["source"])] = number, content
-
-    def __len__(self) -> int:
-        return len(self._done)
-
-    def _sets(self) -> list[list[Member]]:
-        """Return the sets by the files' names, which a late or a damaged file does not shift."""
-        counts = Counter(path for path, _ in self._frames)
-        usual = statistics.mode(counts.values())
-        # A file that could not be read has arrived as one frame, whatever it was meant to hold.
-        read = self._arrivals.counts()
-        paths = sorted({*read, *counts}, key=natural_order)
-        sizes = {path: read.get(path, counts[path]) or usual for path in paths}
-        return in_sets(sizes, self._together)
-
-    def _content(self, member: Member) -> RawFrame | Exception:
-        path, place = member
+    def take_first() -> None:
         try:
-            if (content := self._frames.get(member, ValueError("it never arrived"))) is None:
-                with FrameFile(path, self.layout) as file:
-                    content = file.raw(tuple(map(int, np.unravel_index(place, file.stack))))
-            if isinstance(content, RawFrame):
-                require_shape(content.values.shape, self.shape)
-        except (ValueError, OSError) as error:
-            return error
-        return content
+            first.set_result(list(itertools.islice(inputs, 1)))
+        except BaseException as error:
+            first.set_exception(error)
 
-    def _solve(self, members: list[Member]) -> None:
-        name, shot = as_shot([(_name(member), self._content(member)) for member in members])
-        if len(members) < (size := self._together):
-            shot = ValueError(f"only {len(members)} of its set's {size} frames arrived")
-        for member in members:
-            if isinstance(self._frames.get(member), RawFrame):
-                self._frames[member] = None
-        self._solved[name] = members
-        number, before = self._done.get(name, (self._next, ""))
-        now = self.digest(shot)
-        if before and (now == before or not before.startswith(DIGEST_VERSION)):
-            return
-        if before:
-            warn(f"{name} has changed, so it is solved again")
-        record = self._shots.attempt(shot, init=self._warm.init)
-        self.keep(number, name, now, record)
-        if calls := int(record["denoiser_calls"]):
-            self._warm.learn(record["image"], bool(record["converged"]), calls)
-        self._done[name] = number, now
-        self._next = max(self._next, number + 1)
-
-    def take(self, arrival: Arrival) -> None:
-        path, place, content = arrival
-        self._frames[member := (path, place)] = content
-        sets = self._sets() if self._together > 1 else [[member]]
-        members = next((each for each in sets if member in each), [])
-        if len(members) == self._together and all(each in self._frames for each in members):
-            self._solve(members)
-
-    def finish(self, is_stopped: bool) -> Summary:
-        """Write the output. Unless the run was stopped, a set that is not whole by now fails."""
-        sets = self._sets() if self._together > 1 else []
-        if sets and len(sets[-1]) < self._together:
-            warn(f"the last {len(sets.pop())} frames make no whole set of distances")
-        for members in sets:
-            # A file that came late may have shown that the sets are others than they seemed.
-            for member in members[1:]:
-                self._done.pop(_name(member), None)
-            was_solved = self._solved.get(name := _name(members[0]))
-            if was_solved != members and (not is_stopped or name in self._solved):
-                self._solve(members)
-        if not self._done:
-            raise ValueError("no whole set of frames arrived")
-        numbers = [self._done[name][0] for name in sorted(self._done, key=natural_order)]
-        return self.write(numbers, (len(numbers),))
+    threading.Thread(None, take_first, THREAD_NAME, daemon=True).start()
+    deadline = time.monotonic() + (math.inf if idle is None else idle)
+    while not wait([first], POLL_SECONDS).done:
+        if stop.is_set() or time.monotonic() > deadline:
+            raise ValueError(_NO_FRAME)
+    items = itertools.chain(head := first.result(), inputs)
+    return (names_in(list(items)), None) if head and is_name(head[0]) else ([], items)
 
 
-def _name(member: Member) -> str:
-    return "{}[{}]".format(*member)
+def _from_network(address: str, options: dict[str, Any], feed: Feed) -> Iterator[Event]:
+    """Return its events. The option `dataset` is taken out, since it names an EIGER's threshold."""
+    if address.startswith("pva://"):
+        return from_epics(address, feed.ending)
+    return from_eiger(address, options.pop("dataset", None), feed.ending)
 
 
-def _shape(arrival: Arrival) -> tuple[int, ...] | None:
-    return arrival.content.values.shape if isinstance(arrival.content, RawFrame) else None
+def _motors(keys: Sequence[str] | None, unit: float | None, address: str | None) -> Motors | None:
+    if keys is None and unit is None:
+        return None
+    if address is None or keys is None or isinstance(keys, str) or len(keys) != 2:
+        raise ValueError(
+            "--position-keys takes the two attributes of a network stream's frames that hold the "
+            "sample's x and y, and --position-unit goes with it"
+        )
+    if not 0 < (unit := 1 if unit is None else unit) < math.inf:
+        raise ValueError("--position-unit must be a length in metres, such as 1e-6")
+    return Motors(tuple(keys), unit)
 
 
-def _outnumbers(arrival: Arrival, early: list[Arrival], run: _LiveRun) -> bool:
-    """Return whether its shape is now commoner than the run's, which has been seen as well."""
-    shapes = Counter(map(_shape, [*early, arrival]))
-    return _shape(arrival) is not None and shapes[_shape(arrival)] > shapes[run.shape] > 0
+@contextlib.contextmanager
+def _outlets(
+    publish: Any, view: int | str | None, counts: Counter[str], feed: Feed
+) -> Iterator[Outlet]:
+    with contextlib.ExitStack() as contexts:
+        addresses = (
+            publish if isinstance(publish, list | tuple) else [publish] * (publish is not None)
+        )
+        outlets = [contexts.enter_context(publisher(address)) for address in addresses]
+        if view is not None:
+            outlets.append(contexts.enter_context(page(view, counts, lambda: feed.waiting)))
+
+        def to_all(outcome: Outcome) -> None:
+            for outlet in outlets:
+                outlet(outcome)
+
+        yield to_all
 
 
-def _until_the_end(
-    arrivals: Arrivals, idle: float | None, newest: bool, stop: threading.Event
-) -> Iterator[Arrival]:
-    behind = _BEHIND
-    while not stop.is_set():
-        arrivals.look()
-        for arrival in arrivals.ready():
-            yield arrival
-            if stop.is_set():
-                return
-            if arrivals.backlog >= behind and not newest:
-                warn(
-                    f"falling behind, with {arrivals.backlog} frames waiting; none is dropped, "
-                    "unless you give --newest"
-                )
-                behind = 2 * arrivals.backlog
-        is_idle = idle is not None and time.monotonic() > arrivals.active_at + idle
-        if is_idle and not arrivals.is_settling and not arrivals.look(at_all_files=True):
-            return
-        time.sleep(_POLL_SECONDS)
+def _solve_stream(run: StreamRun, feed: Feed, journal: Journal, output: Output) -> Summary:
+    """Solve what a started feed brings, and write it, even if the source then fails."""
+    try:
+        with feed:
+            run.solve(feed)
+        summary = run.write()
+    except BaseException:
+        if journal.numbers():
+            _log.info("finished frames are kept in %s; add --resume to go on", journal.folder)
+        else:
+            journal.remove(output.path)
+        raise
+    journal.remove(output.path)
+    if feed.error is not None:
+        if summary is not None:
+            _log.info("%s", summary)
+        raise feed.error
+    if summary is None:
+        raise ValueError(_NO_FRAME)
+    return summary
 
 
 def follow(
@@ -208,78 +152,72 @@ def follow(
     on_frame: Callable[[Result], object] | None = None,
     seed: int = 0,
     timeout: float | None = None,
+    publish: str | Sequence[str] | None = None,
+    view: int | str | None = None,
+    position_keys: Sequence[str] | None = None,
+    position_unit: float | None = None,
     **options: Any,
 ) -> Summary:
-    """Solve the frames of a growing folder, or of an HDF5 file in SWMR mode, as they are written.
+    """Solve frames as they come, from files, an iterable or a detector's network stream.
 
-    The other arguments are those of `reconstruct_stack`.
+    A scan is refined while it grows: `on_frame` gets the object so far, and the output the last.
+    The arguments that are not listed are those of `reconstruct_stack`.
 
     Args:
-        inputs: as for `load`.
+        inputs: a growing folder, a glob, or an HDF5 file in SWMR mode; "eiger://HOST:PORT" or
+            "pva://NAME"; or any iterable of arrays. A scan's may yield `(frame, position)`.
         idle: end after so many seconds without a new frame.
-        newest: drop frames, to keep up.
+        newest: drop the frames that come during a solve, but for the last.
         stop: end once this is set, from another thread or from `on_frame`.
+        publish: send each result to "tcp://ADDRESS:PORT" or "pva://NAME", or to several of them.
+        view: serve the live page at this port of the loopback address, or at "ADDRESS:PORT".
+        position_keys: the two attributes of a network stream's frames that hold the sample's x and
+            y in a scan.
+        position_unit: their unit in metres; 1 by default.
         options: those of `load`, and those that `reconstruct_stack` passes to its `Solver`.
     """
     solver = {name: options.pop(name) for name in SOLVER_DEFAULTS if name in options}
-    request = Request(
-        Output.of(output, overwrite, save_modulus, save_phase),
-        resume,
-        on_frame,
-        seed,
-        timeout,
-        solver,
-    )
+    files = Output.of(output, overwrite, save_modulus, save_phase)
+    request = Request(files, resume, on_frame, seed, timeout, solver)
+    given, stop, counts = given_options(options), stop or threading.Event(), Counter[str]()
+    # The first frame may be long in coming, so whatever can be checked without it is checked now.
+    arguments = {**SOLVER_DEFAULTS, **solver, "seed": seed}
     check_timeout(timeout)
-    given, stop = given_options(options), stop or threading.Event()
-    sources = Sources(inputs, given, request.output.paths)
-    sources.protect()
+    resolve_preset(arguments["preset"])
+    choose_backend(arguments["device"], arguments["kernels"])
     if idle is not None and not 0 <= idle < math.inf:
         raise ValueError("--idle must be a number of seconds")
-    request.output.check_holds((2,), None, 2)
-    for name in sources.names:
-        if not Path(name).parent.is_dir() and not {*"*?["} & {*name}:
-            raise FileNotFoundError(f"there is no folder {Path(name).parent}; check the path")
-    run: _LiveRun | None = None
-
-    def layout_of(path: Path) -> Layout:
-        return run.layout if run is not None else _described(path, sources.names, given)[1]
-
-    arrivals = Arrivals(sources, newest, layout_of)
-
-    def started(first: Path) -> _LiveRun:
-        made = _LiveRun(first, arrivals, sources.names, given, request, newest)
-        contexts.enter_context(made)
-        return made
-
-    early: list[Arrival] = []
-    with contextlib.ExitStack() as contexts:
-        _log.info("following %s; Ctrl-C ends the run", " ".join(sources.names))
-        for arrival in _until_the_end(arrivals, idle, newest, stop):
-            if run is None:
-                present = [arrival.path, *filter(arrival.path.__ne__, arrivals.counts())]
-                run = started(Frames(present[:_FIRST_FRAMES], layout_of(arrival.path)).first)
-            elif max(len(run), len(early)) < _FIRST_FRAMES and _outnumbers(arrival, early, run):
-                # The first file was a stray one, so the run begins again.
-                contexts.close()
-                run.journal.remove(request.output.path)
-                run = started(arrival.path)
-                for each in early:
-                    run.take(each)
-            early += [arrival] * (len(early) < _FIRST_FRAMES)
-            run.take(arrival)
-        unread = list(arrivals.unread())
-        if run is None:
-            reason = f": {unread[0].path}: {unread[0].content}" if unread else ""
-            raise ValueError(f"no frame arrived{reason}")
-        for arrival in () if stop.is_set() else unread:
-            run.take(arrival)
-        if arrivals.dropped:
-            warn(f"{arrivals.dropped} frames were dropped, to keep up with the newest")
-        sources.protect()
-        summary = run.finish(stop.is_set())
-    if stop.is_set() and (waiting := arrivals.backlog or len(unread)):
-        warn(f"{waiting} frames were still waiting; add --resume --overwrite to solve them too")
-    else:
-        run.journal.remove(request.output.path)
+    files.check_holds((2,), None, 2)
+    if not is_name(inputs) and not isinstance(inputs, Iterable):
+        raise TypeError(f"follow takes names, an address or an iterable of frames, not {inputs!r}")
+    protect_inputs(files.paths, with_linked_files(files_named(given)))
+    feed = Feed(newest, stop, counts)
+    with _outlets(publish, view, counts, feed) as outlet:
+        names, frames = _names_or_frames(inputs, idle, stop)
+        name, address, plan = " ".join(names) or "frames", address_in(names), None
+        motors = _motors(position_keys, position_unit, address)
+        if address is not None:
+            events = _from_network(address, given, feed)
+        elif names:
+            watched = Watched(Sources(names, given, files.paths), given, idle, newest, stop)
+        else:
+            events = from_iterable(frames)
+        _log.info("following %s; Ctrl-C ends the run", name)
+        if names and address is None:
+            # The files still hold all that a journal of their scans does, so that begins again.
+            plan, events = watched.plan(), watched.events()
+            idle, resume, overwrite = None, False, resume or overwrite
+        if plan is not None and not plan.spares_frames:
+            summary = watched.solve(plan, request, outlet, counts)
+        else:
+            identity = stream_identities(given | arguments | {"inputs": name, "motors": motors})
+            journal = Journal(files.path, identity, resume, overwrite)
+            run = StreamRun(name, request, journal, outlet, counts)
+            assembler = Assembler(name, given, motors, feed.put, not newest, plan)
+            feed.start(events, assembler, idle, is_polled=address is not None)
+            summary = _solve_stream(run, feed, journal, files)
+    if counts["dropped"]:
+        reason = "to keep up with the newest" if newest else "since the run was stopped"
+        warn(f"{counts['dropped']} frames were dropped, {reason}")
+    summary.counts = {verdict: counts[verdict] for verdict in VERDICTS}
     return summary

@@ -52,6 +52,18 @@ def _named_arrays(measurement: Measurement) -> Iterator[Values | None]:
         yield np.asarray(setup.detector.background)
 
 
+def _given(named: Mapping[str, Any]) -> dict[str, Any]:
+    """Return those arguments that can change an image and are not at their default, as JSON's."""
+    named = {name: value for name, value in named.items() if name not in _INCIDENTAL}
+    options = json.loads(json.dumps(named, default=plain))
+    return {name: value for name, value in options.items() if value != _DEFAULTS.get(name)}
+
+
+def stream_identities(arguments: Mapping[str, Any]) -> dict[int, str]:
+    """As `identities`, for a run that knows nothing of its frames before they come."""
+    return {2: _digest(["stream", sorted(_given(arguments).items())], ())}
+
+
 def identities(
     measurement: Measurement, arguments: Mapping[str, Any], is_live: bool
 ) -> dict[int, str]:
@@ -66,9 +78,7 @@ def identities(
         "inputs": measurement._names,
         "follow": is_live or None,
     }
-    named = {name: value for name, value in named.items() if name not in _INCIDENTAL}
-    options = json.loads(json.dumps(named, default=plain))
-    given = {name: value for name, value in options.items() if value != _DEFAULTS.get(name)}
+    given = _given(named)
     frames, setup = measurement._frames, measurement._setup
     inputs = list(map(str, frames.paths))
     facts = [sorted(given.items()), *([] if is_live else [inputs, frames.stack]), frames.shape]

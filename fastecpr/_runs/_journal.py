@@ -19,6 +19,8 @@ from fastecpr._files._writers import Record
 _VERSION = 2
 _MANIFEST = "run.json"
 _FRAME = re.compile(r"(\d{7,})\.npz")
+_NOTE = re.compile(r"(\d{7,})\.json")
+_NOTE_VERSION = 1
 _PARTIAL = re.compile(r"\.(\d{7,}|run)\.[0-9a-f]{8}\.partial\.(npz|json)")
 # What every version keeps of a frame.
 _NEEDED = {"image", "error", "notes", "converged", "diverged", "center"}
@@ -98,9 +100,24 @@ class Journal:
             raise OSError(f"{self.path(frame)} is missing or damaged")
         return record
 
+    def note(self, frame: int, content: Mapping[str, Any]) -> None:
+        """Keep what describes this frame and those after it, where no input file does."""
+        with replacing(self.path(frame).with_suffix(".json"), overwrite=True) as partial:
+            partial.write_text(json.dumps({"version": _NOTE_VERSION, **content}))
+
+    def notes(self) -> dict[int, dict[str, Any]]:
+        """Return them by the first frame that each describes."""
+        names = filter(None, (_NOTE.fullmatch(path.name) for path in self.folder.iterdir()))
+        notes = {int(name[1]): json.loads((self.folder / name[0]).read_text()) for name in names}
+        if any(note["version"] > _NOTE_VERSION for note in notes.values()):
+            raise ValueError(
+                f"{self.folder} is from a later release; upgrade fastecpr to finish it"
+            )
+        return notes
+
     def _drop_frames(self) -> None:
         for path in list(self.folder.glob("*")):
-            if _FRAME.fullmatch(path.name) or _PARTIAL.fullmatch(path.name):
+            if any(kind.fullmatch(path.name) for kind in (_FRAME, _NOTE, _PARTIAL)):
                 path.unlink()
 
     def remove(self, output: Path) -> None:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import functools
 import hashlib
 import logging
@@ -11,7 +10,8 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from types import MappingProxyType
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -22,10 +22,11 @@ from fastecpr._api._solver import Solver, check_timeout
 from fastecpr._base._memory import kept
 from fastecpr._base._output import printable, protect_inputs
 from fastecpr._experiments._catalogue import experiment_for
+from fastecpr._files._corrections import Amplitudes
 from fastecpr._files._frames import Shot
 from fastecpr._files._links import with_linked_files
 from fastecpr._files._measurement import Measurement, Setup
-from fastecpr._files._writers import Output, Record
+from fastecpr._files._writers import Origin, Output, Record
 from fastecpr._options._presets import resolve_preset
 from fastecpr._runs._identity import identities, setting_digest
 from fastecpr._runs._journal import Journal
@@ -41,9 +42,7 @@ SOLVER_DEFAULTS: Mapping[str, Any] = {
 }
 
 
-class Summary(NamedTuple):
-    """How many frames a run wrote to `path`, and how many of them have each flag."""
-
+class _Flags(NamedTuple):
     path: Path
     frames: int
     converged: int
@@ -53,10 +52,33 @@ class Summary(NamedTuple):
     undetermined: int
     blank: int
 
+
+class Summary(_Flags):
+    """How many images a run wrote to `path`, as `frames`, and how many of them have each flag.
+
+    Attributes:
+        counts: for a live run, how many of the source's frames were "solved", "failed", "missed"
+            (nothing was in the beam) and "dropped". Each frame is in exactly one.
+        more_paths: the further outputs of a stream whose images changed their shape or scale.
+    """
+
+    # These are not fields of the tuple, whose length programs rely on.
+    counts: Mapping[str, int] = MappingProxyType({})
+    more_paths: tuple[Path, ...] = ()
+
+    @classmethod
+    def of_all(cls, parts: Sequence[Summary]) -> Summary:
+        """Return the summary of a run that wrote several outputs."""
+        whole = cls(parts[0].path, *map(sum, zip(*(part[1:] for part in parts), strict=True)))
+        whole.more_paths = tuple(part.path for part in parts[1:])
+        return whole
+
     def __str__(self) -> str:
         others = [f", {count} {name}" for name, count in list(self._asdict().items())[4:] if count]
         counts = f"{self.frames} frames, {self.converged} at the noise floor, {self.failed} failed"
-        return f"{printable(self.path)}: {counts}{''.join(others)}"
+        sent = ", ".join(f"{count} {name}" for name, count in self.counts.items())
+        sent = sent and f"; of the source's frames, {sent}"
+        return f"{printable(self.path)}: {counts}{''.join(others)}{sent}"
 
 
 @dataclass(frozen=True)
@@ -75,15 +97,20 @@ class Job:
         return kept(self.key, functools.partial(Solver, self.setup.operator, **arguments))
 
     def shots(self) -> Shots:
-        solver = self.solver()
-        return Shots(
-            self.setup,
-            solver._solve,
-            solver._experiment,
-            solver.settings,
-            seed=self.seed,
-            timeout=self.timeout,
-        )
+        return shots_of(self.setup, self.solver(), self.seed, self.timeout)
+
+
+def shots_of(setup: Setup, solver: Solver, seed: int, timeout: float | None) -> Shots:
+    parts = solver._solve, solver._experiment, solver.settings
+    return Shots(setup, *parts, seed=seed, timeout=timeout)
+
+
+def warm_on(shots: Shots, shot: Shot, given: Amplitudes | None = None) -> bool:
+    """Solve a shot until its kernels are compiled and recorded; false if it is refused."""
+    try:
+        return all(shots.solve(shot, given, timeout=None).denoiser_calls for _ in range(2))
+    except (ValueError, TypeError):
+        return False
 
 
 @dataclass(frozen=True)
@@ -98,7 +125,7 @@ class Request:
     solver_arguments: Mapping[str, Any]
 
 
-class StackRun(contextlib.AbstractContextManager["StackRun"]):
+class StackRun:
     """Keeps each finished frame in a journal. As a context, it says where if the run breaks off."""
 
     def __init__(self, measurement: Measurement, request: Request, is_live: bool) -> None:
@@ -118,14 +145,14 @@ class StackRun(contextlib.AbstractContextManager["StackRun"]):
             setup, {**SOLVER_DEFAULTS, **request.solver_arguments}, request.seed, request.timeout
         )
         arguments = {**self.job.solver_arguments, "seed": request.seed}
-        self._origin = origin_of(
+        self.origin = origin_of(
             setup.operator,
             arguments | {"channel_axis": setup.channels and -1, "timeout": request.timeout},
             measurement,
         )
         if is_live:
-            self._origin = replace(
-                self._origin, provenance={**self._origin.provenance, "inputs": measurement._names}
+            self.origin = replace(
+                self.origin, provenance={**self.origin.provenance, "inputs": measurement._names}
             )
         self._estimates = experiment_for(setup.operator).blank_estimates(
             resolve_preset(arguments["preset"])
@@ -133,6 +160,9 @@ class StackRun(contextlib.AbstractContextManager["StackRun"]):
         self._setting = setting_digest(setup.operator, arguments["denoiser"])
         run = identities(measurement, arguments, is_live)
         self.journal = Journal(output.path, run, request.resume, output.overwrite)
+
+    def __enter__(self) -> Self:
+        return self
 
     def __exit__(self, kind: object, *_: object) -> None:
         if kind is not None:
@@ -154,25 +184,33 @@ class StackRun(contextlib.AbstractContextManager["StackRun"]):
         self.journal.save(number, {**record, "digest": np.asarray(digest)})
         if self._request.on_frame is not None:
             place = {"kept_in": np.asarray(str(self.journal.path(number)))}
-            result = from_arrays({**record, **place}, self._origin)
+            result = from_arrays({**record, **place}, self.origin)
             self._request.on_frame(replace(result, index=number))
 
     def write(self, numbers: Sequence[int], stack: tuple[int, ...]) -> Summary:
         """These frames of the journal, to the output."""
-        tally = Counter[str]()
+        parts = self._request.output, self.origin, self._estimates
+        return write_journal(self.journal, numbers, stack, *parts)
 
-        def records() -> Iterator[Record]:
-            tally.clear()
-            for number in numbers:
-                record = {"source": np.asarray(""), **completed(self.journal.load(number))}
-                record.pop("digest", None)
-                tally.update(name for name in Summary._fields[2:] if record[name])
-                # An earlier release did not store every estimate.
-                yield record | {
-                    name: padded(record.get(name, x), x.shape)
-                    for name, x in self._estimates.items()
-                }
 
-        self._request.output.write(stack, self._origin, records)
-        counts = (tally[name] for name in Summary._fields[2:])
-        return Summary(self._request.output.path, len(numbers), *counts)
+def write_journal(
+    journal: Journal,
+    numbers: Sequence[int],
+    stack: tuple[int, ...],
+    output: Output,
+    origin: Origin,
+    estimates: Record,
+) -> Summary:
+    """Write these frames to the output. An earlier release did not store all the `estimates`."""
+    tally = Counter[str]()
+
+    def records() -> Iterator[Record]:
+        tally.clear()
+        for number in numbers:
+            record = {"source": np.asarray(""), **completed(journal.load(number))}
+            record.pop("digest", None)
+            tally.update(name for name in Summary._fields[2:] if record[name])
+            yield record | {n: padded(record.get(n, x), x.shape) for n, x in estimates.items()}
+
+    output.write(stack, origin, records)
+    return Summary(output.path, len(numbers), *(tally[name] for name in Summary._fields[2:]))

@@ -16,6 +16,7 @@ from fastecpr._base._arrays import power
 from fastecpr._base._findings import Finding
 from fastecpr._course._course import Candidate, Course, Experiment
 from fastecpr._course._fit import Fit, doubt_about_readings, predicts_better
+from fastecpr._data._cleaning import Learnt
 from fastecpr._data._frame import Frame
 from fastecpr._data._parameters import flattened, flux_finding, without_beam
 from fastecpr._data._readout import may_be_counts
@@ -25,6 +26,7 @@ from fastecpr._ec._sweep_fit import FRAMES_AT_ONCE
 from fastecpr._experiments._scans import _geometry, _screening
 from fastecpr._experiments._scans._fit import ScanFit
 from fastecpr._experiments._scans._geometry import Trials
+from fastecpr._experiments._scans._growth import GrowingScan
 from fastecpr._experiments._scans._model import LEVEL, SAME, remapped
 from fastecpr._experiments._scans._operator import Ptychography
 from fastecpr._experiments._scans._parallax import Parallax
@@ -68,6 +70,19 @@ class Scans(Experiment):
         super().__init__(operator)
         near = "; in the near field, give the distance and any cone beam's focus"
         self.remedy = "check the positions' order and unit" + near * operator.has_center
+        self._scope = operator._scope
+        self.share_from_init = self._scope.share or 1
+
+    def growth(self, basis: Any) -> GrowingScan:
+        return GrowingScan(self.operator, basis)
+
+    def learnt(self, frame: Frame) -> Learnt | None:
+        """Return any halo, for the next solve of a growing scan."""
+        if "background" not in scan_of(frame).learnt or frame.source.background is None:
+            return None
+        return Learnt(
+            parameters=frame.source.background[0, 0].double().cpu() * frame.source.scale**2
+        )
 
     def find_losses(self, y: Tensor, valid: Tensor | None) -> Iterator[tuple[Tensor, Finding]]:
         yield from without_beam(self.operator.monitor, y)
@@ -157,7 +172,8 @@ class Scans(Experiment):
         if (light := source.background) is not None:
             background = light[0].mean(0) if light.stride(1) else light[0, 0]
         times = torch.linspace(-1, 1, len(y), device="cpu")
-        options = operator.modes, operator.refines_probe, operator.calibrates
+        reviews = operator.calibrates and self._scope.tries_drifts
+        options = operator.modes, operator.refines_probe, reviews
         scan = ScanParameters(
             operator.at(operator.positions), frames, frames, times, y[0], background, *options
         )
@@ -165,6 +181,9 @@ class Scans(Experiment):
         if (light := operator.monitor) is not None:
             scan = replace(scan, flux=torch.where(light > 0, light / light[frames].mean(), 1))
         frame = self._with_flaws(replace(frame, parameters=scan.using(frames), alone=True))
+        if (halo := self._scope.halo) is not None:
+            halo, learnt = (halo / source.scale**2).to(y), scan.learnt | {"background"}
+            frame = frame.with_parameters(background=halo, learnt=learnt)
         frame = _with_mean_pattern(frame)
         if operator.stage is None:
             return frame
@@ -181,21 +200,25 @@ class Scans(Experiment):
 
     def calibrated(self, frame: Frame, course: Course) -> Frame:
         """Return the frame with what the parallax shows of the stage."""
-        is_open = self.operator.calibrates and self.operator.stage is None and frame.init is None
+        is_open = self.operator.calibrates and self.operator.stage is None
+        is_open &= self._scope.tries_geometry and (frame.init is None or bool(self._scope.share))
         if not is_open or len(scan_of(frame).frames) < LEAST_FRAMES:
             return frame
         frame = frame.with_parameters(parallax=_parallax(frame).matrix())
         stage = _geometry.first_stage(frame, course)
-        return frame if stage is None else restaged(frame, stage)
+        return frame if stage is None else replace(restaged(frame, stage), init=None)
 
     def refits(self, fit: Fit, course: Course) -> Iterator[Candidate]:
         found = scan_of(fit.frame)
-        if not self.operator.calibrates or fit.score is None:
+        if not (self.operator.calibrates and self._scope.tries_drifts) or fit.score is None:
             return
+        # An image that has grown over many solves has had its further rounds.
+        may_go_on = not (self._scope.share and fit.frame.init is not None)
         is_drifting = bool(_SLOW & self._found_drifts(found))
         is_falling = fit.residual < _STILL_FALLING * fit.previous_residual
         if (
             (self._found_drifts(found) or found.is_focused)
+            and may_go_on
             and is_falling
             and fit.refits < _MOST_ROUNDS
         ):
@@ -213,6 +236,7 @@ class Scans(Experiment):
             return
         start, found = _start_of(fit), scan_of(fit.frame)
         scan, is_far_off = scan_of(start), not score.is_beyond_doubt
+        tries_geometry = self._scope.tries_geometry
 
         def learning(kind: str) -> Candidate:
             return Candidate(kind, lambda: start.with_parameters(learnt=scan.learnt | {kind}))
@@ -253,7 +277,7 @@ class Scans(Experiment):
 
         # A wrong guess comes first, since further sweeps would half mend it, and so hide it.
         has_guess = scan.operator.probes is not None and scan.refines_probe and not scan.is_focused
-        if is_far_off and has_guess and score.shows_an_object:
+        if tries_geometry and is_far_off and has_guess and score.shows_an_object:
             yield Candidate("guess", without_guess)
         # A probe that has not settled passes for drifts, so it is given as long as they would be.
         if _SLOW & set(found.review.kinds[:1]) and not found.is_focused:
@@ -261,7 +285,8 @@ class Scans(Experiment):
         # Trials mean little while the flux varies, or while jitter has hidden the parallax.
         first = {"flux", "positions"} if scan.parallax is None else {"flux"}
         yield from map(learning, first.intersection(found.review.kinds[:1]))
-        if score.shows_an_object and score.explained < 1 - max(_DOUBT, score.error / 2):
+        is_in_doubt = score.explained < 1 - max(_DOUBT, score.error / 2)
+        if tries_geometry and score.shows_an_object and is_in_doubt:
             for slip in _parallax(start).slips() if is_far_off and course.budget.affords(1) else ():
                 in_step = functools.partial(_geometry.in_step, start, slip, course)
                 yield Candidate(slip.by, in_step, _mends)

@@ -79,6 +79,11 @@ def _positions(setting: Setting, pixel: Sequence[float] | None) -> Values:
         places = places * (table.unit or 1)
         places = np.pad(places[:, ::-1], ((0, 0), (0, 1))) if places.shape[1] == 2 else places
     places = places.T if places.ndim == 2 and places.shape[1] not in (2, 3) else places
+    return in_pixels(places, pixel, setting.frames.facts.basis)
+
+
+def in_pixels(places: Values, pixel: Sequence[float] | None, basis: Values | None) -> Values:
+    """Return rows and columns as they are, and the sample's translations in metres as those."""
     if places.shape[-1:] != (3,):
         return places.reshape(-1, 2) if places.shape[-1:] == (2,) else places
     if pixel is None:
@@ -86,7 +91,6 @@ def _positions(setting: Setting, pixel: Sequence[float] | None) -> Values:
             "translations in metres need --wavelength (or --energy), --pixel-size and "
             "--detector-distance, where the file does not give them; or give --separate-frames"
         )
-    basis = setting.frames.facts.basis
     axes = np.array([[0, -1], [-1, 0]]) if basis is None else basis[:, :2]
     steps = axes / np.linalg.norm(axes, axis=1, keepdims=True) * np.array(pixel)[:, None]
     # The sample moves, so the probe moves over it the other way.

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from numbers import Integral
-from typing import cast
+from typing import NamedTuple, cast
 
 import numpy as np
 import torch
@@ -21,6 +21,18 @@ from fastecpr._physics._propagators import transfer_functions
 _MOST_PIXELS = 1 << 28
 # A frame with this share of the usual light had no beam, as PyNX has it.
 _LEAST_BEAM = 0.1
+
+
+class Scope(NamedTuple):
+    """The part of the course that one solve takes. Only those of a growing scan take less."""
+
+    # Whether it tries other stages and a halo, and whether it tries drifts and refits.
+    tries_geometry: bool = True
+    tries_drifts: bool = True
+    # The share of the sweeps, for a solve that goes on from the image of fewer frames.
+    share: float | None = None
+    # The uneven background that such a solve has found, in the units of y squared.
+    halo: Tensor | None = None
 
 
 class Ptychography(ScanMap):
@@ -61,6 +73,8 @@ class Ptychography(ScanMap):
     stage: Tensor | None = None
     flat: Tensor | None = None
     monitor: Tensor | None = None
+    grows = True
+    _scope = Scope()
 
     def __init__(
         self,
@@ -149,6 +163,15 @@ class Ptychography(ScanMap):
             raise ValueError(f"y has shape {tuple(y_shape)}, but a scan is (frames, rows, columns)")
         operator = self._with()
         operator._set_window(y_shape[-2], y_shape[-1])
+        return operator
+
+    def _moved_to(self, positions: Array, on_same_grid: bool = False) -> Ptychography:
+        """Return the scan with other positions, over the image that they cover."""
+        places = _checked_positions(positions)
+        middle = (places.amin(0) + places.amax(0)) / 2
+        middle = self._middle + (middle - self._middle).round() if on_same_grid else middle
+        operator = self._with(_positions=places, _middle=middle)
+        operator._set_window(*self.measurement_shape[1:])
         return operator
 
     def _on_detector(self, image: Tensor) -> tuple[ScanMap, Tensor]:
