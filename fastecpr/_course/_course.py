@@ -84,8 +84,6 @@ class Experiment(Iterated):
 
     # The work that may follow the first solve, in solves of that size.
     most_solves = 6.0
-    # The share of their iterations that the stages keep when they start from an `init`.
-    share_from_init = 1.0
     # What to check if no image fits.
     remedy = "check the operator, and the order of the frames"
 
@@ -100,6 +98,10 @@ class Experiment(Iterated):
     def calibrated(self, frame: Frame, course: Course) -> Frame:
         """Return the frame with what small trials show before its first solve."""
         return frame
+
+    def from_init(self, frame: Frame, stages: list[Stage]) -> list[Stage]:
+        """Return the stages of a solve that has an `init`, given those after the last restart."""
+        return stages
 
     def runs(self, runner: Runner) -> list[Run]:
         """Return the runs of a solve that has no `init`."""
@@ -197,8 +199,7 @@ class Course:
         *searches, last = split_at_restarts(self.problem.stages)
         if frame.init is None:
             return self.problem.stages
-        share = self.experiment.share_from_init
-        last = [stage.shortened(math.ceil(share * stage.iterations)) for stage in last]
+        last = self.experiment.from_init(frame, last)
         return for_a_moved_image(last) if searches and self.problem.needs_search else last
 
     def solve_on(self, runner: Runner, stages: Sequence[Stage] = ()) -> list[Fit]:

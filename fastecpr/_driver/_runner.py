@@ -340,7 +340,8 @@ class Runner:
             return VarianceEstimator(iteration, stage, self._generator, solver_input).iterate
 
         # A channel of the readings' own may learn something from its last step.
-        last = stage.iterations - 1 if is_last and iteration.channel is None else None
+        learns = iteration.channel is not None and self.readings.takes_last_step
+        last = stage.iterations - 1 if is_last and not learns else None
 
         def once(index: int) -> int:
             iteration.last() if index == last else step()

@@ -68,6 +68,8 @@ class Readings:
     share = 1.0
     # In place of the kernels' `measure`, and before it; see `Iteration`.
     channel_step: Callable[[Tensor, State, int], None] | None = None
+    # Whether that step follows a run's last denoising too, for what the readings learn from it.
+    takes_last_step = True
     share_out: Callable[[Tensor], None] | None = None
     # Gives an image that owes nothing to the prior, where the start is not one.
     plain_image: Callable[[], Tensor] | None = None

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fastecpr._base._arrays import power
+from fastecpr._base._arrays import power, some_frames
 from fastecpr._base._findings import Finding
 from fastecpr._course._course import Candidate, Course, Experiment
 from fastecpr._course._fit import Fit, doubt_about_readings, predicts_better
@@ -22,7 +22,7 @@ from fastecpr._data._parameters import flattened, flux_finding, without_beam
 from fastecpr._data._readout import may_be_counts
 from fastecpr._driver._engine import Engine
 from fastecpr._ec._readings import Readings
-from fastecpr._ec._sweep_fit import FRAMES_AT_ONCE
+from fastecpr._ec._sweep_fit import FRAMES_AT_ONCE, SAMPLED_FRAMES
 from fastecpr._experiments._scans import _geometry, _screening
 from fastecpr._experiments._scans._fit import ScanFit
 from fastecpr._experiments._scans._geometry import Trials
@@ -34,9 +34,11 @@ from fastecpr._experiments._scans._parameters import LEAST_FRAMES, ScanParameter
 from fastecpr._experiments._scans._probe import has_other_defocus, is_in_corners
 from fastecpr._noise._estimation import from_counts
 from fastecpr._options._settings import Settings
+from fastecpr._options._stage import Restart, Stage, ramp_ends
 from fastecpr._physics._domain import from_planes
 from fastecpr._physics._registration import ring_correlation
 from fastecpr._physics._spectrum import SHELLS, Place, blur, convolve, opposite
+from fastecpr.kernels.layout import TINY
 
 # Counts are not Poisson's if their variance is this multiple of that.
 _OVERDISPERSED = 1.25
@@ -47,6 +49,10 @@ _VAGUE = 0.05
 # The drifts that take longer to learn than the image does. Any drift, and a probe, get up to so
 # many more solves, while each leaves less than this share of the residual.
 _SLOW, _MOST_ROUNDS, _STILL_FALLING = frozenset({"positions", "probe"}), 4, 0.995
+# New frames leave most of a growing scan's misfit, so their first step needs more room than usual.
+_REHEAT = Restart(noise_to_residual=0.5)
+# They get all of the preset's sweeps if they differ from each other by this multiple of the misfit.
+_FULL_SIGNAL = 8
 _LEARNT = {
     "positions": Finding("positions", "found", "the positions are off, and were refined"),
     "probe": Finding("probe-change", "found", "the probe changes in the course of the scan"),
@@ -71,7 +77,6 @@ class Scans(Experiment):
         near = "; in the near field, give the distance and any cone beam's focus"
         self.remedy = "check the positions' order and unit" + near * operator.has_center
         self._scope = operator._scope
-        self.share_from_init = self._scope.share or 1
 
     def growth(self, basis: Any) -> GrowingScan:
         return GrowingScan(self.operator, basis)
@@ -120,8 +125,8 @@ class Scans(Experiment):
         return row, column
 
     def independent_counts(self, y: Tensor, has_gaps: bool) -> tuple[int, int]:
-        count = sum(int((chunk >= 0).count_nonzero()) for chunk in y[0].split(FRAMES_AT_ONCE))
-        return count, y.numel() // 10
+        counts = (int((chunk >= 0).count_nonzero()) for chunk in y[0].split(FRAMES_AT_ONCE))
+        return sum(counts) if has_gaps else y.numel(), y.numel() // 10
 
     def _with_flaws(self, frame: Frame) -> Frame:
         """Return the frame with what the readings show of an offset, their noise and any drift."""
@@ -180,6 +185,10 @@ class Scans(Experiment):
         scan = replace(scan, learnt=frozenset(["positions"] * operator.refines_positions))
         if (light := operator.monitor) is not None:
             scan = replace(scan, flux=torch.where(light > 0, light / light[frames].mean(), 1))
+        scope = self._scope
+        scan = replace(
+            scan, reserve=scope.reserve, keeps_reserve=scope.keeps_reserve, seen=scope.seen
+        )
         frame = self._with_flaws(replace(frame, parameters=scan.using(frames), alone=True))
         if (halo := self._scope.halo) is not None:
             halo, learnt = (halo / source.scale**2).to(y), scan.learnt | {"background"}
@@ -201,19 +210,31 @@ class Scans(Experiment):
     def calibrated(self, frame: Frame, course: Course) -> Frame:
         """Return the frame with what the parallax shows of the stage."""
         is_open = self.operator.calibrates and self.operator.stage is None
-        is_open &= self._scope.tries_geometry and (frame.init is None or bool(self._scope.share))
+        is_open &= self._scope.tries_geometry and (frame.init is None or self._scope.seen > 0)
         if not is_open or len(scan_of(frame).frames) < LEAST_FRAMES:
             return frame
         frame = frame.with_parameters(parallax=_parallax(frame).matrix())
         stage = _geometry.first_stage(frame, course)
         return frame if stage is None else replace(restaged(frame, stage), init=None)
 
+    def from_init(self, frame: Frame, stages: list[Stage]) -> list[Stage]:
+        """A growing scan goes on with the last stage's prior, which suits an image that is done."""
+        if not self._scope.seen:
+            return stages
+        # The further the new frames stand above the misfit, the longer they take to reach it.
+        signal = float(some_frames(frame.y[0], SAMPLED_FRAMES).clamp(min=0).var(0).mean()) ** 0.5
+        needed = signal * frame.source.scale / (_FULL_SIGNAL * self._scope.residual + TINY)
+        share = min(max(self._scope.share, needed), 1)
+        last, count = stages[-1], math.ceil(share * sum(stage.iterations for stage in stages))
+        weakest = ramp_ends(last.denoiser.sigma_scale)[1]
+        return [last.shortened(count).replace(restart=_REHEAT, sigma_scale=weakest)]
+
     def refits(self, fit: Fit, course: Course) -> Iterator[Candidate]:
         found = scan_of(fit.frame)
         if not (self.operator.calibrates and self._scope.tries_drifts) or fit.score is None:
             return
         # An image that has grown over many solves has had its further rounds.
-        may_go_on = not (self._scope.share and fit.frame.init is not None)
+        may_go_on = not (self._scope.seen and fit.frame.init is not None)
         is_drifting = bool(_SLOW & self._found_drifts(found))
         is_falling = fit.residual < _STILL_FALLING * fit.previous_residual
         if (

@@ -36,6 +36,8 @@ _RIM = 0.02
 _RESTS = {"probe": 1, "flux": 4, "positions": 4}
 _POSITIONS_MOMENTUM = 0.6
 _FIRST_MODES = 3
+# A growing scan's momentum begins as if it had had so many sweeps.
+_HEAD_START = 3
 # A new mode is kept if it removes this share of the noise and that of so many frames, and if it
 # holds the last share of the power.
 _MODE_HELPS, _FRAMES_WORTH, _WEAKEST_MODE = 0.04, 12, 0.004
@@ -74,6 +76,8 @@ class ScanFit(SweepFit):
         self._taken: tuple[int, ...] | None = None
         self._early: Tensor | None = None
         self._defocus = scan.defocus
+        # A growing scan's probe and noise have been learnt from the frames before.
+        self.takes_last_step = not scan.seen
         self._noise_before_mode = math.inf
         self._before_mode: Tensor | None = None
         self._seeks_modes = scan.refines_probe and scan.modes != len(probes)
@@ -82,6 +86,11 @@ class ScanFit(SweepFit):
     @property
     def noise(self) -> float:
         return float(self._descent.noise)
+
+    @property
+    def momentum(self) -> float:
+        done = self.done + _HEAD_START * (self._scan.seen > 0)
+        return min(self._most_momentum, done / (done + 3))
 
     @property
     def sweep(self) -> Sweep:
@@ -100,8 +109,11 @@ class ScanFit(SweepFit):
             self._placed[key] = self._descent.frames(self._drifts.corners, frames, watched)
         return self._placed[key]
 
-    def _early_frames(self) -> Tensor | None:
-        """Half of them will do while the image is rough, unless overlap or photons are scarce."""
+    def _early_frames(self, is_warm: bool) -> Tensor | None:
+        """Half of them will do while the image is rough, unless overlap or photons are scarce.
+
+        A growing scan's image is rough only where its new frames are, so it takes all of those.
+        """
         overlap = self._descent.overlap()
         noise = self.roughness if math.isinf(self.known_noise) else self.known_noise
         variance = some_frames(self.y, SAMPLED_FRAMES).var(0).mean()
@@ -109,7 +121,9 @@ class ScanFit(SweepFit):
             (overlap >= _AMPLE_OVERLAP) & (variance > _AMPLE_SIGNAL * noise)
         ):
             return None
-        return self.shown[_every_other(self._scan.operator.positions[self.shown])]
+        is_taken = self.shown >= (self._scan.seen if is_warm else math.inf)
+        is_taken[_every_other(self._scan.operator.positions[self.shown])] = True
+        return self.shown[is_taken]
 
     def take_frames(self) -> None:
         """Hidden ones still find their own flux and position."""
@@ -128,12 +142,18 @@ class ScanFit(SweepFit):
         if image is None and scan.refines_probe and is_far and not scan.is_focused:
             probes, self._defocus = refocused(scan, descent.sweep, probes, self.kernels)
         descent.restart(probes)
-        if image is None:
-            self._early = self._early_frames()
+        if image is None or scan.seen:
+            self._early = self._early_frames(is_warm=image is not None)
             self.take_frames()
+        if image is None:
             return probes.new_full(scan.operator.shape, LEVEL)
         gain = LEVEL * (descent.light.sum() / (descent.light * power(image)).sum()).sqrt()
         return image * gain.nan_to_num(1, 1)
+
+    def rejoin(self, image: Tensor) -> None:
+        if self._scan.keeps_reserve:
+            self.in_use = self.shown
+        super().rejoin(image)
 
     def image_noise(self) -> Tensor:
         return self._descent.image_noise(self.done)

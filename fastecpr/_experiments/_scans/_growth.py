@@ -1,7 +1,7 @@
 """Plan the solves of a scan whose frames are still arriving.
 
-Each goes on from the last image and probe with a few sweeps. Other geometries are tried once a third
-of the frames are there, so those trials are over before the scan is. Drifts are tried at the end.
+Each goes on from the last image and probe with a few sweeps. Other geometries are tried once a
+third of the frames are there, so those trials end before the scan does. Drifts are tried last.
 """
 
 from __future__ import annotations
@@ -24,6 +24,9 @@ _GROWTH = 3
 # A solve takes this share of the preset's sweeps, or else the share of its frames that are new. The
 # last one takes so many times the latter.
 _LEAST_SHARE, _SHARE_FOR_NEW_FRAMES = 0.25, 1.5
+# This share of the frames is reserved, up to about so many. Those near the rim are not withheld.
+_RESERVED_SHARE, _MOST_RESERVED = 1 / 7, 40
+_GOLDEN = (5**0.5 - 1) / 2
 # A few sweeps cannot learn these anew, so a scan that has any ends with a solve from the start.
 _DRIFTS = {"flux", "out-of-step", "positions", "probe-change"}
 # A solve that is given the probe and the stage does not make these findings again.
@@ -79,7 +82,8 @@ class GrowingScan:
         (operator, left_out), init = self._placed(count, places), None
         is_reviewed = self._reviewed >= count // _GROWTH
         is_preview = not (is_last or self._is_review_due(count))
-        scope = Scope(not is_preview, not is_preview)
+        reserve = _reserve(count, self._planned)
+        scope = Scope(not is_preview, not is_preview, reserve=None if is_last else reserve)
         # A probe that has been fitted under a wrong model would mislead the trials of others.
         if self._last is not None and (is_preview or not (self._has_failed or self._drifts)):
             before, fields = self._last
@@ -88,12 +92,21 @@ class GrowingScan:
             tries_geometry = not (is_preview or (is_last and is_reviewed))
             # A fit that is left rough would be doubted, and trials cost more than its sweeps do.
             share = 1 if tries_geometry else min(max(_LEAST_SHARE, new), 1)
-            scope = Scope(tries_geometry, is_last, share, learnt and learnt.parameters)
+            scope = Scope(
+                tries_geometry,
+                is_last,
+                seen,
+                fields["residual"],
+                share,
+                reserve,
+                halo=learnt and learnt.parameters,
+            )
             modes = operator.modes or (None if tries_geometry else len(fields["probe"]))
             operator = _as_found(operator, fields)._with(modes=modes)
             init = _moved(
                 fields["image"], (before._middle - operator._middle).numpy(), operator.shape
             )
+        scope = scope._replace(keeps_reserve=not is_last)
         halves = operator._wants_halves and is_last
         self._operator, self._is_last = operator._with(_scope=scope, _wants_halves=halves), is_last
         return self._operator, init, left_out
@@ -102,7 +115,7 @@ class GrowingScan:
         operator, diagnosis = self._operator, fields["diagnosis"]
         count, self._has_failed = len(operator.positions), bool(fields["failed"])
         own = {each.code: each for each in diagnosis if each.code in _SETTLED}
-        self._findings = (self._findings if operator._scope.share else {}) | own
+        self._findings = (self._findings if operator._scope.seen else {}) | own
         if operator._scope.tries_geometry:
             self._reviewed = count
             self._drifts = operator.refines_positions or any(x.code in _DRIFTS for x in diagnosis)
@@ -122,6 +135,16 @@ class GrowingScan:
             shown["positions"] = np.vstack([fields["positions"], planned[count:]])
             shown["flux"] = np.hstack([fields["flux"], np.ones(len(planned) - count)])
         return shown
+
+
+def _reserve(count: int, planned: int | None) -> torch.Tensor:
+    """Return the frames that only the last solve uses, so that they can test its image.
+
+    Further frames do not change the choice, and it has no period that a raster could share.
+    """
+    numbers = np.arange(count)
+    share = np.minimum(_RESERVED_SHARE, _MOST_RESERVED / (planned or 2 * numbers + 1))
+    return torch.from_numpy(np.flatnonzero((numbers + 1) * _GOLDEN % 1 < share))
 
 
 def _stage_in(fields: Mapping[str, Any]) -> torch.Tensor:

@@ -29,8 +29,15 @@ class Scope(NamedTuple):
     # Whether it tries other stages and a halo, and whether it tries drifts and refits.
     tries_geometry: bool = True
     tries_drifts: bool = True
-    # The share of the sweeps, for a solve that goes on from the image of fewer frames.
-    share: float | None = None
+    # For a solve that goes on from an image: that image's frames and residual, and the least share
+    # of the sweeps.
+    seen: int = 0
+    residual: float = math.inf
+    share: float = 1
+    # The frames that no earlier solve has used, from which those to be withheld are therefore
+    # chosen; and whether this solve must leave them so.
+    reserve: Tensor | None = None
+    keeps_reserve: bool = False
     # The uneven background that such a solve has found, in the units of y squared.
     halo: Tensor | None = None
 

@@ -64,6 +64,10 @@ class ScanParameters(Parameters):
     coherence: float = 1.0
     # The Fourier ring correlation, if it was asked for.
     frc: tuple[float, ...] | None = None
+    # These are the `Scope`'s of a growing scan.
+    seen: int = 0
+    reserve: Tensor | None = None
+    keeps_reserve: bool = False
     # The values from which the solve began, and from which a candidate therefore begins too.
     initial: ScanParameters | None = None
 
@@ -74,9 +78,11 @@ class ScanParameters(Parameters):
 
     def using(self, frames: Tensor) -> ScanParameters:
         """Return them with only these frames in use, and with some of those withheld."""
-        return replace(
-            self, frames=frames, withheld=frames[_spread_out(self.operator.positions[frames])]
-        )
+        is_reserved = None if self.reserve is None else torch.isin(frames, self.reserve)
+        withheld = frames[_spread_out(self.operator.positions[frames], is_reserved)]
+        if is_reserved is not None and self.keeps_reserve:
+            frames = frames[~is_reserved | torch.isin(frames, withheld)]
+        return replace(self, frames=frames, withheld=withheld)
 
     def of_frames(self, frames: Tensor) -> ScanParameters:
         """Return those of the smaller scan of only these frames."""
@@ -87,6 +93,8 @@ class ScanParameters(Parameters):
             times=self.times[frames],
             flux=flux,
             tilts=tilts,
+            reserve=None,
+            keeps_reserve=False,
         )
         return small.using(torch.arange(len(frames), device="cpu"))
 
@@ -101,14 +109,15 @@ class ScanParameters(Parameters):
         )
 
 
-def _spread_out(places: Tensor) -> Tensor:
+def _spread_out(places: Tensor, may_be: Tensor | None) -> Tensor:
     """Return which to withhold: far apart, and away from the rim, so that others light them."""
     from_middle = (places - places.mean(0)).norm(dim=1)
     inner: Tensor = from_middle.argsort(stable=True)[: len(places) * 3 // 5]
-    if len(places) < LEAST_FRAMES:
+    inner = inner if may_be is None else inner[may_be[inner]]
+    if len(places) < LEAST_FRAMES or not len(inner):
         return inner[:0]
     chosen, apart = [0], torch.full_like(from_middle[inner], math.inf)
-    while len(chosen) < min(len(places) // _WITHHELD_ONE_IN, _MOST_WITHHELD):
+    while len(chosen) < min(len(places) // _WITHHELD_ONE_IN, _MOST_WITHHELD, len(inner)):
         apart = apart.minimum((places[inner] - places[inner[chosen[-1]]]).norm(dim=1))
         chosen.append(int(apart.argmax()))
     return inner[chosen]

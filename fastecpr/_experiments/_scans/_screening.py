@@ -121,29 +121,33 @@ def find_faults(y: Tensor, is_far: bool) -> Tensor | None:
     # At a low dose most readings are zero, and a few photons are no outlier.
     least = _FAULT * amplitude.clamp(min=1.5 * _photon(y))
     for index, chunk in enumerate(chunks(y)):
-        if not (struck := chunk > least).any() and not stuck.any():
+        if not (chunk.amax(0) > least).any() and not stuck.any():
             continue
-        struck = find_spikes(chunk, struck, _TRACK, _FAULT)
+        struck = find_spikes(chunk, chunk > least, _TRACK, _FAULT)
         if (struck | stuck).any():
             faults = torch.zeros_like(y, dtype=torch.bool) if faults is None else faults
             faults.split(FRAMES_AT_ONCE)[index].copy_(struck | stuck)
     return faults
 
 
-def _sampled(y: Tensor) -> Tensor:
-    """The intensities (frames, pixels) of some frames, in the pixels that they all have."""
-    some = some_frames(y, _MANY_FRAMES).flatten(1).cpu()
-    some = some[(some >= 0).any(1)]
-    return some[:, (some >= 0).all(0)].square()
+def _sampled(y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Return many of the frames, their mean intensity, and the pixels that they all have.
+
+    The frames are copied only if some are lost, since fresh memory costs more than the sums do.
+    """
+    some = some_frames(y, _MANY_FRAMES).cpu()
+    is_lit = some.amax((1, 2)) >= 0
+    some = some if is_lit.all() or not is_lit.any() else some[is_lit]
+    total = torch.stack([part.square().sum(0) for part in some.split(SAMPLED_FRAMES)]).sum(0)
+    return some, total / len(some), some.amin(0) >= 0
 
 
 def find_offset(y: Tensor) -> float:
     """An intensity in every reading that, unlike light, brings no noise with it."""
-    intensities = _sampled(y)
-    if intensities.numel() < 1000:
+    some, pattern, is_whole = _sampled(y)
+    if len(some) * len(means := pattern[is_whole]) < 1000:
         return 0.0
-    means = intensities.mean(0)
-    darkest = intensities[:, means <= quantile(means, 0.1)]
+    darkest = some[:, is_whole & (pattern <= quantile(means, 0.1))].square()
     least = quantile(darkest, 0.001)
     # If no part of the detector is dark, the least reading is the sample's.
     if not 0 < least < 0.9 * quantile(means, 0.99):
@@ -171,18 +175,19 @@ def dispersion(y: Tensor, photon: float) -> tuple[float, float]:
 
     Both are taken as the mean goes to zero, where the object adds no variance.
     """
-    some = some_frames(y, _MANY_FRAMES).cpu()
-    some = some[(some >= 0).flatten(1).any(1)]
-    counts = some.square() / photon
-    means = counts.mean(0)
-    dim = (means > 0) & (means < 1) & (some >= 0).all(0)
-    if means[dim].sum() * len(counts) < 1000:
+    some, pattern, is_whole = _sampled(y)
+    means = pattern / photon
+    dim = (means > 0) & (means < 1) & is_whole
+    if means[dim].sum() * len(some) < 1000:
         return 1.0, 1.0
-    errors = counts.sub_(means).mul_(dim)
-    around = functional.pad(errors, (1, 1, 1, 1))
-    around = around[:, :-2] + around[:, 1:-1] + around[:, 2:]
-    around = around[..., :-2] + around[..., 1:-1] + around[..., 2:]
-    moments = torch.stack([(errors * each).mean(0)[dim] for each in (errors, around)], 1).numpy()
+    sums, weights = means.new_zeros(2, *means.shape), dim / photon
+    for part in some.split(SAMPLED_FRAMES):
+        errors = part.square().sub_(pattern).mul_(weights)
+        around = functional.pad(errors, (1, 1, 1, 1))
+        around = around[:, :-2] + around[:, 1:-1] + around[:, 2:]
+        around = around[..., :-2] + around[..., 1:-1] + around[..., 2:]
+        sums += torch.stack([(errors * each).sum(0) for each in (errors, around)])
+    moments = (sums[:, dim].T / len(some)).numpy()
     terms = np.stack([means[dim].numpy() ** power for power in (0.5, 1.5)], 1)
     variance, total = np.linalg.lstsq(terms, moments / terms[:, :1], rcond=None)[0][0].tolist()
     return variance, max(total / max(variance, 1e-9), 1.0)
