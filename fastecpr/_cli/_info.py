@@ -17,7 +17,7 @@ import torch
 from fastecpr import CDP, OSF, BackendError, LinearOperator, Solver, __version__, quality, simulate
 from fastecpr._base._devices import cuda_obstacle
 from fastecpr._base._output import check_writable, free_name, replacing
-from fastecpr._cli._demo import Example, as_picture, example, photograph, transparent
+from fastecpr._cli._examples import Example, as_picture, example, photograph, transparent
 from fastecpr._driver._backends import choose_backend
 from fastecpr._files._stored import Values
 from fastecpr.denoisers._choice import choose_denoiser

@@ -1,10 +1,15 @@
-"""Print the package's log, its warnings and a solve's progress as the command's own lines."""
+"""Print the package's log, its warnings and a solve's progress as the command's own lines.
+
+It also turns Ctrl-C into a request to stop.
+"""
 
 from __future__ import annotations
 
 import contextlib
 import logging
+import signal
 import sys
+import threading
 import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -64,3 +69,20 @@ def progress_bar() -> Iterator[Callable[[Any], None] | None]:
             bar.update(progress.iteration - bar.n)
 
         yield show
+
+
+@contextlib.contextmanager
+def stopping() -> Iterator[threading.Event]:
+    """Ctrl-C, or a request to terminate, sets the event. A second one interrupts."""
+    stop = threading.Event()
+
+    def ask(*_: object) -> None:
+        if stop.is_set():
+            raise KeyboardInterrupt
+        stop.set()
+
+    with contextlib.ExitStack() as restore:
+        if threading.current_thread() is threading.main_thread():
+            for number in (signal.SIGINT, signal.SIGTERM):
+                restore.callback(signal.signal, number, signal.signal(number, ask))
+        yield stop

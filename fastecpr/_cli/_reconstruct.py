@@ -4,12 +4,10 @@ from __future__ import annotations
 
 import contextlib
 import re
-import signal
-import threading
 import time
 from argparse import Namespace
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +19,7 @@ from fastecpr._api._result import Result, in_words
 from fastecpr._api._solver import Solver
 from fastecpr._base._findings import SHOWN_BY_FLAGS
 from fastecpr._base._output import check_writable, printable, replacing
-from fastecpr._cli._messages import progress_bar, say
+from fastecpr._cli._messages import progress_bar, say, stopping
 from fastecpr._cli._parser import solver_arguments
 from fastecpr._files._measurement import Measurement
 from fastecpr._files._sources import Sources
@@ -31,23 +29,6 @@ from fastecpr._runs._stack import reconstruct_stack
 
 _SOME_FRAMES_FAILED = 3
 _LIVE = "idle", "newest", "publish", "view", "position_keys", "position_unit"
-
-
-@contextlib.contextmanager
-def stopping() -> Iterator[threading.Event]:
-    """Ctrl-C, or a request to terminate, sets the event. A second one interrupts."""
-    stop = threading.Event()
-
-    def ask(*_: object) -> None:
-        if stop.is_set():
-            raise KeyboardInterrupt
-        stop.set()
-
-    with contextlib.ExitStack() as restore:
-        if threading.current_thread() is threading.main_thread():
-            for number in (signal.SIGINT, signal.SIGTERM):
-                restore.callback(signal.signal, number, signal.signal(number, ask))
-        yield stop
 
 
 class _Reporter(contextlib.AbstractContextManager["_Reporter"]):

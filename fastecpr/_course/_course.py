@@ -71,7 +71,7 @@ class Growth(Protocol):
         `places` has the frames' own positions, if they bring any. None says that it is too early.
         """
 
-    def solved(self, fields: Mapping[str, Any]) -> Mapping[str, Any]:
+    def solved(self, fields: Mapping[str, Any], learnt: Learnt | None) -> Mapping[str, Any]:
         """Learn from that problem's result, and return the fields as the user is to see them."""
 
 

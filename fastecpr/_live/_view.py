@@ -76,7 +76,9 @@ class _Board:
         """Return its row, with all that has been counted since the last look."""
         now = int(time.time())
         if not self._seconds or self._seconds[-1]["time"] != now:
-            self._seconds.append({"time": now, "delay": 0, **dict.fromkeys(VERDICTS, 0)})
+            self._seconds.append(
+                {"time": now, "images": 0, "delay": 0, **dict.fromkeys(VERDICTS, 0)}
+            )
         row, counts = self._seconds[-1], {name: self._counts[name] for name in VERDICTS}
         for name, count in counts.items():
             row[name] += count - self._before[name]
@@ -87,6 +89,7 @@ class _Board:
         self._last = outcome, (figures := outcome.figures())
         with self._lock:
             row = self._this_second()
+            row["images"] += 1
             row["delay"] = max(row["delay"], figures["published"] - outcome.received)
 
     def state(self) -> bytes:

@@ -71,7 +71,7 @@ async function refresh() {
     const state = await (await fetch("state")).json();
     const counts = Object.entries(state.counts).map(([name, count]) => `${count} ${name}`);
     byId("counts").textContent = `Frames: ${counts.join(", ")}. Shots waiting: ${state.waiting}.`;
-    chart("rate", state, [[(row) => row.solved, "#5fc58b"]]);
+    chart("rate", state, [[(row) => row.images, "#5fc58b"]]);
     chart("delay", state, [[(row) => 1000 * row.delay, "#6fb1ff"]]);
     chart("losses", state, [
       [(row) => row.missed, "#f2c766"],

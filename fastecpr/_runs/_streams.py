@@ -94,7 +94,7 @@ class StreamRun:
             result = shots.solve([shot.raw], given, init=self._starts.init)
         except (ValueError, TypeError) as error:
             result = from_arrays(shots.failure(error), self._origin)
-        self._keep(shot, result, shots, started, shot.reached, is_final=True)
+        self._keep(shot, result, shots, (shot.received, started), shot.reached, is_final=True)
         if result.denoiser_calls:
             self._starts.learn(result.image, result.converged, result.denoiser_calls)
 
@@ -121,7 +121,7 @@ class StreamRun:
 
     def _refine(self, shot: FrameSet, growth: Growth, count: int, is_last: bool) -> bool:
         """Solve the first so many frames, and return whether that has given a result."""
-        shots, started, is_overtaken = self._usual, time.time(), False
+        shots, times, is_overtaken = self._usual, (shot.received, time.time()), False
 
         def stops(_: object) -> bool:
             nonlocal is_overtaken
@@ -141,15 +141,16 @@ class StreamRun:
             result = shots.solve([shot.raw], given, init=init, callback=None if is_last else stops)
             if is_overtaken:
                 return False
-            fields = {**vars(result), **(result.extras or {})}
+            # The evidence holds the solver's copy of all the frames, which nothing needs now.
+            fields = {**vars(result), **(result.extras or {}), "_evidence": None}
             del fields["extras"]
-            result = result_of(growth.solved(fields))
+            result = result_of(growth.solved(fields, result._evidence and result._evidence.learnt))
         except (ValueError, TypeError) as error:
             # More frames may mend it, and if they do not, the last attempt says why.
             if not is_last:
                 return False
             result = from_arrays(self._usual.failure(error), self._origin)
-        self._keep(shot, result, shots, started, count, is_last)
+        self._keep(shot, result, shots, times, count, is_last)
         return True
 
     def _keep(
@@ -157,16 +158,19 @@ class StreamRun:
         shot: FrameSet,
         result: Result,
         shots: Shots,
-        started: float,
+        times: tuple[float, float],
         count: int,
         is_final: bool,
     ) -> None:
-        """Publish the result of a shot's first `count` frames, and then write it to the journal."""
+        """Publish the result of a shot's first `count` frames, and then write it to the journal.
+
+        The `times` are those at which the last of them arrived, and at which their solve began.
+        """
         source, number = f"{self._name}[{shot.series}, {shot.first}]", self._next
         if notes := _gaps(shot, count, is_final):
             result = replace(result, diagnosis=(*notes, *result.diagnosis))
         result = replace(result, _origin=self._origin)
-        times, raw = (shot.received, started), None if shot.raw is None else shot.raw.values
+        raw = None if shot.raw is None else shot.raw.values
         outcome = Outcome(
             result, source, number, *times, raw, shot.first, shot.series, is_final, shot.attributes
         )
@@ -176,7 +180,7 @@ class StreamRun:
             self._counts[outcome.verdict] += shot.frames - lost
         self._outlet(outcome)
         labels = {"source": source, "series": shot.series, "frame": shot.first, "final": is_final}
-        labels |= {"received": shot.received, "attributes": json.dumps(dict(shot.attributes))}
+        labels |= {"received": times[0], "attributes": json.dumps(dict(shot.attributes))}
         record = {**shots.record(result), **{k: np.asarray(v) for k, v in labels.items()}}
         if (key := _stack_key(record, self._origin)) != self._stack_key:
             self._stack_key = key

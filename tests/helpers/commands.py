@@ -62,3 +62,20 @@ def assert_page_shows(page, output):
     picture = np.asarray(Image.open(page).convert("RGB"), float)
     corner = picture[: len(picture) // 2, : picture.shape[1] // 4]
     assert np.mean(np.ptp(corner, axis=2) > 30) > 0.15
+
+
+# The options of `follow` for `coded_counts`.
+LIVE = {"codes": CODED.codes, "alpha": 1, "preset": "fast", "device": "cpu", "threads": 1}
+
+
+@functools.cache
+def coded_counts(shots):
+    """The frames that a counting detector sends for so many coded shots, and their true images."""
+    truths = np.stack([np.roll(photograph(16), n, 1) + n for n in range(shots)]) / 4
+    rates = simulate(truths, CODED).reshape(-1, 16, 16) ** 2
+    return np.random.default_rng(0).poisson(rates).astype(np.uint32), truths
+
+
+def errors_in(result):
+    """For each image of a stack, why it could not be solved."""
+    return ["".join(x.evidence for x in each if x.code == "error") for each in result.diagnosis]

@@ -34,7 +34,7 @@ from fastecpr._experiments._scans._parameters import LEAST_FRAMES, ScanParameter
 from fastecpr._experiments._scans._probe import has_other_defocus, is_in_corners
 from fastecpr._noise._estimation import from_counts
 from fastecpr._options._settings import Settings
-from fastecpr._options._stage import Restart, Stage, ramp_ends
+from fastecpr._options._stage import Restart, Stage
 from fastecpr._physics._domain import from_planes
 from fastecpr._physics._registration import ring_correlation
 from fastecpr._physics._spectrum import SHELLS, Place, blur, convolve, opposite
@@ -50,7 +50,7 @@ _VAGUE = 0.05
 # many more solves, while each leaves less than this share of the residual.
 _SLOW, _MOST_ROUNDS, _STILL_FALLING = frozenset({"positions", "probe"}), 4, 0.995
 # New frames leave most of a growing scan's misfit, so their first step needs more room than usual.
-_REHEAT = Restart(noise_to_residual=0.5)
+_REHEAT = Restart(noise_to_residual=0.25)
 # They get all of the preset's sweeps if they differ from each other by this multiple of the misfit.
 _FULL_SIGNAL = 8
 _LEARNT = {
@@ -218,7 +218,7 @@ class Scans(Experiment):
         return frame if stage is None else replace(restaged(frame, stage), init=None)
 
     def from_init(self, frame: Frame, stages: list[Stage]) -> list[Stage]:
-        """A growing scan goes on with the last stage's prior, which suits an image that is done."""
+        """A growing scan goes on with a short form of the last stage."""
         if not self._scope.seen:
             return stages
         # The further the new frames stand above the misfit, the longer they take to reach it.
@@ -226,8 +226,7 @@ class Scans(Experiment):
         needed = signal * frame.source.scale / (_FULL_SIGNAL * self._scope.residual + TINY)
         share = min(max(self._scope.share, needed), 1)
         last, count = stages[-1], math.ceil(share * sum(stage.iterations for stage in stages))
-        weakest = ramp_ends(last.denoiser.sigma_scale)[1]
-        return [last.shortened(count).replace(restart=_REHEAT, sigma_scale=weakest)]
+        return [last.shortened(count).replace(restart=_REHEAT)]
 
     def refits(self, fit: Fit, course: Course) -> Iterator[Candidate]:
         found = scan_of(fit.frame)

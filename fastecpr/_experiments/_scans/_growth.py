@@ -13,6 +13,7 @@ import numpy as np
 import torch
 
 from fastecpr._base._findings import Finding
+from fastecpr._data._cleaning import Learnt
 from fastecpr._experiments._scans._loading import in_pixels
 from fastecpr._experiments._scans._model import SAME
 from fastecpr._experiments._scans._operator import Ptychography, Scope
@@ -27,6 +28,9 @@ _LEAST_SHARE, _SHARE_FOR_NEW_FRAMES = 0.25, 1.5
 # This share of the frames is reserved, up to about so many. Those near the rim are not withheld.
 _RESERVED_SHARE, _MOST_RESERVED = 1 / 7, 40
 _GOLDEN = (5**0.5 - 1) / 2
+# The prior's bias adds up over a long chain of solves. So previews go on from the same image until
+# the scan has grown by this factor.
+_ANCHORS_APART = 1.1
 # A few sweeps cannot learn these anew, so a scan that has any ends with a solve from the start.
 _DRIFTS = {"flux", "out-of-step", "positions", "probe-change"}
 # A solve that is given the probe and the stage does not make these findings again.
@@ -43,8 +47,10 @@ class GrowingScan:
 
     def begin(self, planned: int | None) -> None:
         self._planned = planned
-        # The last solve's operator and fields.
+        # The operator and the fields of the last solve, and of that from which previews go on.
         self._last: tuple[Ptychography, Mapping[str, Any]] | None = None
+        self._anchor = self._last
+        self._halo: torch.Tensor | None = None
         # How many frames there were when other geometries were last tried, and what that settled.
         self._reviewed = 0
         self._findings: dict[str, Finding] = {}
@@ -86,8 +92,8 @@ class GrowingScan:
         scope = Scope(not is_preview, not is_preview, reserve=None if is_last else reserve)
         # A probe that has been fitted under a wrong model would mislead the trials of others.
         if self._last is not None and (is_preview or not (self._has_failed or self._drifts)):
-            before, fields = self._last
-            seen, learnt = len(before.positions), fields["_evidence"].learnt
+            before, fields = self._anchor if is_preview and self._anchor else self._last
+            seen = len(before.positions)
             new = (1 - seen / count) * (1 if is_preview else _SHARE_FOR_NEW_FRAMES)
             tries_geometry = not (is_preview or (is_last and is_reviewed))
             # A fit that is left rough would be doubted, and trials cost more than its sweeps do.
@@ -99,7 +105,7 @@ class GrowingScan:
                 fields["residual"],
                 share,
                 reserve,
-                halo=learnt and learnt.parameters,
+                halo=self._halo,
             )
             modes = operator.modes or (None if tries_geometry else len(fields["probe"]))
             operator = _as_found(operator, fields)._with(modes=modes)
@@ -111,7 +117,7 @@ class GrowingScan:
         self._operator, self._is_last = operator._with(_scope=scope, _wants_halves=halves), is_last
         return self._operator, init, left_out
 
-    def solved(self, fields: Mapping[str, Any]) -> Mapping[str, Any]:
+    def solved(self, fields: Mapping[str, Any], learnt: Learnt | None) -> Mapping[str, Any]:
         operator, diagnosis = self._operator, fields["diagnosis"]
         count, self._has_failed = len(operator.positions), bool(fields["failed"])
         own = {each.code: each for each in diagnosis if each.code in _SETTLED}
@@ -119,8 +125,12 @@ class GrowingScan:
         if operator._scope.tries_geometry:
             self._reviewed = count
             self._drifts = operator.refines_positions or any(x.code in _DRIFTS for x in diagnosis)
+        self._halo = learnt.parameters if learnt else None
         is_usable = fields["denoiser_calls"] and not fields["diverged"]
         self._last = (operator, fields) if is_usable else None
+        has_grown = not self._anchor or count >= _ANCHORS_APART * len(self._anchor[0].positions)
+        if has_grown or operator._scope.tries_geometry or not is_usable:
+            self._anchor = self._last
         if self._has_failed:
             # The probe or the stage may have changed since the last scan.
             self._known = self._stated
