@@ -234,7 +234,7 @@ class Corrected:
         )
         if number >= len(self._y):
             self._y, self._valid, self._at_ceiling = (
-                _longer(each, 2 * number) for each in (self._y, self._valid, self._at_ceiling)
+                _longer(each, 2 * number + 1) for each in (self._y, self._valid, self._at_ceiling)
             )
         self._y[number], self._valid[number] = y, valid
         if at_ceiling.any():

@@ -65,7 +65,7 @@ def _updates(name: str, ending: threading.Event) -> Iterator[Any]:
     # The raw client holds updates until they are taken, so the server sees when we fall behind.
     client, news = need("p4p.client.raw", "live", "pva:// streams"), threading.Event()
     with (
-        contextlib.closing(client.Context("pva", nt=False)) as context,
+        contextlib.closing(client.Context("pva", useenv=True, nt=False)) as context,
         contextlib.closing(context.monitor(name, news.set, _REQUEST)) as subscription,
     ):
         while not ending.is_set():

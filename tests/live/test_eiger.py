@@ -58,7 +58,8 @@ def test_each_codec_and_type_gives_the_counts_back(codec, kind, rng):
 def test_the_start_gives_the_mask_the_saturation_the_beam_and_the_scale():
     frame, mask = np.roll(counts(), (2, -3), (0, 1)).astype(np.uint32), np.zeros((48, 48), "u4")
     frame[:2], frame[:, -3:] = 0, 0
-    mask[:2], mask[:, -3:], mask[40, 7], mask[30:33] = 1, 1, 8, 1 << 31
+    # The last bit only says that a pixel is a virtual one.
+    mask[:2], mask[:, -3:], mask[40, 7], mask[30:33, :40] = 1, 1, 8, 1 << 31
     frame[40, 7], frame[10, 10] = 5000, 2**32 - 1
     highest = int(np.sort(frame[mask == 0])[-3])
     fields = {"beam_center_y": 26.5, "beam_center_x": 21.5, "saturation_value": highest}

@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 from commands import LIVE, coded_counts, errors_in
 from detectors import beside, hdf5_chunk, wait_for
+from p4p.client import raw
 from p4p.client.thread import Context
 from p4p.nt import NTNDArray, NTScalar
 from p4p.server import Server
@@ -49,7 +50,8 @@ def _loopback_only(monkeypatch):
     ports = {"SERVER_PORT": free(socket.SOCK_STREAM), "BROADCAST_PORT": free(socket.SOCK_DGRAM)}
     settings = {f"{side}_{name}": x for side in ("PVA", "PVAS") for name, x in ports.items()}
     settings |= dict.fromkeys(
-        ("PVA_ADDR_LIST", "PVAS_INTF_ADDR_LIST", "PVAS_BEACON_ADDR_LIST"), "127.0.0.1"
+        ("PVA_ADDR_LIST", "PVA_INTF_ADDR_LIST", "PVAS_INTF_ADDR_LIST", "PVAS_BEACON_ADDR_LIST"),
+        "127.0.0.1",
     )
     settings |= {
         "PVA_AUTO_ADDR_LIST": "NO",
@@ -58,6 +60,13 @@ def _loopback_only(monkeypatch):
     }
     for name, value in settings.items():
         monkeypatch.setenv(f"EPICS_{name}", value)
+    monitor = raw.Context.monitor
+
+    def checked(context, *arguments):
+        assert context.conf()["EPICS_PVA_ADDR_LIST"] == f"127.0.0.1:{ports['BROADCAST_PORT']}"
+        return monitor(context, *arguments)
+
+    monkeypatch.setattr(raw.Context, "monitor", checked)
 
 
 def update(number, frame, codec="", data=None, **attributes):

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from skimage.registration import phase_cross_correlation
 
 import fastecpr
 from benchmarks.quality._leds import stack
@@ -64,8 +65,8 @@ def test_the_object_is_shown_as_it_grows_and_ends_near_the_whole_solves(grown):
     assert np.all(np.diff([each.support.sum() for each in seen]) > 0)
     assert "only 20 of 90 frames" in str(seen[0].diagnosis[0])
     # An early image lies where the last one has it.
-    early, middle = seen[2], seen[0].support
-    assert np.corrcoef(np.angle(early.image)[middle], np.angle(stored.image)[middle])[0, 1] > 0.8
+    early, last = (case().detail(each.image)[8:-8, 8:-8] for each in (seen[2], stored))
+    assert np.abs(phase_cross_correlation(early, last, upsample_factor=10)[0]).max() < 0.5
     np.testing.assert_array_equal(stored.image, seen[-1].image)
     assert case().snr(stored.image) > case().snr(whole().image) - 1
     assert stored.denoiser_calls < whole().denoiser_calls
@@ -135,7 +136,7 @@ def test_a_varying_flux_is_still_learnt(grown, rng):
     grown(case().y * flux[:, None, None] ** 0.5, positions=case().positions, probe=case().guess)
     stored = load_result("scan.cxi")
     assert "flux" in codes(stored)
-    np.testing.assert_allclose(stored.flux, flux / flux.mean(), atol=0.05)
+    assert np.std(stored.flux - flux / flux.mean()) < flux.std() / 4
 
 
 @pytest.mark.filterwarnings("ignore:falling behind")

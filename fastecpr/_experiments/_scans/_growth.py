@@ -125,6 +125,8 @@ class GrowingScan:
         if operator._scope.tries_geometry:
             self._reviewed = count
             self._drifts = operator.refines_positions or any(x.code in _DRIFTS for x in diagnosis)
+            # A part of the scan shows an orientation, but a turn or a scale only roughly.
+            self._drifts |= "stage" in own and bool((fields["stage"] % 1).any())
         self._halo = learnt.parameters if learnt else None
         is_usable = fields["denoiser_calls"] and not fields["diverged"]
         self._last = (operator, fields) if is_usable else None
