@@ -8,6 +8,7 @@ nav:
   - Scans: scans.md
   - Fourier ptychography: fourier.md
   - Bragg peaks: bragg.md
+  - Behind a camera: live-tutorial.md
   - Live runs: live.md
   - Python: python.md
   - Command line: command-line.md

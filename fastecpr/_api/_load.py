@@ -194,7 +194,8 @@ def frames_in_a_shot(setup: Setup, frames: Frames) -> int:
 
 def as_frames(array: Any) -> Values:
     """Return any kind of array as NumPy's, in its own type, since that shows a detector's range."""
-    if not isinstance(array, np.ndarray | list | tuple) or np.ma.isMaskedArray(array):
+    is_foreign = hasattr(array, "__dlpack__") and not isinstance(array, np.ndarray)
+    if is_foreign or np.ma.isMaskedArray(array):
         array = to_tensor(array, "a frame").numpy(force=True)
     return np.asarray(array)
 

@@ -24,6 +24,7 @@ from fastecpr._live._events import (
     Delivery,
     End,
     Event,
+    Events,
     Series,
     broken,
     plain_attributes,
@@ -187,7 +188,7 @@ def _attributes(user_data: Any) -> dict[str, Any]:
     return plain_attributes(user_data.items()) if isinstance(user_data, Mapping) else {}
 
 
-def from_eiger(address: str, channel: str | None, ending: threading.Event) -> Iterator[Event]:
+def from_eiger(address: str, channel: str | None, ending: threading.Event) -> Events:
     """Yield a detector's events until the run is `ending`. ZeroMQ itself connects again."""
     zmq, decoder, parts = (
         need("zmq", "live", "eiger:// streams"),

@@ -15,7 +15,7 @@ from fastecpr._base._errors import need, warn
 from fastecpr._files._facts import Facts
 from fastecpr._files._stored import Values
 from fastecpr._live._codecs import AREA_DETECTOR, checked_shape, codec_named, decoded
-from fastecpr._live._events import POLL_SECONDS, Delivery, Event, Series, broken, plain_attributes
+from fastecpr._live._events import POLL_SECONDS, Delivery, Events, Series, broken, plain_attributes
 
 # A compressed frame's `codec.parameters` is the place of its type in pvData's list.
 _TYPES = dict(enumerate(["i1", "<i2", "<i4", "<i8", "u1", "<u2", "<u4", "<u8", "<f4", "<f8"], 1))
@@ -76,7 +76,7 @@ def _updates(name: str, ending: threading.Event) -> Iterator[Any]:
                 yield update
 
 
-def from_epics(address: str, ending: threading.Event) -> Iterator[Event]:
+def from_epics(address: str, ending: threading.Event) -> Events:
     """Yield a camera's events until the run is `ending`. The client itself connects again."""
     name = checked_name(address)
     # The last frame's uniqueId and time stamp, and the number that it was given.

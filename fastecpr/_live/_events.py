@@ -1,10 +1,11 @@
-"""What a source of frames says, whether it is a network stream or an iterable."""
+"""What a source of frames says, whether it is a network stream or an iterable, and their tally."""
 
 from __future__ import annotations
 
 import math
+import threading
 import time
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sized
+from collections.abc import Callable, Generator, Iterable, Mapping, Sized
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -58,6 +59,24 @@ class End:
 
 # An exception stands for a frame's message that is too damaged to show its number.
 Event = Series | Delivery | End | Exception
+Events = Generator[Event, None, None]
+
+
+class Tally:
+    """How many of a source's frames have met each fate, and how many shots are waiting."""
+
+    def __init__(self) -> None:
+        self._counts = dict.fromkeys(("solved", "failed", "missed", "dropped"), 0)
+        self._lock = threading.Lock()
+        self.waiting = 0
+
+    def add(self, fate: str, frames: int) -> None:
+        with self._lock:
+            self._counts[fate] += frames
+
+    def counts(self) -> dict[str, int]:
+        with self._lock:
+            return dict(self._counts)
 
 
 def broken(number: int, error: Exception) -> Delivery:
@@ -82,7 +101,7 @@ def plain_attributes(pairs: Iterable[tuple[Any, Any]]) -> dict[str, Any]:
     return kept
 
 
-def from_iterable(frames: Iterable[Any]) -> Iterator[Event]:
+def from_iterable(frames: Iterable[Any]) -> Events:
     """Yield the events for arrays, or for pairs of an array and its position in a scan."""
     yield Series(planned=len(frames) if isinstance(frames, Sized) else None, first=0)
     for number, item in enumerate(frames):

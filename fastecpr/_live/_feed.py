@@ -6,12 +6,12 @@ import contextlib
 import math
 import threading
 import time
-from collections import Counter, deque
+from collections import deque
 from collections.abc import Iterator
 
 from fastecpr._base._errors import warn
 from fastecpr._base._threads import THREAD_NAME
-from fastecpr._live._events import POLL_SECONDS, Event
+from fastecpr._live._events import POLL_SECONDS, Events, Tally
 from fastecpr._live._sets import Assembler, FrameSet, Plan
 
 # The queue holds so many shots, or so many of their readings, but always one shot.
@@ -30,9 +30,9 @@ class Feed(contextlib.AbstractContextManager["Feed"]):
     With `newest`, each shot takes the place of those that are waiting.
     """
 
-    def __init__(self, newest: bool, stop: threading.Event, counts: Counter[str]) -> None:
-        """It adds the frames that it drops to `counts`."""
-        self._newest, self._stop, self._counts = newest, stop, counts
+    def __init__(self, newest: bool, stop: threading.Event, tally: Tally) -> None:
+        """It adds the frames that it drops to the `tally`."""
+        self._newest, self._stop, self.tally = newest, stop, tally
         # A source looks at this between its messages.
         self.ending = threading.Event()
         # It holds whatever ended the reader, which is raised once the earlier frames are solved.
@@ -42,7 +42,7 @@ class Feed(contextlib.AbstractContextManager["Feed"]):
         self._is_over = self._has_warned = False
 
     def start(
-        self, events: Iterator[Event], assembler: Assembler, idle: float | None, is_polled: bool
+        self, events: Events, assembler: Assembler, idle: float | None, is_polled: bool
     ) -> None:
         """Read until there is no event for `idle` seconds.
 
@@ -59,7 +59,7 @@ class Feed(contextlib.AbstractContextManager["Feed"]):
         if self._is_polled:
             self._reader.join()
 
-    def _read(self, events: Iterator[Event]) -> None:
+    def _read(self, events: Events) -> None:
         try:
             for event in events:
                 with self._assembling:
@@ -69,8 +69,9 @@ class Feed(contextlib.AbstractContextManager["Feed"]):
                     self._active_at = time.monotonic()
         except BaseException as error:
             self.error = error
-        del events
-        self._end()
+        finally:
+            events.close()
+            self._end()
 
     def _end(self) -> None:
         """Close the shot that is being put together, and take no more frames."""
@@ -106,15 +107,12 @@ class Feed(contextlib.AbstractContextManager["Feed"]):
                     )
                 self._changed.wait(POLL_SECONDS)
             self._queue.append(item)
+            self.tally.waiting = len(self._queue)
             self._changed.notify_all()
 
     def drop(self, item: Item) -> None:
         if isinstance(item, FrameSet):
-            self._counts["failed" if item.is_broken else "dropped"] += item.frames
-
-    @property
-    def waiting(self) -> int:
-        return len(self._queue)
+            self.tally.add("failed" if item.is_broken else "dropped", item.frames)
 
     def wait(self, seconds: float = POLL_SECONDS) -> None:
         """Wait for the queue to change, and end the feed if it has been stopped or is idle."""
@@ -131,6 +129,7 @@ class Feed(contextlib.AbstractContextManager["Feed"]):
                 self.wait()
             with self._changed:
                 item = self._queue.popleft() if self._queue else None
+                self.tally.waiting = len(self._queue)
                 if item is None and self._is_over:
                     return
                 self._changed.notify_all()

@@ -11,8 +11,8 @@ import math
 import socketserver
 import threading
 import time
-from collections import Counter, deque
-from collections.abc import Callable, Iterator
+from collections import deque
+from collections.abc import Iterator
 from http import HTTPStatus
 from http.server import BaseHTTPRequestHandler
 from importlib import resources
@@ -24,7 +24,7 @@ from PIL import Image
 
 from fastecpr._base._threads import THREAD_NAME
 from fastecpr._files._stored import Values
-from fastecpr._live._events import POLL_SECONDS
+from fastecpr._live._events import POLL_SECONDS, Tally
 from fastecpr._live._outlets import Outcome, Outlet
 
 _log = logging.getLogger("fastecpr")
@@ -38,7 +38,6 @@ _PATIENCE = 10
 _FILES = {"/": ("view.html", "text/html"), "/view.js": ("view.js", "text/javascript")}
 # The page may load nothing from elsewhere, and run no script that is written into it.
 _POLICY = "default-src 'self'; style-src 'unsafe-inline'; img-src 'self' data:"
-VERDICTS = "solved", "failed", "missed", "dropped"
 
 
 def _plane(array: Values, is_colour: bool) -> Values:
@@ -65,21 +64,19 @@ def _png(values: Values, is_shown: Values | None = None) -> bytes:
 class _Board:
     """Holds the last outcome, and the counts and delays of each of the last seconds."""
 
-    def __init__(self, counts: Counter[str], waiting: Callable[[], int]) -> None:
-        self._counts, self._waiting = counts, waiting
+    def __init__(self, tally: Tally) -> None:
+        self._tally = tally
         self._last: tuple[Outcome, dict[str, Any]] | None = None
         self._seconds: deque[dict[str, float]] = deque(maxlen=_HISTORY_SECONDS)
-        self._before = dict.fromkeys(VERDICTS, 0)
+        self._before = Tally().counts()
         self._lock = threading.Lock()
 
     def _this_second(self) -> dict[str, float]:
         """Return its row, with all that has been counted since the last look."""
         now = int(time.time())
         if not self._seconds or self._seconds[-1]["time"] != now:
-            self._seconds.append(
-                {"time": now, "images": 0, "delay": 0, **dict.fromkeys(VERDICTS, 0)}
-            )
-        row, counts = self._seconds[-1], {name: self._counts[name] for name in VERDICTS}
+            self._seconds.append({"time": now, "images": 0, "delay": 0, **Tally().counts()})
+        row, counts = self._seconds[-1], self._tally.counts()
         for name, count in counts.items():
             row[name] += count - self._before[name]
         self._before = counts
@@ -96,7 +93,7 @@ class _Board:
         with self._lock:
             now = self._this_second()["time"]
             state = {"now": now, "seconds": list(map(dict, self._seconds)), "counts": self._before}
-        state |= {"waiting": self._waiting(), "last": None}
+        state |= {"waiting": self._tally.waiting, "last": None}
         if (last := self._last) is not None:
             image = last[0].result.image
             state["last"] = last[1] | {"shape": image.shape, "complex": np.iscomplexobj(image)}
@@ -175,7 +172,7 @@ class _Handler(BaseHTTPRequestHandler):
 
 
 @contextlib.contextmanager
-def page(view: int | str, counts: Counter[str], waiting: Callable[[], int]) -> Iterator[Outlet]:
+def page(view: int | str, tally: Tally) -> Iterator[Outlet]:
     """Serve it at PORT or ADDRESS:PORT within the context. The port 0 is any that is free."""
     host, _, port = str(view).rpartition(":")
     if not port.isdecimal() or int(port) >= 1 << 16:
@@ -188,7 +185,7 @@ def page(view: int | str, counts: Counter[str], waiting: Callable[[], int]) -> I
             "for any that is free"
         ) from error
     with server:
-        server.board = _Board(counts, waiting)
+        server.board = _Board(tally)
         serving = threading.Thread(
             None, server.serve_forever, THREAD_NAME, (POLL_SECONDS,), daemon=True
         )

@@ -24,7 +24,7 @@ from fastecpr._files._measurement import Measurement
 from fastecpr._files._sets import Member, in_sets, natural_order
 from fastecpr._files._sources import Options, Sources
 from fastecpr._files._stored import StackAxis
-from fastecpr._live._events import Delivery, Event, Series, broken
+from fastecpr._live._events import Delivery, Events, Series, Tally, broken
 from fastecpr._live._outlets import Outcome, Outlet
 from fastecpr._live._sets import Plan
 from fastecpr._runs._arrivals import Arrival, Arrivals
@@ -49,11 +49,11 @@ class _LiveRun(StackRun):
     """Solves each set of frames once all of them have arrived."""
 
     def __init__(
-        self, plan: Plan, arrivals: Arrivals, request: Request, outlet: Outlet, counts: Counter[str]
+        self, plan: Plan, arrivals: Arrivals, request: Request, outlet: Outlet, tally: Tally
     ) -> None:
         super().__init__(plan.measurement, request, is_live=True)
         self.layout, self.shape, self._together = plan.layout, plan.shape, plan.size or 1
-        self._outlet, self._counts, self._is_warm = outlet, counts, False
+        self._outlet, self._tally, self._is_warm = outlet, tally, False
         # The verdict under which each set is counted, and its number of frames, by its name.
         self._counted: dict[str, tuple[str, int]] = {}
         self._shots, self._arrivals = self.job.shots(), arrivals
@@ -119,7 +119,7 @@ class _LiveRun(StackRun):
         outcome = Outcome(result, name, number, received, started, pattern, number)
         self._uncount(name)
         self._counted[name] = outcome.verdict, len(members)
-        self._counts[outcome.verdict] += len(members)
+        self._tally.add(outcome.verdict, len(members))
         self._outlet(outcome)
         self.keep(number, name, now, record)
         if calls := int(record["denoiser_calls"]):
@@ -129,7 +129,11 @@ class _LiveRun(StackRun):
 
     def _uncount(self, name: str) -> None:
         verdict, count = self._counted.pop(name, ("failed", 0))
-        self._counts[verdict] -= count
+        self._tally.add(verdict, -count)
+
+    def uncount_all(self) -> None:
+        for name in list(self._counted):
+            self._uncount(name)
 
     def take(self, arrival: Arrival) -> None:
         path, place, content = arrival
@@ -143,7 +147,7 @@ class _LiveRun(StackRun):
         """Write the output. Unless the run was stopped, a set that is not whole by now fails."""
         sets = self._sets() if self._together > 1 else []
         if sets and len(sets[-1]) < self._together:
-            self._counts["failed"] += len(sets[-1])
+            self._tally.add("failed", len(sets[-1]))
             warn(f"the last {len(sets.pop())} frames make no whole set of distances")
         for members in sets:
             # A file that came late may have shown that the sets are others than they seemed.
@@ -195,7 +199,7 @@ def _until_the_end(
         time.sleep(_POLL_SECONDS)
 
 
-def _numbered(arrivals: Iterator[Arrival]) -> Iterator[Event]:
+def _numbered(arrivals: Iterator[Arrival]) -> Events:
     """Yield the frames of a scan or an LED stack as a stream's.
 
     If the first two files have running numbers, so that a lost one shows, all are taken by those.
@@ -258,33 +262,37 @@ class Watched:
         present = [arrival.path, *filter(arrival.path.__ne__, self._arrivals.counts())]
         return self._plan_from(Frames(present[:_FIRST_FRAMES], self._layout_of(arrival.path)).first)
 
-    def events(self) -> Iterator[Event]:
-        """Yield the frames as a stream's, for shots of so many that they are not held as files."""
+    def events(self) -> Events:
+        """Yield the frames as a stream's, which is how scans and LED stacks are taken."""
         yield from _numbered(itertools.chain(self._each, self._arrivals.unread()))
 
-    def solve(self, plan: Plan, request: Request, outlet: Outlet, counts: Counter[str]) -> Summary:
+    def _report_to(self, tally: Tally) -> None:
+        tally.add("dropped", self._arrivals.dropped - tally.counts()["dropped"])
+        tally.waiting = self._arrivals.backlog
+
+    def solve(self, plan: Plan, request: Request, outlet: Outlet, tally: Tally) -> Summary:
         """Solve each shot once its files are whole, and write the output."""
         arrivals, stop = self._arrivals, self._stop
         early: list[Arrival] = []
         with contextlib.ExitStack() as contexts:
-            run = contexts.enter_context(_LiveRun(plan, arrivals, request, outlet, counts))
+            run = contexts.enter_context(_LiveRun(plan, arrivals, request, outlet, tally))
             for arrival in self._each:
                 if max(len(run), len(early)) < _FIRST_FRAMES and _outnumbers(arrival, early, run):
                     # The first file was a stray one, so the run begins again.
                     contexts.close()
                     run.journal.remove(request.output.path)
-                    counts.clear()
+                    run.uncount_all()
                     plan = self._plan_from(arrival.path)
-                    run = contexts.enter_context(_LiveRun(plan, arrivals, request, outlet, counts))
+                    run = contexts.enter_context(_LiveRun(plan, arrivals, request, outlet, tally))
                     for each in early:
                         run.take(each)
                 early += [arrival] * (len(early) < _FIRST_FRAMES)
-                counts["dropped"] = arrivals.dropped
+                self._report_to(tally)
                 run.take(arrival)
             unread = list(arrivals.unread())
             for arrival in () if stop.is_set() else unread:
                 run.take(arrival)
-            counts["dropped"] = arrivals.dropped
+            self._report_to(tally)
             self._sources.protect()
             summary = run.finish(stop.is_set())
         if stop.is_set() and (waiting := arrivals.backlog or len(unread)):

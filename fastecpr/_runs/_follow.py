@@ -9,7 +9,6 @@ import math
 import os
 import threading
 import time
-from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, wait
 from typing import Any
@@ -26,11 +25,11 @@ from fastecpr._files._sources import Sources, files_named, is_name, names_in
 from fastecpr._files._writers import Output
 from fastecpr._live._eiger import from_eiger
 from fastecpr._live._epics import from_epics
-from fastecpr._live._events import POLL_SECONDS, Event, from_iterable
+from fastecpr._live._events import POLL_SECONDS, Events, Tally, from_iterable
 from fastecpr._live._feed import Feed
 from fastecpr._live._outlets import Outcome, Outlet, publisher
 from fastecpr._live._sets import Assembler, Motors
-from fastecpr._live._view import VERDICTS, page
+from fastecpr._live._view import page
 from fastecpr._options._presets import resolve_preset
 from fastecpr._runs._files import Watched
 from fastecpr._runs._identity import stream_identities
@@ -77,7 +76,7 @@ def _names_or_frames(
     return (names_in(list(items)), None) if head and is_name(head[0]) else ([], items)
 
 
-def _from_network(address: str, options: dict[str, Any], feed: Feed) -> Iterator[Event]:
+def _from_network(address: str, options: dict[str, Any], feed: Feed) -> Events:
     """Return its events. The option `dataset` is taken out, since it names an EIGER's threshold."""
     if address.startswith("pva://"):
         return from_epics(address, feed.ending)
@@ -98,16 +97,14 @@ def _motors(keys: Sequence[str] | None, unit: float | None, address: str | None)
 
 
 @contextlib.contextmanager
-def _outlets(
-    publish: Any, view: int | str | None, counts: Counter[str], feed: Feed
-) -> Iterator[Outlet]:
+def _outlets(publish: Any, view: int | str | None, tally: Tally) -> Iterator[Outlet]:
     with contextlib.ExitStack() as contexts:
         addresses = (
             publish if isinstance(publish, list | tuple) else [publish] * (publish is not None)
         )
         outlets = [contexts.enter_context(publisher(address)) for address in addresses]
         if view is not None:
-            outlets.append(contexts.enter_context(page(view, counts, lambda: feed.waiting)))
+            outlets.append(contexts.enter_context(page(view, tally)))
 
         def to_all(outcome: Outcome) -> None:
             for outlet in outlets:
@@ -179,7 +176,7 @@ def follow(
     solver = {name: options.pop(name) for name in SOLVER_DEFAULTS if name in options}
     files = Output.of(output, overwrite, save_modulus, save_phase)
     request = Request(files, resume, on_frame, seed, timeout, solver)
-    given, stop, counts = given_options(options), stop or threading.Event(), Counter[str]()
+    given, stop, tally = given_options(options), stop or threading.Event(), Tally()
     # The first frame may be long in coming, so whatever can be checked without it is checked now.
     arguments = {**SOLVER_DEFAULTS, **solver, "seed": seed}
     check_timeout(timeout)
@@ -191,8 +188,8 @@ def follow(
     if not is_name(inputs) and not isinstance(inputs, Iterable):
         raise TypeError(f"follow takes names, an address or an iterable of frames, not {inputs!r}")
     protect_inputs(files.paths, with_linked_files(files_named(given)))
-    feed = Feed(newest, stop, counts)
-    with _outlets(publish, view, counts, feed) as outlet:
+    feed = Feed(newest, stop, tally)
+    with _outlets(publish, view, tally) as outlet:
         names, frames = _names_or_frames(inputs, idle, stop)
         name, address, plan = " ".join(names) or "frames", address_in(names), None
         motors = _motors(position_keys, position_unit, address)
@@ -207,17 +204,17 @@ def follow(
             # The files still hold all that a journal of their scans does, so that begins again.
             plan, events = watched.plan(), watched.events()
             idle, resume, overwrite = None, False, resume or overwrite
-        if plan is not None and not plan.spares_frames:
-            summary = watched.solve(plan, request, outlet, counts)
+        if plan is not None and not plan.measurement._setup.operator.is_swept:
+            summary = watched.solve(plan, request, outlet, tally)
         else:
             identity = stream_identities(given | arguments | {"inputs": name, "motors": motors})
             journal = Journal(files.path, identity, resume, overwrite)
-            run = StreamRun(name, request, journal, outlet, counts)
+            run = StreamRun(name, request, journal, outlet, tally)
             assembler = Assembler(name, given, motors, feed.put, not newest, plan)
             feed.start(events, assembler, idle, is_polled=address is not None)
             summary = _solve_stream(run, feed, journal, files)
+    summary.counts = counts = tally.counts()
     if counts["dropped"]:
         reason = "to keep up with the newest" if newest else "since the run was stopped"
         warn(f"{counts['dropped']} frames were dropped, {reason}")
-    summary.counts = {verdict: counts[verdict] for verdict in VERDICTS}
     return summary

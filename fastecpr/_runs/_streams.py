@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 import time
-from collections import Counter, deque
+from collections import deque
 from dataclasses import replace
 from typing import Any
 
@@ -21,6 +21,7 @@ from fastecpr._base._output import free_name
 from fastecpr._course._course import Growth
 from fastecpr._files._measurement import Setup
 from fastecpr._files._writers import Origin, Output, Record
+from fastecpr._live._events import Tally
 from fastecpr._live._feed import Feed
 from fastecpr._live._outlets import Outcome, Outlet
 from fastecpr._live._sets import FrameSet, Plan
@@ -38,13 +39,14 @@ class StreamRun:
     """A stream cannot be read again, so its journal holds all that the output needs."""
 
     def __init__(
-        self, name: str, request: Request, journal: Journal, outlet: Outlet, counts: Counter[str]
+        self, name: str, request: Request, journal: Journal, outlet: Outlet, tally: Tally
     ) -> None:
         self._name, self._request, self._journal = name, request, journal
-        self._outlet, self._counts = outlet, counts
+        self._outlet, self._tally = outlet, tally
         self._arguments = {**SOLVER_DEFAULTS, **request.solver_arguments}
         self._next = max(journal.numbers(), default=-1) + 1
         self._plan: Plan | None = None
+        self._refusal: Exception | None = None
         self._identity: object = None
         self._stack_key: object = None
 
@@ -55,12 +57,18 @@ class StreamRun:
         """Go on with this plan. A new series keeps the solver unless its operator is another."""
         if plan is self._plan:
             return
-        self._plan, setup = plan, plan.measurement._setup
+        self._plan, self._refusal, setup = plan, None, plan.measurement._setup
         if (identity := (fingerprint(setup.operator), setup.channels)) != self._identity:
+            try:
+                colour = setup.channels and -1
+                self._solver = Solver(setup.operator, channel_axis=colour, **self._arguments)
+            except MemoryError as error:
+                # A series that is too large fails alone, unless it is the run's first.
+                if self._identity is None:
+                    raise
+                self._refusal = error.with_traceback(None)
+                return
             self._identity, self._is_warm = identity, False
-            self._solver = Solver(
-                setup.operator, channel_axis=setup.channels and -1, **self._arguments
-            )
             self._starts = WarmStarts(self._solver._problem.stages)
             self._growth: Growth | None = None
         self._usual = self._shots(setup, self._solver)
@@ -75,11 +83,22 @@ class StreamRun:
             self._follow(item if isinstance(item, Plan) else item.plan)
             operator = self._usual.setup.operator
             if isinstance(item, FrameSet):
-                self._grow(item, feed) if operator.grows else self._solve_whole(item)
+                if self._refusal is not None:
+                    self._refuse(item, self._refusal, feed)
+                elif operator.grows:
+                    self._grow(item, feed)
+                else:
+                    self._solve_whole(item)
                 self._next += 1
-            elif not (self._is_warm or feed.waiting or operator.grows):
+            elif not (self._is_warm or self._tally.waiting or operator.grows):
                 self._solver.warm_up()
                 self._is_warm = True
+
+    def _refuse(self, shot: FrameSet, error: Exception, feed: Feed) -> None:
+        while not shot.is_closed:
+            feed.wait()
+        result = from_arrays(self._usual.failure(error), self._origin)
+        self._keep(shot, result, self._usual, (shot.received, time.time()), 0, is_final=True)
 
     def _solve_whole(self, shot: FrameSet) -> None:
         shot.correct()
@@ -116,6 +135,7 @@ class StreamRun:
             began, seen = time.perf_counter(), count
             if self._refine(shot, growth, count, is_last=False):
                 times.append(time.perf_counter() - began)
+            feed.wait(0)
         shot.correct()
         self._refine(shot, growth, shot.count, is_last=True)
 
@@ -176,8 +196,8 @@ class StreamRun:
         )
         if is_final:
             lost = len(shot.lost) + min(shot.unlisted, 0) if shot.error is None else 0
-            self._counts["failed"] += lost
-            self._counts[outcome.verdict] += shot.frames - lost
+            self._tally.add("failed", lost)
+            self._tally.add(outcome.verdict, shot.frames - lost)
         self._outlet(outcome)
         labels = {"source": source, "series": shot.series, "frame": shot.first, "final": is_final}
         labels |= {"received": times[0], "attributes": json.dumps(dict(shot.attributes))}

@@ -192,6 +192,20 @@ def test_a_detector_that_comes_back_with_another_shape_is_followed_into_another_
     assert Path("out-2.cxi").read_text() == "another run's"
 
 
+def test_a_series_that_is_too_large_for_the_memory_fails_alone(monkeypatch):
+    build = fastecpr.Solver.__init__
+
+    def small_only(solver, operator, **options):
+        if operator.shape != (24, 24):
+            raise MemoryError("needs about 99 GB")
+        build(solver, operator, **options)
+
+    monkeypatch.setattr(fastecpr.Solver, "__init__", small_only)
+    usual = series_of([counts().astype("u4")])
+    played([*usual, *series_of([np.ones((64, 64), "u4")], 2), *usual], 3, preset="realtime")
+    assert errors_in(load_result("out.cxi")) == ["", "needs about 99 GB", ""]
+
+
 def test_a_start_warms_the_solver_before_any_image(monkeypatch):
     is_warm, stop = threading.Event(), threading.Event()
     monkeypatch.setattr(fastecpr.Solver, "warm_up", lambda _: is_warm.set())

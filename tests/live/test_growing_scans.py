@@ -92,6 +92,29 @@ def test_no_image_has_seen_the_frames_that_it_is_judged_by(grown, monkeypatch):
     assert swept == set(range(COUNT))
 
 
+def test_a_stop_ends_a_scan_whose_frames_never_pause():
+    stop, seen = threading.Event(), []
+
+    def camera():
+        for count, frame in enumerate(case().y, 1):
+            yield frame
+            # Each refinement finds new frames when it ends, so the solver never has to wait.
+            if count >= 20:
+                assert asked.acquire(timeout=120)
+
+    def show(result):
+        seen.append(result)
+        asked.release(2)
+        if len(seen) == 2:
+            stop.set()
+
+    asked, options = threading.Semaphore(0), {"positions": case().positions, "probe": case().guess}
+    summary = follow(camera(), "scan.h5", on_frame=show, stop=stop, preset="fast", **options)
+    assert len(seen) == 3
+    assert 20 <= summary.counts["solved"] <= 24
+    assert load_result("scan.h5").diagnosis[0][:2] == ("unfinished", "doubt")
+
+
 def test_a_scan_that_comes_at_once_is_the_whole_solve(monkeypatch):
     monkeypatch.setattr(FrameSet, "ends_within", lambda *_: True)
     follow(case().y, "scan.h5", positions=case().positions, probe=case().guess, preset="fast")

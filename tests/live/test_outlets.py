@@ -9,7 +9,6 @@ import socket
 import subprocess
 import threading
 import time
-from collections import Counter
 from dataclasses import replace
 
 import numpy as np
@@ -20,6 +19,7 @@ from PIL import Image
 
 import fastecpr
 from fastecpr import Finding, follow, load_result
+from fastecpr._live._events import Tally
 from fastecpr._live._outlets import Outcome, publisher
 from fastecpr._live._view import page
 
@@ -99,8 +99,11 @@ def test_a_subscriber_that_stalls_loses_results_and_holds_up_nothing(outcome):
 
 @contextlib.contextmanager
 def served(outcome):
-    port, counts = free_port(), Counter(solved=7, missed=2, dropped=1)
-    with page(port, counts, lambda: 3) as show:
+    port, tally = free_port(), Tally()
+    for fate, frames in {"solved": 7, "missed": 2, "dropped": 1}.items():
+        tally.add(fate, frames)
+    tally.waiting = 3
+    with page(port, tally) as show:
         show(outcome)
         yield port
 
@@ -123,7 +126,7 @@ def test_the_page_only_reads_and_only_on_the_loopback_address(outcome, capsys):
         assert ask(port, "/state", Host="elsewhere.example")[0] == 403
         with pytest.raises(ConnectionRefusedError):
             socket.create_connection(("127.0.0.2", port))
-        with pytest.raises(OSError, match="another port"), page(port, Counter(), int):
+        with pytest.raises(OSError, match="another port"), page(port, Tally()):
             pass
     with pytest.raises(ConnectionRefusedError):
         ask(port, "/")
