@@ -1,8 +1,11 @@
 """Live runs behind a simulated EIGER in a process of its own. Run with -s to see the figures."""
 
 import multiprocessing
+import re
+import sys
 import threading
 import time
+from pathlib import Path
 
 import detectors
 import numpy as np
@@ -145,3 +148,34 @@ def test_a_growing_scan(benchmark, tmp_path):
     figures = {"images during it": sum(at < sent[-1] for at in shown)}
     figures["whole solves after it"] = (shown[-1] - sent[-1]) / seconds
     report(benchmark, figures | {"dB lost": case.snr(whole.image) - case.snr(image)})
+
+
+def _peak_of_a_scan(folder, is_live):
+    """Return the most memory that a fresh process adds, to solve a stored scan or to follow it."""
+    known = dict(np.load(folder / "known.npz"), intensity=True)
+    counts, before = np.load(folder / "counts.npy"), psutil.Process().memory_info().rss
+
+    def camera():
+        for frame in counts:
+            time.sleep(0.01)
+            yield frame
+
+    if is_live:
+        fastecpr.follow(camera(), folder / "live.h5", preset="fast", **known)
+    else:
+        fastecpr.reconstruct(fastecpr.load(folder / "counts.npy", **known), preset="fast")
+    # The peak that getrusage gives would be the parent's, if that is higher.
+    return (
+        1024 * int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) - before
+    )
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads the peak from /proc")
+def test_a_growing_scans_memory(benchmark, tmp_path):
+    case = scan("photograph", 1e5, *((1000, 192, 10) if benchmark.enabled else (20, 32, 4)))
+    np.save(tmp_path / "counts.npy", np.rint(case.y**2).astype(np.uint16))
+    np.savez(tmp_path / "known.npz", positions=case.positions, probe=case.guess)
+    with SPAWN.Pool(1, maxtasksperchild=1) as pool:
+        cases = [(tmp_path, False), (tmp_path, True)]
+        whole, live = benchmark.pedantic(pool.starmap, (_peak_of_a_scan, cases, 1))
+    report(benchmark, {"MB whole": whole / 1e6, "growing over whole": live / whole})

@@ -464,6 +464,25 @@ def test_emulated_levels_of_a_hologram_and_a_scans_calibration(gpu):
 
 
 @pytest.mark.filterwarnings("ignore::fastecpr.DataWarning")
+@pytest.mark.usefixtures("in_a_new_folder")
+def test_an_emulated_scan_grows(gpu):
+    case, is_shown = scan("photograph", 1e6, frames=40, side=16, step=1.5), threading.Event()
+    fast = fastecpr.PRESETS["fast"].replace(scan_steps_in_pixel=1)
+
+    def camera():
+        yield from case.y[:36]
+        assert is_shown.wait(120)
+        yield from case.y[36:]
+
+    known = {"positions": case.positions, "probe": case.guess, "no_calibrate": True}
+    fastecpr.follow(camera(), "scan.h5", on_frame=lambda _: is_shown.set(), preset=fast, **known)
+    stored = fastecpr.load_result("scan.h5")
+    assert gpu.counts["launches"]
+    assert not stored.failed
+    assert stored.explained > 0.7
+
+
+@pytest.mark.filterwarnings("ignore::fastecpr.DataWarning")
 def test_emulated_fourier_ptychography(gpu):
     case = stack("cells", side=20, leds=5, flaws=0)
     fast = fastecpr.PRESETS["fast"]

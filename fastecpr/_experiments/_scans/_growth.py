@@ -36,6 +36,8 @@ _DRIFTS = {"flux", "out-of-step", "positions", "probe-change"}
 # A solve that is given the probe and the stage does not make these findings again.
 _SETTLED = {"probe-guess", "stage"}
 
+_Solved = tuple[Ptychography, Mapping[str, Any]]
+
 
 class GrowingScan:
     """The `Growth` of scans. Each begins from the probe and the stage that the last one found."""
@@ -48,8 +50,8 @@ class GrowingScan:
     def begin(self, planned: int | None) -> None:
         self._planned = planned
         # The operator and the fields of the last solve, and of that from which previews go on.
-        self._last: tuple[Ptychography, Mapping[str, Any]] | None = None
-        self._anchor = self._last
+        self._last: _Solved | None = None
+        self._anchor: _Solved | None = None
         self._halo: torch.Tensor | None = None
         # How many frames there were when other geometries were last tried, and what that settled.
         self._reviewed = 0
