@@ -12,6 +12,8 @@ from pathlib import Path
 # A file, and a frame's place in it.
 Member = tuple[Path, int]
 Key = tuple[str | int, ...]
+# If no two of more files than this have consecutive numbers, their names do not count them.
+_TELLING_FILES = 4
 
 
 def natural_order(name: Path | str) -> Key:
@@ -57,3 +59,58 @@ def in_sets(counts: Mapping[Path, int], size: int) -> list[list[Member]]:
     runs = [[(path, place) for place in range(count)] for path, count in counts.items()]
     runs = runs if statistics.mode(counts.values()) % size == 0 else [[*itertools.chain(*runs)]]
     return [run[first : first + size] for run in runs for first in range(0, len(run), size)]
+
+
+def _running_number(path: Path) -> tuple[Key, int]:
+    """Return a name without its last number, and that number."""
+    key = natural_order(path.with_suffix(""))
+    return (key[:-2] + key[-1:], int(key[-2])) if len(key) > 1 else (key, 0)
+
+
+class Places:
+    """Numbers the frames of files as they arrive, for sets of `size` whose order matters.
+
+    Where the names have a running number, a lost or late file leaves its frames' numbers free.
+    """
+
+    def __init__(self, first: Path, size: int) -> None:
+        self._size, (stem, self._origin) = size, _running_number(first)
+        self._is_running: bool | None = None
+        # The number of each file's first frame, and for each kind of name its latest file.
+        self._starts, self._latest = {first: 0}, {stem: first}
+        # The next number, that of the latest kind of name's first frame, and a file's usual frames.
+        self._next, self._begun, self._usual = 0, 0, 1
+
+    def decide(self, paths: Sequence[Path], must: bool) -> bool:
+        """Return whether these first files can be numbered yet, which may take a few."""
+        if self._is_running is None:
+            numbers = sorted({self._origin, *(_running_number(path)[1] for path in paths)})
+            steps = [b - a for a, b in itertools.pairwise(numbers)]
+            if not (1 in steps or len(steps) > _TELLING_FILES or must):
+                return not steps
+            self._is_running = 1 in steps
+        return True
+
+    def _start_of(self, path: Path) -> int:
+        stem, own = _running_number(path)
+        if not self._is_running:
+            return self._next
+        if stem in self._latest:
+            step = own - _running_number(latest := self._latest[stem])[1]
+            if step < 0:
+                return self._starts[latest] + step * self._usual
+            self._latest[stem] = path
+            return max(self._next, self._starts[latest] + 1) + (step - 1) * self._usual
+        # A name such as scan2_0 begins a set, but row2_0 follows too few frames for that.
+        if 2 * (self._next - self._begun) >= self._size:
+            self._next += -self._next % self._size
+        self._latest[stem], self._begun = path, self._next
+        return self._next
+
+    def of(self, path: Path, place: int) -> int:
+        """Return the number of a file's frame."""
+        if path not in self._starts:
+            self._starts[path] = self._start_of(path)
+        self._usual = max(self._usual, place + 1)
+        self._next = max(self._next, (number := self._starts[path] + place) + 1)
+        return number

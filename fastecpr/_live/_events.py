@@ -97,8 +97,13 @@ def plain_attributes(pairs: Iterable[tuple[Any, Any]]) -> dict[str, Any]:
         is_number = isinstance(value, int | float) and abs(value) < math.ldexp(1, 1000)
         is_text = isinstance(value, str) and len(value) <= _MOST_CHARACTERS
         if isinstance(name, str) and (is_number or is_text) and len(kept) < _MOST_ATTRIBUTES:
-            kept[name[:_MOST_CHARACTERS]] = value
+            kept[_encodable(name[:_MOST_CHARACTERS])] = _encodable(value) if is_text else value
     return kept
+
+
+def _encodable(text: Any) -> str:
+    """JSON can hold halves of characters, which no message can."""
+    return str(text).encode(errors="replace").decode()
 
 
 def from_iterable(frames: Iterable[Any]) -> Events:

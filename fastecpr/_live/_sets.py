@@ -20,7 +20,7 @@ from fastecpr._files._frames import FrameFile, Frames, Layout, RawFrame, require
 from fastecpr._files._measurement import Measurement
 from fastecpr._files._sources import Options
 from fastecpr._files._stored import Held, StackAxis, Values
-from fastecpr._live._events import Delivery, End, Event, Series, broken
+from fastecpr._live._events import Delivery, Event, Series, broken
 
 _STREAM = Path("the stream")
 # Where no shape is announced, so many frames in a row change it. Fewer are stray ones.
@@ -215,6 +215,7 @@ class Assembler:
         self._unreadable: deque[Exception] = deque(maxlen=_LONGEST_GAP)
         # These frames wait until it is clear whether theirs is the new shape.
         self._held: list[Delivery] = []
+        self._late: list[Delivery] = []
         self._is_stale = False
         self._trouble: Exception | None = None
 
@@ -223,10 +224,12 @@ class Assembler:
             self._hold(self._placed(event))
         elif isinstance(event, Exception):
             self._unreadable.append(event)
-        elif isinstance(event, End):
-            self._end_series()
         else:
             self._end_series()
+            if self._next is not None and self._next < (planned := self._series.planned or 0):
+                warn(f"a series has ended after {self._next} of its {planned} frames")
+            self._series = self._series._replace(planned=None)
+        if isinstance(event, Series):
             self._series, self._number, self._trouble = event, self._number + 1, None
             self._first, self._next = event.first, None if event.is_joined else event.first
             self._is_stale = not self._is_fixed
@@ -269,13 +272,20 @@ class Assembler:
                 held[-1] = broken(delivery.number, self._trouble)
         elif self._is_stale or (self._plan and shape not in (None, self._plan.shape)):
             agree = len(held) == _AGREEING and all(each.shape == shape for each in held)
-            if self._is_stale or agree:
+            if (was_stale := self._is_stale) or agree:
                 self._change_to(delivery)
-            if len(held) < _AGREEING and not (self._plan and self._plan.shape == shape):
-                return
+            plan = self._plan if self._plan and self._plan.shape == shape else None
+            if was_stale and not (plan and plan.size == 1):
+                # A stray first frame, or one of an earlier acquisition, would shift every shot.
+                self._is_stale |= delivery.is_old or [each.shape for each in held].count(shape) < 2
+                if delivery.is_old:
+                    held.pop()
+                    return self._put(plan) if plan else None
+            if len(held) < _AGREEING and (self._is_stale or not plan):
+                return None
         if self._plan is None:
             raise ValueError(f"none of the first {len(held)} frames can be used: {self._trouble}")
-        self._release()
+        return self._release()
 
     def _change_to(self, delivery: Delivery) -> None:
         try:
@@ -298,10 +308,10 @@ class Assembler:
         """Add a frame, after a failure for each number that it has skipped."""
         plan, number = self._plan, delivery.number
         assert plan is not None
-        if delivery.is_old and plan.size != 1 and self._next is None:
-            # It may be from an earlier acquisition, and would then shift every set.
-            self._put(plan)
+        if self._next is not None and number < (self._set.first if self._set else self._next):
+            self._look_back(delivery)
             return
+        self._leave_out_late()
         self._first = number if self._first is None else self._first
         first_missing = number if self._next is None else self._next
         if (gap := number - first_missing) > _LONGEST_GAP * (plan.size or 1):
@@ -318,8 +328,23 @@ class Assembler:
             warn(f"a message that was none of the frames is left out: {self._unreadable[-1]}")
             self._unreadable.clear()
         self._add(delivery)
-        is_late = self._set is not None and number < self._set.first + self._set.reached - 1
-        self._next = self._next if is_late else number + 1
+        self._next = max(first_missing, number + 1)
+
+    def _look_back(self, delivery: Delivery) -> None:
+        """Hold a frame whose shot is over. Several in a row show that the numbers went back."""
+        if delivery.shape is None or delivery.number < 0:
+            return
+        self._late.append(delivery)
+        if len(late := self._late) == _AGREEING:
+            self._close()
+            self._late, self._next = [], min(each.number for each in late)
+            for each in late:
+                self._number_in(each)
+
+    def _leave_out_late(self) -> None:
+        if self._late:
+            warn("a frame that came again, or after its shot was over, is left out")
+            self._late = []
 
     def _add(self, delivery: Delivery) -> None:
         plan, first, number = self._plan, self._first, delivery.number
@@ -361,4 +386,5 @@ class Assembler:
         while self._unreadable and self._next is not None:
             self._add(broken(self._next, self._unreadable.popleft()))
             self._next += 1
+        self._leave_out_late()
         self._close()

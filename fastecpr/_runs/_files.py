@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import itertools
 import statistics
 import threading
@@ -21,7 +22,7 @@ from fastecpr._base._errors import warn
 from fastecpr._files._archive import Description
 from fastecpr._files._frames import FrameFile, Frames, Layout, RawFrame, as_shot, require_shape
 from fastecpr._files._measurement import Measurement
-from fastecpr._files._sets import Member, in_sets, natural_order
+from fastecpr._files._sets import Member, Places, in_sets, natural_order
 from fastecpr._files._sources import Options, Sources
 from fastecpr._files._stored import StackAxis
 from fastecpr._live._events import Delivery, Events, Series, Tally, broken
@@ -199,23 +200,21 @@ def _until_the_end(
         time.sleep(_POLL_SECONDS)
 
 
-def _numbered(arrivals: Iterator[Arrival]) -> Events:
-    """Yield the frames of a scan or an LED stack as a stream's.
-
-    If the first two files have running numbers, so that a lost one shows, all are taken by those.
-    """
+def _numbered(arrivals: Iterator[Arrival], places: Places) -> Events:
+    """Yield the frames of a scan or an LED stack as a stream's."""
     yield Series(first=0)
-    first, is_running = 0, False
-    for count, (path, place, content) in enumerate(arrivals):
-        own = int([0, *natural_order(path.stem)[1::2]][-1])
-        first = first if count else own
-        is_running = is_running if count != 1 else own == first + 1
-        number = own - first if is_running and not place and own >= first else count
-        is_running &= not place
-        if isinstance(content, Exception):
-            yield broken(number, ValueError(f"{path}: {content}"))
-        else:
-            yield Delivery(number, content.values.shape, lambda raw=content: raw)  # type: ignore[misc]
+    held: list[Arrival] = []
+    for arrival in itertools.chain(arrivals, [None]):
+        held += filter(None, [arrival])
+        if not places.decide([each.path for each in held], must=arrival is None):
+            continue
+        for path, place, content in held:
+            number = places.of(path, place)
+            if isinstance(content, Exception):
+                yield broken(number, ValueError(f"{path}: {content}"))
+            else:
+                yield Delivery(number, content.values.shape, functools.partial(replace, content))
+        held.clear()
 
 
 class Watched:
@@ -262,9 +261,12 @@ class Watched:
         present = [arrival.path, *filter(arrival.path.__ne__, self._arrivals.counts())]
         return self._plan_from(Frames(present[:_FIRST_FRAMES], self._layout_of(arrival.path)).first)
 
-    def events(self) -> Events:
+    def events(self, plan: Plan) -> Events:
         """Yield the frames as a stream's, which is how scans and LED stacks are taken."""
-        yield from _numbered(itertools.chain(self._each, self._arrivals.unread()))
+        # The first file may not be the first to be whole.
+        first = next(iter(self._arrivals.counts()), plan.measurement.paths[0])
+        arrivals = itertools.chain(self._each, self._arrivals.unread())
+        yield from _numbered(arrivals, Places(first, plan.size or 1))
 
     def _report_to(self, tally: Tally) -> None:
         tally.add("dropped", self._arrivals.dropped - tally.counts()["dropped"])

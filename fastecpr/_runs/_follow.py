@@ -71,7 +71,7 @@ def _names_or_frames(
     deadline = time.monotonic() + (math.inf if idle is None else idle)
     while not wait([first], POLL_SECONDS).done:
         if stop.is_set() or time.monotonic() > deadline:
-            raise ValueError(_NO_FRAME)
+            return [], iter(())
     items = itertools.chain(head := first.result(), inputs)
     return (names_in(list(items)), None) if head and is_name(head[0]) else ([], items)
 
@@ -202,7 +202,7 @@ def follow(
         _log.info("following %s; Ctrl-C ends the run", name)
         if names and address is None:
             # The files still hold all that a journal of their scans does, so that begins again.
-            plan, events = watched.plan(), watched.events()
+            events = watched.events(plan := watched.plan())
             idle, resume, overwrite = None, False, resume or overwrite
         if plan is not None and not plan.measurement._setup.operator.is_swept:
             summary = watched.solve(plan, request, outlet, tally)

@@ -45,6 +45,8 @@ class StreamRun:
         self._outlet, self._tally = outlet, tally
         self._arguments = {**SOLVER_DEFAULTS, **request.solver_arguments}
         self._next = max(journal.numbers(), default=-1) + 1
+        # A resumed run's series follow those in the journal.
+        self._earlier = int(journal.load(self._next - 1)["series"]) if self._next else 0
         self._plan: Plan | None = None
         self._refusal: Exception | None = None
         self._identity: object = None
@@ -186,20 +188,21 @@ class StreamRun:
 
         The `times` are those at which the last of them arrived, and at which their solve began.
         """
-        source, number = f"{self._name}[{shot.series}, {shot.first}]", self._next
+        series = self._earlier + shot.series
+        source, number = f"{self._name}[{series}, {shot.first}]", self._next
         if notes := _gaps(shot, count, is_final):
             result = replace(result, diagnosis=(*notes, *result.diagnosis))
         result = replace(result, _origin=self._origin)
         raw = None if shot.raw is None else shot.raw.values
         outcome = Outcome(
-            result, source, number, *times, raw, shot.first, shot.series, is_final, shot.attributes
+            result, source, number, *times, raw, shot.first, series, is_final, shot.attributes
         )
         if is_final:
             lost = len(shot.lost) + min(shot.unlisted, 0) if shot.error is None else 0
             self._tally.add("failed", lost)
             self._tally.add(outcome.verdict, shot.frames - lost)
         self._outlet(outcome)
-        labels = {"source": source, "series": shot.series, "frame": shot.first, "final": is_final}
+        labels = {"source": source, "series": series, "frame": shot.first, "final": is_final}
         labels |= {"received": times[0], "attributes": json.dumps(dict(shot.attributes))}
         record = {**shots.record(result), **{k: np.asarray(v) for k, v in labels.items()}}
         if (key := _stack_key(record, self._origin)) != self._stack_key:
@@ -246,7 +249,8 @@ def _gaps(shot: FrameSet, count: int, is_final: bool) -> list[Finding]:
         evidence = (
             f"only {count}{f' of {shot.planned}' if shot.planned else ''} frames have arrived"
         )
-        found.append(Finding("unfinished", "doubt" if is_final else "found", evidence))
+        remedy = "if its very first frames were lost, the others are misplaced" * is_final
+        found.append(Finding("unfinished", "doubt" if is_final else "found", evidence, remedy))
     return found
 
 

@@ -139,6 +139,12 @@ def test_no_damage_to_a_message_raises_anything_but_its_frames_error(which, chan
             assert values.shape == event.shape
 
 
+def test_an_appendix_gives_attributes_that_any_message_can_hold():
+    appendix = '{"x": 1.5, "unit": "\\udcb5m", "list": [1]}'
+    delivery = events_of(start((16, 16), 1), image(0, FRAMES[0], user_data=appendix))[1]
+    assert delivery.attributes == {"x": 1.5, "unit": "?m"}
+
+
 def test_a_long_gap_is_one_failure_that_counts_all_of_its_frames():
     messages = [start((16, 16), 10**9), *(image(n, FRAMES[n]) for n in range(4))]
     messages += [image(10**8 + n, FRAMES[4 + n]) for n in range(4)]
@@ -178,7 +184,7 @@ def test_a_detector_that_comes_back_with_another_shape_is_followed_into_another_
                 wait_for(lambda number=number: len(seen) > number)
         stop.set()
 
-    with beside(detector), pytest.warns(DataWarning, match="out-3.cxi"):
+    with beside(detector), pytest.warns(DataWarning) as said:
         summary = follow(
             f"eiger://127.0.0.1:{port}",
             "out.cxi",
@@ -186,6 +192,8 @@ def test_a_detector_that_comes_back_with_another_shape_is_followed_into_another_
             on_frame=seen.append,
             preset="realtime",
         )
+    assert "ended after 1 of its 2 frames" in str(said[0].message)
+    assert "out-3.cxi" in str(said[-1].message)
     assert (summary.frames, summary.more_paths) == (3, (Path("out-3.cxi"),))
     assert load_result("out.cxi").series.tolist() == [1, 3]
     assert load_result("out-3.cxi").image.shape == (1, 16, 16)

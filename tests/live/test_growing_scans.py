@@ -13,7 +13,10 @@ from benchmarks.quality._leds import stack
 from benchmarks.quality._scans import scan
 from fastecpr import Ptychography, follow, load_result
 from fastecpr._experiments._scans import _fit
+from fastecpr._files._sets import Places
 from fastecpr._live._sets import FrameSet
+from fastecpr._runs._arrivals import Arrival
+from fastecpr._runs._files import _numbered
 
 pytestmark = pytest.mark.usefixtures("in_a_new_folder")
 COUNT = 90
@@ -186,3 +189,21 @@ def test_an_led_stack_is_solved_once_it_is_whole_even_without_a_frame():
     stored = load_result("leds.h5")
     assert (stored.failed.tolist(), stored.diagnosis[0][0].code) == ([False], "lost-frames")
     assert summary.counts["solved"] == 24
+
+
+@pytest.mark.parametrize(
+    ("names", "each", "numbers"),
+    [
+        ("f_0 f_2 f_3 f_4", 1, [0, 2, 3, 4]),
+        ("f_1 f_0 f_2 f_4 f_3", 1, [1, 0, 2, 4, 3]),
+        ("t_100 t_350 t_420 t_700 t_910 t_990 t_991", 1, range(7)),
+        ("s1_0 s1_1 s1_2 s1_3 s1_4 s2_0 s2_1", 1, [0, 1, 2, 3, 4, 6, 7]),
+        ("r0_0 r0_1 r1_0 r1_1 r2_0 r2_1", 1, range(6)),
+        ("d_1 d_2 d_4", 2, [0, 1, 2, 3, 6, 7]),
+    ],
+)
+def test_files_are_placed_by_their_names_in_scans_of_six(names, each, numbers):
+    paths = [Path(f"{name}.h5") for name in names.split()]
+    arrivals = (Arrival(path, place, OSError()) for path in paths for place in range(each))
+    _, *frames = _numbered(arrivals, Places(min(paths), 6))
+    assert [frame.number for frame in frames] == list(numbers)

@@ -233,3 +233,50 @@ def test_every_frame_is_in_exactly_one_shot_and_only_whole_shots_are_solved(fate
         each.correct()
     assert [each.frames for each in found] == list(map(len, expected))
     assert [each.error is None for each in found] == [x == ["whole"] * 4 for x in expected]
+
+
+@pytest.mark.parametrize(
+    ("numbers", "firsts", "lost"),
+    [
+        ([0, 1, 3, 2, 4, 5], [0, 1, 2, 3, 4, 5], [2]),
+        ([0, 1, 2, 1, 3], [0, 1, 2, 3], []),
+        ([0, 4, 1, 2, 3, 4, 5], [0, 1, 2, 3, 4, 1, 2, 3, 4, 5], [1, 2, 3]),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:a frame that came again")
+def test_a_late_number_invents_no_failure_and_a_wrong_one_holds_up_no_other(numbers, firsts, lost):
+    put, frame = [], shots(1)[0]
+    assembler = Assembler("test", {"codes": CODED.codes}, None, put.append, True)
+    for event in (Series(first=0), *(Delivery(n, frame.shape, frame.view) for n in numbers)):
+        assembler.take(event)
+    assert [each.first for each in put] == firsts
+    assert [each.first for each in put if each.error] == lost
+
+
+@pytest.mark.parametrize("is_old", [False, True])
+def test_a_stray_first_frame_shifts_no_position(is_old):
+    put, positions, frame = [], np.indices((2, 4)).reshape(2, -1).T * 3, np.ones((16, 16))
+    assembler = Assembler("test", {"positions": positions}, None, put.append, True)
+    assembler.take(Series())
+    assembler.take(Delivery(10, (9, 9), frame[:9, :9].view, is_old=is_old))
+    for number in range(11, 18 + is_old):
+        assembler.take(Delivery(number, frame.shape, frame.view))
+    (scan,) = (each for each in put if isinstance(each, FrameSet))
+    assert (scan.first, scan.frames, list(scan.lost)) == (10 + is_old, 8, [] if is_old else [0])
+
+
+def test_a_run_is_resumed_in_a_new_series_and_is_written_even_if_its_camera_is_silent():
+    def interrupt(_):
+        raise KeyboardInterrupt
+
+    def silent():
+        release.wait()
+        yield from ()
+
+    release = threading.Event()
+    for resume in (False, True):
+        with pytest.raises(KeyboardInterrupt):
+            follow(shots(1), "out.h5", on_frame=interrupt, resume=resume, **PLAIN)
+    follow(silent(), "out.h5", resume=True, idle=0, **PLAIN)
+    release.set()
+    assert load_result("out.h5").source.tolist() == ["frames[1, 0]", "frames[2, 0]"]
