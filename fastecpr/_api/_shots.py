@@ -186,7 +186,8 @@ class Shots:
     def record(self, result: Result) -> Record:
         """A stack keeps no starts, which would double its size."""
         record = to_arrays(replace(result, start=None))
-        shapes = {name: max(x.shape, record[name].shape) for name, x in self._estimates.items()}
+        names = self._estimates.keys() & record.keys()
+        shapes = {name: max(self._estimates[name].shape, record[name].shape) for name in names}
         return record | {name: padded(record[name], shape) for name, shape in shapes.items()}
 
     def failure(self, error: BaseException) -> Record:

@@ -100,7 +100,7 @@ class StreamRun:
         while not shot.is_closed:
             feed.wait()
         result = from_arrays(self._usual.failure(error), self._origin)
-        self._keep(shot, result, self._usual, (shot.received, time.time()), 0, is_final=True)
+        self._keep(shot, result, (shot.received, time.time()), 0, is_final=True)
 
     def _solve_whole(self, shot: FrameSet) -> None:
         shot.correct()
@@ -115,7 +115,7 @@ class StreamRun:
             result = shots.solve([shot.raw], given, init=self._starts.init)
         except (ValueError, TypeError) as error:
             result = from_arrays(shots.failure(error), self._origin)
-        self._keep(shot, result, shots, (shot.received, started), shot.reached, is_final=True)
+        self._keep(shot, result, (shot.received, started), shot.reached, is_final=True)
         if result.denoiser_calls:
             self._starts.learn(result.image, result.converged, result.denoiser_calls)
 
@@ -143,7 +143,7 @@ class StreamRun:
 
     def _refine(self, shot: FrameSet, growth: Growth, count: int, is_last: bool) -> bool:
         """Solve the first so many frames, and return whether that has given a result."""
-        shots, times, is_overtaken = self._usual, (shot.received, time.time()), False
+        times, is_overtaken = (shot.received, time.time()), False
 
         def stops(_: object) -> bool:
             nonlocal is_overtaken
@@ -156,7 +156,7 @@ class StreamRun:
                 return False
             operator, init, left_out = problem
             assert shot.raw is not None
-            given, setup = shot.amplitudes(count), replace(shots.setup, operator=operator)
+            given, setup = shot.amplitudes(count), replace(self._usual.setup, operator=operator)
             given.valid[left_out] = False
             shot.lost.update(dict.fromkeys(left_out, "its position is far from all others"))
             shots = self._shots(setup, self._solver._for_part(operator))
@@ -172,17 +172,11 @@ class StreamRun:
             if not is_last:
                 return False
             result = from_arrays(self._usual.failure(error), self._origin)
-        self._keep(shot, result, shots, times, count, is_last)
+        self._keep(shot, result, times, count, is_last)
         return True
 
     def _keep(
-        self,
-        shot: FrameSet,
-        result: Result,
-        shots: Shots,
-        times: tuple[float, float],
-        count: int,
-        is_final: bool,
+        self, shot: FrameSet, result: Result, times: tuple[float, float], count: int, is_final: bool
     ) -> None:
         """Publish the result of a shot's first `count` frames, and then write it to the journal.
 
@@ -204,7 +198,7 @@ class StreamRun:
         self._outlet(outcome)
         labels = {"source": source, "series": series, "frame": shot.first, "final": is_final}
         labels |= {"received": times[0], "attributes": json.dumps(dict(shot.attributes))}
-        record = {**shots.record(result), **{k: np.asarray(v) for k, v in labels.items()}}
+        record = {**self._usual.record(result), **{k: np.asarray(v) for k, v in labels.items()}}
         if (key := _stack_key(record, self._origin)) != self._stack_key:
             self._stack_key = key
             self._journal.note(number, {"key": key, **_as_json(self._origin, shot.plan)})
