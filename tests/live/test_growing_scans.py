@@ -112,10 +112,11 @@ def test_a_stop_ends_a_scan_whose_frames_never_pause():
             stop.set()
 
     asked, options = threading.Semaphore(0), {"positions": case().positions, "probe": case().guess}
-    summary = follow(camera(), "scan.h5", on_frame=show, stop=stop, preset="fast", **options)
+    preset = fastecpr.PRESETS["fast"].replace(scan_max_modes=8)
+    summary = follow(camera(), "scan.h5", on_frame=show, stop=stop, preset=preset, **options)
     assert len(seen) == 3
     # However many modes each has found, scans must fit into one stack.
-    assert {len(each.probe) for each in seen} == {2}
+    assert {len(each.probe) for each in seen} == {8}
     assert 20 <= summary.counts["solved"] <= 24
     assert load_result("scan.h5").diagnosis[0][:2] == ("unfinished", "doubt")
 
