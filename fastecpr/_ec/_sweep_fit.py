@@ -125,6 +125,8 @@ class SweepFit(Readings):
 
     # The attributes that sweeps read or change; none if a GPU cannot replay the sweeps.
     _carried: tuple[str, ...] = ()
+    # The momentum begins as if so many sweeps were already done.
+    head_start = 0
 
     def __init__(
         self, frame: Frame, transform: Transform, state: State, intensity: float, momentum: float
@@ -188,7 +190,8 @@ class SweepFit(Readings):
 
     @property
     def momentum(self) -> float:
-        return min(self._most_momentum, self.done / (self.done + 3))
+        done = self.done + self.head_start
+        return min(self._most_momentum, done / (done + 3))
 
     def extrapolated(self, image: Tensor) -> Tensor:
         """Return the image, carried on in the direction in which it has been moving."""

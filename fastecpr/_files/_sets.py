@@ -67,7 +67,7 @@ def _running_number(path: Path) -> tuple[Key, int]:
     return (key[:-2] + key[-1:], int(key[-2])) if len(key) > 1 else (key, 0)
 
 
-class Places:
+class FrameNumbers:
     """Numbers the frames of files as they arrive, for sets of `size` whose order matters.
 
     Where the names have a running number, a lost or late file leaves its frames' numbers free.

@@ -80,7 +80,7 @@ class Plan:
 
 
 def plan_for(first: Values, series: Series, name: str, options: Options, is_placed: bool) -> Plan:
-    """Return the plan for frames like the `first`, which may each be `placed` in a scan."""
+    """Return the plan for frames like the `first`, which may bring their own positions."""
     if is_placed and options.keys() & {"positions", "step"}:
         raise ValueError("these frames bring their own positions; leave out --positions and --step")
     known, layout = describe([_STREAM], options)

@@ -22,7 +22,7 @@ from fastecpr._base._errors import warn
 from fastecpr._files._archive import Description
 from fastecpr._files._frames import FrameFile, Frames, Layout, RawFrame, as_shot, require_shape
 from fastecpr._files._measurement import Measurement
-from fastecpr._files._sets import Member, Places, in_sets, natural_order
+from fastecpr._files._sets import FrameNumbers, Member, in_sets, natural_order
 from fastecpr._files._sources import Options, Sources
 from fastecpr._files._stored import StackAxis
 from fastecpr._live._events import Delivery, Events, Series, Tally, broken
@@ -200,7 +200,7 @@ def _until_the_end(
         time.sleep(_POLL_SECONDS)
 
 
-def _numbered(arrivals: Iterator[Arrival], places: Places) -> Events:
+def _numbered(arrivals: Iterator[Arrival], places: FrameNumbers) -> Events:
     """Yield the frames of a scan or an LED stack as a stream's."""
     yield Series(first=0)
     held: list[Arrival] = []
@@ -251,7 +251,7 @@ class Watched:
         return Plan(measurement, self._layout, frames.facts, frames.shape, size)
 
     def plan(self) -> Plan:
-        """Wait for the first frame, and return how it and the others are to be solved."""
+        """Wait for the first frame, and return the plan for it and the others."""
         if (arrival := next(self._each, None)) is None:
             unread = next(self._arrivals.unread(), None)
             raise ValueError(
@@ -266,7 +266,7 @@ class Watched:
         # The first file may not be the first to be whole.
         first = next(iter(self._arrivals.counts()), plan.measurement.paths[0])
         arrivals = itertools.chain(self._each, self._arrivals.unread())
-        yield from _numbered(arrivals, Places(first, plan.size or 1))
+        yield from _numbered(arrivals, FrameNumbers(first, plan.size or 1))
 
     def _report_to(self, tally: Tally) -> None:
         tally.add("dropped", self._arrivals.dropped - tally.counts()["dropped"])

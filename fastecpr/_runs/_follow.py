@@ -29,7 +29,6 @@ from fastecpr._live._events import POLL_SECONDS, Events, Tally, from_iterable
 from fastecpr._live._feed import Feed
 from fastecpr._live._outlets import Outcome, Outlet, publisher
 from fastecpr._live._sets import Assembler, Motors
-from fastecpr._live._view import page
 from fastecpr._options._presets import resolve_preset
 from fastecpr._runs._files import Watched
 from fastecpr._runs._identity import stream_identities
@@ -104,6 +103,9 @@ def _outlets(publish: Any, view: int | str | None, tally: Tally) -> Iterator[Out
         )
         outlets = [contexts.enter_context(publisher(address)) for address in addresses]
         if view is not None:
+            # It is imported here, so that a command without a page does not wait for a web server.
+            from fastecpr._live._view import page
+
             outlets.append(contexts.enter_context(page(view, tally)))
 
         def to_all(outcome: Outcome) -> None:

@@ -13,7 +13,7 @@ from benchmarks.quality._leds import stack
 from benchmarks.quality._scans import scan
 from fastecpr import Ptychography, follow, load_result
 from fastecpr._experiments._scans import _fit
-from fastecpr._files._sets import Places
+from fastecpr._files._sets import FrameNumbers
 from fastecpr._live._sets import FrameSet
 from fastecpr._runs._arrivals import Arrival
 from fastecpr._runs._files import _numbered
@@ -208,5 +208,5 @@ def test_an_led_stack_is_solved_once_it_is_whole_even_without_a_frame():
 def test_files_are_placed_by_their_names_in_scans_of_six(names, each, numbers):
     paths = [Path(f"{name}.h5") for name in names.split()]
     arrivals = (Arrival(path, place, OSError()) for path in paths for place in range(each))
-    _, *frames = _numbered(arrivals, Places(min(paths), 6))
+    _, *frames = _numbered(arrivals, FrameNumbers(min(paths), 6))
     assert [frame.number for frame in frames] == list(numbers)

@@ -78,6 +78,7 @@ class ScanFit(SweepFit):
         self._defocus = scan.defocus
         # A growing scan's probe and noise have been learnt from the frames before.
         self.takes_last_step = not scan.seen
+        self.head_start = _HEAD_START * (scan.seen > 0)
         self._noise_before_mode = math.inf
         self._before_mode: Tensor | None = None
         self._seeks_modes = scan.refines_probe and scan.modes != len(probes)
@@ -86,11 +87,6 @@ class ScanFit(SweepFit):
     @property
     def noise(self) -> float:
         return float(self._descent.noise)
-
-    @property
-    def momentum(self) -> float:
-        done = self.done + _HEAD_START * (self._scan.seen > 0)
-        return min(self._most_momentum, done / (done + 3))
 
     @property
     def sweep(self) -> Sweep:
