@@ -76,6 +76,7 @@ def typical_frames(
         scene = scene * inside.numpy(force=True)
     if channel_axis is not None:
         scene = np.stack([scene] * 3, channel_axis)
+    scene = scene.astype(np.complex64 if operator.domain == "complex" else np.float32)
     measure = functools.partial(simulate, scene, operator, channel_axis=channel_axis)
     y = measure(channel=channel)
     if channel is not None:

@@ -31,9 +31,11 @@ from fastecpr._base._threads import default_threads, own_modes
 from fastecpr._course._batch import MOST_THREADS_ON_ONE_IMAGE, Batch, frames_together
 from fastecpr._course._course import Proposer
 from fastecpr._data._cleaning import Center
+from fastecpr._data._glance import Glances
 from fastecpr._data._inputs import Inputs
 from fastecpr._driver._backends import choose_backend
 from fastecpr._driver._engine import Problem
+from fastecpr._driver._graphs import host_recorder
 from fastecpr._driver._pool import EnginePool
 from fastecpr._experiments._catalogue import experiment_for
 from fastecpr._experiments._general._operator import General
@@ -121,6 +123,7 @@ class Solver:
         self._sized: Solver | None = None
         self._threads = int(threads or default_threads())
         self._backend = choose_backend(device, kernels)
+        self._glances = Glances(functools.partial(host_recorder, self._backend))
         self._denoiser = choose_denoiser(denoiser, runtime, self.device)
         linear_solver = denoiser if isinstance(denoiser, LinearSolver) else None
         with own_modes(self.device):
@@ -364,9 +367,8 @@ class Solver:
         """
         problem, experiment, timings = self._problem, self._experiment, self._engines.timings
         with self._backend.in_use():
-            inputs = Inputs(
-                y, experiment, self._channel_axis, problem.channel, self.device, **known
-            )
+            parts = self._channel_axis, problem.channel, self.device, self._glances
+            inputs = Inputs(y, experiment, *parts, **known)
             usual = sum(stage.iterations for stage in problem.stages)
             observer = callback and functools.partial(report, callback, inputs, y, usual)
             # A NumPy scalar would make the clock's sums in its own precision.

@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.utils.dlpack import from_dlpack
 
 from fastecpr.kernels import _reference
-from fastecpr.kernels._formulas import Evaluating, Pair, Term, formula, squared_modulus
+from fastecpr.kernels._formulas import Pair, Term, formula, squared_modulus
 from fastecpr.kernels._interface import Kernels
 from fastecpr.kernels.layout import BOUND
 
@@ -53,7 +53,7 @@ def compiled_for(values: Tensor) -> Compiled | None:
     return compiled if is_plain and values.device.type == "cpu" else None
 
 
-def kernels_for(values: Tensor) -> Evaluating:
+def kernels_for(values: Tensor) -> Kernels:
     """Return those for a formula on this tensor, which are PyTorch's unless others are in use."""
     compiled = compiled_for(values)
     return compiled.kernels if compiled else _reference
@@ -194,11 +194,14 @@ def survey(values: Tensor) -> Survey:
     """Return that of a real tensor."""
     rows = values.reshape(-1, math.prod(values.shape[-2:]))
     if compiled := compiled_for(rows):
-        table = compiled.kernels.survey(rows.contiguous()).tolist()
-    else:
-        parts = rows.split(max(AT_ONCE // rows.shape[1], 1))
-        table = torch.cat([_reference.survey(part) for part in parts]).tolist()
-    lows, highs, least, ties, energies = zip(*table, strict=True)
+        return survey_of(compiled.kernels.survey(rows.contiguous()).T.tolist())
+    parts = rows.split(max(AT_ONCE // rows.shape[1], 1))
+    return survey_of(torch.cat([_reference.survey(part) for part in parts]).T.tolist())
+
+
+def survey_of(columns: Sequence[Sequence[float]]) -> Survey:
+    """Return the survey of the whole, from the columns that the kernel gives for its rows."""
+    lows, highs, least, ties, energies, *_ = columns
     high, low = max(highs), math.nan if any(map(math.isnan, lows)) else min(lows)
     count = sum(each for each, own in zip(ties, highs, strict=True) if own == high)
     norms = (max(h, -x) * energy**0.5 for x, h, energy in zip(lows, highs, energies, strict=True))

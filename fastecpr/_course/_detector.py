@@ -36,10 +36,14 @@ class Refitted(Experiment):
 
     parameters: Sequence[Parameter] = ()
 
+    def is_at_noise(self, fit: Fit) -> bool:
+        """Return whether the fit leaves only noise. Noise that was fitted may hide a flaw."""
+        return fit.converged and not fit.noise_is_fitted
+
     def may_be_flawed(self, fit: Fit) -> bool:
         """Return whether the fit leaves enough room for a flaw to be worth the look."""
         has_outliers = fit.excess > OUTLIER_SDS * fit.noise.variance**0.5
-        is_sound = fit.converged and not fit.noise_is_fitted and not fit.frame.has_own_codes
+        is_sound = self.is_at_noise(fit) and not fit.frame.has_own_codes
         return has_outliers or not is_sound or fit.frame.has_stray_light
 
     def support_for(self, fit: Fit) -> Tensor | None:
@@ -74,8 +78,10 @@ class Refitted(Experiment):
         # What is left of an exact fit is rounding, which is neither noise nor a model's error.
         if not fit.noise_is_fitted or frame.y.ndim < 3 or fit.relative_residual < ROUNDING:
             return fit
-        z = frame.model.predict(fit.image, frame.offset)
-        fit, y, predicted = replace(fit, z=z), frame.y, modulus(z)
+        y, predicted = frame.y, fit.amplitude
+        if predicted is None:
+            predicted = modulus(frame.model.predict(fit.image, frame.offset))
+            fit = replace(fit, amplitude=predicted)
         if frame.stray is not None:
             y, predicted = frame.stray.readings, (predicted.square() + frame.stray.intensity).sqrt()
         steps = None if frame.reduction else from_steps(frame.source.y)
@@ -132,7 +138,7 @@ class Refitted(Experiment):
 
     def _stepped(self, fit: Fit) -> Frame | None:
         """Return the frame after one step of each parameter, or None once they have settled."""
-        frame, intensity = fit.frame, fit.frame.predicted(fit.image, z=fit.z)
+        frame, intensity = fit.frame, fit.frame.predicted(fit.image, amplitude=fit.amplitude)
         source, gain = self._without_outliers(fit, intensity)
         has_outliers = gain > 0
         if self.parameters and gain < _NEW_START:

@@ -19,7 +19,7 @@ from fastecpr._data._readout import AS_INTENSITIES, may_be_counts, mosaic
 from fastecpr._driver._runner import Run, Runner
 from fastecpr._ec._starts import Rivals
 from fastecpr._noise._estimation import Noise, from_counts
-from fastecpr._noise._score import Score, score
+from fastecpr._noise._score import Score
 from fastecpr._physics._operator import ROUNDING
 
 # Where no readings were withheld, a fit is far off at this many noise SDs and this share of y.
@@ -66,8 +66,10 @@ class Fit:
     unseen: Tensor
     # The share of a fitted noise's variance that can be noise, and is not the model's error.
     noise_share: float = 1.0
-    # The image's field on the detector that is solved, if finding that share has needed it.
-    z: Tensor | None = None
+    # The image's amplitudes on the detector that is solved, if finding that share has needed them.
+    amplitude: Tensor | None = None
+    # The sums by which the operator's transform shows flaws of the model, if it has any.
+    signs: Tensor | None = None
     rivals: Rivals | None = None
     # The score of that prediction.
     score: Score | None = None
@@ -184,11 +186,10 @@ def judge(runner: Runner, runs: Sequence[Run]) -> list[Fit]:
         frame, image, support = runner.readings.finished(
             runner.frames[index], start if lost else run.image[index], run.support[index].bool()
         )
-        noise, is_judged = runner.readings.noises[index], runner.checks and not lost
-        sample = runner.readings.sample(frame, index, run.prediction[index]) if is_judged else None
-        found = sample and score(sample, noise)
-        if sample and found and not found.passes:
-            found = score(*runner.readings.second_look(frame, index, sample))
+        noise, found = runner.readings.noises[index], None
+        if runner.checks and not lost:
+            found = runner.readings.score(frame, index, run.prediction[index], run.sums[index])
+        is_inspected = run.signs.numel() and not lost
         fits.append(
             Fit(
                 frame=frame,
@@ -205,6 +206,8 @@ def judge(runner: Runner, runs: Sequence[Run]) -> list[Fit]:
                 score=found,
                 plain_image=runner.readings.plain_image,
                 unseen=run.unseen[index],
+                amplitude=run.amplitude[index].view(frame.y.shape) if is_inspected else None,
+                signs=run.signs[index] if is_inspected else None,
                 at_noise_floor=bool(at_floor),
                 converged=bool(at_floor) and (found is None or found.passes),
                 diverged=lost,

@@ -16,6 +16,7 @@ from fastecpr._base._arrays import AT_ONCE, Survey, as_bounds, blank_like, level
 from fastecpr._base._errors import FrameError
 from fastecpr._base._findings import Finding
 from fastecpr._base._memory import require_memory
+from fastecpr._data._glance import Glances
 from fastecpr._data._outliers import find_gaps, find_saturated, unmarked_gaps
 from fastecpr._data._readout import Readout, emptiness, saturation
 from fastecpr._noise._estimation import Noise, from_alpha
@@ -247,11 +248,13 @@ def _hot_pixels(raw: Raw, y: Tensor, valid: Tensor | None, readout: Readout) -> 
     return found if found is not None and found.any() else None
 
 
-def _centred(raw: Raw, y: Tensor, readout: Readout) -> tuple[Tensor, tuple[int, ...], Place]:
+def _centred(
+    raw: Raw, y: Tensor, readout: Readout, is_at_corner: bool
+) -> tuple[Tensor, tuple[int, ...], Place]:
     """Return the pattern at the corner, the pixel that has come there, and the offset left."""
     sides = readout.operator.pattern_shape
     known = raw.center or (raw.learnt and raw.learnt.beam)
-    place = known or readout.find_center(y)
+    place = known or ((0,) * len(sides) if is_at_corner else readout.find_center(y))
     pixel, offset = split(place, sides)
     together = max(AT_ONCE // math.prod(sides), 16)
     for part in y.view(-1, *sides).split(together) if any(pixel) else ():
@@ -263,7 +266,7 @@ def _centred(raw: Raw, y: Tensor, readout: Readout) -> tuple[Tensor, tuple[int, 
     return y, pixel, offset
 
 
-def clean(raw: Raw, readout: Readout) -> Cleaned:
+def clean(raw: Raw, readout: Readout, glances: Glances | None = None) -> Cleaned:
     """Screen the frame, find its gaps, faults and centre, and choose the solver's units for it."""
     operator = readout.operator
     pixel, offset = (0,) * operator.axes, (0.0,) * operator.axes
@@ -272,9 +275,11 @@ def clean(raw: Raw, readout: Readout) -> Cleaned:
         _BYTES_A_READING * raw.readings.numel(), f"checking {size} readings", "crop or bin them"
     )
     known = raw.readings if raw.valid is None else torch.where(raw.valid, raw.readings, 0)
-    if failure := saturation(known, raw.ceiling if raw.saturation is None else raw.saturation):
+    seen, is_at_corner = (glances and glances(known, readout)) or (survey(known), False)
+    ceiling = raw.ceiling if raw.saturation is None else raw.saturation
+    if failure := saturation(known, ceiling, seen):
         return Cleaned(raw, known, 0, 0, [failure], pixel, offset)
-    y, valid, saturated, unmarked = _without_gaps(raw, known, seen := survey(known))
+    y, valid, saturated, unmarked = _without_gaps(raw, known, seen)
     notes = [unmarked_gaps(unmarked)] if unmarked else []
     seen = seen if y is known else survey(y)
     # In the solver's units, a whole frame's readings have this norm.
@@ -314,7 +319,7 @@ def clean(raw: Raw, readout: Readout) -> Cleaned:
 
     uncentred = y
     if operator.has_center and (scale or raw.center):
-        y, pixel, offset = _centred(raw, y, readout)
+        y, pixel, offset = _centred(raw, y, readout, is_at_corner and valid is raw.valid)
     whole = valid is None and y is uncentred and not any(pixel) and raw.beamstop is None
     missing = 0 if whole else int((y < 0).count_nonzero())
     _require_enough(y, raw, readout, missing > 0)

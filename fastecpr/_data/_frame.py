@@ -137,14 +137,14 @@ class Frame:
         return torch.where(self.stray.readings >= 0, (ideal + errors).abs(), self.y)
 
     def predicted(
-        self, image: Tensor, offset: Place | None = None, z: Tensor | None = None
+        self, image: Tensor, offset: Place | None = None, amplitude: Tensor | None = None
     ) -> Tensor:
-        """Return the object's intensity on the stated detector; `z` is its field, if known."""
+        """Return the object's intensity on the stated detector, from any known `amplitude`."""
         offset = offset or self.source.offset
         if self.reduction:
             sharp = self.reduction.intensity(image, offset)
         else:
-            sharp = power(self.model.predict(image, offset) if z is None else z)
+            sharp = power(self.model.predict(image, offset)) if amplitude is None else amplitude**2
         light = smeared(sharp, self.source.blur, self.is_set) if self.source.blur else sharp
         return light if self.source.flux is None else light * self.source.flux
 

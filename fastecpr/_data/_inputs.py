@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Mapping
 from dataclasses import replace
@@ -14,6 +15,7 @@ from fastecpr._base._devices import free_on_gpu
 from fastecpr._base._errors import FrameError
 from fastecpr._data._cleaning import Center, Learnt, Raw, clean, clean_signed, resolve
 from fastecpr._data._frame import Frame, first_frame
+from fastecpr._data._glance import Glances
 from fastecpr._data._outliers import type_ceiling
 from fastecpr._data._readout import Readout
 from fastecpr._options._detector import Detector
@@ -53,6 +55,7 @@ class Inputs:
         channel_axis: int | None,
         channel: Channel | None = None,
         device: torch.device | None = None,
+        glances: Glances | None = None,
         *,
         alpha: Array | None = None,
         noise_std: Array | None = None,
@@ -111,7 +114,7 @@ class Inputs:
             scale=data_range and data_range * operator.gain,
             learnt=learnt,
         )
-        cleaner = clean_signed if signed else clean
+        cleaner = clean_signed if signed else functools.partial(clean, glances=glances)
         self.cleaned = [cleaner(self._raw(index), readout) for index in range(len(self))]
 
     def _raw(self, index: int) -> Raw:

@@ -40,7 +40,7 @@ _FALSE_LIGHT_OF_COUNTS, _FALSE_LIGHT, _FALSE_LIGHT_OF_FIT = 0.1, 1.5, 6.0
 # step falls short.
 _OVERSHOOT = 1.5
 # A blur is taken up only if it explains this share of the residual.
-_LEAST_BLUR = 0.05
+LEAST_BLUR = 0.05
 # The step, in pixels, over which the pattern's slope in the offset is taken.
 _DIFFERENCE = 0.02
 # A regression uses about this many readings to look for a flaw, and this many once there is one.
@@ -109,6 +109,11 @@ def step_background(background: Tensor, step: Tensor, most: Tensor | None = None
 def flux_finding(flux: Tensor) -> Finding:
     """Return the report of a flux that was learnt."""
     return Finding("flux", "found", f"the flux varies by {flux.std():.1%} from frame to frame")
+
+
+def least_gain(count: int) -> float:
+    """Return the share of the squared residual of so many readings that a new flaw must explain."""
+    return _SIGNIFICANT / -(-count // (count // _FIRST_SAMPLE | 1))
 
 
 class Step(NamedTuple):
@@ -237,7 +242,7 @@ def _background_shapes(places: Sequence[Tensor]) -> list[Tensor]:
     return [radius.new_ones(()), *((1 - radius / tent).clamp(min=0) for tent in _TENTS), *places]
 
 
-def _false_light(frame: Frame, image: Tensor, noise: Noise) -> float:
+def false_light(frame: Frame, image: Tensor, noise: Noise) -> float:
     """Return the most background, in a pixel of the detector, that there may only seem to be."""
     variances = _FALSE_LIGHT_OF_COUNTS if noise.model == "poisson" else _FALSE_LIGHT
     variances += _FALSE_LIGHT_OF_FIT * int(image.count_nonzero()) / frame.y.numel()
@@ -255,7 +260,7 @@ def background(source: Cleaned, prediction: Prediction) -> Cleaned:
     if before is None and frame.is_set:
         # Most frames of a stream have none, which the constant alone shows at a third of the cost.
         even = fit.step(torch.ones_like(fit.own)[None], fit.own[None])
-        if even.gain < fit.significant or even.values < _false_light(frame, image, noise) / 4:
+        if even.gain < fit.significant or even.values < false_light(frame, image, noise) / 4:
             return source
     lines = [frequencies(side, y) / side for side in sides]
     places = [
@@ -271,7 +276,7 @@ def background(source: Cleaned, prediction: Prediction) -> Cleaned:
     step = fit.step(shapes, gains)
     weights = step.values * (1 if before is None else _overshoot(frame))
     level = (weights @ shapes).median()
-    stands_out = before is not None or level > _false_light(frame, image, noise)
+    stands_out = before is not None or level > false_light(frame, image, noise)
     if not (stands_out and fit.takes(step, before is not None)):
         return source
     terms = map(torch.mul, weights.to(y), _background_shapes(crossed(lines)))
@@ -288,6 +293,6 @@ def blur(source: Cleaned, prediction: Prediction) -> Cleaned:
     step = fit.blur_step(prediction.intensity, axes)
     before = np.square(source.blur or [0.0] * axes)
     variances = (before + _overshoot(prediction.frame) * step.values.cpu().numpy()).clip(0)
-    if not (variances.any() and fit.takes(step, source.blur is not None, _LEAST_BLUR)):
+    if not (variances.any() and fit.takes(step, source.blur is not None, LEAST_BLUR)):
         return source
     return replace(source, blur=tuple(np.sqrt(variances).tolist()))

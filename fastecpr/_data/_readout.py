@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional
 
-from fastecpr._base._arrays import measured_ones, sampled, some_values
+from fastecpr._base._arrays import Survey, measured_ones, sampled, some_values
 from fastecpr._base._findings import Finding
 from fastecpr._noise._estimation import from_counts
 from fastecpr._noise._score import SIGNIFICANT
@@ -44,6 +44,14 @@ class Readout:
 
     def __init__(self, operator: Model) -> None:
         self.operator = operator
+
+    def sums(self, readings: Tensor) -> tuple[Tensor, ...]:
+        """Return any totals of a formula, one for each pattern, that `is_at_corner` needs."""
+        return ()
+
+    def is_at_corner(self, sums: Sequence[float], shape: Sequence[int]) -> bool:
+        """Return whether those totals, over all patterns, spare the search for the centre."""
+        return False
 
     def find_center(self, y: Tensor) -> Place:
         """Return the place of zero frequency, for an operator that `has_center`."""
@@ -83,8 +91,15 @@ def may_be_counts(readings: Tensor) -> bool:
     return not readings.is_complex() and bool(some.max() > 1 and is_whole)
 
 
-def saturation(readings: Tensor, ceiling: Tensor | float) -> Finding | None:
+def saturation(readings: Tensor, ceiling: Tensor | float, seen: Survey) -> Finding | None:
     """Return a failure if most readings are at the ceiling, or at one greatest number of counts."""
+    if (
+        seen.low > -math.inf
+        and 4 * seen.ties < readings.numel()
+        and isinstance(ceiling, float)
+        and seen.high < ceiling
+    ):
+        return None
     is_given = isinstance(ceiling, Tensor) and ceiling.ndim > 0
     some = some_values(readings)
     ceilings = (

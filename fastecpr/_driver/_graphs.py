@@ -173,6 +173,12 @@ class CudaRecorder(Recorder):
                     self._stream.synchronize()
 
 
+def host_recorder(backend: Backend) -> Recorder:
+    """Return a new recorder for the compiled steps that stay on the host."""
+    host = torch.device("cpu")
+    return CpuRecorder(host, backend.host_kernels) if backend.host_kernels else Recorder(host)
+
+
 def recorder_for(backend: Backend, readings: int) -> Recorder:
     """Return a new recorder for an engine of so many readings, with a side stream on a GPU."""
     if (device := backend.device).type != "cuda":

@@ -48,8 +48,12 @@ class Run(NamedTuple):
     excess: Tensor
     # Of the withheld readings; see `Readings.prediction`.
     prediction: Tensor
+    sums: Tensor
     # The images that made that prediction.
     unseen: Tensor
+    # What `Readings.inspect` gives, or else rows of nothing.
+    amplitude: Tensor
+    signs: Tensor
 
 
 class _Leg(NamedTuple):
@@ -302,6 +306,8 @@ class Runner:
         self.checks &= not budget.stopped
         if self.checks and self._is_withholding and budget.is_over:
             self._rejoin(image)
+        if self._replays:
+            self.readings.take_noises(self.engine.recorder)
         return self.call("verdict", self._assess, start, start_residual, image)
 
     def _rejoin(self, image: Tensor) -> None:
@@ -423,6 +429,7 @@ class Runner:
         image = chosen(kernels, *map(as_rows, (is_exact, start, image))).view(image.shape)
         at_floor = self.readings.at_noise_floor(image, residual)
         residual = _or_diverged(kernels, residual, *known, at_floor, math.inf)
+        nothing = image.new_empty(len(image), 0)
         return Run(
             start,
             image,
@@ -431,5 +438,8 @@ class Runner:
             at_floor,
             excess,
             self.readings.prediction(),
+            # Sums that no recording holds are taken more cheaply on the host.
+            self.readings.sums() if self._replays else nothing,
             self.readings.unseen(image),
+            *self.readings.inspect(image) or (nothing, nothing),
         )

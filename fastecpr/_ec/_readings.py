@@ -17,11 +17,11 @@ from fastecpr._ec._withheld import Withheld
 from fastecpr._noise import _estimation
 from fastecpr._noise._estimation import Noise, from_speckle, prefer_counts
 from fastecpr._noise._likelihoods import MERGE_POWERS, moment_table
-from fastecpr._noise._score import Sample
+from fastecpr._noise._score import Sample, Score, score
 from fastecpr._physics._model import Transform
 from fastecpr.channels import Channel
 from fastecpr.kernels import _reference, layout
-from fastecpr.kernels._formulas import Term, Total, as_rows, formula, where
+from fastecpr.kernels._formulas import Term, Total, as_rows, formula, total, where
 from fastecpr.kernels._interface import State
 from fastecpr.kernels.layout import TINY
 
@@ -48,6 +48,14 @@ def energy_and_count(y: Term) -> tuple[Total, Total]:
 @formula
 def _mean(total: Term, count: Term) -> Term:
     return (total / count).at_least(TINY)
+
+
+@formula
+def _left_by_a_fit(residual: Term, power: Term, unknowns: Term, count: Term) -> tuple[Term, ...]:
+    """Return the share of the noise that a fit leaves, its variance, and its SD over y's RMS."""
+    spare = (1 - unknowns / count).at_least(0.1)
+    variance = residual * residual / spare
+    return spare, variance, (variance / power).sqrt()
 
 
 @formula
@@ -115,6 +123,10 @@ class Readings:
         residual = self.residual(image)
         return residual, torch.zeros_like(residual)
 
+    def inspect(self, image: Tensor) -> tuple[Tensor, Tensor] | None:
+        """Return what the transform shows of the model's flaws, if fitted noise could hide them."""
+        return None
+
     def is_fitted(self, index: int) -> bool:
         """Whether a frame's noise was fitted to its residual, which it then cannot judge."""
         return False
@@ -162,6 +174,29 @@ class Readings:
         if self._withheld is None:
             return self.power.new_zeros(len(self.power), 2, 0)
         return torch.stack([self._withheld.readings, self._withheld.predicted], 1)
+
+    def take_noises(self, recorder: Recorder) -> None:
+        """Put the frames' noise where the recorded `sums` find it."""
+        if self._withheld and self._withheld.has_sums:
+            self._withheld.take_noises(self.noises, recorder)
+
+    def sums(self) -> Tensor:
+        """Return each frame's sums for its score; none if the score needs the host's arrays."""
+        if self._withheld and self._withheld.has_sums and not self.share_out:
+            return self._withheld.sums()
+        return self.power.new_empty(len(self.power), 0)
+
+    def score(self, frame: Frame, index: int, prediction: Tensor, sums: Tensor) -> Score | None:
+        """Return one frame's score, from its parts of a `prediction` and of the `sums`."""
+        noise = self.noises[index]
+        if self._withheld and len(sums):
+            found = self._withheld.score(sums, noise)
+            if found is None or found.passes:
+                return found
+        sample = self.sample(frame, index, prediction)
+        if sample and (found := score(sample, noise)) and not found.passes:
+            return score(*self.second_look(frame, index, sample))
+        return sample and found
 
     def unseen(self, image: Tensor) -> Tensor:
         """Return the images that made that prediction; `image` if none are kept."""
@@ -276,6 +311,12 @@ class AmplitudeReadings(Readings):
         errors = torch.where(self._with_stray >= 0, self._with_stray - intensity.sqrt_(), 0)
         return mean_where_measured(errors.square(), self._state.y).sqrt(), errors.amax(1)
 
+    def inspect(self, image: Tensor) -> tuple[Tensor, Tensor] | None:
+        if self.share_out or not self._unsettled:
+            return None
+        variance = self._state.scalars[:, layout.FLOOR_NOISE].contiguous()
+        return self._transform.inspect(image, self._state.y, variance)
+
     def is_fitted(self, index: int) -> bool:
         return index in self._unsettled
 
@@ -289,19 +330,20 @@ class AmplitudeReadings(Readings):
         state = self._state
 
         def evidence(start: Tensor, residuals: Tensor, power: Tensor) -> list[Tensor]:
-            unknowns = state.support.flatten(1).sum(1) * state.image.shape[1]
-            spare = (1 - unknowns / (state.y >= 0).sum(1)).clamp(min=0.1)
-            fit = modulus(self._transform.forward(start))
-            return [state.y, fit, spare, residuals, power.sqrt()]
+            kernels = self._transform.kernels
+            unknowns = total(kernels, as_rows(state.support), state.image.shape[1])
+            count = energy_and_count(kernels, as_rows(state.y))[1]
+            figures = torch.stack(_left_by_a_fit(kernels, residuals, power, unknowns, count), 1)
+            return [state.y, modulus(self._transform.forward(start)), figures]
 
-        parts = self._recorder.download(
+        y, fit, figures = self._recorder.download(
             self._recorder.run("start's fit", evidence, start, residuals, self.power)
         )
         for index in sorted(self._unsettled):
-            y, fit, spare, residual, rms = (part[index] for part in parts)
-            noise = Noise("gaussian", float(residual**2 / spare))
-            if is_least_squares and residual < _LIGHT_NOISE * rms * spare.sqrt():
-                noise = _estimation.from_fit(y, fit, float(spare), noise.variance)
+            spare, variance, share = figures[index].tolist()
+            noise = Noise("gaussian", variance)
+            if is_least_squares and share < _LIGHT_NOISE:
+                noise = _estimation.from_fit(y[index], fit[index], spare, variance)
                 self._light.add(index)
             self._adopt(index, noise)
 

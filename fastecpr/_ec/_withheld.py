@@ -11,10 +11,18 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from fastecpr._base._arrays import modulus
+from fastecpr._base._recording import Recorder
 from fastecpr._data._frame import Frame
 from fastecpr._noise._estimation import Noise
-from fastecpr._noise._score import LEAST_EXPLAINED, Sample
+from fastecpr._noise._score import (
+    LEAST_EXPLAINED,
+    Sample,
+    Score,
+    from_sums,
+    noise_rows,
+    numbers_for,
+    sums_of,
+)
 from fastecpr._physics._model import Model, Transform
 from fastecpr.kernels._formulas import Term, formula
 from fastecpr.kernels._interface import State
@@ -67,7 +75,6 @@ class Withheld:
     ) -> None:
         """The transform `varies` if each frame brings its own centre or codes."""
         self._varies = varies
-        self._kept: NDArray[Any] | None = None
         self._holdout, self._transform, self._state = holdout, transform, state
         numbers, shape = holdout.pieces, operator.measurement_shape
         channels = state.image.shape[1] // operator.parts
@@ -80,16 +87,30 @@ class Withheld:
         )
         # The images that made that prediction, which have never seen the withheld readings.
         self.unseen = torch.zeros_like(state.image)
-        self._support = operator.support_mask
+        inside = (
+            torch.ones((), device="cpu") if operator.support_mask is None else operator.support_mask
+        )
+        self._constant = torch.ones_like(state.image[:1]) * inside.to(state.image)
+        # Those of a constant image, and the further arrays of `sums_of`.
+        self._featureless, self._noises = (
+            torch.zeros_like(self.readings),
+            noise_rows([Noise("shot", 0)] * len(state.y)).to(state.y),
+        )
+        self._fixed = [
+            state.y.new_tensor(x)
+            for x in (self._groups[None], [[1]], numbers_for(_GROUPS).tolist())
+        ]
+        self._predict_featureless()
+        # Whether `sums` can score a prediction, or the host must.
+        self.has_sums = holdout.featureless is None and len(places) > 0
 
-    def _constant(self) -> NDArray[Any]:
-        """Return the amplitudes of a constant image."""
-        if self._kept is None or self._varies:
-            image = torch.ones_like(self._state.image)
-            if self._support is not None:
-                image *= self._support.to(image)
-            self._kept = modulus(self._transform.forward(image)[0, self.places]).numpy(force=True)
-        return self._kept
+    def _predict_featureless(self) -> None:
+        self._predict(self._constant.expand_as(self.unseen).contiguous(), self._featureless)
+
+    def _predict(self, image: Tensor, out: Tensor) -> None:
+        z = torch.view_as_real(self._transform.forward(image))
+        parts = (z[..., part].index_select(1, self.places) for part in range(2))
+        _hypot(self._transform.kernels, *parts, out=[out])
 
     def withhold(self) -> None:
         torch.index_select(self._state.y, 1, self.places, out=self.readings)
@@ -98,10 +119,24 @@ class Withheld:
     def rejoin(self, image: Tensor) -> None:
         """Predict the withheld readings from `image`, and then show them to the iteration."""
         self.unseen.copy_(image)
-        z = torch.view_as_real(self._transform.forward(image))
-        parts = (z[..., part].index_select(1, self.places) for part in range(2))
-        _hypot(self._transform.kernels, *parts, out=[self.predicted])
+        if self._varies:
+            self._predict_featureless()
+        self._predict(image, self.predicted)
         self._state.y.index_copy_(1, self.places, self.readings)
+
+    def take_noises(self, noises: Sequence[Noise], recorder: Recorder) -> None:
+        """Tell `sums` each frame's noise."""
+        recorder.upload(self._noises, noise_rows(noises))
+
+    def sums(self) -> Tensor:
+        """Return the sums from which each frame's prediction is scored."""
+        *fixed, numbers = self._fixed
+        arrays = self.readings, self.predicted, self._featureless, *fixed
+        return sums_of(self._transform.kernels, arrays, self._noises, numbers)
+
+    def score(self, sums: Tensor, noise: Noise) -> Score | None:
+        """Return one frame's score, from its row of `sums`."""
+        return from_sums(sums, noise, self._holdout.least)
 
     def _withheld_of(self, values: Tensor) -> NDArray[Any]:
         return self._transform.as_row(values, 1)[0].cpu()[self._host_places].numpy()
@@ -110,7 +145,7 @@ class Withheld:
         """Return one frame's sample, from copies of its rows of the two buffers."""
         seen, expected = readings.numpy(force=True), predicted.numpy(force=True)
         if self._holdout.featureless is None:
-            featureless, weights = self._constant(), np.ones(())
+            featureless, weights = self._featureless[0].numpy(force=True), np.ones(())
         else:
             featureless, weights = map(self._withheld_of, self._holdout.featureless(frame.y, noise))
         if frame.stray is not None:

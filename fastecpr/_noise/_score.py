@@ -9,14 +9,21 @@ from __future__ import annotations
 
 import functools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
+from torch import Tensor
 
+from fastecpr._base._arrays import kernels_for
 from fastecpr._noise._estimation import Noise
 from fastecpr._noise._likelihoods import NoiseModel
+from fastecpr.kernels._formulas import Term, Total, as_rows, formula, total, where
+from fastecpr.kernels._interface import Kernels
+from fastecpr.kernels.layout import TINY
 
 # These were checked on the generated suite of benchmarks/quality/verdicts.py.
 # An image passes if it explains this share, which is a correlation of 0.7 with the truth.
@@ -34,7 +41,7 @@ _ANSCOMBE = 1.5
 # Fewer say too little, so a small problem is judged by its residual.
 _LEAST_READINGS = 24
 # The noise is tabulated for amplitudes up to this many times its SD, beyond which it is even.
-_EVEN_SDS = 12
+_EVEN_SDS, _KNOTS = 12, 65
 
 
 class Sample(NamedTuple):
@@ -153,9 +160,9 @@ class Score:
 
 
 @functools.cache
-def _stabilised_variances(model: NoiseModel) -> tuple[NDArray[Any], NDArray[Any]]:
-    """Return some amplitudes, and the variances of their stabilised readings, in noise SDs."""
-    amplitudes = _EVEN_SDS * np.linspace(0, 1, 65)[:, None] ** 2
+def _stabilised_variances(model: NoiseModel) -> NDArray[Any]:
+    """Return the variance of a stabilised reading, in noise variances, at each knot's amplitude."""
+    amplitudes = _EVEN_SDS * np.linspace(0, 1, _KNOTS)[:, None] ** 2
     powers: NDArray[Any]
     if model == "poisson":
         counts, rates = np.arange(_EVEN_SDS**2), amplitudes**2 / 4 + 1e-300
@@ -168,56 +175,143 @@ def _stabilised_variances(model: NoiseModel) -> tuple[NDArray[Any], NDArray[Any]
         )
     chances, values = np.exp(logs) / np.exp(logs).sum(1, keepdims=True), np.sqrt(powers + _ANSCOMBE)
     means = (chances * values).sum(1, keepdims=True)
-    return amplitudes[:, 0], (chances * (values - means) ** 2).sum(1)
+    variances: NDArray[Any] = (chances * (values - means) ** 2).sum(1)
+    return variances
 
 
-def _take_out(rows: NDArray[Any], direction: NDArray[Any], ridge: float = 0) -> None:
-    """Subtract their projections. BLAS is not used, since its threads would spin on our cores."""
-    shares = (rows * direction).sum(1, keepdims=True)
-    rows -= shares * (direction / ((direction * direction).sum() + ridge))
+def noise_rows(noises: Sequence[Noise]) -> Tensor:
+    """Return a row for each noise: its variance, 1 if it is Poisson's, and its table."""
+    rows = [((x.variance, x.model == "poisson"), _stabilised_variances(x.model)) for x in noises]
+    return torch.from_numpy(np.array([np.concatenate(row) for row in rows], np.float32))
+
+
+@formula
+def _powers(y: Term, predicted: Term, weight: Term, infinite: Term) -> tuple[Term | Total, ...]:
+    """Return weights and powers, which are 0 where nothing was measured, and their sums."""
+    is_used = where(y < 0, 0, where(y < infinite, 1, 0))
+    seen, expected = (where(x * x < infinite, x * x * is_used, 0) for x in (y, predicted))
+    return is_used, weight * is_used, seen, expected, Total(is_used), Total(seen), Total(expected)
+
+
+@formula
+def _stabilised(
+    weight: Term, seen: Term, expected: Term, featureless: Term, *figures: Term
+) -> tuple[Term | Total, ...]:
+    """Return the three patterns with even noise, each prediction's knot, and the sums of means."""
+    variance, is_poisson, all_seen, all_expected = figures
+    # Counts show their own mean power, which a prediction from very few of them lacks.
+    expected = where(is_poisson > 0, expected * (all_seen / (all_expected + TINY)), expected)
+    rows = [
+        (x + _ANSCOMBE * variance).sqrt() * weight
+        for x in (seen, expected, featureless * featureless)
+    ]
+    place = ((expected / (variance + TINY)).sqrt() / _EVEN_SDS).at_most(1).sqrt() * (_KNOTS - 1)
+    return *rows, place, *(Total(x * weight) for x in (*rows, weight)), Total(rows[0] * rows[0])
+
+
+@formula
+def _interpolated(place: Term, weight: Term, knot: Term, value: Term) -> Total:
+    return Total(
+        (1 - where(place > knot, place - knot, knot - place)).at_least(0) * value * weight * weight
+    )
+
+
+@formula
+def _less_means(weight: Term, *rows_and_sums: Term) -> tuple[Term | Total, ...]:
+    rows, (*sums, norm) = rows_and_sums[:3], rows_and_sums[3:]
+    made = [row - weight * (each / (norm + TINY)) for row, each in zip(rows, sums, strict=True)]
+    return *made, *(Total(row * made[2]) for row in made)
+
+
+@formula
+def _less_featureless(
+    y: Term, predicted: Term, featureless: Term, *sums: Term
+) -> tuple[Term, Term]:
+    """A featureless pattern that is even, as a hologram's is, has nothing left to take out."""
+    of_y, of_predicted, norm, energy = sums
+    direction = featureless / (norm + 1e-10 * energy + TINY)
+    return y - of_y * direction, predicted - of_predicted * direction
+
+
+@formula
+def _of_groups(
+    y: Term, predicted: Term, is_used: Term, group: Term, *figures: Term
+) -> tuple[Total, ...]:
+    number, low, high, variance, shares, count = figures
+    # A hot pixel may be among them, and must not count for more than the strongest true reading.
+    reach = (2 * high.at_least(-low)).at_least(6 * (variance * shares / count).sqrt())
+    y, is_in = (
+        y.at_least(-reach).at_most(reach),
+        where((group - number) * (group - number) < 0.5, is_used, 0),
+    )
+    return tuple(Total(x * is_in) for x in (y * predicted, y * y, predicted * predicted, is_in))
+
+
+def sums_of(kernels: Kernels, arrays: Sequence[Tensor], noises: Tensor, numbers: Tensor) -> Tensor:
+    """Return the sums that a score needs, a row for each frame, without reading any on the host.
+
+    `arrays` are the first five fields of a `Sample`, each (frames or 1, readings). `noises` are as
+    `noise_rows` gives them, and `numbers` as `numbers_for` does.
+    """
+
+    def planes(*tensors: Tensor) -> list[Tensor]:
+        return [each.reshape(len(each), 1, 1, -1) for each in tensors]
+
+    y, predicted, featureless, groups, weights = planes(*arrays)
+    variance, is_poisson = planes(noises[:, 0], noises[:, 1])
+    knots, numbers = numbers[:_KNOTS, None, None], numbers[_KNOTS:, None, None]
+    is_used, weights, *made = _powers(kernels, y, predicted, weights, math.inf)
+    count, seen, expected = planes(*made[2:])
+    made = _stabilised(
+        kernels, weights, *made[:2], featureless, variance, is_poisson, seen, expected
+    )
+    *sums, energy = planes(*made[4:])
+    at_knots = _interpolated(kernels, made[3], weights, knots, noises[:, 2:, None, None])
+    (shares,) = planes(total(kernels, as_rows(at_knots), 1))
+    made = _less_means(kernels, weights, *made[:3], *sums)
+    y, predicted = _less_featureless(kernels, *made[:3], *planes(*made[3:]), energy)
+    ends = planes(*kernels.survey(predicted.flatten(1)).T[:2])
+    made = _of_groups(
+        kernels, y, predicted, is_used, groups, numbers, *ends, variance, shares, count
+    )
+    return torch.cat([each.flatten(1) for each in (seen, energy, shares, *made)], 1)
+
+
+def numbers_for(groups: int) -> Tensor:
+    """Return the numbers of the noise table's knots, and then those of so many groups."""
+    return torch.from_numpy(np.r_[:_KNOTS, :groups].astype(np.float32))
 
 
 def score(sample: Sample, noise: Noise) -> Score | None:
-    """None if too few of the readings were measured."""
-    amplitudes, groups = np.array(sample[:3], float), sample.groups
-    weights = np.zeros(len(groups)) + sample.weights
-    if not (amplitudes[0].min(initial=0) >= 0 and math.isfinite(amplitudes.sum())):
-        measured = np.flatnonzero(amplitudes[0] >= 0)
-        amplitudes = np.nan_to_num(amplitudes[:, measured], nan=0, posinf=0, neginf=0)
-        groups, weights = groups[measured], weights[measured]
-    if (size := len(groups)) < _LEAST_READINGS:
+    """Return the score of a sample on the host, or None if too few readings were measured."""
+    if len(sample.groups) < _LEAST_READINGS:
         return None
-    powers = amplitudes * amplitudes
-    seen, expected, _ = powers.sum(1).tolist()
-    if noise.model == "poisson":
-        # Counts show their own mean power, which a prediction from very few of them lacks.
-        powers[1] *= seen / (expected + 1e-300)
-    strengths = np.sqrt(powers[1] / (noise.variance + 1e-100))
-    shares = np.interp(strengths, *_stabilised_variances(noise.model))
-    variance = noise.variance * float((shares * weights * weights).sum()) / size
+    arrays = torch.from_numpy(np.array(np.broadcast_arrays(*sample[:5]), np.float32))
+    numbers = numbers_for(int(sample.groups.max()) + 1)
+    (sums,) = sums_of(kernels_for(arrays), list(arrays[:, None]), noise_rows([noise]), numbers)
+    return from_sums(sums, noise, *sample[5:])
 
-    rows = np.sqrt(powers + _ANSCOMBE * noise.variance) * weights
-    power = float((rows[0] * rows[0]).sum()) / size + 1e-300
-    _take_out(rows, weights)
-    # A featureless pattern that is even, as a hologram's is, has nothing left to take out.
-    _take_out(rows[:2], rows[2], 1e-10 * power * size)
-    # A hot pixel may be among them, and must not count for more than the strongest true reading.
-    predicted, reach = rows[1], max(2 * abs(rows[1]).max(), 6 * math.sqrt(variance))
-    readings = np.minimum(np.maximum(rows[0], -reach), reach)
 
-    terms = readings * predicted, readings * readings, predicted * predicted, None
-    sums = np.array([np.bincount(groups, term) for term in terms])
-    total = sums.sum(1, keepdims=True)
-    left_out = np.concatenate([total, total - sums[:, sums[3] > 0]], 1)
-    product, squares, predicted_squares, count = left_out
-    if len(count) < 3:
+def from_sums(
+    row: Tensor, noise: Noise, least: float, unknown_noise: float = 0, may_be_empty: bool = True
+) -> Score | None:
+    """Return the score from a frame's row of `sums_of`. The last arguments are a `Sample`'s."""
+    values = row.numpy(force=True).astype(float)
+    (seen, energy, shares), sums = values[:3].tolist(), values[3:].reshape(4, -1)
+    whole = sums.sum(1, keepdims=True)
+    product, squares, predicted_squares, count = np.concatenate(
+        [whole, whole - sums[:, sums[3] > 0]], 1
+    )
+    if len(count) < 3 or (size := float(count[0])) < _LEAST_READINGS:
         return None
+    power, variance = energy / size + 1e-300, noise.variance * shares / size
     # Rounding is noise too, or even readings would seem to show an object, and to be predicted.
     rounding = 1e-8 * power * count
     correlations = product / np.sqrt((squares + rounding) * (predicted_squares + rounding))
-    signals = 1 - sample.unknown_noise - (variance * count + rounding) / (squares + rounding)
+    signals = 1 - unknown_noise - (variance * count + rounding) / (squares + rounding)
     relative = math.sqrt(noise.variance / (seen / size + 1e-300))
     signal = float(signals[0]), _standard_error(signals[1:])
-    contrast = math.sqrt(squares[0] / (count[0] * power))
-    bars = sample.least, sample.may_be_empty
-    return Score(float(correlations[0]), correlations[1:], *signal, relative, contrast, *bars)
+    contrast = math.sqrt(squares[0] / (size * power))
+    return Score(
+        float(correlations[0]), correlations[1:], *signal, relative, contrast, least, may_be_empty
+    )

@@ -85,6 +85,10 @@ class Transform:
         self.kernels.misfit(self.forward(image), y, out := y.new_empty(2, len(y)))
         return out
 
+    def inspect(self, image: Tensor, y: Tensor, variance: Tensor) -> tuple[Tensor, Tensor] | None:
+        """Return |A image| and, for each frame, any sums that would show a flaw of the model."""
+        return None
+
 
 class Model(Operator):
     """An operator, with its form on the kernels and the units of its images.

@@ -140,6 +140,9 @@ def _as_moves(name: str, given: Sequence[Any], made: Any) -> list[_Move] | None:
         return [_Move(made, given[0])]
     if name == "stack":
         return list(map(_Move, made.unbind(*given[1:]), given[0]))
+    if name == "cat" and len(given) == 2:
+        parts = made.split([each.shape[given[1]] for each in given[0]], given[1])
+        return list(map(_Move, parts, given[0]))
     if name.startswith("index_") and given[1] == 1 and given[2].dtype == torch.int64:
         if name == "index_select":
             return [_Move(made, given[0], origin=given[2])]

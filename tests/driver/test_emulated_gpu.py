@@ -423,9 +423,12 @@ def test_large_frames_are_checked_on_the_emulated_gpu(gpu, monkeypatch, kind):
     y = y.copy()
     y[..., 3, 5] = np.nan
     solver, places, clean = Solver(operator, preset=preset), [], _inputs.clean
-    monkeypatch.setattr(
-        _inputs, "clean", lambda raw, x: places.append(raw.readings.device.type) or clean(raw, x)
-    )
+
+    def noting(raw, *others, **named):
+        places.append(raw.readings.device.type)
+        return clean(raw, *others, **named)
+
+    monkeypatch.setattr(_inputs, "clean", noting)
     on_the_host = solver(y, **known)
     monkeypatch.setattr(_inputs, "_MOST_ON_THE_HOST", 0)
     moved = solver(y, **known)

@@ -25,7 +25,7 @@ CODED = CDP.random((32, 32))
 
 def recordings(solver):
     kept = [each for _, e in solver._engines._idle for each in e.recorder._recordings.values()]
-    return [each[0] for each in kept]
+    return [each[0] for each in (*kept, *solver._glances._recorder._recordings.values())]
 
 
 def frames_of(kind):
@@ -50,7 +50,7 @@ def test_a_replay_gives_the_bits_of_a_plain_solve(monkeypatch, kind):
     before = solver._engines.replayed
     results = [solver(y, seed=seed, **known) for seed, (y, known) in enumerate(frames)]
     assert solver._engines.replayed > before
-    if kind == "cdp":
+    if kind in ("cdp", "estimated"):
         assert not [step for tape in recordings(solver) for step in tape.python_steps]
 
     monkeypatch.setattr(_engine, "recorder_for", lambda backend, *_: Recorder(backend.device))

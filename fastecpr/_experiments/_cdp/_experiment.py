@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -24,6 +24,7 @@ from fastecpr._data._outliers import OUTLIER_SDS
 from fastecpr._data._parameters import background, blur, center, flux
 from fastecpr._data._readout import gamma_of_speckle, wrong_power
 from fastecpr._ec._withheld import Holdout, pieces
+from fastecpr._experiments._cdp._inspection import is_like_noise, shows_no_flaw
 from fastecpr._experiments._cdp._modulator import (
     SIGNIFICANT,
     Modulator,
@@ -47,7 +48,6 @@ _DARK = 0.002
 _WORTH = 0.02
 # Chance and noise can give speckle the contrast of a gamma up to this.
 _LEAST_GAMMA = 1.1
-_SMALL_MISFIT = 0.2
 _COMPLEX_PROJECTIONS = 20
 
 
@@ -55,6 +55,12 @@ _COMPLEX_PROJECTIONS = 20
 def _overlap(y: Term, expected: Term) -> tuple[Total, Total, Total]:
     y = y.at_least(0)
     return Total(y * expected), Total(y), Total(y * y)
+
+
+def _by_chance(sums: Sequence[float], shape: Sequence[int]) -> float:
+    """Return the most overlap that chance gives. A level gives none: the response has no mean."""
+    (_, total, squares), count = sums, math.prod(shape)
+    return SIGNIFICANT * shape[0] * math.sqrt(max(squares / count - (total / count) ** 2, 0))
 
 
 class CodedPatterns(Refitted):
@@ -88,6 +94,9 @@ class CodedPatterns(Refitted):
 
     def learnt(self, frame: Frame) -> Learnt:
         return frame.source.learnt(None)._replace(parameters=frame.parameters)
+
+    def is_at_noise(self, fit: Fit) -> bool:
+        return super().is_at_noise(fit) or (fit.frame.source.flux is None and shows_no_flaw(fit))
 
     def own_step(self, fit: Fit) -> tuple[Frame, float]:
         frame, source = fit.frame, fit.frame.source
@@ -159,15 +168,19 @@ class CodedPatterns(Refitted):
         moved = {name: found.arrange(x.expand_as(y)) for name, x in maps.items()}
         return course.anew(**moved, center=found.center, learnt=None).noting(found.finding)
 
-    def find_center(self, y: Tensor) -> Place:
+    def sums(self, readings: Tensor) -> tuple[Tensor, ...]:
+        expected = self.operator.flat_response.to(readings.device)
+        return tuple(_overlap(kernels_for(readings), readings, expected))
+
+    def is_at_corner(self, sums: Sequence[float], shape: Sequence[int]) -> bool:
         """A non-negative image is partly constant, so its patterns resemble a constant's."""
-        expected, kernels = self.operator.flat_response.to(y.device), kernels_for(y)
-        # The response has zero mean, so only the variation of the readings counts.
-        sums = _overlap(kernels, y, expected)
-        overlap, total, squares = torch.stack(sums).sum((1, 2)).tolist()
-        variance = max(squares / y.numel() - (total / y.numel()) ** 2, 0)
-        if overlap > (threshold := SIGNIFICANT * len(y) * variance**0.5):
+        return bool(sums) and sums[0] > _by_chance(sums, shape) > 0
+
+    def find_center(self, y: Tensor) -> Place:
+        sums = torch.stack(self.sums(y)).sum((1, 2)).tolist()
+        if self.is_at_corner(sums, y.shape):
             return 0, 0
+        expected, threshold = self.operator.flat_response.to(y.device), _by_chance(sums, y.shape)
         readings = y.clamp(min=0).sum(0)
         correlation = convolve(readings, opposite(expected))
         row, column = divmod(int(correlation.argmax()), y.shape[-1])
@@ -202,8 +215,7 @@ class CodedPatterns(Refitted):
             notes = [note for note in source.notes if note.code != "roots"]
             fit = replace(fit, frame=replace(fit.frame, source=replace(source, notes=notes)))
         fit = fit.with_findings(fit.frame.parameters.finding() if fit.frame.parameters else ())
-        # Noise that was fitted would absorb the misfit, so `converged` then shows little.
-        is_open = (fit.noise_is_fitted or not fit.converged) and course.problem.channel is None
+        is_open = not self.is_at_noise(fit) and course.problem.channel is None
         if is_open and _fits_far_better_if_complex(fit):
             return fit.with_findings([not_real("a complex image fits far better")])
         return fit
@@ -227,6 +239,9 @@ class BeadStacks(CodedPatterns):
 
     operator: ThroughFocus
     remedy = "check the depths, the aperture and the pixel size, and that there is only one bead"
+
+    def sums(self, readings: Tensor) -> tuple[Tensor, ...]:
+        return ()
 
     def find_center(self, y: Tensor) -> Place:
         """Return the place of the bead. A hot pixel has no neighbour that is as bright."""
@@ -269,7 +284,10 @@ def _fits_far_better_if_complex(fit: Fit) -> bool:
     unknowns = image.numel()
     if operator.domain == "complex" or count < 2.5 * unknowns or residual < 1e-3:
         return False
-    if _misfit_is_like_noise(operator, y, operator.predict(image) if fit.z is None else fit.z):
+    amplitude = modulus(z := operator.predict(image))
+    errors = torch.where(y >= 0, y - amplitude, 0)
+    gradient = operator.apply_adjoint(z * (errors / (amplitude + 1e-12))).imag / operator.gain
+    if is_like_noise(float(errors.square().sum()), float(gradient.square().sum()), fit):
         return False
     # A real start is a stationary point for real codes, so tilt it.
     slope = torch.linspace(-1, 1, image.shape[-1], dtype=y.dtype, device=y.device)
@@ -278,17 +296,6 @@ def _fits_far_better_if_complex(fit: Fit) -> bool:
     bar = _projected_misfit(operator, y, image * tilt, real=False) / (0.5 * by_chance)
     # A solve that was stopped early, or had a poor denoiser, is not the best real fit.
     return bar < residual and bar < _projected_misfit(operator, y, image.to(tilt), real=True)
-
-
-def _misfit_is_like_noise(operator: Model, y: Tensor, z: Tensor) -> bool:
-    """Whether it is small, and pulls on the imaginary part about as much as chance does."""
-    amplitude = modulus(z)
-    errors = torch.where(y >= 0, y - amplitude, 0)
-    gradient = operator.apply_adjoint(z * (errors / (amplitude + 1e-12))).imag / operator.gain
-    misfit = float(errors.square().sum())
-    chance = misfit * gradient.numel() / (2 * y.numel())
-    is_small = misfit < _SMALL_MISFIT**2 * float(amplitude.square().sum())
-    return is_small and 0.5 * chance < float(gradient.square().sum()) < 1.3 * chance
 
 
 def _projected_misfit(operator: Model, y: Tensor, x: Tensor, real: bool) -> float:

@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.utils.weak import WeakTensorKeyDictionary
 
 from fastecpr._base._arrays import Array, power, to_tensor
+from fastecpr._experiments._cdp._inspection import inspected
 from fastecpr._options._settings import Settings
 from fastecpr._options._stage import Stage
 from fastecpr._physics._domain import Domain, checked_domain, domain_repr
@@ -58,6 +59,8 @@ class CodedTransform(IlluminatedTransform):
         self._operator = operator
         if use.off_center:
             self._inverse_codes = self._inverse_codes.clone()
+        lines = (torch.arange(side).to(images) / side - 0.5 for side in operator.shape)
+        self._lines = torch.stack(torch.meshgrid(*lines, indexing="ij"))
 
     def load(self, parameters: Sequence[Any]) -> None:
         found = parameters[0].operator if parameters[0] else self._operator
@@ -69,6 +72,13 @@ class CodedTransform(IlluminatedTransform):
             whole, is_seen = (resized(x, self._operator.period) for x in (y, torch.ones_like(y)))
             y = whole + (is_seen - 1)
         return y.flatten(), 1
+
+    def inspect(self, image: Tensor, y: Tensor, variance: Tensor) -> tuple[Tensor, Tensor] | None:
+        operator = self._operator
+        if operator._period is not None or operator.domain == "complex":
+            return None
+        patterns = y.view(len(y), -1, *operator.pattern_shape)
+        return inspected(self, image, patterns, variance, self._lines)
 
 
 class CDP(Model):
