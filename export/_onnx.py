@@ -1,9 +1,10 @@
-"""Export a denoiser to ONNX, and check the file against its source."""
+"""Export a denoiser or a solve to ONNX, and check the file against its source."""
 
 from __future__ import annotations
 
 import contextlib
 import copy
+import functools
 import logging
 import os
 import pickle
@@ -18,24 +19,33 @@ import onnx
 import torch
 from torch import Tensor, nn
 
+from fastecpr._api._module import SolverModule
+from fastecpr._api._solver import Solver
 from fastecpr._base._output import check_writable, protect_inputs, replacing
 from fastecpr.denoisers import _models, _onnx_runtime
 from fastecpr.denoisers._dncnn import DnCNN, read_dncnn
 from fastecpr.denoisers._network import COMPLEX_CHANNELS, Network
 from fastecpr.export import _precision
 from fastecpr.export._scenes import scene
+from fastecpr.export._solves import solve_as_onnx
 
 Function = Callable[[Tensor, Tensor], Tensor]
 
 # The largest RMS difference from the source that passes, as a share of sigma.
 TOLERANCES = {"fp32": 1e-3, "fp16": 0.02, "int8": 0.25}
+_SOLVE_TOLERANCE = 0.1
 # Noise SDs for images in 0..1.
 _SIGMAS = (0.02, 0.06, 0.2)
 
 
 @dataclass(frozen=True)
 class Report:
-    """`error` is the largest RMS difference from the source model, as a share of sigma."""
+    """What was written.
+
+    Attributes:
+        error: for a denoiser, the largest RMS difference from its source, as a share of sigma. For
+            a solve, the most by which its error on generated images exceeds the solver's, as a share.
+    """
 
     path: Path
     precision: str
@@ -89,25 +99,19 @@ def _examples(
     return examples
 
 
-def _trace(module: nn.Module, channels: int) -> onnx.ModelProto:
-    batch_only = {0: _onnx_runtime.AXES[0]}
-    try:
-        program = torch.onnx.export(
-            module,
-            _examples(0, channels, [(2, 40, 56)])[0],
-            input_names=["image", "sigma"],
-            output_names=["denoised"],
-            dynamic_shapes=(dict(_onnx_runtime.AXES), batch_only),
-            opset_version=_onnx_runtime.OPSET,
-            dynamo=True,
-            verbose=False,
-        )
-    except torch.onnx.OnnxExporterError as error:
-        reason = str(error.__cause__ or error).strip().splitlines()[0]
-        raise ValueError(
-            f"the denoiser cannot be exported ({reason}); it must take (image, sigma) with "
-            f"{channels} channels, use only torch operations, and not branch on their values"
-        ) from error
+def _exported(
+    module: nn.Module, inputs: tuple[Tensor, ...], names: list[str], output: str, **options: Any
+) -> onnx.ModelProto:
+    program = torch.onnx.export(
+        module,
+        inputs,
+        input_names=names,
+        output_names=[output],
+        opset_version=_onnx_runtime.OPSET,
+        dynamo=True,
+        verbose=False,
+        **options,
+    )
     assert program is not None
     model: onnx.ModelProto = program.model_proto
     # The exporter's notes hold stack traces, with the paths of the machine that it ran on.
@@ -116,6 +120,20 @@ def _trace(module: nn.Module, channels: int) -> onnx.ModelProto:
         part.ClearField("metadata_props")
     for tensor in graph.initializer:
         tensor.ClearField("metadata_props")
+    return model
+
+
+def _trace(module: nn.Module, channels: int) -> onnx.ModelProto:
+    inputs, axes = _examples(0, channels, [(2, 40, 56)])[0], _onnx_runtime.AXES
+    try:
+        free = dict(axes), {0: axes[0]}
+        model = _exported(module, inputs, ["image", "sigma"], "denoised", dynamic_shapes=free)
+    except torch.onnx.OnnxExporterError as error:
+        reason = str(error.__cause__ or error).strip().splitlines()[0]
+        raise ValueError(
+            f"the denoiser cannot be exported ({reason}); it must take (image, sigma) with "
+            f"{channels} channels, use only torch operations, and not branch on their values"
+        ) from error
     if isinstance(module, Network):
         onnx.helper.set_model_props(model, {_models.METADATA_KEY: _models.describe(module)})
     return model
@@ -173,46 +191,72 @@ def _load(
     return graph, source, (axes[1].dim_value if len(axes) == 4 else 0) or channels
 
 
+def _denoiser_as_onnx(
+    model: Function | str | os.PathLike[str], precision: str, channels: int
+) -> tuple[bytes, float]:
+    graph, source, channels = _load(model, channels)
+    if precision == "fp16":
+        graph = _precision.to_half(graph)
+    elif precision == "int8":
+        graph = _precision.to_int8(graph, _examples(1, channels, [(4, 64, 64)] * 2))
+    exported = _runner(content := graph.SerializeToString())
+    errors = [
+        (exported(image, sigma) - source(image, sigma)).square().mean().sqrt() / sigma[0]
+        for image, sigma in _examples(2, channels, [(1, 64, 64), (3, 37, 50)])
+    ]
+    return content, float(torch.stack(errors).max())
+
+
 def to_onnx(
-    model: Function | str | os.PathLike[str],
+    model: Solver | Function | str | os.PathLike[str],
     path: str | os.PathLike[str],
     *,
     precision: str = "fp32",
     channels: int = 1,
     tolerance: float | None = None,
     overwrite: bool = False,
+    batch: int = 1,
 ) -> Report:
-    """Write a denoiser as ONNX, with free batch, height and width, and float32 input and output.
+    """Write a denoiser or a whole solve as ONNX, with float32 inputs and output.
 
-    The file is run on sizes other than the traced one, and written only if it agrees with `model`.
+    The file is run on other images than the traced ones, and written only if it agrees with
+    `model`. A denoiser's file has free batch, height and width. A solve's has the inputs `y` and
+    `alpha`, and for OSF `init`, and the output `image`; a complex one has a last axis of two parts.
 
     Args:
-        model: a shipped network's name, such as "gray", a training or DnCNN checkpoint, an ONNX
-            file, or a module or function `(image, sigma) -> image`.
-        precision: "fp32", "fp16" or "int8", for all convolutions but the first and the last.
-        channels: of the images, where the model does not say. A complex image has two.
-        tolerance: the largest `Report.error` that passes; by default 0.001, 0.02 or 0.25.
+        model: a `Solver` or its `module()`. Or a denoiser: a shipped network's name, such as
+            "gray", a training or DnCNN checkpoint, an ONNX file, or a module or function
+            `(image, sigma) -> image`.
+        precision: "fp32", "fp16" or "int8", for all of a denoiser's convolutions but the first and
+            the last. A solve is always "fp32".
+        channels: of a denoiser's images, where the model does not say. A complex image has two.
+        tolerance: the largest `Report.error` that passes: by default 0.001, 0.02 or 0.25 for a
+            denoiser, and 0.1 for a solve.
+        batch: how many frames a solve's file takes at a time.
     """
-    if precision not in TOLERANCES:
-        raise ValueError(f"unknown precision {precision!r}; choose from {list(TOLERANCES)}")
+    is_solve = isinstance(model, Solver | SolverModule)
+    if precision not in (known := ["fp32"] if is_solve else list(TOLERANCES)):
+        raise ValueError(f"unknown precision {precision!r}; choose from {known}")
+    if not isinstance(batch, int) or batch < 1:
+        raise ValueError(f"batch must be an integer, 1 or more, not {batch!r}")
     if (target := Path(path)).suffix.lower() != ".onnx":
         raise ValueError(f"{target} must end in .onnx")
     check_writable(target, overwrite)
     protect_inputs([target], [Path(model)] if isinstance(model, str | os.PathLike) else [])
     with _quiet(), torch.no_grad():
-        graph, source, channels = _load(model, channels)
-        if precision == "fp16":
-            graph = _precision.to_half(graph)
-        elif precision == "int8":
-            graph = _precision.to_int8(graph, _examples(1, channels, [(4, 64, 64)] * 2))
-        content = graph.SerializeToString()
-        exported = _runner(content)
-        errors = [
-            (exported(image, sigma) - source(image, sigma)).square().mean().sqrt() / sigma[0]
-            for image, sigma in _examples(2, channels, [(1, 64, 64), (3, 37, 50)])
-        ]
-    error = float(torch.stack(errors).max())
-    tolerance = TOLERANCES[precision] if tolerance is None else tolerance
+        if isinstance(model, Solver | SolverModule):
+            # ONNX Runtime folds the graph in a moment, and the exporter would take minutes.
+            trace = functools.partial(_exported, output="image", optimize=False)
+            content, error = solve_as_onnx(model, batch, trace)
+        else:
+            content, error = _denoiser_as_onnx(model, precision, channels)
+    if tolerance is None:
+        tolerance = _SOLVE_TOLERANCE if is_solve else TOLERANCES[precision]
+    if is_solve and not error <= tolerance:
+        raise ValueError(
+            f"the file's images have {error:.0%} more error than the solver's, so it was not "
+            "written; export a module with more projections, or choose a higher tolerance"
+        )
     if not error <= tolerance:
         raise ValueError(
             f"the {precision} model differs from its source by {error:.3g} of sigma, more than "

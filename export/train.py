@@ -1,4 +1,6 @@
-"""Train a denoiser: `python -m fastecpr.export.train PHOTOGRAPHS -o gray.pt`.
+"""Train a shipped network anew: `python -m fastecpr.export.train PHOTOGRAPHS -o gray.pt`.
+
+To adapt one to your own samples, `fastecpr train` is simpler.
 
 The same command resumes from its checkpoint, and every step is seeded by its number, so an
 interrupted run ends where an unbroken one would. With --holograms it ends only near there, since
@@ -22,7 +24,7 @@ from fastecpr.export._training import _losses
 from fastecpr.export._training._cuts import Cuts
 from fastecpr.export._training._fields import Fields
 from fastecpr.export._training._inheritance import grow, start_from_gray, start_polar
-from fastecpr.export._training._muon import Muon
+from fastecpr.export._training._muon import Optimiser
 from fastecpr.export._training._patches import SCALES, Patches
 from fastecpr.export._training._replays import Replays
 from fastecpr.export._training._stalls import Stalls
@@ -90,11 +92,7 @@ def _first_network(args: argparse.Namespace) -> Network:
 def _train(args: argparse.Namespace) -> None:
     network = _first_network(args)
     twin = compiled(network)
-    learners = [m for m in network.modules() if isinstance(m, UNet) and m.head.weight.requires_grad]
-    named = {name: p for name, p in network.named_parameters() if p.requires_grad}
-    hidden = [name for name, p in named.items() if p.ndim == 4 and "tail" not in name]
-    muon = Muon([named[name] for name in hidden], weight_decay=0.015)
-    adam = torch.optim.Adam([p for n, p in named.items() if n not in hidden], betas=(0.9, 0.99))
+    optimiser = Optimiser(network, weight_decay=0.015)
     recipe = {name: getattr(args, name) for name in _RECIPE}
     if args.crystals:
         recipe["crystals"] = True
@@ -106,9 +104,7 @@ def _train(args: argparse.Namespace) -> None:
         saved = torch.load(args.output, weights_only=True)
         if saved.get("version") != _CHECKPOINT_VERSION or saved["recipe"] != recipe:
             raise SystemExit(f"{args.output} is from another recipe; choose another --output")
-        network.load_state_dict(saved["network"])
-        adam.load_state_dict(saved["adam"])
-        muon.momenta = saved["muon"]
+        optimiser.restore(saved)
         done = saved["step"]
 
     if done == args.steps:
@@ -121,23 +117,13 @@ def _train(args: argparse.Namespace) -> None:
         loss = loss_of(twin, step)
         network.zero_grad()
         loss.backward()
-        for learner in learners:
-            assert learner.head.weight.grad is not None
-            learner.ignore_brightness(learner.head.weight.grad)
-        torch.nn.utils.clip_grad_norm_(network.parameters(), 1.0, error_if_nonfinite=True)
-        rate = args.rate * min((step + 1) / _WARM_UP_STEPS, 1, (1 - progress) / 0.8)
-        muon.step(rate)
-        adam.param_groups[0]["lr"] = rate / 12
-        adam.step()
-        for learner in learners:
-            learner.ignore_brightness(learner.head.weight.data)
+        optimiser.step(args.rate * min((step + 1) / _WARM_UP_STEPS, 1, (1 - progress) / 0.8))
         losses.append(loss.item())
 
         if (step + 1) % args.save_every == 0 or step + 1 in (args.steps, args.stop_after):
-            state = {"network": network.state_dict(), "adam": adam.state_dict()}
             header = {"version": _CHECKPOINT_VERSION, "recipe": recipe, "step": step + 1}
             partial = args.output.with_suffix(".partial")
-            torch.save(header | state | {"muon": muon.momenta}, partial)
+            torch.save(header | optimiser.state(), partial)
             partial.replace(args.output)
             elapsed = time.perf_counter() - started
             print(f"step {step + 1}  loss {np.mean(losses):.4f}  {elapsed:.0f} s", flush=True)
@@ -146,7 +132,7 @@ def _train(args: argparse.Namespace) -> None:
 
 def _parse(argv: Sequence[str] | None = None) -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("photographs", type=Path, help="a folder of JPEG or PNG files")
+    parser.add_argument("photographs", type=Path, help="a folder of images")
     parser.add_argument("-o", "--output", type=Path, required=True, help="the checkpoint")
     parser.add_argument("--channels", type=int, choices=(1, 2, 3), default=1, help="2: complex")
     parser.add_argument("--gray", type=Path, metavar="FILE.onnx", help="start from this one")

@@ -40,6 +40,7 @@ if TYPE_CHECKING:
     from fastecpr._runs._follow import follow
     from fastecpr._runs._run import Summary
     from fastecpr._runs._stack import reconstruct_stack
+    from fastecpr.export._training._tuning import Training, train
 
 __version__ = "0.1.0"
 
@@ -68,6 +69,7 @@ __all__ = [
     "Stage",
     "Summary",
     "ThroughFocus",
+    "Training",
     "align",
     "channels",
     "denoisers",
@@ -82,6 +84,7 @@ __all__ = [
     "reconstruct",
     "reconstruct_stack",
     "simulate",
+    "train",
     "unwrapped_phase",
 ]
 
@@ -115,6 +118,8 @@ _HOMES = {
     "Summary": "_runs._run",
     "follow": "_runs._follow",
     "reconstruct_stack": "_runs._stack",
+    "Training": "export._training._tuning",
+    "train": "export._training._tuning",
 }
 
 answer_for_moved_modules()

@@ -54,11 +54,12 @@ class State:
         count: int,
         device: torch.device,
         nonnegative: bool = True,
+        real: torch.dtype = torch.float32,
     ) -> State:
         """Blank buffers for images (frames, planes, H, W) with `count` measurements each."""
         frames = image_shape[0]
 
-        def zeros(*shape: int, dtype: torch.dtype = torch.float32) -> Tensor:
+        def zeros(*shape: int, dtype: torch.dtype = real) -> Tensor:
             return torch.zeros(shape, dtype=dtype, device=device)
 
         scalars = zeros(frames, layout.SCALAR_COUNT)
@@ -66,9 +67,9 @@ class State:
         scalars[:, layout.RETUNED] = 1
         return cls(
             y=zeros(frames, count),
-            z1=zeros(frames, count, dtype=torch.complex64),
-            z2=zeros(frames, count, dtype=torch.complex64),
-            correction=zeros(frames, count, dtype=torch.complex64),
+            z1=zeros(frames, count, dtype=real.to_complex()),
+            z2=zeros(frames, count, dtype=real.to_complex()),
+            correction=zeros(frames, count, dtype=real.to_complex()),
             tables=zeros(frames, *_table.SHAPE),
             partials=zeros(frames, math.ceil(count / layout.BLOCK), 3),
             scalars=scalars,

@@ -25,6 +25,13 @@ def on_threads(count: int) -> Callable[[], AbstractContextManager[None]]:
     return nullcontext
 
 
+def _root(squares: Tensor) -> Tensor:
+    """Return the square root, with a gradient of 0 at 0 in place of one that is not a number."""
+    if not squares.requires_grad:
+        return squares.sqrt()
+    return torch.where(squares == 0, 0, torch.where(squares == 0, 1, squares).sqrt())
+
+
 def evaluate(
     program: Program,
     sizes: tuple[int, ...],
@@ -38,6 +45,8 @@ def evaluate(
             return sums.new_full((), given)
         if operation == "input":
             return torch.view_as_real(given)[..., operands[1]] if given.is_complex() else given
+        if operation == "sqrt":
+            return _root(*operands)
         return (getattr(operator, operation, None) or getattr(torch, operation))(*operands)
 
     values = program.values(apply)
@@ -92,7 +101,7 @@ def accept(denoised: Tensor, state: State) -> None:
     turn = state.controls[layout.TURN].int()
     upright = _mirror(_transpose(as_planes(denoised), turn), turn).view_as(denoised)
     feasible = upright.clamp(min=0) if state.nonnegative else upright
-    torch.mul(feasible, state.support[:, None], out=state.image)
+    state.image.copy_(feasible * state.support[:, None])
     state.average.addcmul_(state.image, state.controls[layout.WEIGHT])
 
 
@@ -112,7 +121,7 @@ def beta_for(y: Tensor, state: State) -> Tensor:
     """This iteration's beta, for each of some readings (frames, n)."""
     beta, strong_snr = state.controls[layout.BETA], state.controls[layout.STRONG_SNR]
     y = y.clamp(min=0)
-    knee = strong_snr * state.scalars[:, layout.NOISE, None].sqrt() + layout.TINY
+    knee = strong_snr * _root(state.scalars[:, layout.NOISE, None]) + layout.TINY
     way = torch.where(strong_snr > 0, 1 / state.controls[layout.MAX_STEP] - beta, 0)
     return beta + way * y / (y + knee)
 
@@ -175,7 +184,7 @@ def update_variances(state: State) -> None:
     raw = v1 * (1 - information) / information
     v2 = _damp(raw, scalars[:, layout.V2], controls[layout.MU2])
     scalars[:, layout.V1], scalars[:, layout.V2], scalars[:, layout.STEP] = v1, v2, 1 / information
-    scalars[:, layout.INJECTED] = controls[layout.INJECTION] * (v2 - raw).clamp(min=0).sqrt()
+    scalars[:, layout.INJECTED] = controls[layout.INJECTION] * _root((v2 - raw).clamp(min=0))
     state.sigma.copy_(controls[layout.NEXT_SIGMA_GAIN] * v2.sqrt())
     state.random[:, 1] += 1
 
@@ -214,9 +223,9 @@ def survey(rows: Tensor) -> Tensor:
 
 
 def misfit(z: Tensor, y: Tensor, out: Tensor) -> None:
-    errors = y - (z.real.square() + z.imag.square()).sqrt()
+    errors = y - _root(z.real.square() + z.imag.square())
     measured = y >= 0
-    out[0] = ((errors.square() * measured).sum(1) / measured.sum(1)).sqrt()
+    out[0] = _root((errors.square() * measured).sum(1) / measured.sum(1))
     out[1] = errors.amax(1)
 
 
@@ -244,7 +253,7 @@ def project_support(
 
 
 def lift(image: Tensor, ground: Tensor, field: Tensor, excess: Tensor) -> None:
-    torch.sub(torch.complex(image[:, :1], image[:, 1:], out=field), ground, out=excess)
+    excess.copy_(field.copy_(torch.complex(image[:, :1], image[:, 1:])) - ground)
 
 
 def add_ground(fields: Tensor, ground: Tensor, copy: Tensor) -> None:
@@ -256,7 +265,7 @@ def gather(fields: Tensor, field: Tensor, image: Tensor) -> None:
 
 
 def limit(image: Tensor, ceilings: Tensor) -> None:
-    image.div_((image.square().sum(1, True).sqrt() / ceilings.view(-1, 1, 1, 1)).clamp(min=1))
+    image.div_((_root(image.square().sum(1, True)) / ceilings.view(-1, 1, 1, 1)).clamp(min=1))
 
 
 def _window_places(corners: Tensor, shape: torch.Size) -> tuple[Tensor, Tensor]:

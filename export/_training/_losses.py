@@ -8,14 +8,12 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from fastecpr.export._training._cuts import Cuts
-from fastecpr.export._training._fields import Fields
-from fastecpr.export._training._patches import Patches
 from fastecpr.export._training._replays import Replays
 from fastecpr.export._training._stalls import Stalls, in_proportion
 
@@ -27,11 +25,18 @@ _USES_OF_A_LESSON = 4
 _LESSONS_IN_A_ROUND = 250
 
 
+class Source(Protocol):
+    def batch(
+        self, rng: np.random.Generator, count: int, size: int
+    ) -> Tensor | tuple[Tensor, Tensor]:
+        """Return so many clean patches of that side, perhaps with errors to add for a unit SD."""
+
+
 @dataclass(frozen=True)
 class NoisyPatches:
     """Batches with white noise. `knots` are its least, low, high and greatest SD."""
 
-    patches: Stalls | Cuts | Fields | Patches
+    patches: Source
     knots: Sequence[float]
     side: int | None
     steps: int
@@ -70,12 +75,13 @@ def _turned(images: Tensor, turn: int) -> Tensor:
     return (images.mT if turn & 4 else images).rot90(turn & 3, (2, 3)).contiguous()
 
 
-def against_truth(batches: NoisyPatches) -> Loss:
-    def loss(network: nn.Module, step: int) -> Tensor:
-        noisy, sigma, clean = batches.batch(step)
-        return (_error(network(noisy, sigma), clean) + _floor(sigma)).log().mean()
+def log_error(network: nn.Module, noisy: Tensor, sigma: Tensor, clean: Tensor) -> Tensor:
+    """Return the loss on one batch."""
+    return (_error(network(noisy, sigma), clean) + _floor(sigma)).log().mean()
 
-    return loss
+
+def against_truth(batches: NoisyPatches) -> Loss:
+    return lambda network, step: log_error(network, *batches.batch(step))
 
 
 def against_teacher(batches: NoisyPatches, teacher: nn.Module) -> Loss:

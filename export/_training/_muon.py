@@ -6,9 +6,13 @@
 from __future__ import annotations
 
 from collections import defaultdict
+from collections.abc import Mapping
+from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
+
+from fastecpr.denoisers._network import UNet
 
 _MOMENTUM = 0.95
 _NEWTON_SCHULZ = (3.4445, -4.775, 2.0315)
@@ -43,7 +47,7 @@ class Muon:
             by_shape[kernel.shape].append(kernel)
         self._groups = list(by_shape.values())
         self._weight_decay = weight_decay
-        self.momenta = [torch.zeros(len(g), *_as_matrix(g[0]).shape) for g in self._groups]
+        self.momenta = [g[0].new_zeros(len(g), *_as_matrix(g[0]).shape) for g in self._groups]
 
     @torch.no_grad()
     def step(self, rate: float) -> None:
@@ -54,3 +58,41 @@ class Muon:
             for kernel, update in zip(kernels, updates, strict=True):
                 last = kernel.permute(0, 2, 3, 1)
                 last.mul_(1 - rate * self._weight_decay).sub_(update.view(last.shape), alpha=rate)
+
+
+class Optimiser:
+    """Takes Muon's steps for a network's inner kernels, and Adam's for the rest of it."""
+
+    def __init__(self, network: nn.Module, weight_decay: float) -> None:
+        self._network = network
+        nets = (each for each in network.modules() if isinstance(each, UNet))
+        self._learners = [each for each in nets if each.head.weight.requires_grad]
+        named = {name: p for name, p in network.named_parameters() if p.requires_grad}
+        hidden = [name for name, p in named.items() if p.ndim == 4 and "tail" not in name]
+        self._muon = Muon([named[name] for name in hidden], weight_decay)
+        others = [p for name, p in named.items() if name not in hidden]
+        self._adam = torch.optim.Adam(others, betas=(0.9, 0.99))
+
+    def step(self, rate: float) -> None:
+        """Follow the gradients that the network holds."""
+        for learner in self._learners:
+            assert learner.head.weight.grad is not None
+            learner.ignore_brightness(learner.head.weight.grad)
+        torch.nn.utils.clip_grad_norm_(self._network.parameters(), 1.0, error_if_nonfinite=True)
+        self._muon.step(rate)
+        self._adam.param_groups[0]["lr"] = rate / 12
+        self._adam.step()
+        for learner in self._learners:
+            learner.ignore_brightness(learner.head.weight.data)
+
+    def state(self) -> dict[str, Any]:
+        """Return the weights and the momenta, as a checkpoint holds them."""
+        weights, adam = self._network.state_dict(), self._adam.state_dict()
+        return {"network": weights, "adam": adam, "muon": self._muon.momenta}
+
+    def restore(self, saved: Mapping[str, Any]) -> None:
+        """Go on from such a state."""
+        self._network.load_state_dict(saved["network"])
+        self._adam.load_state_dict(saved["adam"])
+        for momentum, kept in zip(self._muon.momenta, saved["muon"], strict=True):
+            momentum.copy_(kept)

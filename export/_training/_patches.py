@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from PIL import Image
 
 from fastecpr.export._scenes import SCENE_SIZE, dead_leaves, scene, silhouette
+from fastecpr.export._training._samples import pictures_in
 
 Pixels = NDArray[np.uint8]
 
@@ -22,19 +23,27 @@ _LEAVES_SHARE = 0.08
 _CUTOUT_SHARE = 0.08
 
 
-def read_photographs(folder: Path, channels: int, scale: float = 1.0) -> list[Pixels]:
-    """Every JPEG and PNG in the folder as (channels, H, W), area-resized by `scale`."""
-    paths = sorted(p for p in folder.glob("*") if p.suffix.lower() in {".jpg", ".jpeg", ".png"})
-    if not paths:
-        raise ValueError(f"{folder} holds no JPEG or PNG file; name a folder of photographs")
-    photographs = []
-    for path in paths:
-        with Image.open(path) as file:
-            size = (round(file.width * scale), round(file.height * scale))
-            picture = file.convert("L" if channels == 1 else "RGB")
-            resized = picture.resize(size, Image.Resampling.BOX)
-        photographs.append(np.atleast_3d(np.asarray(resized)).transpose(2, 0, 1))
-    return photographs
+def _in_eight_bits(values: NDArray[Any]) -> Image.Image:
+    """Return a picture of any depth with its brightest pixel as white, unless it has 8 bits."""
+    if np.iscomplexobj(values):
+        raise ValueError(
+            "these recipes take real photographs; for complex images use `fastecpr train`"
+        )
+    if values.dtype != np.uint8:
+        values = (values.clip(0) * (255 / (float(values.max()) or 1))).round().astype(np.uint8)
+    return Image.fromarray(values)
+
+
+def read_photographs(folder: Path, channels: int, scales: Sequence[float] = (1.0,)) -> list[Pixels]:
+    """Return every image in the folder as (channels, H, W), area-resized by each scale in turn."""
+    mode = "L" if channels == 1 else "RGB"
+    pictures = [_in_eight_bits(values).convert(mode) for _, values in pictures_in(folder)]
+    resized = (
+        each.resize((round(each.width * scale), round(each.height * scale)), Image.Resampling.BOX)
+        for scale in scales
+        for each in pictures
+    )
+    return [np.atleast_3d(np.asarray(each)).transpose(2, 0, 1) for each in resized]
 
 
 class Patches:
@@ -44,7 +53,7 @@ class Patches:
         self, folder: Path, channels: int, scenes: int, seed: int, scales: Sequence[float] = SCALES
     ) -> None:
         rng = np.random.default_rng(seed)
-        self._photographs = [p for s in scales for p in read_photographs(folder, channels, s)]
+        self._photographs = read_photographs(folder, channels, scales)
         self._scenes = [
             scene(rng, SCENE_SIZE, channels).round().astype(np.uint8) for _ in range(scenes)
         ]
@@ -63,7 +72,7 @@ class Patches:
 
     def patch(self, rng: np.random.Generator, size: int) -> NDArray[np.float32]:
         """One patch, (channels, size, size)."""
-        if (kind := rng.random()) < _SCENE_SHARE + _LEAVES_SHARE:
+        if (kind := rng.random()) < _SCENE_SHARE + _LEAVES_SHARE and self._scenes:
             return crop(rng, self._scenes if kind < _SCENE_SHARE else self._leaves, size)
         patch: NDArray[Any] = crop(rng, self._photographs, size)
         if rng.random() < 0.3:

@@ -6,6 +6,7 @@ import functools
 import os
 from collections.abc import Hashable
 from pathlib import Path
+from typing import cast
 
 import torch
 
@@ -19,6 +20,7 @@ from fastecpr._files._measurement import Measurement
 from fastecpr._options._detector import Detector
 from fastecpr._options._presets import resolve_preset
 from fastecpr._options._settings import Settings
+from fastecpr._physics._deepinv import is_physics
 from fastecpr._physics._identity import fingerprint
 from fastecpr._physics._model import Model
 from fastecpr._physics._operator import Operator, require_operator
@@ -68,13 +70,16 @@ def reconstruct(
     """
     if isinstance(y, Measurement) and operator is None:
         operator, channel_axis = y.operator, -1 if y._setup.channels else None
-    operator = require_operator(operator)
+    operator = cast(Operator, operator) if is_physics(operator) else require_operator(operator)
     settings = resolve_preset(preset)
     choices = repr((channel_axis, device, threads, kernels, runtime))
     ours = type(channel).__module__ == Channel.__module__
     parts = _denoiser_key(denoiser), fingerprint(channel) if ours else id(channel)
     # A user's operator may hold more than its attributes show.
-    identity = fingerprint(operator), isinstance(operator, Model) or id(operator)
+    identity = (
+        is_physics(operator) or fingerprint(operator),
+        isinstance(operator, Model) or id(operator),
+    )
     key = identity, settings, parts, choices
     build = functools.partial(
         Solver,

@@ -11,19 +11,20 @@ import time
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from numbers import Integral, Real
-from typing import Any, cast
+from typing import Any, Literal, cast
 
 import numpy as np
 import torch
 
 from fastecpr._api._assembly import Callback, assemble, report
 from fastecpr._api._lazy import solve_lazily
+from fastecpr._api._module import SolverModule
 from fastecpr._api._records import failed_record, origin_of
 from fastecpr._api._result import Result, from_arrays
 from fastecpr._api._shots import Shots
 from fastecpr._api._simulate import typical_frames
 from fastecpr._api._stream import Following, WarmStarts, read_ahead
-from fastecpr._base._arrays import Array, is_dask
+from fastecpr._base._arrays import Array, is_dask, like, to_real
 from fastecpr._base._errors import DataWarning, DivergenceWarning, FrameError
 from fastecpr._base._findings import SHOWN_BY_FLAGS
 from fastecpr._base._pickles import PICKLE_VERSION, check_pickle_version
@@ -38,19 +39,22 @@ from fastecpr._driver._engine import Problem
 from fastecpr._driver._graphs import host_recorder
 from fastecpr._driver._pool import EnginePool
 from fastecpr._experiments._catalogue import experiment_for
-from fastecpr._experiments._general._operator import General
+from fastecpr._experiments._general._operator import General, LinearOperator
 from fastecpr._files._frames import readable
 from fastecpr._files._measurement import Measurement
 from fastecpr._files._writers import Origin
 from fastecpr._options._detector import Detector
 from fastecpr._options._presets import resolve_preset
 from fastecpr._options._settings import Settings
+from fastecpr._physics._deepinv import amplitudes_of, is_physics
 from fastecpr._physics._identity import fingerprint
 from fastecpr._physics._model import Model
 from fastecpr._physics._operator import Operator, require_operator
 from fastecpr.channels import Channel
 from fastecpr.denoisers import LinearSolver
 from fastecpr.denoisers._choice import DenoiserLike, choose_denoiser
+
+_NO_GRADIENT = "y requires a gradient, but a Result has none; use solver.module(), or y.detach()"
 
 
 def _require_integer(name: str, value: object, least: int) -> None:
@@ -76,6 +80,7 @@ class Solver:
 
     Args:
         operator: A: an `OSF`, `CDP`, `NearField`, `Ptychography`, `LinearOperator` or your own.
+            It may be a `PhaseRetrieval` physics of deepinv, and y is then what that gives.
         preset: "accurate", "fast", "realtime", "paper", or a `Settings`.
         denoiser: the shipped ones by default; else a function or module `(image, sigma) -> image`
             of tensors (frames, channels, H, W) and (frames,), a scikit-image function, an ONNX
@@ -102,7 +107,10 @@ class Solver:
         kernels: str = "auto",
         runtime: str = "auto",
     ) -> None:
-        require_operator(operator)
+        self._physics = operator if is_physics(operator) else None
+        operator = require_operator(
+            LinearOperator.from_deepinv(operator) if self._physics else operator
+        )
         if threads is not None:
             _require_integer("threads", threads, 1)
         if channel_axis is not None and not isinstance(channel_axis, Integral):
@@ -169,7 +177,7 @@ class Solver:
     def __getstate__(self) -> dict[str, Any]:
         return {
             "version": PICKLE_VERSION,
-            "operator": self._operator,
+            "operator": self._physics or self._operator,
             "arguments": self._arguments,
         }
 
@@ -221,6 +229,10 @@ class Solver:
         began = time.perf_counter()
         check_timeout(timeout)
         y, learnt = y if isinstance(y, Following) else (y, None)
+        if isinstance(y, torch.Tensor) and y.requires_grad and torch.is_grad_enabled():
+            warnings.warn(_NO_GRADIENT, UserWarning, stacklevel=2)
+        if self._physics:
+            y = like(amplitudes_of(to_real(y, "y"), self._physics), y)
         _require_integer("seed", seed, 0)
         _require_integer("spread", spread, 0)
         arguments: dict[str, Any] = {
@@ -274,6 +286,18 @@ class Solver:
         # A frame's first solve runs as it is, and its second is recorded. The last one is timed.
         for frame, known in (*cases, *cases, cases[0]):
             self._sized_for(frame)._solve(frame, began=time.perf_counter(), **{"seed": 0, **known})
+
+    def module(self, noise_model: Literal["shot", "poisson", "gaussian"] = "shot") -> SolverModule:
+        """Return the start and the stages as a `torch.nn.Module`, which maps (y, alpha) to images.
+
+        Gradients reach the readings, the codes and the denoiser. It is for coded patterns,
+        holograms, operators of your own, and OSF from an `init`. docs/learning.md has its limits.
+
+        Args:
+            noise_model: the kind of noise whose level `alpha` is.
+        """
+        physics = getattr(self._operator, "physics", None)
+        return SolverModule(self._problem, self._channel_axis, noise_model, physics)
 
     def stream(
         self, frames: Iterable[Array], *, warm: bool = True, newest: bool = False, **arguments: Any

@@ -40,7 +40,7 @@ def _add_solver(parser: ArgumentParser, preset: str) -> None:
         "--denoiser",
         type=Path,
         metavar="PATH",
-        help="an ONNX file, or DnCNN checkpoints (default: the shipped ones)",
+        help="a prior from `fastecpr train`, another ONNX file, or DnCNN checkpoints",
     )
     group.add_argument("--device", help="cpu or cuda (default: a GPU where one is usable)")
     group.add_argument("--threads", type=int, help="CPU threads")
@@ -54,11 +54,11 @@ def _add_solver(parser: ArgumentParser, preset: str) -> None:
     group.add_argument("--seed", type=int, default=0)
 
 
-def _add_shape(parser: ArgumentParser, flag: str, what: str) -> None:
+def _add_shape(parser: Any, flag: str, what: str) -> None:
     parser.add_argument(flag, type=int, nargs=2, metavar=("HEIGHT", "WIDTH"), help=what)
 
 
-def _add_domain(parser: ArgumentParser, default: str) -> None:
+def _add_domain(parser: Any, default: str) -> None:
     parser.add_argument(
         "--domain", choices=("nonnegative", "complex"), help=f"the image's (default: {default})"
     )
@@ -324,19 +324,54 @@ def _reconstruct(parser: ArgumentParser) -> None:
     live.add_argument("--position-unit", type=float, metavar="METRES", help="theirs (default: 1)")
 
 
+def _train(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "images",
+        nargs="+",
+        metavar="IMAGES",
+        help="folders, globs or files of clean images of your samples, or results saved as .h5 or .cxi",
+    )
+    _add_output(
+        parser, "an .onnx file, for --denoiser. The same command resumes an interrupted run"
+    )
+    length = parser.add_mutually_exclusive_group()
+    length.add_argument("--minutes", type=float, default=5, help="how long to train (default: 5)")
+    length.add_argument("--steps", type=int, help="a count of steps instead, which a seed repeats")
+    parser.add_argument("--colour", action="store_true", help="for RGB images (default: gray)")
+    parser.add_argument("--dataset", metavar="NAME", help="which array, where a file has several")
+    parser.add_argument("--device", help="cpu or cuda (default: a GPU where one is usable)")
+    parser.add_argument("--seed", type=int, default=0)
+
+
 def _export(parser: ArgumentParser) -> None:
     parser.add_argument(
         "model",
-        help="a shipped name such as gray, a checkpoint, an ONNX file, or package.module:name",
+        help="a shipped name such as gray, a checkpoint, an ONNX file, or package.module:name of a "
+        "denoiser or a Solver; with --solve, a file of measurements",
     )
     _add_output(parser, "an .onnx file; where TensorRT is present, an .engine is put beside it")
     parser.add_argument("--precision", choices=("fp32", "fp16", "int8"), default="fp32")
     parser.add_argument(
         "--channels", type=int, default=1, help="where the model does not say; 2 is complex"
     )
-    parser.add_argument("--tolerance", type=float, help="the largest error, as a share of sigma")
+    parser.add_argument(
+        "--tolerance",
+        type=float,
+        help="the largest error, as a share of sigma or of the solver's own",
+    )
     _add_shape(parser, "--engine-shape", "insist on an engine, for this size (default: 128 128)")
     parser.add_argument("--max-batch", type=int, default=1, help="of the engine")
+    whole = parser.add_argument_group("a whole solve")
+    whole.add_argument("--solve", action="store_true", help="export one for frames like MODEL's")
+    whole.add_argument("--batch", type=int, default=1, help="the frames that it takes at a time")
+    whole.add_argument("--preset", choices=list(PRESETS), default="fast", help="default: fast")
+    whole.add_argument(
+        "--denoiser", type=Path, metavar="PATH", help="a prior from `fastecpr train`"
+    )
+    whole.add_argument("--codes", metavar="ARRAY", help="those of coded patterns")
+    _add_shape(whole, "--shape", "the image's")
+    _add_domain(whole, "nonnegative")
+    _add_geometry(parser)
 
 
 def _info(parser: ArgumentParser) -> None:
@@ -362,7 +397,8 @@ def build_parser() -> ArgumentParser:
         ("demo", _demo, "recover a photograph, and draw the result"),
         ("simulate", _simulate, "measure an image"),
         ("reconstruct", _reconstruct, "recover images from files of measurements"),
-        ("export", _export, "turn a denoiser into ONNX and TensorRT"),
+        ("train", _train, "adapt the prior to your own kind of sample"),
+        ("export", _export, "turn a denoiser or a whole solve into ONNX"),
         ("info", _info, "show the back ends in use, and why not the others"),
     ):
         command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)

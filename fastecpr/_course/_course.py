@@ -26,6 +26,7 @@ from fastecpr._data._cleaning import Learnt, clean
 from fastecpr._data._frame import Frame, first_frame, without_image
 from fastecpr._driver._engine import Engine, Iterated, Problem
 from fastecpr._driver._runner import Run, Runner, for_a_moved_image, split_at_restarts
+from fastecpr._driver._unrolled import Unrolled
 from fastecpr._ec._budget import Activity, Budget
 from fastecpr._noise._estimation import add_noise, sample
 from fastecpr._options._settings import Settings
@@ -155,6 +156,17 @@ class Experiment(Iterated):
     def in_words(self, estimates: Mapping[str, Any]) -> str:
         """Return the estimates' part in the summary of one frame's result."""
         return ""
+
+    def unrolled(
+        self,
+        solve: Unrolled,
+        operator: Model,
+        y: Tensor,
+        variance: Tensor | None,
+        init: Tensor | None,
+    ) -> Tensor:
+        """Return a batch's planes by a course that is the same for all readings; see `Unrolled`."""
+        return solve(operator, y, variance, init)[0]
 
     def growth(self, basis: Any) -> Growth:
         """Return one for an operator that `grows`. `basis` is the detector's, as `Facts` has it."""

@@ -27,7 +27,7 @@ Center = str | Sequence[float] | None
 # A pattern goes on across the detector's edge if the far side has this share of the near's light.
 _CONTINUOUS = 0.6
 # Images are solved at this RMS, so that a denoiser made for 0..1 sees what it expects.
-_IMAGE_RMS = 0.5
+IMAGE_RMS = 0.5
 # Background subtraction leaves small negative values. More energy than this in them is not that.
 _MOST_NEGATIVE_ENERGY = 0.1
 
@@ -283,7 +283,7 @@ def clean(raw: Raw, readout: Readout, glances: Glances | None = None) -> Cleaned
     notes = [unmarked_gaps(unmarked)] if unmarked else []
     seen = seen if y is known else survey(y)
     # In the solver's units, a whole frame's readings have this norm.
-    whole_norm = _IMAGE_RMS * math.sqrt(operator.free_pixels * len(y))
+    whole_norm = IMAGE_RMS * math.sqrt(operator.free_pixels * len(y))
     scale, norm = seen.norm / whole_norm, whole_norm * bool(seen.norm)
     # One that is not the user's own array may be overwritten.
     y = torch.div(y, scale or 1, out=blank_like(y) if y is raw.readings else y).float().contiguous()
@@ -362,7 +362,7 @@ def clean_signed(raw: Raw, readout: Readout) -> Cleaned:
     signed = torch.where(measured, readings, 0).to(torch.complex128)
     energy = float(signed.abs().square().sum()) * signed[0].numel() / count
     # With fewer readings than pixels, a reading is taken to be as large as a pixel.
-    scale = math.sqrt(energy / min(operator.free_pixels, signed[0].numel())) / _IMAGE_RMS
+    scale = math.sqrt(energy / min(operator.free_pixels, signed[0].numel())) / IMAGE_RMS
     scale = scale and (raw.scale or scale)
     signed = (signed / (scale or 1)).to(torch.complex64).contiguous()
     y = torch.where(measured, signed.abs(), -1)

@@ -201,21 +201,7 @@ class Engine:
         is_ours = problem.denoiser.runtime == "llvm"
         self._on_threads = self.kernels.on_threads(threads if is_ours else 1)
         with self.active():
-            shape = frames, channels * operator.parts, *operator.solved_shape
-            images = torch.empty(shape, dtype=torch.float32, device=device)
-            self.transform = operator.transform(images, self.kernels, problem.use)
-            nonnegative = operator.domain == "nonnegative"
-            self.state = State.allocate(shape, channels * self.transform.count, device, nonnegative)
-            # y as rows like z, for a channel that keeps the phase.
-            self._with_phase = None if problem.phaseless else torch.zeros_like(self.state.z1)
-            self.solver_input = self._z2_as_readings() if problem.linear_solver else None
-            self._controls: dict[tuple[Stage, int], Tensor] = {}
-            self._table_names: list[object] = [None] * frames
-            self._support = self.state.support.new_ones(())
-            if operator.support_mask is not None:
-                self._support = operator.support_mask.to(self._support)
-            self._iterations: dict[Denoiser, Iteration] = {}
-            self._by_stage: dict[Denoising, Iteration] = {}
+            self._allocate(frames, channels, torch.float32)
             for stage in problem.stages:
                 self._prepare(stage)
             # A channel that keeps the phase poses a linear problem, which has no false fits.
@@ -231,6 +217,24 @@ class Engine:
         if self._exact_posterior and problem.channel is None and not operator.is_swept:
             # The commonest table is made now, so that the first frame does not wait for it.
             moment_table("shot", self.transform.repeats)
+
+    def _allocate(self, frames: int, channels: int, dtype: torch.dtype) -> None:
+        problem, operator, device = self.problem, self.operator, self.problem.backend.device
+        shape = frames, channels * operator.parts, *operator.solved_shape
+        images = torch.zeros(shape, dtype=dtype, device=device)
+        self.transform = operator.transform(images, self.kernels, problem.use)
+        count, nonnegative = channels * self.transform.count, operator.domain == "nonnegative"
+        self.state = State.allocate(shape, count, device, nonnegative, dtype)
+        # y as rows like z, for a channel that keeps the phase.
+        self._with_phase = None if problem.phaseless else torch.zeros_like(self.state.z1)
+        self.solver_input = self._z2_as_readings() if problem.linear_solver else None
+        self._controls: dict[tuple[Stage, int], Tensor] = {}
+        self._table_names: list[object] = [None] * frames
+        self._support = self.state.support.new_ones(())
+        if operator.support_mask is not None:
+            self._support = operator.support_mask.to(self._support)
+        self._iterations: dict[Denoiser, Iteration] = {}
+        self._by_stage: dict[Denoising, Iteration] = {}
 
     @property
     def replays(self) -> int:

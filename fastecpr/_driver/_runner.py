@@ -30,6 +30,8 @@ _DIVERGED = 0.25, 0.9
 _EXACT = 1e-4
 # Withheld readings rejoin for this share of the iterations, as far as the last stage has them.
 _REJOINED_SHARE = 0.25
+# This stands for an infinite limit, whose gradient would not be a number.
+_NO_LIMIT = 1e9
 _PILOTS = 3
 _PILOT_ITERATIONS = 3
 
@@ -167,14 +169,14 @@ class Runner:
         # A replay cannot be cut short, and a stage of a new length would have to be recorded.
         is_plain &= not budget.has_deadline
         self._replays_stages = problem.has_replayable_stages and is_plain
-        self._generator = torch.Generator().manual_seed(seed)
+        self.generator = torch.Generator().manual_seed(seed)
         self._first = torch.tensor([self.draw_seed(), 0], dtype=torch.int32, device="cpu")
         self.rivals: list[Rivals | None] = [None] * len(frames)
         self._start: Tensor | None = None
         self.rewind()
 
     def draw_seed(self) -> int:
-        return int(torch.randint(1 << 31, (), generator=self._generator, device="cpu"))
+        return int(torch.randint(1 << 31, (), generator=self.generator, device="cpu"))
 
     def rewind(self) -> None:
         """Begin the injected noise and the denoiser's turns from their start."""
@@ -229,7 +231,7 @@ class Runner:
             self.readings.share = self.budget.plan()
             return self.call("start", lambda: self.readings.begin(None))
         replays = engine.replays
-        images, rivals, blur = engine.start(self.frames[0], self._generator, self.budget)
+        images, rivals, blur = engine.start(self.frames[0], self.generator, self.budget)
         engine.replayed += (engine.replays - replays) * engine.problem.needs_search
         # A replayed run's tensors are all copied at its end, by `beside_frames`.
         is_copied_later = self._replays and not (engine.problem.needs_search or blur)
@@ -343,7 +345,7 @@ class Runner:
             step = iteration = replace(iteration, share_out=self.readings.share_out)
         if stage.estimates_noise or stage.fixed_beta is None:
             solver_input = self.engine.solver_input
-            return VarianceEstimator(iteration, stage, self._generator, solver_input).iterate
+            return VarianceEstimator(iteration, stage, self.generator, solver_input).iterate
 
         # A channel of the readings' own may learn something from its last step.
         learns = iteration.channel is not None and self.readings.takes_last_step
@@ -365,7 +367,9 @@ class Runner:
     ) -> Tensor:
         """Run a stage in one leg, unless the host has to choose something on the way."""
         most = stage.limits.max_error
-        limits = tuple(torch.inf if x.model == "shot" else most for x in self.readings.noises)
+        limits = tuple(
+            min(_NO_LIMIT if x.model == "shot" else most, _NO_LIMIT) for x in self.readings.noises
+        )
         iterate, first, turn = self._stepper(stage, ends[1]), 0, self._turns % layout.TURN_COUNT
         while first < stage.iterations and not (first and self.budget.is_over):
             choice_at = first + self.readings.iterations_to_choice()

@@ -51,7 +51,7 @@ def _mean(total: Term, count: Term) -> Term:
 
 
 @formula
-def _left_by_a_fit(residual: Term, power: Term, unknowns: Term, count: Term) -> tuple[Term, ...]:
+def left_by_a_fit(residual: Term, power: Term, unknowns: Term, count: Term) -> tuple[Term, ...]:
     """Return the share of the noise that a fit leaves, its variance, and its SD over y's RMS."""
     spare = (1 - unknowns / count).at_least(0.1)
     variance = residual * residual / spare
@@ -259,7 +259,7 @@ class AmplitudeReadings(Readings):
             row, repeats = transform.as_row(frame.y, MERGE_POWERS[noise.model])
             recorder.upload(state.y[index], row)
             self.noises.append(noise)
-            self._repeats.append(1 if index in self._unsettled else repeats)
+            self._repeats.append(1 if index in self._unsettled else int(repeats))
             if index in self._unsettled:
                 state.scalars[index, layout.FLOOR_NOISE].fill_(math.inf)
             else:
@@ -333,7 +333,7 @@ class AmplitudeReadings(Readings):
             kernels = self._transform.kernels
             unknowns = total(kernels, as_rows(state.support), state.image.shape[1])
             count = energy_and_count(kernels, as_rows(state.y))[1]
-            figures = torch.stack(_left_by_a_fit(kernels, residuals, power, unknowns, count), 1)
+            figures = torch.stack(left_by_a_fit(kernels, residuals, power, unknowns, count), 1)
             return [state.y, modulus(self._transform.forward(start)), figures]
 
         y, fit, figures = self._recorder.download(

@@ -136,13 +136,13 @@ class ProjectionStart(Start):
         self._kernels = kernels
         self._recorder = recorder
         self._checks_together = 1 if state.y.device.type == "cpu" else _CHECKS_TOGETHER
-        self._image = torch.empty_like(state.image)
+        self._image = torch.zeros_like(state.image)
         self._previous = torch.zeros_like(state.image)
         self._acceleration = options.acceleration
         self._residual = torch.empty_like(state.sigma)
         # For each frame: 1 if it has not stalled, and 1 if it is far from its readings.
-        self._flags = state.sigma.new_empty(2, len(state.sigma))
-        self._moving, self._is_far = self._flags
+        self._flags = state.sigma.new_zeros(2, len(state.sigma))
+        self._moving, self._is_far = self._flags[0], self._flags[1]
         self._levels = [torch.empty_like(state.sigma) for _ in range(3)]
         self._most = options.max_iterations
         self._random = options.random_start
@@ -161,6 +161,20 @@ class ProjectionStart(Start):
         kernels.accept(extrapolated, state)
 
     def __call__(self, frame: Frame, generator: torch.Generator, budget: Budget) -> Started:
+        self._first_image(generator)
+        if frame.searches:
+            self._search(generator, budget)
+        return self._stalled()
+
+    def unsearched(self, generator: torch.Generator, count: int | None) -> Started:
+        """Return the usual start, or else that of `count` projections, which read no value."""
+        self._first_image(generator, may_read=count is None)
+        if count is None:
+            return self._stalled()
+        self._project(True, count)
+        return Started(self._image)
+
+    def _first_image(self, generator: torch.Generator, may_read: bool = True) -> None:
         state = self._state
         self._recorder.run("constant", self._begin)
         if self._random:
@@ -169,11 +183,11 @@ class ProjectionStart(Start):
             )
             state.image.mul_(2 * draws.to(state.image))
         if not state.nonnegative:
-            self._start_complex(generator)
-        if frame.searches:
-            self._search(generator, budget)
+            self._start_complex(generator, may_read)
+
+    def _stalled(self) -> Started:
         image, is_far = self._descend()
-        may_be_sparse = is_far and state.nonnegative and not self._random
+        may_be_sparse = is_far and self._state.nonnegative and not self._random
         return Started(self._or_sparse(image.clone()) if may_be_sparse else image)
 
     def _begin(self) -> None:
@@ -248,14 +262,13 @@ class ProjectionStart(Start):
             )
             _checked(kernels, *out, now, *self._levels, out=[*out, self._is_far])
 
-    def _start_complex(self, generator: torch.Generator) -> None:
+    def _start_complex(self, generator: torch.Generator, may_read: bool) -> None:
         """Leave the real images, which real codes would keep to; go further if that is no help."""
         state = self._state
         shape = state.image.shape[1:]
         draws = torch.randn(shape, generator=generator, dtype=torch.float32, device="cpu")
         state.image.addcmul_(draws.to(state.image), state.support[:, None], value=0.02)
-        informative = self._correlates(_INFORMATIVE)
-        if not informative.all():
+        if may_read and not (informative := self._correlates(_INFORMATIVE)).all():
             state.image.copy_(where_frames(informative, state.image, self._spectral(state.image)))
 
     def _correlates(self, least: float) -> Tensor:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, SupportsInt
 
 import torch
 from torch import Tensor
@@ -76,7 +76,7 @@ class Transform:
         """Move zero frequency by parts of a pixel."""
         raise NotImplementedError
 
-    def as_row(self, y: Tensor, merge_power: int) -> tuple[Tensor, int]:
+    def as_row(self, y: Tensor, merge_power: int) -> tuple[Tensor, SupportsInt]:
         """One frame's readings as a row like z, and how many readings most entries stand for."""
         return y.flatten(), 1
 
@@ -115,6 +115,10 @@ class Model(Operator):
     def sized_for(self, y_shape: Sequence[int]) -> Model:
         """Return the operator for readings of this shape."""
         return self
+
+    def with_codes(self, codes: Tensor) -> Model:
+        """Return the operator with these codes, which may carry a gradient."""
+        raise ValueError(f"{self!r} has no codes; leave them out")
 
     def repeated(self, y: Tensor) -> Tensor | None:
         """Return, for each reading, another of the same amplitude, if A repeats them."""
@@ -220,9 +224,9 @@ class IlluminatedTransform(Transform):
         self.count = len(codes) * propagator.fan_out * math.prod(propagator.grid)
         self._scale = operator.gain * math.sqrt(len(codes) * propagator.power)
         self._light = operator.gram_diagonal() / operator.gain**2
-        self.noise_share = 0.5 * float((1 / self._light).mean())
-        self._codes = images.new_empty(codes.shape, dtype=torch.complex64)
-        is_even = bool((self._light == 1).all())
+        self.noise_share = 0.5 * float((1 / self._light.detach()).mean())
+        self._codes = images.new_empty(codes.shape, dtype=images.dtype.to_complex())
+        is_even = bool((self._light == 1).all()) and not codes.requires_grad
         self._inverse_codes = self._codes if is_even else torch.empty_like(self._codes)
         self._given = codes
         self.set_offset(())
@@ -275,7 +279,7 @@ class PlainTransform(Transform):
     def forward(self, image: Tensor) -> Tensor:
         z: Tensor = self._operator.apply(self._operator.from_planes(image))
         # A copy, since the kernels write to it and an operator may return its argument.
-        return z.to(torch.complex64, copy=True).contiguous().flatten(1)
+        return z.to(image.dtype.to_complex(), copy=True).contiguous().flatten(1)
 
     def adjoint(self, z: Tensor, controls: Tensor, out: Tensor) -> None:
         operator = self._operator

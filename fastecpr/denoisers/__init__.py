@@ -3,5 +3,6 @@
 from fastecpr.denoisers._adapters import from_ddpm, from_skimage
 from fastecpr.denoisers._bank import Bank
 from fastecpr.denoisers._contract import LinearSolver
+from fastecpr.denoisers._models import network
 
-__all__ = ["Bank", "LinearSolver", "from_ddpm", "from_skimage"]
+__all__ = ["Bank", "LinearSolver", "from_ddpm", "from_skimage", "network"]

@@ -56,6 +56,10 @@ class _Adapter:
         return torch.from_numpy(np.stack(list(frames))).to(image)
 
 
+# Pickles know the class by its first name.
+ScikitImage = _Adapter
+
+
 def from_skimage(
     function: Callable[..., Any], strength: float = 1.0
 ) -> Callable[[Tensor, Tensor], Tensor]:

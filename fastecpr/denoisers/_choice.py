@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import bisect
+import copy
 import dataclasses
 import os
 from dataclasses import dataclass
@@ -16,7 +17,7 @@ from fastecpr._base._errors import BackendError
 from fastecpr._options._settings import RENAMED, RUNTIMES
 from fastecpr._options._stage import Stage
 from fastecpr.denoisers import _models, _onnx_runtime
-from fastecpr.denoisers._adapters import from_skimage, is_from_skimage
+from fastecpr.denoisers._adapters import ScikitImage, from_skimage, is_from_skimage
 from fastecpr.denoisers._bank import Bank, grey_levels
 from fastecpr.denoisers._contract import (
     BoundDenoiser,
@@ -26,9 +27,13 @@ from fastecpr.denoisers._contract import (
     bind_function,
 )
 from fastecpr.denoisers._dncnn import DnCNN, read_dncnn
+from fastecpr.denoisers._forgetful import Forgetful
 from fastecpr.denoisers._network import Network
 
 DenoiserLike = Function | Bank | LinearSolver | str | os.PathLike[str] | None
+
+# A trained prior leaves these networks as they are; docs/learning.md has the comparison.
+_KEPT = set(os.environ.get("KEPT", "hologram").split())
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,9 +48,16 @@ class _Function:
     def for_stage(self, stage: Stage) -> Denoiser:
         return self
 
+    def as_function(self, planes: int) -> Function:
+        if isinstance(self.function, ScikitImage):
+            raise ValueError("scikit-image's denoisers have no gradient; pass one of PyTorch's")
+        return self.function
+
     def bind(self, noisy: Tensor, sigma: Tensor, threads: int, stream: int | None) -> BoundDenoiser:
         output = torch.zeros_like(noisy)
-        run = bind_function(Portable(self.function, "denoiser"), noisy, sigma, output, threads)
+        run = bind_function(
+            Portable(Forgetful(self.function), "denoiser"), noisy, sigma, output, threads
+        )
         return BoundDenoiser(run, output, capturable=False)
 
 
@@ -55,6 +67,8 @@ class _Model:
 
     source: bytes | DnCNN | str
     runtime: str
+    # A user's training of the shipped networks, which takes their place.
+    prior: _models.Prior | None = None
     thread_safe = True
 
     @property
@@ -64,23 +78,41 @@ class _Model:
     def for_stage(self, stage: Stage) -> Denoiser:
         return dataclasses.replace(self, source=stage.denoiser.network) if self.is_shipped else self
 
+    def _for_planes(self, planes: int) -> bytes | DnCNN:
+        source, prior = self.source, self.prior
+        if not isinstance(source, str):
+            return source
+        if prior is None or source in _KEPT:
+            return _models.shipped(planes, source)
+        return prior.medium if source in ("medium", "large") else prior.small
+
+    def _network(self, planes: int) -> Network | DnCNN:
+        model = self._for_planes(planes)
+        network = _models.network_from_onnx(model) if isinstance(model, bytes) else model.copy()
+        if network.channels != planes:
+            kinds = {1: "real gray", 2: "complex", 3: "colour"}
+            if self.prior:
+                raise ValueError(
+                    f"this prior was trained on {kinds[network.channels]} images, and the solve is "
+                    f"for {kinds[planes]} ones; train one on those, or leave it out"
+                )
+            raise ValueError(
+                f"the denoiser takes {network.channels} channels, and y has {planes}; "
+                "check channel_axis, or solve the channels as a batch (a complex image has two)"
+            )
+        return network
+
+    def as_function(self, planes: int) -> Function:
+        return copy.deepcopy(self._network(planes)).requires_grad_()
+
     def bind(self, noisy: Tensor, sigma: Tensor, threads: int, stream: int | None) -> BoundDenoiser:
-        output = torch.zeros_like(noisy)
-        source = self.source
-        model = _models.shipped(noisy.shape[1], source) if isinstance(source, str) else source
+        output, model = torch.zeros_like(noisy), self._for_planes(noisy.shape[1])
         if self.runtime in ("onnxruntime", "tensorrt"):
             content = model if isinstance(model, bytes) else model.to_onnx()
             tensorrt = self.runtime == "tensorrt"
             run = _onnx_runtime.bind(content, noisy, sigma, output, threads, stream, tensorrt)
             return BoundDenoiser(run, output, capturable=False)
-        network: Network | DnCNN = (
-            _models.network_from_onnx(model) if isinstance(model, bytes) else model.copy()
-        )
-        if network.channels != noisy.shape[1]:
-            raise ValueError(
-                f"the denoiser takes {network.channels} channels, and y has {noisy.shape[1]}; "
-                "check channel_axis, or solve the channels as a batch (a complex image has two)"
-            )
+        network = self._network(noisy.shape[1])
         if self.runtime == "triton" and not isinstance(network, DnCNN):
             from fastecpr.denoisers import _triton_runtime
 
@@ -119,6 +151,9 @@ class _Bank:
     def for_stage(self, stage: Stage) -> Denoiser:
         level = stage.denoiser.bank_sd
         return self if level is None else self.members[self._choose(level)]
+
+    def as_function(self, planes: int) -> Function:
+        raise ValueError("a Bank chooses on the host, so it has no gradient; pass one denoiser")
 
     def bind(self, noisy: Tensor, sigma: Tensor, threads: int, stream: int | None) -> BoundDenoiser:
         bound = [member.bind(noisy, sigma, threads, stream) for member in self.members]
@@ -172,21 +207,22 @@ def choose_denoiser(denoiser: DenoiserLike, runtime: str, device: torch.device) 
             )
         return _Function(from_skimage(denoiser) if is_from_skimage(denoiser) else denoiser)
 
-    best = "llvm"
-    if device.type == "cuda":
-        # Only these two runtimes can share one graph with the rest of the iteration.
-        best = "torch" if denoiser is not None or kernel_obstacle("triton", device) else "triton"
     source: bytes | DnCNN | str = "medium"
+    prior = None
     if isinstance(denoiser, str | os.PathLike):
         if Path(denoiser).suffix.lower() in _models.CHECKPOINT_SUFFIXES:
             if runtime == "triton":
                 raise ValueError('runtime "triton" runs only our own networks; choose "torch"')
             source = read_dncnn(Path(denoiser))
-        else:
-            source = _models.read_onnx(denoiser)
-            best = "onnxruntime"
+        elif not (prior := _models.prior_in(model := _models.read_onnx(denoiser))):
+            source = model
     elif denoiser is not None:
         raise TypeError(
             f"denoiser must be a function (image, sigma) -> image or a path, not {denoiser!r}"
         )
-    return _Model(source, _checked_runtime(best if runtime == "auto" else runtime, device))
+    best = "onnxruntime" if isinstance(source, bytes) else "llvm"
+    if device.type == "cuda" and best == "llvm":
+        # Only these two runtimes can share one graph with the rest of the iteration.
+        is_ours = isinstance(source, str) and not kernel_obstacle("triton", device)
+        best = "triton" if is_ours else "torch"
+    return _Model(source, _checked_runtime(best if runtime == "auto" else runtime, device), prior)

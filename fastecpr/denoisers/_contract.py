@@ -43,10 +43,13 @@ class Denoiser(Protocol):
 
     @property
     def is_shipped(self) -> bool:
-        """Whether it is whichever of our networks suits the planes that it is bound to."""
+        """Whether it is whichever of our networks suits a stage, as shipped or as a user trained it."""
 
     def for_stage(self, stage: Stage) -> Denoiser:
         """The model that the stage asks for, where there are several."""
+
+    def as_function(self, planes: int) -> Function:
+        """Return it in PyTorch, for gradients to pass. Any weights of ours are a new copy."""
 
     def bind(self, noisy: Tensor, sigma: Tensor, threads: int, stream: int | None) -> BoundDenoiser:
         """Prepare to run on these buffers, with CPU `threads` or on a CUDA `stream`."""

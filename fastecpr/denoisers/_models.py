@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import base64
 import functools
 import json
 import os
 from collections.abc import Mapping
+from dataclasses import dataclass, field
 from importlib import resources
 from pathlib import Path
 from typing import Any
@@ -36,6 +38,8 @@ CHECKPOINT_SUFFIXES = (".pt", ".pth")
 METADATA_KEY = "fastecpr"
 # Version 2 added `pilot`, and is written only for a network that has one.
 METADATA_VERSIONS = (1, 2)
+# The entry in which a file from `train` holds its small network. Its graph is the medium one.
+PRIOR_KEY, _PRIOR_VERSION = "fastecpr.prior", 1
 
 # Numbers from onnx.proto: fields of a model, of a metadata entry, of a graph and of a tensor.
 _GRAPH, _METADATA = 7, 14
@@ -69,6 +73,19 @@ def read_onnx(path: str | os.PathLike[str]) -> bytes:
     if not (model := file.read_bytes()):
         raise ValueError(f"{file} is empty; export the model again")
     return model
+
+
+def network(name: str | os.PathLike[str] = "gray") -> Network:
+    """Return a new `torch.nn.Module` `(image, sigma) -> image`, whose weights can be trained.
+
+    Args:
+        name: a shipped network's, such as "gray", "gray-small", "colour" or "complex"; or the
+            path of a file from `fastecpr.train`.
+    """
+    if name not in SHIPPED and not Path(name).suffix:
+        raise ValueError(f"no network is called {name!r}; choose from {list(SHIPPED)}")
+    model = read_shipped(name) if name in SHIPPED else read_onnx(name)
+    return network_from_onnx(model).requires_grad_()
 
 
 def _sizes(architecture: Mapping[str, Any]) -> tuple[Any, Any]:
@@ -110,6 +127,43 @@ def _text(message: bytes, number: int) -> str:
     return b"".join(_fields(message, number)).decode()
 
 
+def _metadata(model: bytes) -> dict[str, str]:
+    return {_text(entry, _KEY): _text(entry, _VALUE) for entry in _fields(model, _METADATA)}
+
+
+@dataclass(frozen=True)
+class Prior:
+    """The two networks of a file from `train`, as ONNX."""
+
+    small: bytes = field(repr=False)
+    medium: bytes = field(repr=False)
+    # How many images it was trained on.
+    images: int
+
+
+def describe_prior(small: bytes, facts: Mapping[str, Any]) -> str:
+    """Return the metadata entry that makes a medium network's file a `Prior`."""
+    return json.dumps(
+        {"version": _PRIOR_VERSION, **facts, "small": base64.b64encode(small).decode()}
+    )
+
+
+def prior_in(model: bytes) -> Prior | None:
+    """Return None unless `train` wrote this model. Any other file is for its runtime to judge."""
+    try:
+        entry = _metadata(model).get(PRIOR_KEY)
+    except (DecodeError, TypeError, ValueError):
+        return None
+    if entry is None:
+        return None
+    try:
+        if (facts := json.loads(entry))["version"] <= _PRIOR_VERSION:
+            return Prior(base64.b64decode(facts["small"]), model, int(facts["images"]))
+    except (LookupError, TypeError, ValueError) as error:
+        raise ValueError("the prior's file is damaged; train it again") from error
+    raise ValueError("this prior was trained by a later fastecpr; upgrade to use it")
+
+
 def _initializer(message: bytes) -> Tensor:
     values = np.frombuffer(b"".join(_fields(message, _RAW_DATA)), "<f4")
     return torch.from_numpy(values.astype(np.float32).reshape(_fields(message, _DIMS)))
@@ -121,8 +175,7 @@ def network_from_onnx(model: bytes) -> Network:
     It is read by field number, since importing `onnx` would add a second to every start-up.
     """
     try:
-        metadata = {_text(e, _KEY): _text(e, _VALUE) for e in _fields(model, _METADATA)}
-        architecture = json.loads(metadata.get(METADATA_KEY, "{}"))
+        architecture = json.loads(_metadata(model).get(METADATA_KEY, "{}"))
         if architecture.get("version") in METADATA_VERSIONS:
             stored = _fields(b"".join(_fields(model, _GRAPH)), _INITIALIZER)
             floats = (tensor for tensor in stored if _fields(tensor, _DATA_TYPE) == [_FLOAT])

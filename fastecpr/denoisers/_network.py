@@ -161,7 +161,8 @@ class UNet(nn.Module):
         filters = head_kernel[:, : self.channels]
         filters -= filters.mean((2, 3), keepdim=True)
 
-    def forward(self, image: Tensor, sigma: Tensor) -> Tensor:
+    def forward(self, image: Tensor, sigma: Tensor | float) -> Tensor:
+        sigma = sigma if isinstance(sigma, Tensor) else image.new_full((1,), sigma)
         scaled = image / _scale(image, sigma)
         padded = _padded(scaled)
         if self.channels != COMPLEX_CHANNELS:
@@ -199,7 +200,8 @@ class PolarNet(nn.Module):
         self.modulus = UNet(1, widths, depths, _COMPLEX_INPUTS)
         self.phase = UNet(1, widths, depths, _COMPLEX_INPUTS)
 
-    def forward(self, image: Tensor, sigma: Tensor) -> Tensor:
+    def forward(self, image: Tensor, sigma: Tensor | float) -> Tensor:
+        sigma = sigma if isinstance(sigma, Tensor) else image.new_full((1,), sigma)
         scale = _scale(image, sigma)
         guide = _padded(self.pilot(image, sigma) / scale, 1)
         inputs, phasor = _in_local_phase(_padded(image / scale), guide, central=False)

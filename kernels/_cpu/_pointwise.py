@@ -108,8 +108,13 @@ def _evaluate(
 def _entry(given: Tensor | float) -> int:
     if not isinstance(given, Tensor):
         return int.from_bytes(struct.pack("<f", given), "little")
-    if not given.is_cpu or given.is_conj() or given.is_neg():
-        raise TypeError("a kernel needs a plain CPU tensor here")
+    if (
+        not given.is_cpu
+        or given.is_conj()
+        or given.is_neg()
+        or given.dtype.to_real() != torch.float32
+    ):
+        raise TypeError("a kernel needs a plain CPU tensor of single precision here")
     return given.data_ptr()
 
 

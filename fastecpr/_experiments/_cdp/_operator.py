@@ -213,6 +213,11 @@ class CDP(Model):
         lit = lit if self.support_mask is None else lit.where(self.support_mask, self.gain**2)
         return self._with(_codes=codes, _power=lit)
 
+    def with_codes(self, codes: Tensor) -> Self:
+        if not isinstance(codes, Tensor) or codes.shape != self._codes.shape:
+            raise ValueError(f"codes must be a tensor of shape {tuple(self._codes.shape)}")
+        return self.recoded(codes.to(self._codes))
+
     def gram_diagonal(self) -> Tensor:
         return self._power
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -14,11 +14,32 @@ from fastecpr._base._devices import Portable
 from fastecpr._course._detector import Refitted
 from fastecpr._options._settings import Settings
 from fastecpr._options._stage import Stage
+from fastecpr._physics._deepinv import is_physics
 from fastecpr._physics._domain import Domain, checked_domain, domain_repr
 from fastecpr._physics._model import Model, PlainTransform, Transform, Use
 from fastecpr._physics._operator import ROUNDING, Operator, checked_size, checked_support
 from fastecpr.kernels import layout
 from fastecpr.kernels._interface import Kernels
+
+
+class _DeepinvMaps:
+    """deepinv's maps take complex tensors with one leading axis."""
+
+    def __init__(self, physics: Any, size: tuple[int, ...], device: torch.device) -> None:
+        self._physics, self._size, self._dtype = (
+            physics,
+            size,
+            getattr(physics, "dtype", torch.cfloat),
+        )
+        self._shape = physics.B.A(torch.zeros(1, *size, dtype=self._dtype, device=device)).shape[1:]
+
+    def forward(self, image: Tensor) -> Tensor:
+        z: Tensor = self._physics.B.A(image.reshape(-1, *self._size).to(self._dtype))
+        return z.reshape(*image.shape[:-2], *self._shape)
+
+    def adjoint(self, z: Tensor) -> Tensor:
+        image: Tensor = self._physics.B_adjoint(z.reshape(-1, *self._shape).to(self._dtype))
+        return image.reshape(*z.shape[: -len(self._shape)], *self._size[1:])
 
 
 class LinearOperator(Operator):
@@ -38,6 +59,8 @@ class LinearOperator(Operator):
     """
 
     _diagonal: Tensor | None = None
+    # That of deepinv, if the operator was made from one.
+    physics: Any = None
 
     def __init__(
         self,
@@ -73,13 +96,39 @@ class LinearOperator(Operator):
         if gram_diagonal is not None:
             self._diagonal = to_real(gram_diagonal, "gram_diagonal").to("cpu", copy=True)
 
+    @classmethod
+    def from_deepinv(cls, physics: Any, *, domain: Domain = "complex") -> LinearOperator:
+        """Return the linear map B of a `deepinv.physics.PhaseRetrieval`, which measures |B x|^2.
+
+        Like any operator it takes amplitudes. A Solver that is given the physics itself takes its
+        intensities.
+        """
+        if not is_physics(physics):
+            raise TypeError(f"{type(physics).__name__} is none of deepinv's PhaseRetrieval physics")
+        size = tuple(getattr(physics, "img_size", None) or getattr(physics.B, "img_size", ()))
+        if len(size) != 3 or size[0] != 1:
+            raise ValueError(f"the physics must have an img_size of (1, H, W), not {size}")
+        device = next(physics.buffers(), torch.zeros((), device="cpu")).device
+        maps = _DeepinvMaps(physics, size, device)
+        operator = cls(size[1:], maps.forward, maps.adjoint, device=device, domain=domain)
+        operator.physics = physics
+        return operator
+
     def __repr__(self) -> str:
         return f"LinearOperator({self.shape} -> {self.measurement_shape}{domain_repr(self.domain)})"
 
     def _call(self, function: Callable[[Tensor], Tensor], tensor: Tensor, real: bool) -> Tensor:
         given = tensor.real.float() if real else tensor.to(torch.complex64)
-        result = to_tensor(function(given.to(self._device)), "what the operator returns")
-        return result.to(tensor.device, torch.complex64 if result.is_complex() else torch.float32)
+        result = function(given.to(self._device))
+        # A tensor keeps its gradient, which `Solver.module` passes on.
+        is_tensor = isinstance(result, Tensor)
+        result = (
+            result.resolve_conj() if is_tensor else to_tensor(result, "what the operator returns")
+        )
+        return cast(
+            Tensor,
+            result.to(tensor.device, torch.complex64 if result.is_complex() else torch.float32),
+        )
 
     def apply(self, image: Tensor) -> Tensor:
         if self.domain == "complex":
@@ -128,7 +177,7 @@ class LeastSquaresTransform(Transform):
         noise = torch.randn(
             self._near_z[:1].shape, dtype=torch.complex64, generator=generator, device="cpu"
         )
-        self.noise_share = float(self._step(noise.to(images.device)).square().mean())
+        self.noise_share = float(self._step(noise.to(self._near_z)).detach().square().mean())
 
     def load(self, parameters: Sequence[Any]) -> None:
         for buffer in self.memory:

@@ -15,6 +15,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
+from torch.nn import functional
 
 from fastecpr._base._arrays import median_along, modulus
 from fastecpr._physics._optics import Optics
@@ -97,6 +98,20 @@ def find_light(y: Tensor, is_flat: bool) -> Light:
     coefficients[:, used] = fit
     rows, columns = (_powers(side).to(y) for side in y.shape[-2:])
     return Light((rows @ coefficients.to(y) @ columns.T).exp_(), middle.exp().to(y))
+
+
+def bare_ground(y: Tensor, is_clear: bool) -> Tensor:
+    """Return even light's amplitude (frames, 1, 1, 1), by steps that have a gradient.
+
+    That is the RMS of the brighter blocks, or of all if the sample `is_clear`.
+    """
+    side = y.shape[-2:] if is_clear else [-(-side // 4) for side in y.shape[-2:]]
+    light, count = (
+        functional.avg_pool2d(each.mean(1), list(side), ceil_mode=True).flatten(1)
+        for each in (y.clamp(min=0).square(), (y >= 0).to(y))
+    )
+    blocks = light / count.clamp(min=1e-6)
+    return blocks.topk(-(-blocks.shape[1] // 4)).values.mean(1).sqrt().view(-1, 1, 1, 1)
 
 
 def contrasts(y: Tensor) -> Tensor:

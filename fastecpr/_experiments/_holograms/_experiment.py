@@ -21,6 +21,7 @@ from fastecpr._data._frame import Frame, without_image
 from fastecpr._data._outliers import find_lone_pixels
 from fastecpr._data._parameters import flattened
 from fastecpr._data._readout import measured_count
+from fastecpr._driver._unrolled import Unrolled
 from fastecpr._ec._withheld import Holdout, pieces
 from fastecpr._experiments._holograms import _calibration
 from fastecpr._experiments._holograms._calibration import carrier_period
@@ -38,6 +39,7 @@ from fastecpr._experiments._holograms._levels import (
     first_level,
     level_of,
     refined,
+    through_all_levels,
 )
 from fastecpr._experiments._holograms._model import HologramParameters, Holograms, Material
 from fastecpr._experiments._holograms._operator import NearField
@@ -213,6 +215,28 @@ class InlineHolograms(Experiment):
             return refined(
                 replace(fit, frame=fit.frame.with_parameters(coarsest=fit.image)), course
             )
+
+    def unrolled(
+        self,
+        solve: Unrolled,
+        operator: Model,
+        y: Tensor,
+        variance: Tensor | None,
+        init: Tensor | None,
+    ) -> Tensor:
+        """The light is taken to be even, but for any flat field, and the holograms not to be shifted."""
+        if variance is None or self.operator._search is not None:
+            raise ValueError("a module needs a hologram's alpha, and its distance with no focus")
+        y = y.reshape(len(y), -1, *operator.shape)
+        y = y if self.operator._flat is None else flattened(y, self.operator._flat)
+        light = (
+            _calibration.bare_ground(y, self.operator.material.sample == "phase") * operator.gain
+        )
+        init = None if init is None else init / light
+        variance = variance / light.flatten().square()
+        return light * through_all_levels(
+            solve, self.operator, rescaled(y, 1 / light), variance, init
+        )
 
     def learnt(self, frame: Frame) -> Learnt:
         return Learnt(surroundings=frame.parameters.coarsest * frame.source.scale)

@@ -21,12 +21,15 @@ from fastecpr._course._course import Course
 from fastecpr._course._fit import Fit
 from fastecpr._data._frame import Frame
 from fastecpr._data._reduction import Resizing
+from fastecpr._driver._unrolled import Unrolled
 from fastecpr._experiments._holograms._calibration import Rings
-from fastecpr._experiments._holograms._model import Guide, Holograms, extended
+from fastecpr._experiments._holograms._model import Guide, HologramParameters, Holograms, extended
 from fastecpr._noise._estimation import Noise, pixel_noise
 from fastecpr._physics._domain import to_planes
+from fastecpr._physics._model import Model
 from fastecpr._physics._optics import Optics
 from fastecpr._physics._spectrum import frequencies, quick_side
+from fastecpr.kernels.layout import TINY
 
 # The coarsest level has at least this Fresnel number: a first fringe of at most 13 pixels.
 _LEAST_NUMBER = 0.006
@@ -109,14 +112,15 @@ class Pyramid:
 class Binned:
     """Holograms (planes, H, W) at each level. Gaps and lower bounds stay what they are."""
 
-    def __init__(self, y: Tensor, coarsest: int) -> None:
+    def __init__(self, y: Tensor, coarsest: int, may_read: bool = True) -> None:
+        """Unless it `may_read` a value, it allows for gaps without looking for them."""
         self.y = y
         self._coarsest = coarsest
-        self._is_whole = coarsest == 1 or not bool((y < 0).any())
+        self._is_whole = coarsest == 1 or (may_read and not bool((y < 0).any()))
 
     @functools.cached_property
     def pyramid(self) -> Pyramid:
-        intensity = levels(self.y).square_()
+        intensity = levels(self.y).pow_(2)
         if not self._is_whole:
             known = self.y != -1
             intensity = torch.where(known, intensity, _local_mean(intensity, known, self._coarsest))
@@ -125,7 +129,7 @@ class Binned:
     def level(self, factor: int) -> Tensor:
         if factor == 1:
             return self.y
-        y = self.pyramid.level(factor).clamp(min=0).sqrt_()
+        y = self.pyramid.level(factor).clamp(min=TINY).sqrt_()
         if self._is_whole:
             return y
         marks = torch.stack([self.y == -1, is_bound(self.y)]).float()
@@ -137,7 +141,7 @@ class Binned:
 def _local_mean(values: Tensor, known: Tensor, side: int) -> Tensor:
     """Of the known values in blocks of that side, or of all where a block has none."""
     sums, counts = functional.avg_pool2d(torch.stack([values, known]), side, ceil_mode=True)
-    means = torch.where(counts > 0, sums / counts, sums.sum() / counts.sum())
+    means = torch.where(counts > 0, sums / counts.clamp(min=TINY), sums.sum() / counts.sum())
     wide = means.repeat_interleave(side, -2).repeat_interleave(side, -1)
     return wide[..., : values.shape[-2], : values.shape[-1]]
 
@@ -236,8 +240,13 @@ def _guide(fit: Fit, model: Holograms, course: Course) -> Guide:
     with course.engine(frame) as engine:
         engine.transform.load([frame.parameters])
         z = engine.transform.forward(image[None].to(engine.state.image))
-        z = z.view(-1, *image.shape[1:]).to(image.device, copy=True)
-    outer, inner = (margins(each.solved_shape, each.shape) for each in (frame.model, model))
+        z = z.to(image.device, copy=True)
+    return _guide_from(image, z, frame.model, model)
+
+
+def _guide_from(image: Tensor, z: Tensor, coarse: Model, model: Model) -> Guide:
+    z = z.view(-1, *image.shape[1:])
+    outer, inner = (margins(each.solved_shape, each.shape) for each in (coarse, model))
     corner = [2 * far - near for far, near in zip(outer, inner, strict=True)]
     planes = finer(torch.cat([image[:1], z.real, image[1:], z.imag]), 2, corner, model.solved_shape)
     return Guide(*torch.complex(*planes.chunk(2)).tensor_split([1]))
@@ -266,3 +275,24 @@ def refined(fit: Fit, course: Course) -> Fit:
         solved = course.solve(frame).with_findings(fit.findings).judged_after(fit)
         fit = replace(solved, plain_image=functools.partial(_propagated_back, frame))
     return fit
+
+
+def through_all_levels(
+    solve: Unrolled, found: Holograms, y: Tensor, variance: Tensor, init: Tensor | None
+) -> Tensor:
+    """Return the planes for holograms (frames, planes, H, W) whose bare ground has an image of 1."""
+    factor = coarsest_factor(found.optics, found.shape)
+    binned = Binned(y.flatten(0, 1), factor, may_read=False)
+    known = [HologramParameters(model := found.binned(factor), 1.0)] * len(y)
+    if init is not None:
+        planes = init if factor == 1 else Pyramid(init, factor).level(factor)
+        init = extended(planes, model.solved_shape)
+    while True:
+        readings = binned.level(factor).reshape(len(y), 1, *model.measurement_shape)
+        image, z = solve(model, readings, variance / factor**2, init, known)
+        if factor == 1:
+            return model.cropped(image)
+        coarse, model = model, found.binned(factor := factor // 2, is_guided=True)
+        guides = [_guide_from(*pair, coarse, model) for pair in zip(image, z(), strict=True)]
+        known = [HologramParameters(model, 1.0, guide=guide) for guide in guides]
+        init = torch.stack([to_planes(guide.field) for guide in guides])

@@ -45,7 +45,9 @@ class NearFieldTransform(Transform):
         self.kernels = kernels
         self._material = operator.material
         self._is_guided = operator.is_guided
-        self._z = images.new_zeros(frames, len(operator.shifts), *window, dtype=torch.complex64)
+        self._z = images.new_zeros(
+            frames, len(operator.shifts), *window, dtype=images.dtype.to_complex()
+        )
         self._field = torch.zeros_like(self._z[:, :1])
         self.memory = self._field, self._z
         self.count = self._z[0].numel()
@@ -58,7 +60,7 @@ class NearFieldTransform(Transform):
         self._loaded: list[Any] = [None] * frames
         # For each frame: the light's amplitude, the greatest modulus, and the leaning's two parts.
         self._known = images.new_ones(frames, 4)
-        self._levels, self._ceilings = self._known.view(frames, 4, 1, 1).split(1, 1)[:2]
+        self._levels, self._ceilings = (self._known[:, at, None, None, None] for at in range(2))
         one_material = self._material.delta_beta is not None
         self._depth = torch.zeros_like(images[:, :1] if one_material else self._levels)
 
@@ -139,7 +141,7 @@ class NearFieldTransform(Transform):
         own = 1 + ridge
         twin -= ridge * leanings
         echo = back.flip(-2, -1).roll((1, 1), (-2, -1)).conj_physical_().mul_(twin)
-        solved = back.mul_(own).sub_(echo).div_(own**2 - modulus(twin).square_())
+        solved = back.mul_(own).sub_(echo).div_(own**2 - modulus(twin).pow_(2))
         return torch.fft.ifft2(solved)[window], mean * planes**0.5
 
     def _from_guide(self, y: Tensor) -> Tensor:

@@ -6,7 +6,7 @@ import math
 import operator
 from collections.abc import Mapping, Sequence
 from numbers import Real
-from typing import Any, Literal, Self
+from typing import Any, Literal, Self, SupportsInt
 
 import numpy as np
 import torch
@@ -284,6 +284,6 @@ class HalfSpectrumTransform(Transform):
             field = fields_of(halves, self._detector, size, is_real=True).contiguous()
         self.kernels.crop(field, controls, out)
 
-    def as_row(self, y: Tensor, merge_power: int) -> tuple[Tensor, int]:
+    def as_row(self, y: Tensor, merge_power: int) -> tuple[Tensor, SupportsInt]:
         merged, paired = merge_opposites(y, merge_power)
-        return merged.flatten(), 1 + bool(2 * paired.sum() >= (merged >= 0).sum())
+        return merged.flatten(), 1 + (2 * paired.sum() >= (merged >= 0).sum())
