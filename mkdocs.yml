@@ -9,6 +9,8 @@ nav:
   - Fourier ptychography: fourier.md
   - Bragg peaks: bragg.md
   - Behind a camera: live-tutorial.md
+  - Your own prior: prior-tutorial.md
+  - Priors, gradients and ONNX: learning.md
   - Live runs: live.md
   - Python: python.md
   - Command line: command-line.md

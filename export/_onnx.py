@@ -44,7 +44,8 @@ class Report:
 
     Attributes:
         error: for a denoiser, the largest RMS difference from its source, as a share of sigma. For
-            a solve, the most by which its error on generated images exceeds the solver's, as a share.
+            a solve, the most by which its error on generated images exceeds the solver's, as a
+            share.
     """
 
     path: Path

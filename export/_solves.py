@@ -6,6 +6,7 @@ import copy
 import json
 import warnings
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import onnx
@@ -47,10 +48,9 @@ def _frames(
             images * inside if axis is None else (images.movedim(axis, 1) * inside).movedim(1, axis)
         )
     alpha = share * float(simulate(images, operator, channel_axis=axis).square().mean().sqrt())
-    noise = {"noise_std": alpha / 2} if module._noise_model == "gaussian" else {"alpha": alpha}
-    y = simulate(
-        images, operator, channel_axis=axis, poisson=module._noise_model == "poisson", **noise
-    )  # type: ignore[arg-type]
+    noise: dict[str, Any] = {"alpha": alpha, "poisson": module._noise_model == "poisson"}
+    noise = {"noise_std": alpha / 2} if module._noise_model == "gaussian" else noise
+    y = simulate(images, operator, channel_axis=axis, **noise)
     inputs = [y, y.new_full((batch,), alpha)]
     if module._problem.needs_search:
         init = (
@@ -90,7 +90,8 @@ def solve_as_onnx(
     # A copy leaves the caller's module on its device, with its own count of projections.
     problem = given._problem
     module = copy.deepcopy(given, {id(problem): problem}).cpu().float().eval().requires_grad_(False)
-    usual = _on_real_tensors(copy.copy(module))
+    usual = _on_real_tensors(adaptive := copy.copy(module))
+    adaptive.projections = None
     module.projections = module.projections or _PROJECTIONS[problem.operator.domain]
     inputs = _frames(module, 0, _NOISE_LEVELS[-1], batch)[1]
     names = ["y", "alpha", "init"][: len(inputs)]
@@ -99,8 +100,8 @@ def solve_as_onnx(
     except (ValueError, RuntimeError) as error:
         reason = str(error.__cause__ or error).strip().splitlines()[0]
         raise ValueError(
-            f"this solve cannot be exported ({reason}); an operator or a denoiser of yours must use "
-            "only torch operations, and not branch on their values"
+            f"this solve cannot be exported ({reason}); an operator or a denoiser of yours must "
+            "use only torch operations, and not branch on their values"
         ) from error
     facts = {"version": _VERSION, "fastecpr": __version__, "operator": repr(problem.operator)}
     onnx.helper.set_model_props(graph, {_METADATA_KEY: json.dumps(facts)})

@@ -71,7 +71,7 @@ def _item(values: Sequence[Tensor], index: int) -> Tensor:
 
 class _Recording(TorchDispatchMode):
     def __init__(self, inputs: Sequence[Tensor]) -> None:
-        super().__init__()
+        super().__init__()  # type: ignore[no-untyped-call]
         # The tensors are kept too, so that no other takes their identity.
         self._known: dict[int, tuple[Tensor, Any]] = {id(x): (x, _Node()) for x in inputs}
         self.nodes = [node for _, node in self._known.values()]

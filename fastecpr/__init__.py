@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from fastecpr._api._assembly import Progress
     from fastecpr._api._load import load
     from fastecpr._api._metrics import Quality, align, quality
+    from fastecpr._api._module import SolverModule
     from fastecpr._api._reconstruct import reconstruct
     from fastecpr._api._result import Result, load_result
     from fastecpr._api._simulate import simulate
@@ -66,6 +67,7 @@ __all__ = [
     "Rocking",
     "Settings",
     "Solver",
+    "SolverModule",
     "Stage",
     "Summary",
     "ThroughFocus",
@@ -109,6 +111,7 @@ _HOMES = {
     "Result": "_api._result",
     "load_result": "_api._result",
     "Solver": "_api._solver",
+    "SolverModule": "_api._module",
     "reconstruct": "_api._reconstruct",
     "simulate": "_api._simulate",
     "Quality": "_api._metrics",

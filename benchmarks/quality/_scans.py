@@ -34,7 +34,7 @@ def zone_plate(side: int, width: float = 0.45, aberration: float = 0, seed: int 
 
 def sample(kind: str, side: int, seed: int = 0) -> np.ndarray:
     """A complex transmission with about a radian of phase."""
-    if kind == "tissue":
+    if kind in ("tissue", "circuit", "grains"):
         return specimen(kind, side, seed)
     if kind == "chip":
         height = (1 - specimen("bars", side // 2, seed).real).clip(0)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage, signal
+from scipy import ndimage, signal, spatial
 from skimage import data, transform
 
 KINDS = ("beads", "cells", "bars", "slots", "tissue")
@@ -53,9 +53,30 @@ def _fibres(rng: np.random.Generator, side: int) -> np.ndarray:
     return ndimage.gaussian_filter(image, 0.6)
 
 
+def pattern(kind: str, side: int, seed: int) -> np.ndarray:
+    """In 0..1: a "circuit" of wires that end in vias, or the "grains" of an etched alloy."""
+    rng = np.random.default_rng(seed)
+    if kind == "grains":
+        centres = rng.random((side**2 // 120, 2)) * side
+        apart, nearest = spatial.KDTree(centres).query(np.indices((side, side)).reshape(2, -1).T, 2)
+        walls = np.exp(-(np.diff(apart)[:, 0] ** 2))
+        return (rng.uniform(0.35, 0.9, len(centres))[nearest[:, 0]] * (1 - 0.7 * walls)).reshape(
+            side, side
+        )
+    image = np.full((side + 50, side + 50), 0.2)
+    for _ in range(image.size // 300):
+        (row, column), length = 6 * rng.integers(side // 6 + 1, size=2) + 2, 6 * rng.integers(1, 8)
+        view = image if rng.random() < 0.5 else image.T
+        view[row : row + 2, column : column + length] = 0.65
+        view[row - 1 : row + 3, column + length - 1 : column + length + 3] = 0.95
+    return ndimage.gaussian_filter(image, 0.6)[:side, :side]
+
+
 def specimen(kind: str, side: int, seed: int) -> np.ndarray:
     """A complex transmission, which is 1 where there is nothing."""
     rng = np.random.default_rng(seed)
+    if kind in ("circuit", "grains"):
+        return np.exp(-(1j + 0.15) * pattern(kind, side, seed))
     if kind == "beads":
         thickness = _spheres(rng, side, side**2 // 1200, rng.uniform(2.5, 4.5))
         return np.exp((1j * rng.uniform(1.5, 2.6) - 0.15) * thickness)

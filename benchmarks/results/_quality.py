@@ -15,6 +15,7 @@ from benchmarks.quality import (
     crystals,
     denoising,
     objects,
+    priors,
     scans,
     verdicts,
 )
@@ -235,4 +236,5 @@ TABLES = {
     "verdicts": _verdicts,
     "spread": _spread,
     "denoisers": _denoisers,
+    "priors": lambda _: priors.rows(minutes=2),
 }

@@ -1,16 +1,19 @@
 """The tables of time. Nothing else may run while they are measured."""
 
 import functools
+import tempfile
 from collections import defaultdict
 from pathlib import Path
 
+import numpy as np
+import onnxruntime
 import torch
 
 import fastecpr
 from benchmarks.results._quality import PRESETS, Rows
 from benchmarks.speed import bench_devices, tracked
 from benchmarks.speed.bench_verdict import check_cost
-from benchmarks.speed.cases import best_seconds, one_pass, solve
+from benchmarks.speed.cases import ALPHAS, best_seconds, one_pass, problem, solve
 
 
 def in_words(seconds: float) -> str:
@@ -56,6 +59,24 @@ def _check(data: Path) -> Rows:
         yield [kind, *(f"{check_cost(kind, is_warm):.0%}" for is_warm in (False, True))]
 
 
+def _portable(data: Path) -> Rows:
+    _, operator, y = problem("cdp", 128)
+    solver = fastecpr.Solver(operator, preset="fast", device="cpu")
+    feeds = {"y": y[None], "alpha": np.float32([ALPHAS["cdp"]])}
+    with tempfile.TemporaryDirectory() as folder:
+        path = fastecpr.export.to_onnx(solver, Path(folder, "solver.onnx")).path
+        session = onnxruntime.InferenceSession(path, providers=["CPUExecutionProvider"])
+    module, inputs = solver.module(), [torch.tensor(each) for each in feeds.values()]
+    runs = {
+        "the solver": lambda: solver(y, alpha=ALPHAS["cdp"]),
+        "the file, in ONNX Runtime": lambda: session.run(None, feeds),
+        "the module": torch.no_grad()(lambda: module(*inputs)),
+        "the module and its backward pass": lambda: module(*inputs).sum().backward(),
+    }
+    yield list(runs)
+    yield [in_words(best_seconds(run, 20)) for run in runs.values()]
+
+
 def gpu_table(data: Path) -> Rows:
     """It needs a GPU, so it is measured only when it is named."""
     yield ["case", torch.cuda.get_device_name(), f"its host's {torch.get_num_threads()} cores"]
@@ -64,4 +85,4 @@ def gpu_table(data: Path) -> Rows:
         yield [name, *(in_words(best_seconds(run, 3)) for run in solves)]
 
 
-TABLES = {"speed": _speed, "check": _check}
+TABLES = {"speed": _speed, "check": _check, "portable": _portable}

@@ -102,7 +102,7 @@ def files_in(source: Any) -> list[Path]:
 def pictures_in(
     source: Any, dataset: str | None = None, name: str = "the array"
 ) -> Iterator[Picture]:
-    """Yield those of a folder, a glob, a file, an array or a `Result`, or of a list of any of them."""
+    """Yield the images of a folder, a glob, a file, an array, a `Result`, or a list of those."""
     if is_name(source):
         for path in files_in(source):
             yield from _of_file(path, dataset)
@@ -126,9 +126,7 @@ def as_planes(picture: Picture, colour: bool, is_complex: bool) -> Planes | None
     if colour and (is_complex or values.ndim < 3):
         raise ValueError(f"{name} is not an RGB image; leave it out, or do not ask for colour")
     if np.iscomplexobj(values) != is_complex:
-        raise ValueError(
-            f"{name} and the images before it are not all real or all complex; train on each kind alone"
-        )
+        raise ValueError(f"{name} and the images before it mix real and complex; train on one kind")
     values = values @ _LUMINANCE if values.ndim > 2 and not colour else values
     if not (top := float(abs(values.astype(np.result_type(values, float))).max())):
         return None

@@ -25,16 +25,27 @@ from fastecpr._base._output import check_writable, protect_inputs, replacing
 from fastecpr._base._threads import Workers, default_threads, torch_threads
 from fastecpr._driver._backends import choose_backend
 from fastecpr.denoisers import _models
+from fastecpr.denoisers._network import COMPLEX_CHANNELS
+from fastecpr.export._scenes import beads, dead_leaves, etched, log_uniform, scene
 from fastecpr.export._training._losses import NoisyPatches, log_error
 from fastecpr.export._training._muon import Optimiser
 from fastecpr.export._training._patches import crop
-from fastecpr.export._training._samples import Planes, files_in, read_samples
+from fastecpr.export._training._samples import (
+    WHITE,
+    Picture,
+    Planes,
+    as_planes,
+    files_in,
+    read_samples,
+)
 from fastecpr.export._training._winograd import compiled
 
 _CHECKPOINT_VERSION = 1
 # These were set on generated text, circuits, grains and scans, and on BSDS500.
 _RATE, _WEIGHT_DECAY, _WARM_UP_STEPS = 0.008, 0.015, 20
 _PATCH, _NOISE = 64, (1, 3, 55, 120)
+# This share of the patches come from generated scenes, or the networks would forget all else.
+_OTHER_SHARE, _OTHERS, _OTHER_SIDE = 0.2, 96, 96
 # One image in so many is withheld, and so many patches of those are judged at each of these SDs.
 _WITHHELD, _JUDGED, _JUDGED_SDS = 8, 16, (8, 20, 40)
 # The networks are judged and saved so many times in a run, and at least once in so many seconds.
@@ -75,7 +86,7 @@ class Training:
 
 
 def _split(samples: Sequence[Planes]) -> tuple[list[Planes], list[Planes]]:
-    """Return those to train on and those to withhold. Of a few images, a strip of each is withheld."""
+    """Return the images to train on, and those to withhold: of a few, a strip of each."""
     if len(samples) >= _WITHHELD:
         order = np.random.default_rng(0).permutation(len(samples))
         shuffled = [samples[index] for index in order]
@@ -87,9 +98,32 @@ def _split(samples: Sequence[Planes]) -> tuple[list[Planes], list[Planes]]:
 @dataclass(frozen=True)
 class _Crops:
     images: list[Planes]
+    others: list[Planes] | None = None
 
     def batch(self, rng: np.random.Generator, count: int, size: int) -> Tensor:
-        return torch.from_numpy(np.stack([crop(rng, self.images, size) for _ in range(count)]))
+        kinds = (
+            self.others if self.others and rng.random() < _OTHER_SHARE else self.images
+            for _ in range(count)
+        )
+        return torch.from_numpy(np.stack([crop(rng, images, size) for images in kinds]))
+
+
+def _generated(planes: int) -> list[Planes]:
+    """Return scenes of many kinds, as images of so many planes."""
+    rng, made = np.random.default_rng(0), []
+    for number in range(_OTHERS):
+        draw = (scene, scene, dead_leaves)[number % 3]
+        image = np.moveaxis(draw(rng, _OTHER_SIDE, 3 if planes == 3 else 1), 0, -1).squeeze()
+        if planes == COMPLEX_CHANNELS:
+            depth = (
+                (etched, beads)[number % 2](rng, _OTHER_SIDE) if number % 4 < 2 else image / WHITE
+            )
+            image = np.exp(
+                depth
+                * (rng.choice([-1j, 1j]) * log_uniform(rng, 0.3, 4) - log_uniform(rng, 0.03, 2))
+            )
+        made.append(as_planes(Picture("a scene", image), planes == 3, planes == COMPLEX_CHANNELS))
+    return [each for each in made if each is not None]
 
 
 class _Pupil:
@@ -121,7 +155,7 @@ class _Pupil:
     def learn(
         self, batches: NoisyPatches, shares: tuple[float, float], length: tuple[float, int]
     ) -> None:
-        """Take the run from one share of its `length` to the next. That is in seconds, or else steps."""
+        """Train from one share of the run to the next. Its `length` is seconds, or else steps."""
         # Momenta of idle units decay into denormals, which are slow. The mode is this thread's own.
         torch.set_flush_denormal(True)
         (first, last), (seconds, steps), began = shares, length, time.perf_counter()
@@ -138,7 +172,7 @@ class _Pupil:
                 self._optimiser.step(_RATE * min(self.steps / _WARM_UP_STEPS, 1, (1 - done) / 0.8))
 
     def review(self) -> None:
-        """Keep its weights if they are the best so far, as a few images are soon learnt by heart."""
+        """Keep the weights if they are the best so far, as few images are soon learnt by heart."""
         if (gain := self._first - self._level()) > self.gain:
             self.gain, self._best = gain, self._weights()
 
@@ -225,13 +259,13 @@ def train(
     digest = hashlib.sha256(
         b"".join(hashlib.sha256(x.tobytes()).digest() for x in samples)
     ).hexdigest()
-    taught, withheld = map(_Crops, _split(samples))
-    batches = NoisyPatches(taught, _NOISE, _PATCH, 1, seed)
+    taught, withheld = _split(samples)
+    batches = NoisyPatches(_Crops(taught, _generated(len(samples[0]))), _NOISE, _PATCH, 1, seed)
     checkpoint = target.with_name(f"{target.name}.checkpoint")
 
     with torch.inference_mode(False), torch.autocast(place.type, enabled=False):
         models = (_models.shipped(len(samples[0]), size) for size in ("small", "medium"))
-        small, medium = pupils = [_Pupil(model, withheld, place) for model in models]
+        small, medium = pupils = [_Pupil(model, _Crops(withheld), place) for model in models]
         done, seconds = _resumed(checkpoint, digest, pupils), 60 * float(minutes)
         # A step uses one core, so the two networks are trained side by side.
         threads = min(default_threads(), len(pupils))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from typing import Any, cast, get_args
 
 import torch
@@ -44,7 +45,9 @@ class SolverModule(nn.Module):
             )
         if noise_model not in (models := get_args(NoiseModel)[:-1]):
             raise ValueError(f"noise_model must be one of {models}, not {noise_model!r}")
-        self._problem, self._channel_axis, self._noise_model = problem, channel_axis, noise_model
+        # Each pass chooses its own kernels, and the solver's could not be pickled or copied.
+        self._problem = replace(problem, backend=cast(Any, None))
+        self._channel_axis, self._noise_model = channel_axis, noise_model
         # In a tuple it is no submodule, so `double` and `to` leave it alone.
         self._physics = (physics,)
         planes = operator.parts if channel_axis is None else 3

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import io
+import json
 import math
 import os
 from collections.abc import Callable, Mapping
@@ -159,6 +160,13 @@ class Result(Versioned):
         """The sides of the image's pixels in metres, if they are known."""
         return self._origin.pixel_size
 
+    @property
+    def prior(self) -> str:
+        """The denoiser that was given, by its path or its name, or else "shipped"."""
+        options = self._origin.provenance.get("options", {})
+        given = (json.loads(options) if isinstance(options, str) else options).get("denoiser")
+        return "shipped" if given is None else str(given).partition("\n")[0].rstrip("(")
+
     def save(
         self,
         path: str | os.PathLike[str],
@@ -209,6 +217,7 @@ class Result(Versioned):
             fit = predicted(experiment, image, record).reshape(-1, *measured.shape)[0]
             center = record["center"] if operator.has_center else None
             patterns = Patterns(measured.numpy(force=True), fit, center)
+        record = {**record, "prior": np.asarray(self.prior)}
         if self._origin.is_volume:
             return draw_volume_page(record, patterns)
         return draw_page(record, self.pixel_size, patterns)
@@ -305,4 +314,5 @@ def in_words(result: Result) -> str:
         words.append(f"agreement {result.agreement:.2f}")
     if not math.isnan(result.resolution):
         words.append(f"resolution {result.resolution:.3g} {'m' if result.pixel_size else 'pixels'}")
+    words.append(f"prior {result.prior}" * (result.prior != "shipped"))
     return ", ".join(filter(None, words)) + ": FAILED" * bool(result.failed)

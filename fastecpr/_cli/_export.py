@@ -1,4 +1,4 @@
-"""`fastecpr export`: a denoiser or a solve to ONNX, and a denoiser to TensorRT where that is present."""
+"""`fastecpr export`: a denoiser or a whole solve to ONNX, and a denoiser to TensorRT."""
 
 from __future__ import annotations
 

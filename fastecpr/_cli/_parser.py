@@ -329,7 +329,7 @@ def _train(parser: ArgumentParser) -> None:
         "images",
         nargs="+",
         metavar="IMAGES",
-        help="folders, globs or files of clean images of your samples, or results saved as .h5 or .cxi",
+        help="folders, globs or files: clean images of your samples, or results in .h5 or .cxi",
     )
     _add_output(
         parser, "an .onnx file, for --denoiser. The same command resumes an interrupted run"

@@ -354,6 +354,8 @@ class Course:
             with budget.shortening("finish"):
                 fit = replace(fit, spread=self._spread(fit, spread))
         fit = replace(fit, denoiser_calls=budget.calls, timed_out=budget.timed_out)
+        if prior := self.problem.denoiser.prior:
+            fit = fit.with_findings([prior.finding])
         return with_verdict(fit, self.experiment.remedy, budget.stopped)
 
     def _remeasured(self, fit: Fit, seed: int) -> Frame:

@@ -70,7 +70,7 @@ class _Engine(Engine):
         self.problem = replace(course.problem, operator=operator, backend=backend)
         self.operator, self.kernels, self._course = operator, _reference, course
         self.recorder = self._denoisers_recorder = Recorder(y.device)
-        self._allocate(*y.shape[:2], y.dtype)
+        self._allocate(len(y), y.shape[1], y.dtype)
         self.state.support.copy_(self._support)
         self.readings = _Readings(self, y, course.noise_model)
 

@@ -175,9 +175,9 @@ def with_verdict(figure: Figure, record: Record, width: int) -> Figure:
     more = f", agreement {record['agreement']:.2f}" * bool(np.isfinite(record["agreement"]))
     if np.isfinite(record["explained"]):
         more += f", explains {record['explained']:.0%} of withheld readings"
-    figure.suptitle(
-        f"{', '.join(flags) or 'not converged'}; residual {record['residual']:.3g}{more}"
-    )
+    more += f"; prior: {record['prior']}"
+    title = f"{', '.join(flags) or 'not converged'}; residual {record['residual']:.3g}{more}"
+    figure.suptitle(title, parse_math=False)
     if notes := str(record["notes"]).splitlines():
         lines = (textwrap.fill(note, width) for note in notes)
         figure.supxlabel("\n".join(lines), fontsize="medium", parse_math=False)

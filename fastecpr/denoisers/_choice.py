@@ -32,9 +32,6 @@ from fastecpr.denoisers._network import Network
 
 DenoiserLike = Function | Bank | LinearSolver | str | os.PathLike[str] | None
 
-# A trained prior leaves these networks as they are; docs/learning.md has the comparison.
-_KEPT = set(os.environ.get("KEPT", "hologram").split())
-
 
 @dataclass(frozen=True, eq=False)
 class _Function:
@@ -44,6 +41,7 @@ class _Function:
     runtime = "torch"
     thread_safe = False
     is_shipped = False
+    prior = None
 
     def for_stage(self, stage: Stage) -> Denoiser:
         return self
@@ -82,7 +80,8 @@ class _Model:
         source, prior = self.source, self.prior
         if not isinstance(source, str):
             return source
-        if prior is None or source in _KEPT:
+        # A network that has met only white noise leaves the twin image of any unfamiliar sample.
+        if prior is None or source == "hologram":
             return _models.shipped(planes, source)
         return prior.medium if source in ("medium", "large") else prior.small
 
@@ -136,6 +135,7 @@ class _Bank:
     limits: tuple[float, ...]
     members: tuple[Denoiser, ...]
     is_shipped = False
+    prior = None
 
     @property
     def runtime(self) -> str:
@@ -214,7 +214,9 @@ def choose_denoiser(denoiser: DenoiserLike, runtime: str, device: torch.device) 
             if runtime == "triton":
                 raise ValueError('runtime "triton" runs only our own networks; choose "torch"')
             source = read_dncnn(Path(denoiser))
-        elif not (prior := _models.prior_in(model := _models.read_onnx(denoiser))):
+        elif not (
+            prior := _models.prior_in(model := _models.read_onnx(denoiser), Path(denoiser).name)
+        ):
             source = model
     elif denoiser is not None:
         raise TypeError(

@@ -15,6 +15,7 @@ from fastecpr._base._arrays import to_tensor
 from fastecpr._base._recording import Recorder, Step
 from fastecpr._base._threads import torch_threads
 from fastecpr._options._stage import Stage
+from fastecpr.denoisers._models import Prior
 
 Function = Callable[[Tensor, Tensor], Any]
 
@@ -43,7 +44,11 @@ class Denoiser(Protocol):
 
     @property
     def is_shipped(self) -> bool:
-        """Whether it is whichever of our networks suits a stage, as shipped or as a user trained it."""
+        """Whether it is whichever of our networks suits a stage, as shipped or as trained."""
+
+    @property
+    def prior(self) -> Prior | None:
+        """That training, if there is one."""
 
     def for_stage(self, stage: Stage) -> Denoiser:
         """The model that the stage asks for, where there are several."""

@@ -51,12 +51,13 @@ def _holds_arrays(value: Any) -> bool:
 class Forgetful:
     """Calls a denoiser, and then puts its arrays and flags back, if its answer depends on them.
 
-    That is tried once, if a call is seen to change an array.
+    That is tried once, if one of the first two calls changes an array. The first may be on zeros.
     """
 
     def __init__(self, function: Function) -> None:
         self._function, self._stores = function, list(_stores(function, set()))
         self._remembers: bool | None = None
+        self._was_called = False
 
     @contextlib.contextmanager
     def _watching(self, restores: bool) -> Iterator[list[bool]]:
@@ -86,7 +87,7 @@ class Forgetful:
             with self._watching(restores=True), torch.no_grad():
                 *_, last = (self._function(x.clone(), 0 * sigma + 0.1) for x in (*before, first))
                 answers.append(torch.as_tensor(last).clone())
-        return not torch.allclose(*answers, atol=1e-6)
+        return not torch.allclose(answers[0], answers[1], atol=1e-6)
 
     def __call__(self, image: Tensor, sigma: Tensor) -> Any:
         if self._remembers is False:
@@ -95,6 +96,9 @@ class Forgetful:
             answer = self._function(image, sigma)
             # The answer may be the very array that is put back.
             answer = answer.clone() if isinstance(answer, Tensor) else answer
-        if self._remembers is None:
-            self._remembers = any(changes) and self._depends_on_its_past(image, sigma)
+        if self._remembers is None and any(changes):
+            self._remembers = self._depends_on_its_past(image, sigma)
+        elif self._remembers is None and self._was_called:
+            self._remembers = False
+        self._was_called = True
         return answer

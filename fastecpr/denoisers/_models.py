@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import base64
 import functools
+import hashlib
 import json
 import os
 from collections.abc import Mapping
@@ -19,6 +20,7 @@ from google.protobuf.message import DecodeError
 from google.protobuf.unknown_fields import UnknownFieldSet
 from torch import Tensor
 
+from fastecpr._base._findings import Finding
 from fastecpr.denoisers._network import COMPLEX_CHANNELS, Network, PolarNet, UNet
 
 SHIPPED = (
@@ -137,8 +139,8 @@ class Prior:
 
     small: bytes = field(repr=False)
     medium: bytes = field(repr=False)
-    # How many images it was trained on.
-    images: int
+    # It says in each result which prior this is.
+    finding: Finding
 
 
 def describe_prior(small: bytes, facts: Mapping[str, Any]) -> str:
@@ -148,7 +150,7 @@ def describe_prior(small: bytes, facts: Mapping[str, Any]) -> str:
     )
 
 
-def prior_in(model: bytes) -> Prior | None:
+def prior_in(model: bytes, name: str) -> Prior | None:
     """Return None unless `train` wrote this model. Any other file is for its runtime to judge."""
     try:
         entry = _metadata(model).get(PRIOR_KEY)
@@ -158,10 +160,15 @@ def prior_in(model: bytes) -> Prior | None:
         return None
     try:
         if (facts := json.loads(entry))["version"] <= _PRIOR_VERSION:
-            return Prior(base64.b64decode(facts["small"]), model, int(facts["images"]))
+            evidence = (
+                f"the prior is {name} (SHA-256 {hashlib.sha256(model).hexdigest()[:12]}), and it "
+                f"favours what its {int(facts['images'])} training images show"
+            )
+            finding = Finding("trained-prior", "found", evidence)
+            return Prior(base64.b64decode(facts["small"]), model, finding)
     except (LookupError, TypeError, ValueError) as error:
-        raise ValueError("the prior's file is damaged; train it again") from error
-    raise ValueError("this prior was trained by a later fastecpr; upgrade to use it")
+        raise ValueError(f"{name} is damaged; train the prior again") from error
+    raise ValueError(f"{name} was trained by a later fastecpr; upgrade to use it")
 
 
 def _initializer(message: bytes) -> Tensor:

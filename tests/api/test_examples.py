@@ -109,3 +109,9 @@ def test_a_pretrained_diffusion_model_beats_the_shipped_prior_on_its_own_kind(ru
         pytest.skip(f"the model hub cannot be reached ({type(error).__name__})")
     psnr = run("diffusion_prior.py")["psnr"]
     assert psnr["diffusion"] > psnr["shipped"] + 0.2
+
+
+def test_learning_through_the_solver(run):
+    last = run("learn_denoiser.py")
+    assert last["after"] < 0.95 * last["before"]
+    assert not np.allclose(last["phases"].detach(), np.angle(last["operator"].codes), atol=0.01)

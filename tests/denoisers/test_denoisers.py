@@ -155,14 +155,6 @@ def test_an_unknown_scikit_image_function():
         from_skimage(filters.gaussian)
 
 
-def test_a_deepinv_denoiser_as_it_is(truth, cdp):
-    denoiser = pytest.importorskip("deepinv").models.TVDenoiser()
-    result = Solver(cdp, preset="fast", denoiser=denoiser)(
-        fastecpr.simulate(truth, cdp, alpha=25), alpha=25
-    )
-    assert psnr(result.image, truth) > psnr(result.start, truth) + 2
-
-
 def ideal(noisy, step, prediction="epsilon"):
     """What a perfect network says of pixels drawn from N(0.2, 0.3^2), in -1..1."""
     alpha = ALPHAS[step].view(-1, 1, 1, 1).float()

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, cast
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -125,10 +125,7 @@ class LinearOperator(Operator):
         result = (
             result.resolve_conj() if is_tensor else to_tensor(result, "what the operator returns")
         )
-        return cast(
-            Tensor,
-            result.to(tensor.device, torch.complex64 if result.is_complex() else torch.float32),
-        )
+        return result.to(tensor.device, torch.complex64 if result.is_complex() else torch.float32)
 
     def apply(self, image: Tensor) -> Tensor:
         if self.domain == "complex":

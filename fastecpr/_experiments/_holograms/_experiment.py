@@ -224,7 +224,7 @@ class InlineHolograms(Experiment):
         variance: Tensor | None,
         init: Tensor | None,
     ) -> Tensor:
-        """The light is taken to be even, but for any flat field, and the holograms not to be shifted."""
+        """The light is taken to be even, but for a flat field, and no hologram to be shifted."""
         if variance is None or self.operator._search is not None:
             raise ValueError("a module needs a hologram's alpha, and its distance with no focus")
         y = y.reshape(len(y), -1, *operator.shape)

@@ -280,7 +280,7 @@ def refined(fit: Fit, course: Course) -> Fit:
 def through_all_levels(
     solve: Unrolled, found: Holograms, y: Tensor, variance: Tensor, init: Tensor | None
 ) -> Tensor:
-    """Return the planes for holograms (frames, planes, H, W) whose bare ground has an image of 1."""
+    """Return the planes for holograms (frames, planes, H, W) in which the bare ground is 1."""
     factor = coarsest_factor(found.optics, found.shape)
     binned = Binned(y.flatten(0, 1), factor, may_read=False)
     known = [HologramParameters(model := found.binned(factor), 1.0)] * len(y)
