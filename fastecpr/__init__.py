@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from fastecpr._api._load import load
     from fastecpr._api._metrics import Quality, align, quality
     from fastecpr._api._module import SolverModule
+    from fastecpr._api._quantities import Quantities
     from fastecpr._api._reconstruct import reconstruct
     from fastecpr._api._result import Result, load_result
     from fastecpr._api._simulate import simulate
@@ -35,9 +36,9 @@ if TYPE_CHECKING:
     from fastecpr._experiments._scans._operator import Ptychography
     from fastecpr._files._measurement import Measurement
     from fastecpr._files._reader import read
-    from fastecpr._physics._domain import unwrapped_phase
     from fastecpr._physics._lattice import Crystal
     from fastecpr._physics._operator import Operator
+    from fastecpr._physics._phase import unwrapped_phase
     from fastecpr._runs._follow import follow
     from fastecpr._runs._run import Summary
     from fastecpr._runs._stack import reconstruct_stack
@@ -63,6 +64,7 @@ __all__ = [
     "Progress",
     "Ptychography",
     "Quality",
+    "Quantities",
     "Result",
     "Rocking",
     "Settings",
@@ -117,7 +119,8 @@ _HOMES = {
     "Quality": "_api._metrics",
     "align": "_api._metrics",
     "quality": "_api._metrics",
-    "unwrapped_phase": "_physics._domain",
+    "unwrapped_phase": "_physics._phase",
+    "Quantities": "_api._quantities",
     "Summary": "_runs._run",
     "follow": "_runs._follow",
     "reconstruct_stack": "_runs._stack",

@@ -9,7 +9,7 @@ from benchmarks.speed.cases import report
 
 @pytest.mark.filterwarnings("ignore::fastecpr.DataWarning")
 def test_a_trained_prior_gains_on_dim_scans(benchmark, tmp_path):
-    steps, seeds = (600, priors.SEEDS) if benchmark.enabled else (120, priors.SEEDS[:2])
+    steps, seeds = (600, priors.SEEDS) if benchmark.enabled else (400, priors.SEEDS[:2])
     prior = priors.complex_prior(tmp_path / "circuits.onnx", steps=steps)
     shipped = [priors.dim_scan("circuit", seed, None) for seed in seeds]
     trained = benchmark.pedantic(

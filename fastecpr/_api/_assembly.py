@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fastecpr._api._records import FIGURES, by_frame, stacked
+from fastecpr._api._records import ERRORS, FIGURES, by_frame, stacked
 from fastecpr._api._result import Evidence, Result, result_of
 from fastecpr._base._arrays import Array, like
 from fastecpr._base._findings import Finding
@@ -131,7 +131,11 @@ def _diagnosis(cleaned: Cleaned, fit: Fit | None) -> tuple[Finding, ...]:
 
 def _estimates(experiment: Experiment, fit: Fit | None) -> Mapping[str, Any]:
     frame, image = (fit.frame, fit.image) if fit else (None, None)
-    return {**experiment.estimates(frame), **experiment.quantities(image)}
+    arrays = {**experiment.estimates(frame), **experiment.quantities(image)}
+    # The experiment has declared these too, though it is the fit that has them.
+    return arrays | {
+        k: np.asarray(x) for k, x in (fit.figures if fit else {}).items() if k in arrays
+    }
 
 
 def assemble(
@@ -165,11 +169,15 @@ def assemble(
         )
         supports = dict.fromkeys(range(len(rows)), given) | supports
     support = torch.stack([supports[i].to(image.device) for i in range(len(rows))])
-    spreads = {
-        index: fit.spread.double() * operator.image_unit(fit.frame.source.scale)
-        for index, fit in fits.items()
-        if fit.spread is not None
-    }
+
+    def error(part: int) -> Array:
+        spreads = {
+            index: fit.spread[part].double() * operator.image_unit(fit.frame.source.scale)
+            for index, fit in fits.items()
+            if fit.spread is not None
+        }
+        return like(inputs.restore(spreads, is_complex=False), y)
+
     found = [_estimates(experiment, fits.get(index)) for index in range(len(rows))]
     estimates = {name: stacked([each[name] for each in found]) for name in found[0]}
     diagnoses = [_diagnosis(frame, fits.get(i)) for i, frame in enumerate(inputs.cleaned)]
@@ -183,18 +191,21 @@ def assemble(
     # The course may have turned the readings, or undone a gamma.
     shown = fits[0].frame.source if 0 in fits else inputs.cleaned[0]
     # A result that is kept should hold no memory on a GPU that y was not on.
-    pattern = shown.raw.first_pattern(operator.axes).to(
-        y.device if isinstance(y, Tensor) else "cpu"
-    )
+    pattern = experiment.shown(fits[0].frame) if 0 in fits else None
+    pattern = shown.raw.first_pattern(operator.axes) if pattern is None else pattern
+    pattern = pattern.to(y.device if isinstance(y, Tensor) else "cpu")
+    reduction = fits[0].frame.reduction if 0 in fits else None
     values = dict(
         **{name: each.reshape(shape + each.shape[1:])[()] for name, each in estimates.items()},
         diagnosis=by_frame(diagnoses, shape),
         _origin=origin,
-        _evidence=Evidence(experiment, pattern, plain, learnt),
+        _evidence=Evidence(
+            experiment, pattern, plain, learnt, reduction.pixel_ratio if reduction else None
+        ),
         image=like(image, y),
         start=like(images("start"), y),
         support=like(support.view(*shape, *operator.shape), y),
-        spread=like(inputs.restore(spreads, is_complex=False), y) if spread else None,
+        **{name: error(part) for part, name in enumerate(ERRORS) if spread},
         **{name: figure(name) for name in FIGURES},
     )
     return result_of(values)

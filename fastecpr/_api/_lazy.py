@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from fastecpr._api._records import by_frame, columns_for, padded
+from fastecpr._api._records import ERRORS, by_frame, columns_for, padded
 from fastecpr._api._result import Result, result_of
 from fastecpr._base._arrays import Array
 from fastecpr._base._memory import kept
@@ -134,7 +134,7 @@ def solve_lazily(
 
     def image(name: str) -> Array:
         kind = np.dtype(float if y.dtype == np.float64 else np.float32)
-        if operator.domain == "complex" and name != "spread":
+        if operator.domain == "complex" and name not in ERRORS:
             kind = np.promote_types(kind, np.complex64)
         values = field(name, kind, operator.shape + colour)
         if channel_axis is None:
@@ -148,7 +148,7 @@ def solve_lazily(
         image=image("image"),
         start=image("start"),
         support=field("support", bool, operator.shape),
-        spread=image("spread") if arguments["spread"] else None,
+        **{name: image(name) for name in ERRORS if arguments["spread"]},
         **{
             name: field(name, kind, np.shape(blank))
             for name, (kind, blank) in columns_for(operator.axes).items()

@@ -172,6 +172,7 @@ def set_up(frames: Frames, known: Description, options: Options) -> Setup:
     resolve(center := numbers_or_word(options.get("center")), operator.pattern_shape)
     return Setup(
         operator=operator,
+        wavelength=setting.wavelength,
         channels=frames.shape[-1] if colour else None,
         corrections=corrections,
         detector=Detector(

@@ -39,8 +39,9 @@ class Column(NamedTuple):
     blank: Any
 
 
-# The fields that may have a colour axis, and those that are numbers or words.
-IMAGES = {"image", "start", "spread"}
+# The fields that `spread` asks for, those that may have a colour axis, and the numbers and words.
+ERRORS = "spread", "modulus_error"
+IMAGES = {"image", "start", *ERRORS}
 FIGURES: Mapping[str, Column] = {
     **dict.fromkeys(("residual", "noise_std", "background"), Column(float, 0.0)),
     **dict.fromkeys(("denoiser_calls", "missing", "hot_pixels", "saturated"), Column(int, 0)),
@@ -157,7 +158,7 @@ def failed_record(
         (*shape, channels) if channels else shape, np.complex64 if is_complex else np.float32
     )
     images = {"image": image, "support": np.zeros(shape, bool), "failed": np.asarray(True)}
-    images |= {"spread": image.real} if spread else {}
+    images |= dict.fromkeys(ERRORS, image.real) if spread else {}
     diagnosis = diagnosis_as_arrays((Finding(ERROR, "failure", str(error)),), ())
     return {
         **blanks(axes=len(shape)),
@@ -210,9 +211,12 @@ def origin_of(operator: Model, arguments: Mapping[str, Any], files: Measurement 
         "inputs": list(map(str, files.paths)) if files else [],
         "from_file": files.from_file if files else [],
     }
+    wavelength, medium_index = operator.light
     return Origin(
         pixel_size=operator.pixel_size,
         channel_axis=arguments.get("channel_axis"),
+        wavelength=wavelength or (files._setup.wavelength if files else None),
+        medium_index=medium_index,
         is_volume=operator.axes > 2 or None,
         white=files._setup.known.white if files else None,
         provenance=provenance,

@@ -7,7 +7,7 @@ import io
 import json
 import math
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -15,7 +15,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
+from fastecpr._api._quantities import Quantities, checked_depth, quantities_of, wavelength_of
 from fastecpr._api._records import (
+    ERRORS,
     FIGURES,
     IMAGES,
     completed,
@@ -31,7 +33,9 @@ from fastecpr._data._cleaning import Learnt
 from fastecpr._data._inputs import colour_axis
 from fastecpr._files._stored import Values
 from fastecpr._files._writers import Origin, Output, Record, crystal_in, read_output
-from fastecpr._physics._lattice import Crystal
+from fastecpr._physics import _resolution
+from fastecpr._physics._lattice import Crystal, strain_of
+from fastecpr._physics._phase import phase_error_in, refocused
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -46,6 +50,8 @@ class Evidence(NamedTuple):
     plain: Callable[[], Tensor] | None
     # For the next frame of a stream.
     learnt: Learnt | None
+    # The pattern's sides over those of the part that was solved, if it was made smaller.
+    cropped_by: Sequence[float] | None = None
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -85,17 +91,18 @@ class Result(Versioned):
             independent runs found. NaN if there were not two.
         prtf: for OSF, the phase-retrieval transfer function, in 32 equal shells from 0 to half a
             cycle a pixel. NaN in shells that the runs or the readings do not cover.
-        resolution: half the period at which `prtf` falls to 1/e: in metres if the operator has a
-            `pixel_size`, and else in pixels.
+        resolution: half the period at which `frc` falls through `frc_threshold`, or `prtf` to 1/e
+            if that is sooner: in metres if the operator has a `pixel_size`, and else in pixels.
         spread: if asked for, each pixel's RMS error over re-solves of simulated measurements.
+        modulus_error: the same for the modulus alone. `phase_error` has the rest.
         distances: for `NearField`, those that were used, in metres; NaN if none were given.
         fresnel_numbers: the same as Fresnel numbers.
         shifts: for `NearField`, how far each hologram lies from the first, in rows and columns.
         probe: for `Ptychography`, (modes, h, w): orthogonal, the strongest first, and in the units
             of y. In a batch, modes of zeros make up the number.
         positions: for `Ptychography`, those that were used.
-        frc: if asked for, the Fourier ring correlation between the images from the odd and the
-            even frames, in the shells of `prtf`. `resolution` is where it falls to half a bit.
+        frc: the Fourier ring correlation between two halves of the light, without the prior, in
+            the shells of `prtf`. A scan has it if asked for, and a coded pattern has none.
         index: the frame's place in a stream or a stack.
         explained: how much of the signal in some withheld readings the image predicted: 0 is as
             well as no object at all, and 1 as well as the noise allows. NaN if none were withheld.
@@ -141,6 +148,7 @@ class Result(Versioned):
     extras: Mapping[str, Any] | None = None
     timed_out: Any = False
     model_error: Any = math.nan
+    modulus_error: Array | None = None
     _origin: Origin = field(default=Origin(), compare=False)
     # The experiment and its first pattern, for the page. Neither is saved or pickled.
     _evidence: Evidence | None = field(default=None, compare=False)
@@ -167,6 +175,38 @@ class Result(Versioned):
         given = (json.loads(options) if isinstance(options, str) else options).get("denoiser")
         return "shipped" if given is None else str(given).partition("\n")[0].rstrip("(")
 
+    @property
+    def phase_error(self) -> Array | None:
+        """Each pixel's RMS error in radians, if the solve had a `spread`."""
+        return None if self.modulus_error is None else phase_error_in(vars(self))
+
+    def quantities(self, ground: Any = None) -> Quantities:
+        """Return the phase and the transmission over a bare region, for thickness or dry mass.
+
+        Args:
+            ground: that region, as a mask or as a box such as `np.s_[:20, 40:90]`. By default it
+                is the most even fifth of each image.
+        """
+        records = records_in(to_arrays(self))
+        return quantities_of(records, np.shape(self.residual), self._origin, ground)
+
+    def refocused(self, depth: float, *, wavelength: float | None = None) -> Result:
+        """Return the result for the plane `depth` metres further on, in NumPy, without error bars.
+
+        Args:
+            wavelength: in vacuum, for a result that does not hold it.
+        """
+        arrays, origin = to_arrays(self), self._origin
+        if origin.is_volume or not np.iscomplexobj(arrays["image"]) or self.pixel_size is None:
+            raise ValueError("refocusing needs a complex image of two sides, with a pixel size")
+        inside = wavelength_of(origin, wavelength) / (origin.medium_index or 1)
+        arrays["image"] = refocused(arrays["image"], checked_depth(depth), inside, self.pixel_size)
+        return from_arrays({k: x for k, x in arrays.items() if k not in (*ERRORS, "start")}, origin)
+
+    def strain(self) -> Array:
+        """Return the strain along the Bragg vector, over the mean lattice, on `crystal`'s grid."""
+        return strain_of(self.crystal(), self.bragg_vector)
+
     def save(
         self,
         path: str | os.PathLike[str],
@@ -177,7 +217,8 @@ class Result(Versioned):
     ) -> None:
         """Write it whole to an .h5 or .cxi file, or its image to an .npy, .tif or .png file.
 
-        A volume can also go to a .vti file, for ParaView.
+        An .ome.tif file has the modulus and the phase as channels, for Fiji and napari. A volume
+        can also go to a .vti file, for ParaView.
 
         Args:
             overwrite: whether files that exist may be replaced.
@@ -208,7 +249,7 @@ class Result(Versioned):
             raise ValueError(f"the page shows one frame, and there are {count}; solve one alone")
         (record,), patterns = records_in(to_arrays(self)), None
         if self._evidence is not None:
-            experiment, measured, plain, _ = self._evidence
+            experiment, measured, plain, _, cropped_by = self._evidence
             operator = experiment.operator
             if plain is not None:
                 record = {**record, "start": plain().numpy(force=True)}
@@ -216,7 +257,7 @@ class Result(Versioned):
             image = np.ascontiguousarray(image[..., 0] if image.ndim > operator.axes else image)
             fit = predicted(experiment, image, record).reshape(-1, *measured.shape)[0]
             center = record["center"] if operator.has_center else None
-            patterns = Patterns(measured.numpy(force=True), fit, center)
+            patterns = Patterns(measured.numpy(force=True), fit, center, cropped_by)
         record = {**record, "prior": np.asarray(self.prior)}
         if self._origin.is_volume:
             return draw_volume_page(record, patterns)
@@ -313,6 +354,7 @@ def in_words(result: Result) -> str:
     if math.isfinite(result.agreement):
         words.append(f"agreement {result.agreement:.2f}")
     if not math.isnan(result.resolution):
-        words.append(f"resolution {result.resolution:.3g} {'m' if result.pixel_size else 'pixels'}")
+        unit = "voxels" if result._origin.is_volume else ""
+        words.append(_resolution.in_words(result.resolution, result.pixel_size, unit))
     words.append(f"prior {result.prior}" * (result.prior != "shipped"))
     return ", ".join(filter(None, words)) + ": FAILED" * bool(result.failed)

@@ -212,7 +212,7 @@ def _reconstruct(parser: ArgumentParser) -> None:
         metavar="INPUT",
         help="files, folders or globs; or one eiger://HOST:PORT or pva://NAME",
     )
-    _add_output(parser, "an .npy, .tif, .png, .h5, .cxi or .vti file")
+    _add_output(parser, "an .npy, .tif, .ome.tif, .png, .h5, .cxi or .vti file")
     parser.add_argument("--dataset", metavar="NAME", help="which array, where a file has several")
     _add_shape(parser, "--shape", "the image's (default: the codes', or half the detector's)")
     _add_domain(parser, "nonnegative")
@@ -293,6 +293,13 @@ def _reconstruct(parser: ArgumentParser) -> None:
     _add_noise(parser, "in units of amplitude; default: estimated")
     _add_solver(parser, "accurate")
     parser.add_argument("--timeout", type=float, metavar="SECONDS", help="for each frame's solve")
+    parser.add_argument(
+        "--spread",
+        type=int,
+        default=0,
+        metavar="N",
+        help="error bars, from N more solves; 8 will do",
+    )
 
     stacks = parser.add_argument_group("stacks")
     stacks.add_argument("--resume", action="store_true", help="go on with an unfinished run")
@@ -322,6 +329,37 @@ def _reconstruct(parser: ArgumentParser) -> None:
         help="the attributes of a stream's frames that hold the sample's place in a scan",
     )
     live.add_argument("--position-unit", type=float, metavar="METRES", help="theirs (default: 1)")
+
+
+def _measure(parser: ArgumentParser) -> None:
+    parser.add_argument("result", type=Path, help="an .h5 or .cxi file from `fastecpr reconstruct`")
+    _add_output(parser, "an .ome.tif file, with a named channel for each quantity")
+    parser.add_argument(
+        "--ground",
+        nargs="+",
+        metavar="WHERE",
+        help="a bare region: TOP BOTTOM LEFT RIGHT in pixels, or a mask's file (default: found)",
+    )
+    parser.add_argument("--index", type=float, metavar="N", help="the sample's, for its thickness")
+    parser.add_argument(
+        "--medium-index", type=float, metavar="N", help="default: the solve's, or 1"
+    )
+    parser.add_argument(
+        "--dry-mass",
+        type=float,
+        nargs="?",
+        const=0.18,
+        metavar="ML_PER_G",
+        help="add the dry mass, for this refractive increment (default: 0.18)",
+    )
+    parser.add_argument(
+        "--refocus",
+        type=float,
+        nargs="+",
+        metavar="DEPTH",
+        help="planes so many metres from the image's, towards the detector",
+    )
+    parser.add_argument("--wavelength", type=float, help="in vacuum, if the result lacks it")
 
 
 def _train(parser: ArgumentParser) -> None:
@@ -397,6 +435,7 @@ def build_parser() -> ArgumentParser:
         ("demo", _demo, "recover a photograph, and draw the result"),
         ("simulate", _simulate, "measure an image"),
         ("reconstruct", _reconstruct, "recover images from files of measurements"),
+        ("measure", _measure, "read phase, thickness, dry mass or strain off a result"),
         ("train", _train, "adapt the prior to your own kind of sample"),
         ("export", _export, "turn a denoiser or a whole solve into ONNX"),
         ("info", _info, "show the back ends in use, and why not the others"),

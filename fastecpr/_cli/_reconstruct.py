@@ -78,7 +78,9 @@ def _solve_one(args: Namespace, measurement: Measurement, files: dict[str, Any])
     solver = Solver(measurement.operator, channel_axis=channels and -1, **solver_arguments(args))
     began = time.perf_counter()
     with progress_bar() as callback:
-        result = solver(measurement, seed=args.seed, callback=callback, timeout=args.timeout)
+        result = solver(
+            measurement, seed=args.seed, callback=callback, timeout=args.timeout, spread=args.spread
+        )
     seconds = time.perf_counter() - began
     for finding in result.diagnosis:
         if finding.kind != "found" and finding.code in SHOWN_BY_FLAGS:
@@ -105,8 +107,10 @@ def _check_flags(args: Namespace) -> list[Path]:
         if args.plot.resolve() in map(Path.resolve, paths):
             raise ValueError("two outputs name the same file; choose two names")
         check_writable(args.plot, args.overwrite)
-    if args.follow and (args.plot or args.workers or args.scheduler):
-        raise ValueError("--follow takes no --plot, --workers or --scheduler; leave them out")
+    if args.follow and (args.plot or args.workers or args.scheduler or args.spread):
+        raise ValueError(
+            "--follow takes no --plot, --spread, --workers or --scheduler; leave them out"
+        )
     given = [name for name in _LIVE if (x := getattr(args, name)) is not None and x is not False]
     if given and not args.follow:
         raise ValueError(f"--{given[0].replace('_', '-')} is for a live run; add --follow")
@@ -132,7 +136,7 @@ def run(args: Namespace) -> int:
         raise ValueError(f"--save-crystal writes one volume, and there are {len(measurement)}")
     else:
         with _Reporter(len(measurement)) as reporter:
-            cluster = _chosen(args, ("workers", "scheduler"))
+            cluster = _chosen(args, ("workers", "scheduler", "spread"))
             summary = reconstruct_stack(
                 measurement, args.output, on_frame=reporter, **cluster, **common
             )

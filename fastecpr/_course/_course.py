@@ -33,6 +33,9 @@ from fastecpr._options._settings import Settings
 from fastecpr._options._stage import Stage
 from fastecpr._physics._model import Model
 
+# This share of one bootstrap run's error is added to the next one's truth.
+_ROUGHNESS = 0.7
+
 # A candidate is not even made unless the budget still affords this share of a solve.
 _LEAST_COST = 0.1
 # Speckle shows a gamma to about this share.
@@ -152,6 +155,14 @@ class Experiment(Iterated):
         """Return what a result's image and fields predict, with zero frequency at the corner."""
         offset = tuple(np.subtract(figures["beam_center"], figures["center"]).tolist())
         return (self.operator.predict(image, offset)[0] * self.operator.gain).abs().square()
+
+    def ideal_fields(self, frame: Frame, image: Tensor) -> Tensor:
+        """Return what a solved image casts on the detector, in the layout of the frame's y."""
+        return frame.model.predict(frame.model.cropped(image), frame.offset)
+
+    def shown(self, frame: Frame) -> Tensor | None:
+        """Return the first pattern as `intensities` models it, if that is not as it was read."""
+        return None
 
     def in_words(self, estimates: Mapping[str, Any]) -> str:
         """Return the estimates' part in the summary of one frame's result."""
@@ -358,10 +369,10 @@ class Course:
             fit = fit.with_findings([prior.finding])
         return with_verdict(fit, self.experiment.remedy, budget.stopped)
 
-    def _remeasured(self, fit: Fit, seed: int) -> Frame:
-        """Return the frame with fresh readings of the fit's image, by an ideal detector."""
+    def _remeasured(self, fit: Fit, image: Tensor, seed: int) -> Frame:
+        """Return the frame with fresh readings of an image, by an ideal detector."""
         frame, source, measured = fit.frame, fit.frame.source, fit.frame.y >= 0
-        z = frame.model.predict(frame.model.cropped(fit.image).cpu().double(), frame.offset)
+        z = self.experiment.ideal_fields(frame, image.cpu().double())
         if (channel := self.problem.channel) is None:
             y = torch.from_numpy(add_noise(z.abs().numpy(), fit.noise, np.random.default_rng(seed)))
         else:
@@ -373,20 +384,23 @@ class Course:
         return replace(frame, source=source, y=y, noise=fit.noise)
 
     def _spread(self, fit: Fit, runs: int) -> Tensor:
-        """Return each pixel's RMS error by a parametric bootstrap.
+        """Return each pixel's RMS error, and that of its modulus, by a parametric bootstrap.
 
-        Other seeds alone would not do, since with CDP they all give one image.
+        Other seeds alone would not do, since with CDP they all give one image. The true image is
+        rougher than the fit's, so each run's truth has a part of the last run's error added.
         """
-        operator, squares = (
-            self.experiment.operator,
-            torch.zeros_like(fit.frame.enlarged(fit.image)),
-        )
+        operator = self.experiment.operator
+        error, squares = torch.zeros_like(fit.image), fit.image.new_zeros(())
         for seed in np.random.default_rng(self.seed).integers(1 << 62, size=runs).tolist():
-            frame = self._remeasured(fit, seed)
+            truth = fit.image + _ROUGHNESS * error * (-1) ** seed
+            truth = truth if operator.domain == "complex" else truth.relu()
+            frame = self._remeasured(fit, truth, seed)
             image = self.solve(frame, seed=seed - self.seed, checks=False, activity="trial").image
-            image = operator.align(image, fit.image) if self.problem.phaseless else image
-            squares += frame.enlarged(image - fit.image).square()
-        squares = squares.sum(0, keepdim=True) if operator.domain == "complex" else squares
+            image = operator.align(image, truth) if self.problem.phaseless else image
+            error = truth - image
+            field, other = (operator.from_planes(frame.enlarged(x)) for x in (truth, image))
+            found = torch.stack([(other - field).abs(), other.abs() - field.abs()]).square()
+            squares = squares + found
         return (squares / runs).sqrt()
 
 

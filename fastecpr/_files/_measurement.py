@@ -31,6 +31,8 @@ class Setup:
     detector: Detector
     center: Center
     known: Description
+    # In vacuum, where the options or the file give it.
+    wavelength: float | None = None
 
 
 class Measurement:

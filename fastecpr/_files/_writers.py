@@ -25,9 +25,10 @@ from fastecpr._base._output import check_writable, printable, protect_inputs, re
 from fastecpr._files._guarded import CheckedFile, write_guarded
 from fastecpr._files._hdf5 import CXI_DATA
 from fastecpr._files._links import with_linked_files
+from fastecpr._files._ome import is_ome, write_ome
 from fastecpr._files._stored import Values
-from fastecpr._physics._domain import unwrapped_phase, unwrapped_within
-from fastecpr._physics._lattice import Crystal, crystal_of
+from fastecpr._physics._lattice import Crystal, crystal_of, strain_of
+from fastecpr._physics._phase import phase_error_in, phase_in, unwrapped, warn_of_jumps
 
 _SUFFIXES = (".npy", ".tif", ".tiff", ".png", ".h5", ".hdf5", ".cxi", ".vti")
 # Version 2 added volumes, and is written only for them.
@@ -39,7 +40,7 @@ _CXI_SUPPORT = 0x10000
 _MOST_LISTED = 16
 # The entries of `process_1` that are not for each frame, and the image group's attributes.
 _PROVENANCE = ("program", "version", "arguments", "options", "settings", "inputs", "from_file")
-_ATTRIBUTES = ("channel_axis", "white", "is_volume")
+_ATTRIBUTES = ("channel_axis", "white", "is_volume", "wavelength", "medium_index")
 
 # One frame's `image` and `support`, and its figures, by name.
 Record = Mapping[str, Values]
@@ -72,10 +73,11 @@ def write_vti(path: Path, record: Mapping[str, Values]) -> None:
 
     if (crystal := crystal_in(record)) is None:
         image, size = record["image"].T, 1.0
-        fields = {"phase": unwrapped_within(image, record["support"].T)}
+        fields = {"phase": unwrapped(image, record["support"].T)}
     else:
         image, size = crystal.image, 1e9 * crystal.voxel_size
         fields = {"phase": np.angle(image), "displacement_nm": 1e9 * crystal.displacement}
+        fields["strain"] = strain_of(crystal, record["bragg_vector"])
     arrays = {"modulus": abs(image), **fields}
     points = {
         name: np.ascontiguousarray(np.nan_to_num(x), np.float32) for name, x in arrays.items()
@@ -95,6 +97,9 @@ class Origin:
     channel_axis: int | None = None
     # The value that is white in a PNG; by default the image's maximum.
     white: float | None = None
+    # In vacuum, and the refractive index around the sample.
+    wavelength: float | None = None
+    medium_index: float | None = None
     # What HDF5 and CXI files keep, to repeat the run.
     provenance: Mapping[str, Any] = field(default_factory=dict)
     # The files that were read, by their absolute paths. No output may replace one.
@@ -123,11 +128,33 @@ def _modulus(record: Record) -> Values:
     return np.asarray(np.abs(record["image"]))
 
 
-def _phase(record: Record) -> Values:
-    image, support = record["image"], record["support"]
-    return np.asarray(
-        unwrapped_within(image, support) if support.ndim > 2 else unwrapped_phase(image)
-    )
+def _phase(jumps: list[int], record: Record) -> Values:
+    """Return it unwrapped, and add the count of its jumps to the list."""
+    if record["image"].ndim > record["support"].ndim:
+        return np.zeros_like(record["image"].real)
+    phase, found = phase_in(record, record["support"] if record["support"].ndim > 2 else None)
+    jumps.append(int(found.sum()))
+    return phase
+
+
+def _channels(jumps: list[int], record: Record) -> dict[str, Values]:
+    """Return an image as real channels by name, since no viewer of OME-TIFF shows complex ones."""
+    image = record["image"]
+    if image.ndim > record["support"].ndim:
+        count = image.shape[-1]
+        names = ["red", "green", "blue"] if count == 3 else [f"channel {n}" for n in range(count)]
+        return dict(zip(names, np.moveaxis(image, -1, 0), strict=True))
+    if not np.iscomplexobj(image):
+        return {"image": image} | ({"error": record["spread"]} if "spread" in record else {})
+    phase = _phase(jumps, record)
+    channels = {
+        "modulus": abs(image),
+        "phase (rad)": np.where(np.isnan(phase), np.angle(image), phase),
+    }
+    if "modulus_error" in record:
+        channels["modulus error"] = record["modulus_error"]
+        channels["phase error (rad)"] = phase_error_in(record)
+    return channels
 
 
 @dataclass(frozen=True)
@@ -174,11 +201,24 @@ class Output:
     ) -> None:
         """The images (*stack, H, W), with colour last, after their modulus and their phase."""
         protect_inputs(self.paths, with_linked_files(origin.inputs))
-        for path, part in ((self.modulus, _modulus), (self.phase, _phase)):
-            if path is not None:
-                parts = ({"image": part(record)} for record in records())
-                _write_images(path, self.overwrite, stack, origin, parts)
-        _write_images(self.path, self.overwrite, stack, origin, records())
+        jumps: dict[Path | None, list[int]] = {self.phase: [], self.path: []}
+        parts: list[tuple[Path | None, Callable[[Record], Record]]] = [
+            (self.modulus, lambda record: {"modulus": _modulus(record)}),
+            (self.phase, lambda record: {"phase (rad)": _phase(jumps[self.phase], record)}),
+            (self.path, lambda record: _channels(jumps[self.path], record)),
+        ]
+        for path, part in parts:
+            if path is not None and is_ome(path):
+                with replacing(path, self.overwrite) as partial:
+                    frames = map(_in_range, map(part, records()))
+                    write_ome(partial, frames, math.prod(stack), origin.pixel_size)
+            elif path == self.path:
+                _write_images(self.path, self.overwrite, stack, origin, records())
+            elif path is not None:
+                images = ({"image": x} for record in records() for x in part(record).values())
+                _write_images(path, self.overwrite, stack, origin, images)
+        # The files are whole by now, even for a caller who turns warnings into errors.
+        warn_of_jumps(max(map(sum, jumps.values())))
 
 
 def _write_hdf5(
@@ -270,6 +310,10 @@ def _in_single_precision(image: Values, kind: np.dtype[Any]) -> Values:
     if top > float(limits.max) or 0 < top < float(limits.tiny / limits.eps):
         raise ValueError(f"values of {top:.2g} do not fit single precision; write .h5 or .cxi")
     return image.astype(kind, copy=False)
+
+
+def _in_range(channels: Record) -> Record:
+    return {name: _in_single_precision(x, np.dtype("<f4")) for name, x in channels.items()}
 
 
 def _write_images(

@@ -7,9 +7,10 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
 
-from fastecpr._physics._domain import unwrapped_within
+from fastecpr._physics._phase import unwrapped
 
 # Cubes are made larger if there would be more than so many along a side.
 _MOST_SIDE = 256
@@ -44,9 +45,6 @@ def crystal_of(
     image: NDArray[Any], support: NDArray[Any], voxel_vectors: NDArray[Any], peak: NDArray[Any]
 ) -> Crystal:
     """The rows of `voxel_vectors` are the steps along the image's axes."""
-    # Imported here to keep it out of the start-up time of solves that do not need it.
-    from scipy import ndimage
-
     used = np.argwhere(support) if support.any() else np.zeros((1, 3))
     bounds = zip(used.min(0) - 2, used.max(0) + 2, strict=True)
     corners = np.array(list(itertools.product(*bounds))) @ voxel_vectors
@@ -56,7 +54,18 @@ def crystal_of(
     size = float(max(1 / np.linalg.norm(to_voxels, axis=1).max(), span.max() / _MOST_SIDE))
     shape = tuple(math.ceil(each / size) + 1 for each in span)
     mapping = size * to_voxels, to_voxels @ first, shape
-    inside = ndimage.affine_transform(support.astype(np.float32), *mapping, order=1) > 0.5
-    cubes = ndimage.affine_transform(without_slope(image), *mapping, order=3) * inside
-    displacement = unwrapped_within(cubes, inside) / (-2 * np.pi * np.linalg.norm(peak))
+    inside = scipy.ndimage.affine_transform(support.astype(np.float32), *mapping, order=1) > 0.5
+    cubes = scipy.ndimage.affine_transform(without_slope(image), *mapping, order=3) * inside
+    displacement = unwrapped(cubes, inside) / (-2 * np.pi * np.linalg.norm(peak))
     return Crystal(cubes, displacement.astype(np.float32), inside, size)
+
+
+def strain_of(crystal: Crystal, peak: NDArray[Any]) -> NDArray[Any]:
+    """Return the displacement's slope along the Bragg vector. It needs no unwrapping."""
+    strain, image = np.zeros(crystal.image.shape), crystal.image
+    for axis, part in enumerate(peak):
+        # At the surface one of the two steps is zero, so the difference is one-sided there.
+        steps = np.roll(image, -1, axis) * image.conj()
+        strain += part * np.angle(steps + np.roll(steps, 1, axis))
+    strain /= -2 * np.pi * crystal.voxel_size * (peak @ peak)
+    return np.where(crystal.support, strain, np.nan).astype(np.float32)

@@ -159,6 +159,11 @@ class Model(Operator):
         """That of the whole pattern, of which a camera may see only the middle."""
         return self.pattern_shape
 
+    @property
+    def light(self) -> tuple[float | None, float | None]:
+        """The wavelength in vacuum and the refractive index around the sample, where known."""
+        return None, None
+
     def from_planes(self, planes: Tensor) -> Tensor:
         """Images of its domain."""
         return from_planes(planes, self.domain, self.axes)

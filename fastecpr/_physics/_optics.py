@@ -42,6 +42,19 @@ def positive_numbers(given: Any, name: str) -> tuple[float, ...]:
     return tuple(values.astype(float).tolist())
 
 
+def _planes(given: Any, name: str, in_focus: float) -> tuple[float, ...]:
+    """Return distances or Fresnel numbers of any sign, of which not all are `in_focus`."""
+    values = np.atleast_1d(np.asarray(given))
+    usable = values.dtype.kind in "iuf" and values.ndim == 1
+    others = values[values != in_focus] if usable else values[:0]
+    if not (others.size and (np.isfinite(others) & (others != 0)).all()):
+        raise ValueError(
+            f"{name} must be finite numbers, or {in_focus:g} for a plane in focus, and some plane "
+            f"must be out of focus; not {given!r}"
+        )
+    return tuple(values.astype(float).tolist())
+
+
 def one_number(given: Any, name: str) -> float:
     """A positive one."""
     first, *others = positive_numbers(given, name)
@@ -81,7 +94,8 @@ def checked_wavelength(wavelength: float | None, energy: float | None) -> float:
 class Optics:
     """A parallel beam, or the one that a cone beam is equivalent to (Fresnel's scaling theorem)."""
 
-    # For each plane, the Fresnel number of a pixel: its area over wavelength times distance.
+    # For each plane, the Fresnel number of a pixel: its area over wavelength times distance. It is
+    # infinite in focus, and negative before that.
     fresnel_numbers: tuple[float, ...]
     # The rest is None where only those are known. The pixel is that of the object.
     wavelength: float | None = None
@@ -89,6 +103,11 @@ class Optics:
     magnification: float = 1.0
     # Whether propagation is paraxial. The scaling theorem holds only so.
     paraxial: bool = True
+
+    @property
+    def least_number(self) -> float:
+        """The size of the furthest plane's Fresnel number."""
+        return min(map(abs, self.fresnel_numbers))
 
     @property
     def aspect(self) -> tuple[float, float]:
@@ -124,18 +143,18 @@ class Optics:
         """How many pixels the finest detail's light goes sideways, to the furthest plane."""
         frequency = 0.5 / self.aspect[axis]
         cosine = math.sqrt(max(1 - (self.tilt * frequency) ** 2, 1e-4))
-        return frequency / (min(self.fresnel_numbers) * cosine * self.aspect[axis])
+        return frequency / (self.least_number * cosine * self.aspect[axis])
 
     def check_sampling(self, shape: Sequence[int]) -> None:
         """Refuse fringes that a detector of this shape cannot record."""
         units = "check that all lengths are in metres" if self.pixel_size else "check the numbers"
-        zone = min(self.fresnel_numbers) ** -0.5
+        zone = self.least_number**-0.5
         if zone > min(shape) / 2:
             raise ValueError(
                 f"the first Fresnel fringe is {zone:.3g} pixels wide, and does not fit on the "
                 f"detector, so the propagator would alias; {units}, or use the far field"
             )
-        if min(self.fresnel_numbers) > _MOST_FRESNEL_NUMBER:
+        if self.least_number > _MOST_FRESNEL_NUMBER:
             raise ValueError(
                 f"the first Fresnel fringe is {zone:.2g} pixels wide, so the pixels alias the "
                 f"fringes and show no phase; {units}, and give a cone beam's magnification"
@@ -168,25 +187,24 @@ def optics_of(
             or medium_index != 1
         ):
             raise ValueError("fresnel_numbers replace the wavelength and distances; give only one")
-        return Optics(positive_numbers(fresnel_numbers, "fresnel_numbers"), pixel_size=pixel)
+        return Optics(_planes(fresnel_numbers, "fresnel_numbers", math.inf), pixel_size=pixel)
     if pixel is None or distances is None:
         raise ValueError(
             "give wavelength (or energy), pixel_size and distances; or else fresnel_numbers"
         )
     length = checked_wavelength(wavelength, energy) / one_number(medium_index, "medium_index")
-    planes = positive_numbers(distances, "distances")
+    planes = _planes(distances, "distances", 0)
     check_metres(planes, "the distance", "distance")
     if length > _MOST_WAVELENGTHS_TO_A_PIXEL * min(pixel):
         raise ValueError(
             f"the wavelength, {length:g} m, is {length / min(pixel):.3g} pixels; check that it and "
             "pixel_size are in metres, and that an energy is in electronvolts"
         )
-    numbers = tuple(math.prod(pixel) * scale / (length * z) for z in planes)
-    if 1 < min(numbers) <= _MOST_FRESNEL_NUMBER and max(planes) < _NEAREST_PIXELS * scale * max(
-        pixel
-    ):
+    numbers = tuple(math.prod(pixel) * scale / (length * z) if z else math.inf for z in planes)
+    least, furthest = min(map(abs, numbers)), max(map(abs, planes))
+    if 1 < least <= _MOST_FRESNEL_NUMBER and furthest < _NEAREST_PIXELS * scale * max(pixel):
         warn(
-            f"at the distance {max(planes):g} m the sample all but touches the detector, and the "
+            f"at the distance {furthest:g} m the sample all but touches the detector, and the "
             "pixels show no fringes; check that it is in metres, where 12 mm is 12e-3"
         )
     return Optics(numbers, length, pixel, scale, paraxial=scale != 1)

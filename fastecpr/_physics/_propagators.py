@@ -87,7 +87,7 @@ def transfer_functions(
         if shifts is not None:
             turns += cycles[0][:, None] * shifts[plane, 0] + cycles[1] * shifts[plane, 1]
         angle = turns.frac_().to(real).mul_(-2 * math.pi)
-        passes = steepness <= number
+        passes = steepness <= abs(number)
         transfers[plane] = torch.complex(angle.cos().mul_(passes), angle.sin_().mul_(passes))
     return transfers
 

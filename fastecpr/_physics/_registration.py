@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 
 import numpy as np
 import torch
@@ -11,7 +10,7 @@ from torch import Tensor
 
 from fastecpr._base._arrays import power
 from fastecpr._physics._fft import spectra_of
-from fastecpr._physics._spectrum import SHELLS, blur, frequencies, last_axes, outer_product, radii
+from fastecpr._physics._spectrum import frequencies, last_axes, outer_product
 
 # Each round looks at this many shifts on either side, which then become that much finer.
 _FINER = 8
@@ -63,29 +62,3 @@ def align_finely(image: Tensor, target: Tensor, whole_pixels: bool = False) -> T
     z, aim = (torch.fft.fftn(x, dim=axes) for x in (image, target))
     moved: Tensor = torch.fft.ifftn(registered(z, aim, whole_pixels), dim=axes)
     return moved if image.is_complex() else moved.real
-
-
-def ring_correlation(images: Sequence[Tensor], inside: Tensor) -> tuple[list[float], float]:
-    """Return two complex images' Fourier ring correlation, and their resolution in pixels.
-
-    That is the half period at which the curve fails the half-bit rule (van Heel and Schatz 2005).
-    """
-    # Shared edges would correlate at every frequency, so they fade out within the region.
-    window = (2 * blur(inside.float(), max(min(inside.shape) / 40, 2)) - 1).clamp(min=0).square()
-    first, second = (
-        torch.fft.fft2(window * (image - (window * image).sum() / window.sum())) for image in images
-    )
-    second = registered(second[None], first[None], twins=False)[0]
-    ring = (radii(first) * 2 * SHELLS).long().clamp(max=SHELLS).flatten().cpu()
-
-    def sums(values: Tensor) -> Tensor:
-        return ring.bincount(values.flatten().cpu().double(), SHELLS + 1)[:SHELLS]
-
-    powers = sums(first.abs().square()) * sums(second.abs().square())
-    curve = sums((first * second.conj()).real) / powers.sqrt()
-    samples = (sums(torch.ones_like(window)) * float(window.square().mean())).clamp(min=1).sqrt()
-    half_bit = (0.2071 + 1.9102 / samples) / (1.2071 + 0.9102 / samples)
-    # The first ring holds the phase's slowest changes, which a scan hardly shows.
-    failing = [shell for shell in range(1, SHELLS) if not curve[shell] > half_bit[shell]]
-    shells = failing[0] if failing else SHELLS
-    return curve.tolist(), SHELLS / shells if shells > 1 else math.inf

@@ -89,6 +89,7 @@ class Job:
     solver_arguments: Mapping[str, Any]
     seed: int
     timeout: float | None
+    spread: int = 0
     key: str = field(default_factory=lambda: uuid.uuid4().hex)
 
     def solver(self) -> Solver:
@@ -97,12 +98,14 @@ class Job:
         return kept(self.key, functools.partial(Solver, self.setup.operator, **arguments))
 
     def shots(self) -> Shots:
-        return shots_of(self.setup, self.solver(), self.seed, self.timeout)
+        return shots_of(self.setup, self.solver(), self.seed, self.timeout, self.spread)
 
 
-def shots_of(setup: Setup, solver: Solver, seed: int, timeout: float | None) -> Shots:
+def shots_of(
+    setup: Setup, solver: Solver, seed: int, timeout: float | None, spread: int = 0
+) -> Shots:
     parts = solver._solve, solver._experiment, solver.settings
-    return Shots(setup, *parts, seed=seed, timeout=timeout)
+    return Shots(setup, *parts, seed=seed, timeout=timeout, spread=spread)
 
 
 def warm_on(shots: Shots, shot: Shot, given: Amplitudes | None = None) -> bool:
@@ -123,6 +126,7 @@ class Request:
     seed: int
     timeout: float | None
     solver_arguments: Mapping[str, Any]
+    spread: int = 0
 
 
 class StackRun:
@@ -142,9 +146,14 @@ class StackRun:
         protect_inputs(output.paths, with_linked_files(measurement._inputs))
         self._request = request
         self.job = Job(
-            setup, {**SOLVER_DEFAULTS, **request.solver_arguments}, request.seed, request.timeout
+            setup,
+            {**SOLVER_DEFAULTS, **request.solver_arguments},
+            request.seed,
+            request.timeout,
+            request.spread,
         )
         arguments = {**self.job.solver_arguments, "seed": request.seed}
+        arguments |= {"spread": request.spread} if request.spread else {}
         self.origin = origin_of(
             setup.operator,
             arguments | {"channel_axis": setup.channels and -1, "timeout": request.timeout},

@@ -130,6 +130,7 @@ def reconstruct_stack(
     on_frame: Callable[[Result], object] | None = None,
     seed: int = 0,
     timeout: float | None = None,
+    spread: int = 0,
     **solver: Any,
 ) -> Summary:
     """Solve every shot into one file, a few at a time. One that cannot be read is a failed frame.
@@ -142,15 +143,18 @@ def reconstruct_stack(
         on_frame: called with each `Result` as it is kept. That has its `index`, its `source`, and
             as `kept_in` its file in the journal.
         timeout: for each frame's solve, in seconds.
+        spread: how many more solves each frame spends on its error bars.
         solver: `preset`, `denoiser`, `device`, `threads`, `kernels` or `runtime`, as for `Solver`.
     """
     if not isinstance(measurement, Measurement):
         raise TypeError(f"pass what fastecpr.load returns, not {type(measurement).__name__}")
+    if not (isinstance(spread, int) and spread >= 0):
+        raise ValueError(f"--spread must be a count of solves, not {spread!r}")
     if any(count is not None and count < 1 for count in (workers, solver.get("threads"))):
         raise ValueError("--workers and --threads must be 1 or more")
     files = Output.of(output, overwrite, save_modulus, save_phase)
     with StackRun(
-        measurement, Request(files, resume, on_frame, seed, timeout, solver), is_live=False
+        measurement, Request(files, resume, on_frame, seed, timeout, solver, spread), is_live=False
     ) as run:
         with _executor(run.job, workers, scheduler) as placed:
             _solve_all(run, measurement._frames, *placed)

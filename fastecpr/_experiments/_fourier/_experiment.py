@@ -25,6 +25,7 @@ from fastecpr._experiments._fourier._model import (
     RIM_DOUBT,
     WITHHELD_ONE_IN,
     LEDParameters,
+    PupilGrid,
     Tilts,
     defocus_of,
     defocused,
@@ -35,6 +36,8 @@ from fastecpr._experiments._fourier._tiles import Box, Mosaic, Tile, Whole
 from fastecpr._experiments._fourier._weak_object import Placement, WeakObject
 from fastecpr._physics._domain import from_planes, to_planes, with_phase_of
 from fastecpr._physics._operator import ROUNDING
+from fastecpr._physics._resolution import Correlation, of_frames
+from fastecpr._physics._spectrum import corner, resized
 
 # The LEDs' places are doubted if less than this share of the withheld frames is explained.
 # Under the second share their order is too.
@@ -212,6 +215,9 @@ class LEDStacks(Experiment):
             evidence = f"the dark frames seem to have {factor:.2g} times the stated exposure"
             remedy = "give --exposures, since the contrast of fine detail depends on it"
             fit = fit.with_findings([Finding("exposures", "doubt", evidence, remedy)])
+        tile = fit.frame.parameters.operator
+        curves = of_frames(fit.frame.y[0].numpy(force=True), _seen(tile).numpy(), tile.pixel_size)
+        fit = replace(fit, figures=curves.figures(tile.pixel_size))
         if not others or course.budget.stopped:
             return fit
         sines = self._in_the_middle(fit.frame.parameters.operator.illumination)
@@ -219,16 +225,16 @@ class LEDStacks(Experiment):
         with course.budget.shortening("finish"):
             rest = course.solve_all(self._on_tile(fit.frame, box, sines) for box in others)
             for own in itertools.chain([fit], rest):
-                tile = cast(Tile, own.frame.resizing)
+                part = cast(Tile, own.frame.resizing)
                 mosaic.add(
-                    from_planes(tile.operator.cropped(own.image), "complex")[0].cpu(), tile.box
+                    from_planes(part.operator.cropped(own.image), "complex")[0].cpu(), part.box
                 )
                 squares.append(own.residual**2)
                 # Bare glass has nothing to predict.
                 if own.diverged or (
                     own.score and own.score.shows_an_object and not own.score.predicts
                 ):
-                    doubtful.append(tile.box)
+                    doubtful.append(part.box)
         whole = operator.lit_by(sines).zoomed(self._zoom(fit.frame.parameters.operator))
         image = to_planes(mosaic.image()[None])
         frame = replace(fit.frame.with_parameters(operator=whole), resizing=Whole(operator, whole))
@@ -285,10 +291,10 @@ class LEDStacks(Experiment):
             "illumination": found.illumination.numpy().copy(),
             "flux": np.ones(len(stray)) if flux is None else flux.numpy().copy(),
             "stray": stray,
-            "coverage": _coverage(found).numpy(),
+            "coverage": _seen(found).sum(0).numpy(),
             "defocus": np.asarray(defocus),
             "zoom": np.asarray(self._zoom(found)),
-        }
+        } | Correlation.blank()._asdict()
 
     def intensities(self, image: Tensor, figures: Mapping[str, Any]) -> Tensor:
         pupil, sines, flux, stray = (
@@ -297,6 +303,21 @@ class LEDStacks(Experiment):
         found = self.operator.zoomed(float(figures["zoom"]))
         z = found._with(given_pupil=pupil, illumination=sines, flux=flux).predict(image)[0]
         return z.abs().square() + stray.view(-1, 1, 1).to(z.real)
+
+    def ideal_fields(self, frame: Frame, image: Tensor) -> Tensor:
+        """The image's margins take part, since a tilted light would scatter off a frame's edges."""
+        if isinstance(frame.resizing, Whole):
+            raise ValueError("error bars (spread) are for a field of one tile; crop the frames")
+        known, tile = frame.parameters, frame.parameters.operator
+        spectrum = torch.fft.fft2(from_planes(image, "complex")[0], norm="forward") / tile.gain
+        spectrum = torch.fft.fftshift(resized(spectrum, tile.spectrum_shape))
+        (height, width), corners = tile.grid, tile.positions_in_image().long().tolist()
+        windows = torch.stack([spectrum[a : a + height, b : b + width] for a, b in corners])
+        windows = windows * PupilGrid(tile.grid, tile.radii).pupil(known.coefficients)
+        z = torch.fft.ifft2(torch.fft.ifftshift(windows, (1, 2)), norm="forward")
+        z = z.roll([-margin for margin in tile.margins], (1, 2))[corner(tile.frame_shape)]
+        light: Tensor = z.abs().square() * known.flux.view(-1, 1, 1) + known.stray.view(-1, 1, 1)
+        return light.sqrt()[None]
 
     def in_words(self, estimates: Mapping[str, Any]) -> str:
         return f"defocus {estimates['defocus']:.2g} m"
@@ -335,11 +356,11 @@ def _placement_finding(found: Placement, aperture: float) -> Finding:
     return Finding("leds", "mended", evidence, "give the result's illumination next time")
 
 
-def _coverage(operator: Tilts) -> Tensor:
-    """How many frames see each part of the image's spectrum, on a coarse centred grid."""
+def _seen(operator: Tilts) -> Tensor:
+    """Return which parts of the image's spectrum each frame sees, on a coarse centred grid."""
     span = (torch.arange(_COVERAGE_SIDE, device="cpu") / _COVERAGE_SIDE - 0.5) * operator.upsample
     down, across = (
         ((span + tilt[:, None]) / radius).square().float()
         for tilt, radius in zip(operator.cycles.T, operator.radii, strict=True)
     )
-    return cast(Tensor, (down[:, :, None] + across[:, None] < 1).sum(0))
+    return cast(Tensor, down[:, :, None] + across[:, None] < 1)

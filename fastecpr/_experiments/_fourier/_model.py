@@ -175,6 +175,10 @@ class Tilts(SweptModel):
         return settings.stages.fourier
 
     @property
+    def light(self) -> tuple[float | None, float | None]:
+        return self.wavelength, None
+
+    @property
     def frame_shape(self) -> tuple[int, int]:
         return self.measurement_shape[1], self.measurement_shape[2]
 

@@ -30,6 +30,8 @@ _TOLERANCES = (0.5, 0.25, 0.12, 0.08, 0.06, 0.06)
 # The fit is believed if this share of the blocks lie this close to it, and few are far brighter.
 _BARE_SHARE, _BARE = 0.5, 0.02
 _MOST_BRIGHTER = 0.06
+# The squared correlation of unrelated holograms stays below this, over their number of pixels.
+_BY_CHANCE = 40
 # Patches of at most this side are examined at these places down and across. They are not
 # symmetric, since a fibre's fringes are.
 _SIDE, _PLACES = 64, (0.1, 0.45, 0.95)
@@ -149,7 +151,9 @@ def find_shifts(y: Tensor, transfers: Tensor) -> Tensor:
     # Half-way to white: fine detail places the peak, and coarse detail makes it stand out.
     first, *others = (focused * (modulus(focused) + 1e-24).rsqrt_()).numpy()
     options = {"space": "fourier", "normalization": None, "upsample_factor": 20}
-    found = [phase_cross_correlation(other, first, **options)[0].tolist() for other in others]
+    peaks = [phase_cross_correlation(other, first, **options)[:2] for other in others]
+    # A clear sample in focus shows only noise, whose best match is no shift.
+    found = [(by * ((1 - error**2) * first.size > _BY_CHANCE)).tolist() for by, error in peaks]
     shifts = torch.tensor([[0.0, 0.0], *found], dtype=torch.float64, device="cpu")
     # Holograms with nothing in common correlate anywhere.
     return shifts * (shifts.abs().amax(1, keepdim=True) < min(y.shape[-2:]) / 4)

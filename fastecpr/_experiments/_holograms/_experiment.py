@@ -43,20 +43,31 @@ from fastecpr._experiments._holograms._levels import (
 )
 from fastecpr._experiments._holograms._model import HologramParameters, Holograms, Material
 from fastecpr._experiments._holograms._operator import NearField
+from fastecpr._experiments._holograms._series import SlowPhase, holds_up, with_reach
 from fastecpr._physics._domain import from_planes
 from fastecpr._physics._model import Model
 from fastecpr._physics._propagators import transfer_functions
+from fastecpr._physics._resolution import Correlation, of_fringes
 from fastecpr._physics._spectrum import Place
 
 # Fringes go on through a withheld block, so even an image with its twin predicts much of it.
 _LEAST_EXPLAINED = 0.8
 # Another prior is first tried on the busiest part of this side.
 _SIDE = 128
+# The resolution is that of the busiest part of this side.
+_JUDGED = 512
 _PRIORS: dict[str, dict[str, Any]] = {
     "is not taken to absorb, since it is brighter than its ground in places": {"absorbs": False},
     "is given a weaker prior": {"model_error": 0.1},
     "is given a stronger prior": {"model_error": 0.5},
 }
+
+
+def _exposed_alike(y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the holograms at one RMS, their gains, and that RMS, which propagation keeps."""
+    rms = mean_where_measured(y.square().flatten(1), y.flatten(1)).sqrt()
+    gains = (rms.nanmean() / rms).nan_to_num(1, 1)
+    return rescaled(y, gains.view(-1, 1, 1)), gains, rms.nanmean()
 
 
 class InlineHolograms(Experiment):
@@ -92,20 +103,17 @@ class InlineHolograms(Experiment):
 
     def _evenly_lit(self, y: Tensor) -> tuple[Tensor, float]:
         """Holograms (planes, H, W) under one even light, and its amplitude."""
-        if self.operator._flat is not None:
-            y = flattened(y, self.operator._flat)
         light = _calibration.find_light(y, is_flat=self.operator._flat is not None)
         if light.shape is not None:
             y = rescaled(y, 1 / light.shape)
-        # Propagation keeps the power, so planes that differ in it were exposed differently.
-        rms = mean_where_measured(y.square().flatten(1), y.flatten(1)).sqrt()
-        gains = (rms.nanmean() / rms).nan_to_num(1, 1)
-        level = (
-            rms.nanmean()
-            if self.operator.material.sample == "phase"
-            else (light.levels * gains).mean()
-        )
-        return rescaled(y, gains.view(-1, 1, 1)), float(level)
+        y, gains, rms = _exposed_alike(y)
+        is_clear = self.operator.material.sample == "phase"
+        return y, float(rms if is_clear else (light.levels * gains).mean())
+
+    def _flattened(self, frame: Frame) -> Tensor:
+        """Return the holograms (planes, H, W), less any background and over any flat field."""
+        y = without_image(frame.source, None).view(-1, *self.operator.shape)
+        return y if self.operator._flat is None else flattened(y, self.operator._flat)
 
     def _refuse_off_axis(self, hologram: Tensor, name: str) -> None:
         if self.operator.material == Material() and (period := carrier_period(hologram)):
@@ -132,7 +140,7 @@ class InlineHolograms(Experiment):
 
     def holdout(self, operator: Model) -> Holdout:
         """Blocks of half the width of the first Fresnel zone."""
-        zone = min(cast(Holograms, operator).optics.fresnel_numbers) ** -0.5
+        zone = cast(Holograms, operator).optics.least_number ** -0.5
         side = round(min(max(zone / 2, 2), min(operator.shape) / 24 + 1))
         blocks = pieces(operator.measurement_shape, (side, side))
         # The coarsest level has ruled out a twin. Finer fringes carry less far into a block.
@@ -141,7 +149,7 @@ class InlineHolograms(Experiment):
 
     def prepare(self, frame: Frame) -> Frame:
         operator, search = self.operator, self.operator._search
-        y = without_image(frame.source, None).view(-1, *operator.shape)
+        y = self._flattened(frame)
         self._refuse_off_axis(y[0], frame.source.raw.name)
         holograms, level = self._evenly_lit(y)
         found = self._registered(operator, holograms)
@@ -165,7 +173,8 @@ class InlineHolograms(Experiment):
     def refits(self, fit: Fit, course: Course) -> Iterator[Candidate]:
         """Let the solved field correct the spacing of several holograms, up to twice."""
         frame, level, search = fit.frame, level_of(fit.frame), self.operator._search
-        if search is None or len(search.low) < 2 or fit.diverged or fit.refits > 1:
+        is_open = not (fit.diverged or fit.refits > 1 or level.found.has_slow_phase)
+        if search is None or len(search.low) < 2 or not is_open:
             return
 
         def moved() -> Frame | None:
@@ -178,9 +187,36 @@ class InlineHolograms(Experiment):
 
         yield Candidate(fit.refits, moved)
 
+    def _slow_phase(self, fit: Fit) -> SlowPhase | None:
+        """Return what a focal series shows of it. In one material, the absorption has shown it."""
+        operator = self.operator
+        if (
+            len(set(operator.optics.fresnel_numbers)) < 2
+            or operator.material.delta_beta is not None
+        ):
+            return None
+        return (
+            None if fit.diverged else SlowPhase(fit, _exposed_alike(self._flattened(fit.frame))[0])
+        )
+
+    def reviewed(self, fit: Fit, rival: Fit | None = None) -> Fit:
+        if fit.frame.parameters.slow is not None:
+            return fit
+        # The first fit's look at the slow phase serves for the candidates that are made of it.
+        return replace(fit, frame=fit.frame.with_parameters(slow=self._slow_phase(fit)))
+
     def candidates(self, fit: Fit, course: Course) -> Iterator[Candidate]:
-        """Propose other constraints on the sample, and other strengths of the prior."""
+        """Propose a slow phase, other constraints on the sample, and other priors."""
         frame, sized = fit.frame, cast(Holograms, fit.frame.operator)
+        if (slow := fit.frame.parameters.slow) and slow.is_missed:
+            known = self.holdout(sized).pieces > 0, self.operator._registers
+            for is_paraxial in (True, False) if slow.is_steep else (self.operator.optics.paraxial,):
+                fitted = functools.partial(
+                    slow.frame, is_paraxial, *known, lambda: course.budget.is_over
+                )
+                yield Candidate(("slow phase", is_paraxial), fitted, holds_up)
+        if sized.has_slow_phase:
+            return
         if fit.score is None or fit.score.is_beyond_doubt or course.first.init is not None:
             return
 
@@ -211,10 +247,25 @@ class InlineHolograms(Experiment):
         is_open = self.operator._search is None and (fit.score is None or fit.score.shows_an_object)
         if is_open and not fit.diverged and (better := better_distance(fit, course)):
             fit = fit.with_findings([better])
+        known = fit.frame.parameters
+        reach = known.reach or (known.slow.reach if known.slow else 0)
         with course.budget.shortening("finish"):
-            return refined(
-                replace(fit, frame=fit.frame.with_parameters(coarsest=fit.image)), course
-            )
+            fit = refined(replace(fit, frame=fit.frame.with_parameters(coarsest=fit.image)), course)
+        level = level_of(fit.frame)
+        y = (
+            level.binned.y
+            if max(self.operator.shape) <= _JUDGED
+            else busiest(level.binned.y, _JUDGED)
+        )
+        # Larger pixels have averaged the noise that their residual shows.
+        curves = of_fringes(
+            y.numpy(force=True), fit.residual * level.factor, self.operator.pixel_size
+        )
+        return with_reach(replace(fit, figures=curves.figures(self.operator.pixel_size)), reach)
+
+    def shown(self, frame: Frame) -> Tensor:
+        y = level_of(frame).binned.y[0]
+        return torch.where(y >= 0, y * frame.source.scale, torch.nan)
 
     def unrolled(
         self,
@@ -243,11 +294,18 @@ class InlineHolograms(Experiment):
 
     def estimates(self, frame: Frame | None = None) -> Mapping[str, Any]:
         found, planes = level_of(frame).found if frame else self.operator, self.operator._plane_axes
+        slow = (
+            np.zeros(found.shape, np.float32)
+            if found.slow_phase is None
+            else found.slow_phase.numpy()
+        )
         return {
             "distances": np.reshape(found.optics.distances, planes),
             "fresnel_numbers": np.reshape(found.optics.fresnel_numbers, planes),
             "shifts": found.shifts.numpy().reshape(*planes, 2).copy(),
-        }
+            **Correlation.blank()._asdict(),
+            "phase_reach": np.asarray(np.nan),
+        } | ({"slow_phase": slow} if len(found.shifts) > 1 else {})
 
     def intensities(self, image: Tensor, figures: Mapping[str, Any]) -> Tensor:
         found = self.operator.at(np.ravel(figures["fresnel_numbers"]).tolist())

@@ -207,6 +207,8 @@ def better_distance(fit: Fit, course: Course) -> Finding | None:
     field = from_planes(frame.model.cropped(fit.image), "complex")[0]
     # Several holograms check each other, and a stream's later frames start from a checked image.
     is_vouched_for = len(optics.fresnel_numbers) > 1 or frame.init is not None
+    if not 0 < optics.fresnel_numbers[0] < math.inf:
+        return None
     if fit.predicts if is_vouched_for else is_predicted and likeness(field) > _IN_FOCUS:
         return None
     stated, focusing = 1 / optics.fresnel_numbers[0], Focusing(frame, 0, course)

@@ -25,7 +25,7 @@ from fastecpr._driver._unrolled import Unrolled
 from fastecpr._experiments._holograms._calibration import Rings
 from fastecpr._experiments._holograms._model import Guide, HologramParameters, Holograms, extended
 from fastecpr._noise._estimation import Noise, pixel_noise
-from fastecpr._physics._domain import to_planes
+from fastecpr._physics._domain import from_planes, to_planes
 from fastecpr._physics._model import Model
 from fastecpr._physics._optics import Optics
 from fastecpr._physics._spectrum import frequencies, quick_side
@@ -44,7 +44,7 @@ _STALE = 0.8
 
 def coarsest_factor(optics: Optics, shape: Sequence[int]) -> int:
     """How many pixels a side the first level's pixel is."""
-    wanted = math.ceil(math.log(_LEAST_NUMBER / min(optics.fresnel_numbers), 4))
+    wanted = math.ceil(math.log(_LEAST_NUMBER / optics.least_number, 4))
     return 1 << max(min(wanted, math.floor(math.log2(min(shape) / _LEAST_SIDE))), 0)
 
 
@@ -101,7 +101,9 @@ class Pyramid:
         reach = torch.maximum(down[:, None], across)
         power -= power[reach > 0.45].mean()
         # Finer fringes than these would come from beyond the detector's width, or from no wave.
-        sideways = max(self._shape) * max(optics.fresnel_numbers)
+        sideways = max(self._shape) * max(
+            abs(n) for n in optics.fresnel_numbers if math.isfinite(n)
+        )
         power *= reach < sideways / math.hypot(1, optics.tilt * sideways)
         factor, total = coarsest, power.sum()
         while factor > 1 and (power * (reach > 0.5 / factor)).sum() > _NEGLIGIBLE * total > 0:
@@ -171,7 +173,12 @@ class Level(Resizing):
 
     def enlarge(self, planes: Tensor) -> Tensor:
         corner = [at * self.factor for at in margins(planes.shape[-2:], self.operator.shape)]
-        return finer(planes, self.factor, corner, self.stated.shape)
+        planes = finer(planes, self.factor, corner, self.stated.shape)
+        if self.found.slow_phase is None:
+            return planes
+        return to_planes(
+            from_planes(planes, "complex") * self.found.carrier(self.found.shape, planes)
+        )
 
 
 def _sd(values: Tensor, y: Tensor) -> float:
@@ -193,6 +200,7 @@ def _at(frame: Frame, found: Holograms, binned: Binned, factor: int, is_guided: 
     stated = cast(Holograms, frame.stated)
     # An engine's grids must hold the distances that were found, whatever was stated.
     sized = stated if stated.optics == found.optics else stated.for_optics(found.optics)
+    sized = sized._with(has_slow_phase=True) if found.has_slow_phase else sized
     operator = sized.binned(factor, is_guided)
     return replace(
         frame.with_parameters(operator=found.binned(factor, is_guided)),
@@ -216,9 +224,15 @@ def first_level(frame: Frame, found: Holograms, holograms: Tensor) -> Frame:
         fill = cast(Tensor, around).to(init) / frame.source.scale if is_known else None
         init = None if is_stale else extended(init, model.solved_shape, fill)
     if init is None:
-        frame = frame.with_parameters(
-            leaning=Rings(y.view(-1, *model.shape)[0], model.optics, is_inner=True).leaning()
+        # The rings are read in the first plane that is out of focus.
+        plane, number = next(
+            x for x in enumerate(model.optics.fresnel_numbers) if math.isfinite(x[1])
         )
+        rings = Rings(
+            y.view(-1, *model.shape)[plane], model.optics.at([abs(number)]), is_inner=True
+        )
+        leaning = rings.leaning()
+        frame = frame.with_parameters(leaning=leaning if number > 0 else leaning.conjugate())
     return replace(frame, noise=_noise_at(frame, 0), init=init)
 
 

@@ -6,8 +6,9 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Real
-from typing import Literal, NamedTuple, Self
+from typing import Any, Literal, NamedTuple, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -121,6 +122,10 @@ class Holograms(Model):
     # The width of a pixel in the stated ones, and whether a coarser level stands in for its margin.
     factor = 1
     is_guided = False
+    # In radians. The field is the image times its exponential, so that the prior never sees it.
+    slow_phase: Tensor | None = None
+    # Whether an engine for this operator takes one.
+    has_slow_phase = False
 
     def stages(self, settings: Settings) -> tuple[Stage, ...]:
         # The image fills a smaller share of the readings, the more there are.
@@ -131,6 +136,17 @@ class Holograms(Model):
     def shifted(self, shifts: Tensor) -> Self:
         """Return a copy for other shifts."""
         return self._with(shifts=shifts)
+
+    def with_slow_phase(self, phase: Tensor) -> Self:
+        """Return a copy whose images lack this phase."""
+        return self._with(slow_phase=phase, has_slow_phase=True)
+
+    def carrier(self, shape: Sequence[int], like: Tensor) -> Tensor:
+        """Return the slow phase's factor, mirrored into any margins of that shape."""
+        assert self.slow_phase is not None
+        more = (full - side for full, side in zip(shape, self.shape, strict=True))
+        phase = np.pad(self.slow_phase.numpy(), [(n // 2, n - n // 2) for n in more], "symmetric")
+        return torch.exp(1j * torch.from_numpy(phase)).to(like.device, like.dtype.to_complex())
 
     def at(self, fresnel_numbers: Sequence[float]) -> Self:
         """Return a copy for other distances, on the same grids."""
@@ -164,6 +180,7 @@ class Holograms(Model):
             shifts=self.shifts / factor,
             is_guided=is_guided,
             factor=factor,
+            slow_phase=None if self.slow_phase is None else self.slow_phase[::factor, ::factor],
         )
 
     def _transfers(self, like: Tensor) -> Tensor:
@@ -174,6 +191,7 @@ class Holograms(Model):
         return transfer_functions(self.optics, grid, self.shifts, exact).to(like)
 
     def apply(self, image: Tensor) -> Tensor:
+        image = image if self.slow_phase is None else image * self.carrier(self.shape, image)
         transfers = self._transfers(image)
         mean = image.mean((-2, -1), keepdim=True)
         spectra = torch.fft.fft2(image - mean, s=transfers.shape[1:])[..., None, :, :]
@@ -185,7 +203,8 @@ class Holograms(Model):
         z = z if self._plane_axes else z[..., None, :, :]
         spectra = (torch.fft.fft2(z, s=transfers.shape[1:]) * transfers.conj()).sum(-3)
         field: Tensor = torch.fft.ifft2(spectra)[..., : self.shape[0], : self.shape[1]]
-        return field + (z.sum(-3) - field).mean((-2, -1), keepdim=True)
+        field = field + (z.sum(-3) - field).mean((-2, -1), keepdim=True)
+        return field if self.slow_phase is None else field * self.carrier(self.shape, z).conj()
 
     @property
     def solved_shape(self) -> tuple[int, int]:
@@ -229,8 +248,13 @@ class HologramParameters(Parameters):
     model_error: float = 0.25
     # Whether the sample is taken never to amplify, though that was not stated.
     absorbs: bool = True
-    # How far the sample is of one material, and which; see `_rings`.
+    # How far the sample is of one material, and which; see `Rings`.
     leaning: complex = 0j
     guide: Guide | None = None
+    # The `SlowPhase` of a focal series, once it has been looked for.
+    slow: Any = None
+    # With a slow phase: the longest period of it that is held, and the RMS that its own fit left.
+    reach: float = 0
+    misfit: float = math.inf
     # The image of the coarsest level, once that is solved.
     coarsest: Tensor | None = None

@@ -48,6 +48,8 @@ def _search_for(focus: Any, optics: Optics) -> Search | None:
     if focus is None:
         return None
     given = 1 / np.array(optics.fresnel_numbers)
+    if given.min() <= 0:
+        raise ValueError("focus is searched for only if all distances are positive; leave it out")
     if isinstance(focus, str) and focus == "refine":
         return Search(tuple(given / _REFINE_RATIO), tuple(given * _REFINE_RATIO))
     first = optics.distances[0]
@@ -72,7 +74,8 @@ class NearField(Holograms):
         shape: the height and width of the detector, and of the image.
         wavelength: in metres, as all lengths are.
         pixel_size: the detector's: one length, or a height and a width.
-        distances: from the sample to the detector.
+        distances: from the sample to the detector. In a microscope one may be 0, for a plane in
+            focus, or negative, for one before it.
         energy: a photon's, in electronvolts, in place of the wavelength.
         magnification: a cone beam's: (z1 + z) / z1, with the source z1 before the sample.
         fresnel_numbers: pixel_size^2 / (wavelength distance), in place of the lengths.
@@ -90,6 +93,8 @@ class NearField(Holograms):
     """
 
     _retired = ("level",)
+    # An earlier release did not keep it.
+    medium_index: float | None = None
 
     def __init__(
         self,
@@ -118,6 +123,7 @@ class NearField(Holograms):
         self._plane_axes = np.asarray(fresnel_numbers if distances is None else distances).shape
         self.measurement_shape = (*self._plane_axes, *self.shape)
         self.pixel_size = self.optics.pixel_size
+        self.medium_index = float(medium_index)
         self.gain = math.sqrt(planes)
         self.material = Material(sample, delta_beta)
         self.sets_global_phase = delta_beta is not None
@@ -132,6 +138,12 @@ class NearField(Holograms):
         )
         self._registers = bool(register) and planes > 1
         self.shifts = torch.zeros(planes, 2, dtype=torch.float64, device="cpu")
+
+    @property
+    def light(self) -> tuple[float | None, float | None]:
+        if self.optics.wavelength is None or self.medium_index is None:
+            return None, None
+        return self.optics.wavelength * self.medium_index, self.medium_index
 
     def __repr__(self) -> str:
         numbers = ", ".join(f"{number:.4g}" for number in self.optics.fresnel_numbers)

@@ -12,11 +12,11 @@ from torch import Tensor
 
 from fastecpr._base._arrays import levels, modulus
 from fastecpr._experiments._holograms._model import HologramParameters, Holograms, extended
-from fastecpr._physics._domain import to_planes
+from fastecpr._physics._domain import from_planes, to_planes
 from fastecpr._physics._model import Transform
 from fastecpr._physics._propagators import Filter, transfer_functions
 from fastecpr._physics._spectrum import radii
-from fastecpr.kernels._formulas import plus_multiple, product, total
+from fastecpr.kernels._formulas import Formula, conjugate_product, plus_multiple, product, total
 from fastecpr.kernels._interface import Kernels
 from fastecpr.kernels.layout import CONTROL_COUNT
 
@@ -56,6 +56,7 @@ class NearFieldTransform(Transform):
         # The two are never in use together.
         self._excess = self._back.flatten()[: self._field.numel()].view_as(self._field)
         self._guides = [torch.zeros_like(each) for each in self.memory] if self._is_guided else []
+        self._carriers = torch.ones_like(self._field) if operator.has_slow_phase else None
         self._filter = Filter(self._z, operator.wide_shape, kernels)
         self._loaded: list[Any] = [None] * frames
         # For each frame: the light's amplitude, the greatest modulus, and the leaning's two parts.
@@ -76,6 +77,8 @@ class NearFieldTransform(Transform):
             rows.append([known.level, ceiling, known.leaning.real, known.leaning.imag])
             for buffer, values in zip(self._guides, known.guide or (), strict=False):
                 buffer[frame].copy_(values)
+            if self._carriers is not None:
+                self._carriers[frame] = operator.carrier(self._z.shape[-2:], self._z)
             if (key := (operator.optics, operator.shifts.tolist())) != self._loaded[frame]:
                 unit = transfer_functions(operator.optics, grid, operator.shifts)
                 transfers[frame] = unit.div_(math.prod(grid) * planes**0.5)
@@ -94,9 +97,17 @@ class NearFieldTransform(Transform):
         else:
             self._material.impose(image, self._levels, self._depth)
 
+    def _turned(self, planes: Tensor, multiply: Formula) -> Tensor:
+        """Return planes with the slow phase put in, or by `conjugate_product` taken out."""
+        if self._carriers is None:
+            return planes
+        return to_planes(multiply(self.kernels, from_planes(planes, "complex"), self._carriers))
+
     def forward(self, image: Tensor) -> Tensor:
+        image = self._turned(image, product)
         if self._is_guided:
             around, its_z = self._guides
+            around = around if self._carriers is None else around * self._carriers
         else:
             around = total(self.kernels, image, 1 / self._z[0, 0].numel())
             around = torch.view_as_complex(around).view(-1, 1, 1, 1)
@@ -109,7 +120,7 @@ class NearFieldTransform(Transform):
         change = plus_multiple(self.kernels, z.view_as(self._z), self._z, -1, out=[self._work])
         back = self._filter(change, self._back, conjugate=True)
         self.kernels.gather(back, self._field, self._planes)
-        self.kernels.crop(self._planes, controls, out)
+        self.kernels.crop(self._turned(self._planes, conjugate_product), controls, out)
 
     def _linear_inverse(self, y: Tensor) -> tuple[Tensor, Tensor]:
         """ln(x / mean) as if the object were weak, or its depth if it is one material; the mean."""

@@ -44,6 +44,7 @@ from fastecpr._options._stage import Stage
 from fastecpr._physics import _spectrum
 from fastecpr._physics._domain import TRY_COMPLEX
 from fastecpr._physics._model import Model
+from fastecpr._physics._resolution import Correlation
 from fastecpr._physics._spectrum import Place, opposite, radii
 
 # A cosmic ray's track may cover this many neighbouring readings.
@@ -251,7 +252,7 @@ class Patterns(Refitted):
         return with_findings(fit, self.operator.finds_support, self.remedy) if fit.figures else fit
 
     def estimates(self, frame: Frame | None = None) -> Mapping[str, Any]:
-        return self.operator._vectors or {}
+        return {**(self.operator._vectors or {}), **Correlation.blank()._asdict()}
 
 
 def _envelope(speckle: Sequence[float], y: Tensor, noise: Noise) -> tuple[Tensor, Tensor]:

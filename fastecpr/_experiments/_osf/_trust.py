@@ -5,8 +5,9 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -21,6 +22,7 @@ from fastecpr._noise._estimation import Noise
 from fastecpr._noise._likelihoods import MERGE_POWERS
 from fastecpr._physics._model import Model
 from fastecpr._physics._registration import registered
+from fastecpr._physics._resolution import of_speckles
 from fastecpr._physics._spectrum import (
     SHELLS,
     Place,
@@ -232,6 +234,20 @@ def with_consensus(fit: Fit, rival: Fit | None, finds_support: bool) -> Fit:
     return replace(fit, converged=converged, figures=figures)
 
 
+def _resolution(fit: Fit) -> dict[str, Any]:
+    """Return what the light allows, unless independent runs agree on less."""
+    frame, pixel = fit.frame, fit.frame.stated.pixel_size
+    # A speckle has the detector's area over the support's, and its shape from the support's too.
+    places = fit.support.nonzero().numpy(force=True) if fit.support.any() else np.zeros((1, 1))
+    sides = (places.std(0) + 1) * np.ones(frame.stated.axes)
+    sides *= (len(places) / sides.prod()) ** (1 / len(sides)) * np.array(_pixel_ratio(frame))
+    # Binning and sharpening would share the noise between the halves, so y is taken as it came.
+    y, stray = frame.source.y[0], frame.source.background
+    light = 0 if stray is None else float(stray.mean())
+    found = of_speckles(y, np.minimum(y.shape / sides, y.shape), light, pixel).figures(pixel)
+    return found | {"resolution": float(np.fmax(found["resolution"], fit.figures["resolution"]))}
+
+
 def with_findings(fit: Fit, finds_support: bool, remedy: str) -> Fit:
     """Return the chosen fit with what its consensus and its gaps say of it."""
     frame = fit.frame
@@ -252,5 +268,5 @@ def with_findings(fit: Fit, finds_support: bool, remedy: str) -> Fit:
         n for n in frame.source.notes if not (n.code == "roots" and finds_support and fit.converged)
     ]
     frame = replace(frame, source=replace(frame.source, notes=notes))
-    figures = {**fit.figures, "undetermined": undetermined}
+    figures = {**fit.figures, **_resolution(fit), "undetermined": undetermined}
     return replace(fit, frame=frame, figures=figures).with_findings(findings)

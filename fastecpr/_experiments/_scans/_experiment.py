@@ -36,8 +36,8 @@ from fastecpr._noise._estimation import from_counts
 from fastecpr._options._settings import Settings
 from fastecpr._options._stage import Restart, Stage
 from fastecpr._physics._domain import from_planes
-from fastecpr._physics._registration import ring_correlation
-from fastecpr._physics._spectrum import SHELLS, Place, blur, convolve, opposite
+from fastecpr._physics._resolution import Correlation, of_images
+from fastecpr._physics._spectrum import Place, blur, convolve, opposite
 from fastecpr.kernels.layout import TINY
 
 # Counts are not Poisson's if their variance is this multiple of that.
@@ -340,10 +340,11 @@ class Scans(Experiment):
                 solved = course.solve(
                     replace(fit.frame, parameters=half, init=None), seed=first, checks=False
                 )
-                images.append(from_planes(solved.image, "complex")[0])
-        curve, pixels = ring_correlation(images, fit.support)
-        figures = {"resolution": pixels * max(operator.pixel_size or (1,))}
-        return replace(fit, frame=fit.frame.with_parameters(frc=tuple(curve)), figures=figures)
+                # The prior would sharpen the same edges in both halves, whatever the data hold.
+                assert solved.plain_image is not None
+                images.append(from_planes(solved.plain_image(), "complex")[0])
+        curves = of_images(images, fit.support, operator.pixel_size)
+        return replace(fit, figures=curves.figures(operator.pixel_size))
 
     def estimates(self, frame: Frame | None = None) -> Mapping[str, Any]:
         operator = self.operator
@@ -352,23 +353,18 @@ class Scans(Experiment):
             *operator.measurement_shape[1:],
             device="cpu",
         )
-        positions, stage, flux, frc = operator.positions, SAME, None, None
+        positions, stage, flux = operator.positions, SAME, None
         if frame is not None:
             found = scan_of(frame)
             assert found.operator.probes is not None
             probes = found.operator.probes * (LEVEL * frame.source.scale)
-            positions, stage, flux, frc = (
-                found.operator.positions,
-                found.stage,
-                found.flux,
-                found.frc,
-            )
+            positions, stage, flux = found.operator.positions, found.stage, found.flux
         return {
             "probe": probes.to(torch.complex64).numpy(),
             "positions": (positions @ torch.linalg.inv(stage).T).numpy(),
             "stage": stage.numpy().copy(),
             "flux": np.ones(len(positions)) if flux is None else flux.numpy().copy(),
-        } | ({"frc": np.array(frc or [math.nan] * SHELLS)} if operator._wants_halves else {})
+        } | (Correlation.blank()._asdict() if operator._wants_halves else {})
 
     def blank_estimates(self, settings: Settings) -> Mapping[str, Any]:
         modes, *window = (estimates := self.estimates())["probe"].shape

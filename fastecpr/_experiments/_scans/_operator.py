@@ -165,6 +165,10 @@ class Ptychography(ScanMap):
             self.transfer = transfer_functions(self._optics, (height, width), exact=True)
         self.is_sized = True
 
+    @property
+    def light(self) -> tuple[float | None, float | None]:
+        return (self._optics.wavelength if self._optics else None), None
+
     def sized_for(self, y_shape: Sequence[int]) -> Ptychography:
         if len(y_shape) < 3:
             raise ValueError(f"y has shape {tuple(y_shape)}, but a scan is (frames, rows, columns)")

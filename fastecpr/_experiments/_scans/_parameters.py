@@ -63,7 +63,6 @@ class ScanParameters(Parameters):
     excess: float = 1.0
     coherence: float = 1.0
     # The Fourier ring correlation, if it was asked for.
-    frc: tuple[float, ...] | None = None
     # These are the `Scope`'s of a growing scan.
     seen: int = 0
     reserve: Tensor | None = None
