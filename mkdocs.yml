@@ -8,6 +8,7 @@ nav:
   - Scans: scans.md
   - Fourier ptychography: fourier.md
   - Bragg peaks: bragg.md
+  - Measuring: measuring.md
   - Behind a camera: live-tutorial.md
   - Your own prior: prior-tutorial.md
   - Priors, gradients and ONNX: learning.md

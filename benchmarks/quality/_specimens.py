@@ -196,3 +196,27 @@ def snr_at_scale(image: np.ndarray, truth: np.ndarray, scale: Scale) -> float:
     step = max(scale.zoom // 2, 1)
     width = max(12 * scale.zoom, scale.number**-0.5) / step
     return detail_snr(image[::step, ::step], truth[::step, ::step], width)
+
+
+def focal_series(
+    fresnel_numbers: tuple[float, ...],
+    height: float,
+    photons: float,
+    side: int = 96,
+    absorption: float = 0,
+    seed: int = 0,
+) -> Holograms:
+    """Three grainy domes of up to `height` radians. The truth is the unwrapped phase."""
+    rng, wide = np.random.default_rng(seed), side + 64
+    rows, columns = (np.indices((wide, wide)) - 32) / side
+    depth = sum(
+        share * (1 - ((rows - down) ** 2 + (columns - across) ** 2) / size**2).clip(0) ** 1.5
+        for down, across, size, share in rng.uniform(
+            (0.3, 0.3, 0.15, 0.5), (0.7, 0.7, 0.25, 1), (3, 4)
+        )
+    )
+    phase = height * depth + 0.2 * smooth_noise(rng, wide, 1.5) * depth.clip(0, 1)
+    field, inner = np.exp(1j * phase - absorption * depth), np.s_[..., 32:-32, 32:-32]
+    light = abs(np.array([propagated(field, number) for number in fresnel_numbers])) ** 2
+    y = np.sqrt(rng.poisson(photons * light[inner]), dtype=np.float32)
+    return Holograms(y, fresnel_numbers, phase[inner])

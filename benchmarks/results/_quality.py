@@ -14,6 +14,7 @@ from benchmarks.quality import (
     _specimens,
     crystals,
     denoising,
+    limits,
     objects,
     priors,
     scans,
@@ -211,6 +212,24 @@ def _spread(data: Path) -> Rows:
         yield [name, *(f"{each:.2f}" for each in row)]
 
 
+def _resolution(data: Path) -> Rows:
+    shares = 1, 0.01, 0.001
+    yield ["resolution in pixels, `fast`", *(f"{share:.1%} of the light" for share in shares)]
+    counts = np.load(data / "measured/crystal.npz")["counts"].astype(np.int64)
+    solver = fastecpr.Solver(
+        fastecpr.OSF((64,) * 3, support="auto", domain="complex"), preset="fast"
+    )
+    thinned = (np.random.default_rng(0).binomial(counts, share) for share in shares)
+    yield [
+        "the measured crystal",
+        *(f"{solver(np.sqrt(x, dtype=np.float32)).resolution:.2f}" for x in thinned),
+    ]
+    for name, case in list(limits.CASES.items())[1:]:
+        results = [case("tissue", share)[0] for share in shares]
+        pixels = (each.resolution / max(each.pixel_size or [1]) for each in results)
+        yield [f"generated tissue: {name}", *(f"{each:.2f}" for each in pixels)]
+
+
 def _denoisers(data: Path) -> Rows:
     sigmas = 5, 15, 25, 50
     yield ["network", "photographs, SD 5", "15", "25", "50", "scenes, SD 5", "15", "25", "50"]
@@ -235,6 +254,8 @@ TABLES = {
     "measured": _measured,
     "verdicts": _verdicts,
     "spread": _spread,
+    "error-bars": lambda _: limits.coverages(),
+    "resolution": _resolution,
     "denoisers": _denoisers,
     "priors": lambda _: priors.rows(minutes=2),
 }

@@ -110,8 +110,8 @@ def test_what_a_release_saved_loads_as_a_result(path):
     assert (result.start is None) == (path.parent.name != "571ce41")
     assert result.residual > 0
     assert (result.probe is not None) == (path.stem == "scan")
-    title = "modulus, at the middle x" if path.stem == "crystal" else "modulus"
-    assert title in [axes.get_title() for axes in result.plot().axes]
+    titles = {"modulus, at the middle x"} if path.stem == "crystal" else {"modulus", "transmission"}
+    assert titles & {axes.get_title() for axes in result.plot().axes}
 
 
 def test_what_is_not_a_result_is_refused(frames):
@@ -192,9 +192,7 @@ def test_a_result_shows_itself(cdp, cdp_y, cdp_solver):
         axes.get_title(): axes.images[0].get_array() for axes in result.plot().axes if axes.images
     }
     np.testing.assert_array_equal(panels["modulus"], result.image)
-    measured, fit = (
-        10 ** (panels[f"{name}: log10 of intensity"] / 2) for name in ("measured", "fit")
-    )
+    measured, fit = (10 ** (panels[name] / 2) for name in ("measured", "fit"))
     for shown, amplitudes in ((measured, cdp_y), (fit, abs(cdp.forward(result.image.numpy())))):
         expected = np.fft.fftshift(amplitudes[0]).clip(shown.min())
         np.testing.assert_allclose(shown, expected, rtol=1e-3, atol=1e-2)

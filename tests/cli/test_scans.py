@@ -62,7 +62,7 @@ def test_cxi_with_the_default_axes_and_its_outputs(capsys):
         assert output["entry_1/image_1/pixel_size"][()] == pytest.approx([PIXEL] * 2)
     assert_page_shows("page.png", "out.cxi")
     titles = [axes.get_title() for axes in fastecpr.load_result("out.cxi").plot().axes]
-    assert any(title.startswith("ring correlation") for title in titles)
+    assert any(title.startswith("resolution") for title in titles)
     assert any(title.startswith("probe's modulus") for title in titles)
 
 

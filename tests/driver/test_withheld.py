@@ -156,7 +156,7 @@ def test_scans(photons):
         struck[np.arange(0, 100, 20), 16, np.arange(12, 22, 2)] = 30 * case.y.max()
         assert solved(case.positions, struck).hot_pixels == 5
         panels = {a.get_title(): a.images[0].get_array() for a in right.plot().axes if a.images}
-        ours, plain = (panels[f"unwrapped phase{end}"] for end in ("", ", without the prior"))
+        ours, plain = panels["unwrapped phase"], panels["phase without the prior"]
         assert 0.6 < np.ma.corrcoef(ours.ravel(), plain.ravel())[0, 1] < 0.999
 
 

@@ -43,6 +43,7 @@ def test_the_tutorial_gives_a_better_image_and_says_which_prior_it_used(capsys):
     assert trained > shipped + 0.3
     before, after = map(fastecpr.load_result, ("shipped.h5", "trained.h5"))
     assert (before.prior, after.prior) == ("shipped", "alloy.onnx")
+    assert after.diagnosis[-1].code == "trained-prior"
     assert "24 training images" in str(after.diagnosis[-1])
     assert "prior: alloy.onnx" in after.plot().get_suptitle()
     assert not list(Path().glob("*.checkpoint"))

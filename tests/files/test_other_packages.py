@@ -246,4 +246,4 @@ def test_our_cxi_has_the_standards_names():
         np.testing.assert_array_equal(image["mask"], [0x10000 * np.tri(8)] * 2)
         assert image["process_1/command"].asstr()[()].startswith("fastecpr reconstruct a.npz")
         assert datetime.fromisoformat(image["process_1/date"].asstr()[()]).tzinfo
-    assert fastecpr.load_result("out.cxi").extras.keys() == {"source"}
+    assert fastecpr.load_result("out.cxi").extras.keys() == {"source", "frc_threshold"}

@@ -51,13 +51,19 @@ def write_hdf5(path, fields, attributes=()):
 
 
 def assert_page_shows(page, output):
-    """The saved picture's first lower panel is the modulus of the saved image."""
+    """The saved picture's first lower panel is the modulus or transmission of the saved image."""
     result = fastecpr.load_result(output)
     figure = result.plot()
-    (axes,) = (each for each in figure.axes if each.get_title() == "modulus")
+    (axes,) = (each for each in figure.axes if each.get_title() in ("modulus", "transmission"))
     shown = np.ma.filled(axes.images[0].get_array(), np.nan)
     modulus = np.abs(result.image)
-    assert np.isin(modulus[result.support], shown).all()
+    if axes.get_title() == "modulus":
+        assert np.isin(modulus[result.support], shown).all()
+    else:
+        # It is some box of the intensity, in another unit.
+        boxes = np.lib.stride_tricks.sliding_window_view(modulus**2, shown.shape)
+        ratios = boxes[..., ::5, ::5] / shown[::5, ::5]
+        assert (np.nanstd(ratios, (2, 3)) / np.nanmean(ratios, (2, 3))).min() < 1e-4
     # The readings are on the saved page alone, so their panel must hold more than a line of text.
     picture = np.asarray(Image.open(page).convert("RGB"), float)
     corner = picture[: len(picture) // 2, : picture.shape[1] // 4]

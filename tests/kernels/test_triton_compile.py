@@ -143,6 +143,8 @@ def test_triton_iterations_are_capturable(triton_kernels, monkeypatch, operator,
         return recorder.tapes.append(Tape(step, False))
 
     monkeypatch.setattr(recorder, "run", run)
+    # An engine computes this once, outside any step, and meta tensors cannot be computed on.
+    monkeypatch.setattr(_engine.Withheld, "_predict_featureless", lambda _: None)
     denoiser = shipped_denoiser("medium", "triton")
     backend = Backend(meta, "triton", triton_kernels)
     problem = Problem(experiment_for(operator), operator, PRESETS[preset], denoiser, backend)

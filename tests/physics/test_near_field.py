@@ -235,14 +235,15 @@ def test_a_wrong_distance_is_named(factor):
         result = reconstruct(
             made.y, NearField((160, 160), fresnel_numbers=[0.008 / factor]), preset="fast"
         )
-    said = float(result.diagnosis[-1].evidence.split("about ")[1].split()[0])
+    (finding,) = (each for each in result.diagnosis if each.code == "wrong-distance")
+    said = float(finding.evidence.split("about ")[1].split()[0])
     assert said == pytest.approx(1 / factor, rel=0.1)
 
 
 def test_a_sample_that_is_brighter_than_its_ground_is_not_clipped():
     made = at_scale("slots", Scale(0.01, 160), 3000, seed=4)
     result = reconstruct(made.y, NearField((160, 160), fresnel_numbers=[0.01]), preset="fast")
-    assert [finding.code for finding in result.diagnosis] == ["prior"]
+    assert [finding.code for finding in result.diagnosis] == ["prior", "slow-phase"]
     assert detail_snr(result.image, made.truth) > 7
 
 

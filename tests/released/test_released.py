@@ -92,7 +92,9 @@ def test_flags(release):
         assert now[flag][0] == count, flag
         assert set(choices) <= set(now[flag][1]) or not now[flag][1], flag
         assert now[flag][2] <= required, flag
-    assert not any(required for flag, (*_, required) in now.items() if flag not in old)
+    commands = {flag.split()[0] for flag in old}
+    added = (flag for flag in now.keys() - old.keys() if flag.split()[0] in commands)
+    assert not any(now[flag][2] for flag in added)
 
 
 def test_settings_load_and_are_still_flat_dataclasses(stored):

@@ -118,7 +118,9 @@ def holds_up(new: Fit, old: Fit) -> bool:
     """Return whether a slow phase is kept. It hardly shows in the readings that are withheld."""
     if old.frame.parameters.misfit < math.inf:
         return new.predicts and new.frame.parameters.misfit < _CLEARLY * old.frame.parameters.misfit
-    return new.predicts and not (old.score and new.score and old.score.beats(new.score))
+    if not (old.score and new.score):
+        return new.predicts
+    return new.score.beats(old.score) or (new.predicts and not old.score.beats(new.score))
 
 
 def with_reach(fit: Fit, reach: float) -> Fit:

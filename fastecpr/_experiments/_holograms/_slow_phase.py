@@ -253,12 +253,10 @@ class Series:
         left = _cosines(self._y**2 - 1) / 2 - (self._weak_responses() * field.cosines[:, None]).sum(
             0
         )
-        spare = len(left) - 2
-        noise = self._by_octaves(np.square(left).sum(0)) / (spare * self._noise) if spare else 1
-        return bool(
-            self._slow_sums(inner**2 - np.maximum(noise, 1) * field.variances[1])[-1]
-            > _MOST_ERROR**2
-        )
+        powers = np.square(left).sum(0) / (max(len(left) - 2, 1) * self._noise)
+        noise = np.maximum(self._by_octaves(powers), powers[self._is_slow].mean()).clip(1)
+        excess = inner**2 - _SIGNIFICANT**2 * noise * field.variances[1]
+        return bool(self._slow_sums(excess)[-1] > _MOST_ERROR**2)
 
     def reach(self, field: LogField, phase: Values | None = None) -> float:
         """Return the longest period, in pixels, up to which its phase, or another, is believed."""
