@@ -14,6 +14,7 @@ import numpy as np
 
 from fastecpr._base._arrays import to_tensor
 from fastecpr._base._errors import warn
+from fastecpr._base._units import converted
 from fastecpr._data._cleaning import resolve
 from fastecpr._experiments._catalogue import LOADERS
 from fastecpr._files._archive import Description, read_description
@@ -75,7 +76,7 @@ def given_options(options: Options) -> dict[str, Any]:
         remedy = f"did you mean {near[0]}?" if near else "the solver's go to reconstruct"
         raise TypeError(f"load has no option {unknown[0]!r}; {remedy}")
     given = {
-        name: value
+        name: converted(name, value)
         for name, value in options.items()
         if value is not None and (value is not False or name in ("intensity", "phases"))
     }

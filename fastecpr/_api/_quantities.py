@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from fastecpr._base._errors import warn
+from fastecpr._base._units import converted
 from fastecpr._files._stored import Values
 from fastecpr._files._writers import Origin, Record
 from fastecpr._physics._optics import checked_wavelength, one_number
@@ -99,11 +100,11 @@ class Quantities:
 def wavelength_of(origin: Origin, given: float | None) -> float:
     if (wavelength := origin.wavelength if given is None else given) is None:
         raise ValueError("this result does not hold its wavelength; give it (--wavelength)")
-    return checked_wavelength(wavelength, None)
+    return checked_wavelength(converted("wavelength", wavelength), None)
 
 
 def checked_depth(depth: float) -> float:
-    if not (isinstance(depth, Real) and math.isfinite(depth)):
+    if not (isinstance(depth := converted("depth", depth), Real) and math.isfinite(depth)):
         raise ValueError(f"the depth must be one length in metres, not {depth!r}")
     return float(depth)
 

@@ -9,19 +9,19 @@ from collections.abc import Sequence
 from fastecpr._base._errors import BackendError
 from fastecpr._base._memory import is_out_of_memory
 from fastecpr._cli import _messages
-from fastecpr._cli._parser import build_parser
+from fastecpr._cli._experiments import SUBCOMMANDS
+from fastecpr._cli._parser import parse
 
 _INTERRUPTED = 130
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a subcommand, and return the exit status."""
-    words = list(sys.argv[1:] if argv is None else argv)
-    args = build_parser().parse_args(words)
-    args.arguments = words
     try:
+        args = parse(list(sys.argv[1:] if argv is None else argv))
+        command = "reconstruct" if args.command in SUBCOMMANDS else args.command
         with _messages.printed():
-            status: int = importlib.import_module(f"fastecpr._cli._{args.command}").run(args)
+            status: int = importlib.import_module(f"fastecpr._cli._{command}").run(args)
     except Exception as error:
         message = str(error)
         if is_out_of_memory(error) and "allow more memory" not in message:

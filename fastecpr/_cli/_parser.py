@@ -2,12 +2,18 @@
 
 from __future__ import annotations
 
+import difflib
+import functools
 import re
-from argparse import ArgumentParser, BooleanOptionalAction, Namespace
+from argparse import ArgumentParser, ArgumentTypeError, BooleanOptionalAction, Namespace
+from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 from fastecpr import PRESETS, __version__
+from fastecpr._base._units import UNITS, converted
+from fastecpr._cli._config import take_defaults
+from fastecpr._cli._experiments import SUBCOMMANDS, add_subcommand
 from fastecpr._options._settings import KERNELS, RENAMED, RUNTIMES
 
 # The keys of `_files._facts.KINDS`, which is not imported so that --help need not wait for NumPy.
@@ -114,7 +120,8 @@ def _add_holograms(parser: ArgumentParser) -> None:
         "--focus",
         nargs="+",
         metavar="HOW",
-        help="`refine` if the distance may be 10%% off, or the LEAST and the MOST that it may be",
+        help="search for the distance from the sample to the hologram: `refine` if --distance "
+        "may be 10%% off, or the LEAST and the MOST that it may be",
     )
     group.add_argument("--sample", choices=("any", "absorbing", "phase"), help="default: any")
     group.add_argument("--delta-beta", type=float, metavar="RATIO", help="for one material")
@@ -136,32 +143,54 @@ def _add_scans(parser: ArgumentParser) -> None:
     )
     group.add_argument("--probe", metavar="ARRAY", help="a guess (default: from the data)")
     group.add_argument("--modes", type=int, metavar="N", help="default: as many as help")
-    group.add_argument("--fixed-probe", action="store_true", help="do not refine it")
-    group.add_argument("--refine-positions", action="store_true", help="by a few pixels")
+    group.add_argument("--fixed-probe", action="store_true", help="do not refine the probe")
+    group.add_argument(
+        "--refine-positions", action="store_true", help="correct errors of a few pixels"
+    )
     group.add_argument("--frc", action="store_true", help="find the resolution from two halves")
-    group.add_argument("--stage", type=float, nargs=4, metavar="M", help="as a solve has found it")
+    group.add_argument(
+        "--stage",
+        type=float,
+        nargs=4,
+        metavar="M",
+        help="the matrix that a solve has found for the stage",
+    )
     group.add_argument("--no-calibrate", action="store_true", help="look for no mishaps")
     optics = parser.add_argument_group("a scan's probe from its optics, in metres")
-    optics.add_argument("--voltage", type=float, help="for electrons, in volts")
-    optics.add_argument("--semi-angle", type=float, help="of the cone of light, in radians")
+    optics.add_argument("--voltage", type=float, help="for electrons, such as 300kV")
+    optics.add_argument("--semi-angle", type=float, help="of the probe's cone, such as 20mrad")
     optics.add_argument("--outer-zone", type=float, metavar="WIDTH", help="of a zone plate")
     optics.add_argument("--central-stop", type=float, metavar="SHARE", help="of the diameter")
-    optics.add_argument("--pinhole", type=float, metavar="DIAMETER")
+    optics.add_argument("--pinhole", type=float, metavar="DIAMETER", help="that makes the probe")
     optics.add_argument(
         "--defocus",
         type=float,
-        help="from the focus or pinhole on to the sample; for electrons C10, "
+        help="from the probe's focus or pinhole to the sample; for electrons C10, "
         "which is minus abTEM's and py4DSTEM's defocus",
     )
 
 
 def _add_leds(parser: ArgumentParser) -> None:
     group = parser.add_argument_group("Fourier ptychography, in metres")
-    group.add_argument("--aperture", type=float, metavar="NA", help="the objective's")
-    group.add_argument("--led-grid", type=int, nargs=2, metavar=("ROWS", "COLUMNS"))
-    group.add_argument("--led-pitch", type=float)
+    group.add_argument(
+        "--aperture", type=float, metavar="NA", help="the objective's numerical aperture"
+    )
+    group.add_argument(
+        "--led-grid",
+        type=int,
+        nargs=2,
+        metavar=("ROWS", "COLUMNS"),
+        help="of the LEDs that were lit",
+    )
+    group.add_argument("--led-pitch", type=float, help="from one LED to the next, such as 4mm")
     group.add_argument("--led-height", type=float, help="from the LEDs to the sample")
-    group.add_argument("--led-offset", type=float, nargs=2, metavar=("DOWN", "ACROSS"))
+    group.add_argument(
+        "--led-offset",
+        type=float,
+        nargs=2,
+        metavar=("DOWN", "ACROSS"),
+        help="from the axis to the grid's middle",
+    )
     group.add_argument("--led-order", choices=("rows", "snake", "spiral"), help="default: rows")
     group.add_argument("--leds", metavar="ARRAY", help="(N, 2) sines, or places with --led-height")
     group.add_argument("--exposures", metavar="ARRAY", help="each frame's, if they differ")
@@ -178,30 +207,43 @@ def _add_bead(parser: ArgumentParser) -> None:
 def _add_rocking(parser: ArgumentParser) -> None:
     group = parser.add_argument_group("Bragg peaks, in degrees")
     group.add_argument("--rocking-curve", action="store_true", help="the frames are one volume")
-    group.add_argument("--rocking-step", type=float, help="the sample's turn between two frames")
+    group.add_argument(
+        "--rocking-step", type=float, help="the sample's turn between two frames, in degrees"
+    )
     group.add_argument("--rocking-axis", choices=("x", "y"), help="y is up, and z the beam")
-    group.add_argument("--detector-angles", type=float, nargs=2, metavar=("UP", "TOWARDS_X"))
-    group.add_argument("--save-crystal", type=Path, metavar="FILE.vti", help="for ParaView")
+    group.add_argument(
+        "--detector-angles",
+        type=float,
+        nargs=2,
+        metavar=("UP", "TOWARDS_X"),
+        help="from the beam, in degrees",
+    )
+    group.add_argument(
+        "--save-crystal", type=Path, metavar="FILE.vti", help="write the crystal for ParaView"
+    )
 
 
 def _add_geometry(parser: ArgumentParser) -> None:
-    group = parser.add_argument_group("geometry, in metres (default: what the file says)")
+    group = parser.add_argument_group("geometry, in metres or as in 532nm (default: the file's)")
     light = group.add_mutually_exclusive_group()
-    light.add_argument("--wavelength", type=float)
-    light.add_argument("--energy", type=float, help="a photon's, in electronvolts")
-    group.add_argument("--pixel-size", type=float, help="the detector's")
-    group.add_argument("--detector-distance", type=float, help="from the sample, in the far field")
+    light.add_argument("--wavelength", type=float, help="in vacuum, such as 532nm")
+    light.add_argument("--energy", type=float, help="a photon's, such as 9keV")
+    group.add_argument("--pixel-size", type=float, help="the detector's, such as 6.5um")
+    group.add_argument(
+        "--detector-distance", type=float, help="from the sample to a detector in the far field"
+    )
     group.add_argument(
         "--distance",
         nargs="+",
         metavar="Z",
-        help="in the near field: one for each hologram, or an ARRAY of them",
+        help="from the sample to the recorded plane in the near field: one for each hologram, "
+        "or an ARRAY of them",
     )
     group.add_argument(
         "--fresnel-number", type=float, nargs="+", metavar="F", help="of a pixel; replaces lengths"
     )
     cone = group.add_mutually_exclusive_group()
-    cone.add_argument("--focus-distance", type=float, help="a cone beam's, to the sample")
+    cone.add_argument("--focus-distance", type=float, help="from a cone beam's focus to the sample")
     cone.add_argument("--magnification", type=float, help="a cone beam's, or a microscope's")
 
 
@@ -210,27 +252,37 @@ def _reconstruct(parser: ArgumentParser) -> None:
         "inputs",
         nargs="+",
         metavar="INPUT",
-        help="files, folders or globs; or one eiger://HOST:PORT or pva://NAME",
+        help="files, folders or globs; `reconstruct` also takes eiger://HOST:PORT or pva://NAME",
     )
     _add_output(parser, "an .npy, .tif, .ome.tif, .png, .h5, .cxi or .vti file")
+    parser.add_argument(
+        "--config",
+        type=Path,
+        metavar="FILE",
+        help="flags from TOML, or those of an earlier .h5 or .cxi output",
+    )
     parser.add_argument("--dataset", metavar="NAME", help="which array, where a file has several")
     _add_shape(parser, "--shape", "the image's (default: the codes', or half the detector's)")
     _add_domain(parser, "nonnegative")
     parser.add_argument("--plot", type=Path, metavar="FILE", help="draw one frame's fit and image")
 
     parser.add_argument("--save-modulus", type=Path, metavar="FILE", help="write |image| too")
-    parser.add_argument("--save-phase", type=Path, metavar="FILE", help="and its unwrapped phase")
+    parser.add_argument(
+        "--save-phase", type=Path, metavar="FILE", help="write the unwrapped phase too"
+    )
     _add_geometry(parser)
 
     data = parser.add_argument_group("the data")
     power = data.add_mutually_exclusive_group()
-    power.add_argument("--intensity", action="store_const", const=True, help="it holds |z|^2")
+    power.add_argument(
+        "--intensity", action="store_const", const=True, help="the files hold intensities or counts"
+    )
     power.add_argument(
         "--amplitude",
         dest="intensity",
         action="store_const",
         const=False,
-        help="it holds |z| (the default, unless the file says otherwise)",
+        help="they hold the roots of those (the default, unless the file says otherwise)",
     )
     data.add_argument(
         "--center",
@@ -422,26 +474,82 @@ def _info(parser: ArgumentParser) -> None:
     parser.add_argument("--overwrite", action="store_true", help="replace the report if it exists")
 
 
-def build_parser() -> ArgumentParser:
-    """Abbreviated flags are refused, since a later flag could make one ambiguous."""
-    parser = ArgumentParser(
+class _Parser(ArgumentParser):
+    """It refuses abbreviated flags, since a later flag could make one ambiguous."""
+
+    def __init__(self, **arguments: Any) -> None:
+        super().__init__(allow_abbrev=False, **arguments)
+        # Older Pythons take a number such as -3e-6 for a flag.
+        self._negative_number_matcher = re.compile(r"-\.?\d")
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"fastecpr: error: {message}; see `{self.prog} --help`\n")
+
+
+def _with_unit(name: str, kind: Any, word: str) -> Any:
+    """Return a flag's value in its bare unit. A flag that also takes words keeps it as text."""
+    try:
+        return (kind or str)(converted(name, word))
+    except ValueError as error:
+        example = f"1.5{next(iter(UNITS[name]))}"
+        is_ours = str(error).startswith(name)
+        raise ArgumentTypeError(
+            error if is_ours else f"{word} is no number such as {example}"
+        ) from None
+
+
+def _flags(
+    add_arguments: Callable[[ArgumentParser], None], parser: ArgumentParser
+) -> ArgumentParser:
+    add_arguments(parser)
+    for action in parser._actions:
+        if action.dest in UNITS:
+            action.type = functools.partial(_with_unit, action.dest, action.type)
+    return parser
+
+
+def _parsers() -> tuple[ArgumentParser, Mapping[str, ArgumentParser]]:
+    parser = _Parser(
         prog="fastecpr",
         description="Recover an image from phaseless measurements y = |Ax| + noise.",
-        allow_abbrev=False,
     )
     parser.add_argument("--version", action="version", version=f"fastecpr {__version__}")
-    commands = parser.add_subparsers(dest="command", required=True)
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    whole = _flags(_reconstruct, _Parser())
+    for name, own in SUBCOMMANDS.items():
+        summary = f"recover {own.summary}"
+        add_subcommand(commands.add_parser(name, help=summary, description=summary), name, whole)
     for name, add_arguments, summary in (
+        ("reconstruct", _reconstruct, "any of those, by its flags, and also from a live detector"),
+        ("measure", _measure, "read phase, thickness, dry mass or strain off a result"),
         ("demo", _demo, "recover a photograph, and draw the result"),
         ("simulate", _simulate, "measure an image"),
-        ("reconstruct", _reconstruct, "recover images from files of measurements"),
-        ("measure", _measure, "read phase, thickness, dry mass or strain off a result"),
         ("train", _train, "adapt the prior to your own kind of sample"),
         ("export", _export, "turn a denoiser or a whole solve into ONNX"),
         ("info", _info, "show the back ends in use, and why not the others"),
     ):
-        command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
-        # Older Pythons take a number such as -3e-6 for a flag.
-        command._negative_number_matcher = re.compile(r"-\.?\d")
-        add_arguments(command)
-    return parser
+        _flags(add_arguments, commands.add_parser(name, help=summary, description=summary))
+    return parser, commands.choices
+
+
+def build_parser() -> ArgumentParser:
+    return _parsers()[0]
+
+
+def parse(words: list[str]) -> Namespace:
+    """Return the command's arguments, or exit with one line that names the mistake."""
+    parser, commands = _parsers()
+    command = commands.get(words[0], parser) if words else parser
+    if "--config" in command._option_string_actions:
+        (first := _Parser(prog=command.prog, add_help=False)).add_argument("--config", type=Path)
+        if path := first.parse_known_args(words[1:])[0].config:
+            take_defaults(command, path)
+    args, unknown = parser.parse_known_args(words)
+    if unknown:
+        flag = unknown[0].partition("=")[0]
+        near = difflib.get_close_matches(flag, command._option_string_actions, 1, 0.8)
+        command.error(
+            f"{flag} is no flag of this command" + "".join(f" (did you mean {x}?)" for x in near)
+        )
+    args.arguments = words
+    return args

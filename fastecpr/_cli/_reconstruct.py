@@ -19,6 +19,7 @@ from fastecpr._api._result import Result, in_words
 from fastecpr._api._solver import Solver
 from fastecpr._base._findings import SHOWN_BY_FLAGS
 from fastecpr._base._output import check_writable, printable, replacing
+from fastecpr._cli._experiments import check_operator
 from fastecpr._cli._messages import progress_bar, say, stopping
 from fastecpr._cli._parser import solver_arguments
 from fastecpr._files._measurement import Measurement
@@ -117,8 +118,16 @@ def _check_flags(args: Namespace) -> list[Path]:
     return [*paths, args.plot]
 
 
+def _loaded(args: Namespace, outputs: list[Path], options: dict[str, Any]) -> Measurement:
+    measurement = load(args.inputs, exclude=outputs, **options)
+    check_operator(args.command, measurement.operator)
+    return measurement
+
+
 def run(args: Namespace) -> int:
     args.follow |= address_in(list(map(str, args.inputs))) is not None
+    if args.follow and args.command != "reconstruct":
+        raise ValueError("a detector's stream is followed by `fastecpr reconstruct`; use that")
     outputs = _check_flags(args)
     options = _chosen(args, OPTIONS)
     Sources(args.inputs, options, outputs).protect()
@@ -128,7 +137,7 @@ def run(args: Namespace) -> int:
         with stopping() as stop, _Reporter(None) as reporter:
             live: dict[str, Any] = _chosen(args, _LIVE) | {"stop": stop, "on_frame": reporter}
             summary = follow(args.inputs, args.output, **live, **common, **options)
-    elif len(measurement := load(args.inputs, exclude=outputs, **options)) == 1:
+    elif len(measurement := _loaded(args, outputs, options)) == 1:
         return _SOME_FRAMES_FAILED * _solve_one(args, measurement, files)
     elif args.plot is not None:
         raise ValueError(f"--plot draws one frame, and there are {len(measurement)}; name one")

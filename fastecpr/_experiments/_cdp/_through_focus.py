@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fastecpr._base._arrays import Array, to_real
+from fastecpr._base._units import with_units
 from fastecpr._experiments._cdp._operator import CDP
 from fastecpr._physics._operator import checked_lengths, checked_size
 from fastecpr._physics._optics import check_metres, checked_wavelength, one_number
@@ -77,6 +78,7 @@ class ThroughFocus(CDP):
         medium_index: that of the medium in which the depths are measured.
     """
 
+    @with_units()
     def __init__(
         self,
         shape: Sequence[int],

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn import functional
 
+from fastecpr._base._units import with_units
 from fastecpr._data._frame import Parameters
 from fastecpr._ec._sweep_fit import SweptModel
 from fastecpr._options._settings import Settings
@@ -110,6 +111,7 @@ def _spiral(rows: int, columns: int) -> list[tuple[int, int]]:
     return places
 
 
+@with_units()
 def led_grid(
     shape: Sequence[int],
     *,

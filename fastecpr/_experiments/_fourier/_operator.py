@@ -9,6 +9,7 @@ from numbers import Integral
 import torch
 
 from fastecpr._base._arrays import Array, to_real, to_tensor
+from fastecpr._base._units import with_units
 from fastecpr._experiments._fourier._model import Tilts
 from fastecpr._physics._operator import checked_lengths, checked_size
 from fastecpr._physics._optics import check_metres, checked_wavelength, one_number
@@ -42,6 +43,7 @@ class FourierPtychography(Tilts):
     _height: float | None
     _calibrates: bool
 
+    @with_units()
     def __init__(
         self,
         shape: Sequence[int],

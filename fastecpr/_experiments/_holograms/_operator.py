@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from fastecpr._base._arrays import Array
+from fastecpr._base._units import with_units
 from fastecpr._data._parameters import checked_flat
 from fastecpr._experiments._holograms._model import Holograms, Material, Sample
 from fastecpr._experiments._holograms._transform import NearFieldTransform
@@ -96,6 +97,7 @@ class NearField(Holograms):
     # An earlier release did not keep it.
     medium_index: float | None = None
 
+    @with_units()
     def __init__(
         self,
         shape: Sequence[int],

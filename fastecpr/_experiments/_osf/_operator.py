@@ -16,6 +16,7 @@ from torch import Tensor
 from fastecpr._base._arrays import Array
 from fastecpr._base._errors import warn
 from fastecpr._base._pickles import Versioned
+from fastecpr._base._units import DEGREES, with_units
 from fastecpr._data._parameters import checked_monitor
 from fastecpr._options._settings import Settings
 from fastecpr._options._stage import Stage
@@ -55,6 +56,7 @@ class Rocking(Versioned):
         energy: instead, a photon's, in electronvolts.
     """
 
+    @with_units(step=DEGREES)
     def __init__(
         self,
         *,
@@ -139,6 +141,7 @@ class OSF(Model):
     # The vectors of the stated voxels, also in a copy for another size.
     _vectors: Mapping[str, Any] | None = None
 
+    @with_units()
     def __init__(
         self,
         shape: Sequence[int],

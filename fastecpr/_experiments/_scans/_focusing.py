@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fastecpr._base._errors import warn
+from fastecpr._base._units import with_units
 from fastecpr._physics._operator import checked_lengths, checked_size
 from fastecpr._physics._optics import HC, checked_wavelength, one_number
 
@@ -34,6 +35,7 @@ def widest_angle(wavelength: float, semi_angle: float | None, outer_zone: float 
     return angle
 
 
+@with_units()
 def probe_from_optics(
     shape: Sequence[int],
     *,

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from fastecpr._base._arrays import Array, to_real, to_tensor
+from fastecpr._base._units import with_units
 from fastecpr._data._parameters import checked_flat, checked_monitor
 from fastecpr._experiments._scans._model import SAME, ScanMap, remapped
 from fastecpr._physics._operator import as_operand, checked_lengths, checked_size
@@ -83,6 +84,7 @@ class Ptychography(ScanMap):
     grows = True
     _scope = Scope()
 
+    @with_units()
     def __init__(
         self,
         positions: Array,
