@@ -83,13 +83,16 @@ class Quantities:
             increment: the index that a kilogram in a cubic metre adds; 0.18 ml/g by default.
             wavelength: as for `optical_path`.
         """
-        if one_number(increment, "increment") > 0.01:
+        if not 1e-5 < one_number(increment, "increment") < 1e-2:
             raise ValueError(
-                f"the increment is in m^3/kg, so {increment:g} ml/g is {increment:g}e-3"
+                "no substance has such an increment; protein's is 0.18e-3 m^3/kg in Python, and "
+                "0.18 ml/g for --dry-mass"
             )
         return self.optical_path(wavelength) / increment
 
     def __repr__(self) -> str:
+        if not self.ground.any():
+            return "no quantities, since there is no image"
         low, high = np.nanquantile(self.phase, [0.001, 0.999])
         return (
             f"phase {low:.3g} to {high:.3g} rad, with an SD of {self.phase[self.ground].std():.2g} "
@@ -111,10 +114,11 @@ def checked_depth(depth: float) -> float:
 
 def _named(ground: Any, inside: Values) -> Values:
     named = np.zeros_like(inside)
+    ground = (ground,) if isinstance(ground, slice) else ground
     if isinstance(ground, tuple) and all(isinstance(each, slice) for each in ground):
         named[ground] = True
     elif np.shape(ground) == inside.shape:
-        named = np.asarray(ground) != 0
+        named = np.nan_to_num(ground) != 0
     else:
         raise ValueError(
             f"the ground must be a mask of shape {inside.shape}, or a box such as np.s_[:20, 40:90]"
@@ -161,8 +165,9 @@ def quantities_of(
     for record in records:
         if record["image"].ndim != 2 or not np.iscomplexobj(record["image"]):
             raise ValueError(
-                "these quantities are those of a complex image of two sides; for a volume, see "
-                "Result.crystal and Result.strain"
+                "a volume has a displacement and a strain instead; see Result.crystal"
+                if origin.is_volume
+                else "a real image has no phase to measure; solve with --domain complex"
             )
         frames.append(_of_frame(record, ground) | {"failed": record["failed"]})
     arrays = {

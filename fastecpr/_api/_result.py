@@ -27,6 +27,7 @@ from fastecpr._api._records import (
     take_diagnosis,
 )
 from fastecpr._base._arrays import Array, is_dask
+from fastecpr._base._errors import need
 from fastecpr._base._pickles import Versioned
 from fastecpr._course._course import Experiment
 from fastecpr._data._cleaning import Learnt
@@ -296,6 +297,9 @@ def result_of(values: Mapping[str, Any]) -> Result:
 def to_arrays(result: Result) -> dict[str, Values]:
     """As a file holds it: in NumPy, with colour last and the diagnosis as text."""
     values = vars(result) | dict(result.extras or {})
+    if lazy := {name: value for name, value in values.items() if is_dask(value)}:
+        # They are computed together, so that each frame is solved once.
+        values |= need("dask", "dask", "lazy results").compute(lazy)[0]
     kept = values.keys() - {"diagnosis", "extras", "_origin", "_evidence"}
     arrays = {
         name: value.numpy(force=True) if isinstance(value, Tensor) else np.asarray(value)
@@ -309,7 +313,7 @@ def to_arrays(result: Result) -> dict[str, Values]:
             name: np.moveaxis(arrays[name], colour_axis(axis, arrays[name].ndim), -1)
             for name in arrays.keys() & IMAGES
         }
-    return arrays | diagnosis_as_arrays(result.diagnosis, arrays["residual"].shape)
+    return arrays | diagnosis_as_arrays(values["diagnosis"], arrays["residual"].shape)
 
 
 def from_arrays(stored: Record, origin: Origin) -> Result:

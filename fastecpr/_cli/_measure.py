@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import math
 from argparse import Namespace
 
 import numpy as np
 
 from fastecpr._api._result import Result, load_result
+from fastecpr._base._errors import warn
 from fastecpr._base._output import check_writable, printable, protect_inputs, replacing
 from fastecpr._files._ome import is_ome, write_ome
 from fastecpr._files._reader import read
@@ -47,6 +47,11 @@ def _of_image(result: Result, args: Namespace) -> dict[str, Values]:
 def run(args: Namespace) -> int:
     if not is_ome(args.output):
         raise ValueError(f"{args.output} must end in .ome.tif")
+    if args.medium_index is not None and args.index is None:
+        raise ValueError("--medium-index is for a thickness; give the sample's --index too")
+    steps = np.diff(depths := args.refocus or ())
+    if len(steps) and not (steps[0] > 0 and np.allclose(steps, steps[0], atol=0)):
+        raise ValueError("the planes of an OME-TIFF are evenly spaced; give rising, even depths")
     check_writable(args.output, args.overwrite)
     protect_inputs([args.output], [args.result.resolve()])
     result = load_result(args.result)
@@ -54,7 +59,10 @@ def run(args: Namespace) -> int:
     if result._origin.is_volume:
         if given := [name for name in _OF_IMAGES if getattr(args, name) is not None]:
             raise ValueError(f"--{given[0].replace('_', '-')} is not for a volume; leave it out")
-        crystal = result.crystal()
+        if not (crystal := result.crystal()).support.any():
+            raise ValueError("the crystal is empty; check the geometry that it was solved with")
+        if result.failed:
+            warn("the volume failed the verdict, so distrust its quantities")
         channels = {
             "modulus": abs(crystal.image).T,
             "displacement (nm)": 1e9 * crystal.displacement.T,
@@ -62,15 +70,12 @@ def run(args: Namespace) -> int:
         }
         frames, pixel = [channels], (crystal.voxel_size,) * 3
     else:
-        depths = args.refocus or ()
         planes = [result.refocused(depth, wavelength=args.wavelength) for depth in depths]
         found = [_of_image(each, args) for each in planes or [result]]
         channels = {name: np.stack([each[name] for each in found], -3) for name in found[0]}
         places = np.ndindex(np.shape(result.residual))
         frames = [{name: values[at] for name, values in channels.items()} for at in places]
-        steps = np.diff(depths)
-        if pixel and len(steps) and steps[0] and np.allclose(steps, steps[0], atol=0):
-            pixel = math.fabs(steps[0]), *pixel
+        pixel = pixel and (*steps[:1].tolist(), *pixel)
     with replacing(args.output, args.overwrite) as partial:
         write_ome(partial, frames, count, pixel)
     print(f"{printable(args.output)}: {', '.join(channels)}")

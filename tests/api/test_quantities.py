@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import pickle
 
+import dask.array as da
 import numpy as np
 import pytest
 from commands import run
@@ -66,7 +67,7 @@ def test_a_cell_is_measured_from_its_holograms():
 @given(st.floats(-0.5, 0.5), st.floats(-0.5, 0.5), st.floats(-3, 3), st.floats(-4, 4))
 def test_no_ramp_gain_or_global_phase_changes_them(down, across, turn, decades):
     result = holding(FIELD * 10**decades * np.exp(1j * (down * ROWS + across * COLUMNS + turn)))
-    for ground in (None, np.s_[:10, 5:], HEIGHT == 0):
+    for ground in (None, np.s_[:10], np.s_[:10, 5:], np.where(HEIGHT == 0, 1, np.nan)):
         found = result.quantities(ground)
         np.testing.assert_allclose(found.thickness(CELL), HEIGHT, atol=1e-8)
         np.testing.assert_allclose(found.transmission, abs(FIELD) ** 2, atol=1e-3)
@@ -139,6 +140,15 @@ def test_a_saved_result_gives_the_same(tmp_path):
     for again in (fastecpr.load_result(tmp_path / "a.cxi"), pickle.loads(pickle.dumps(cell()))):
         np.testing.assert_array_equal(again.quantities().thickness(CELL), wanted.thickness(CELL))
         np.testing.assert_array_equal(again.phase_error, wanted.phase_error)
+
+
+def test_a_lazy_result_gives_them_too(tmp_path):
+    operator, y = NearField((SIDE, SIDE), distances=DISTANCES, **OPTICS), np.sqrt(counts())
+    for frames in (y, y[None]):
+        lazy = fastecpr.reconstruct(da.from_array(frames), operator, preset="fast")
+        assert abs(lazy.quantities().thickness(CELL) - HEIGHT).max() < 0.05 * HEIGHT.max()
+    lazy.save(tmp_path / "a.h5")
+    assert not fastecpr.load_result(tmp_path / "a.h5").failed.any()
 
 
 def test_an_ome_tiff_has_its_scale_and_its_channels(tmp_path):

@@ -53,6 +53,41 @@ def test_a_phase_too_steep_to_predict_is_kept_though_it_fails():
     assert snr(solved(case).quantities().phase, case.truth) > 20
 
 
+@pytest.mark.parametrize("height", [0.6, -1])
+def test_thin_domes_keep_theirs_too(height):
+    case = focal_series((0.06, math.inf, -0.06), height, 1e5)
+    assert snr(solved(case).quantities().phase, case.truth) > 10
+
+
+def test_a_stated_material_does_not_cost_the_slow_phase():
+    case = focal_series((0.06, math.inf, -0.06), 4, 3e4, absorption=0.4)
+    operator = NearField((96, 96), fresnel_numbers=case.fresnel_numbers, delta_beta=-10)
+    results = fastecpr.reconstruct(case.y, operator, preset="fast"), solved(case)
+    stated, free = (snr(each.quantities().phase, case.truth) for each in results)
+    assert stated > free - 1 > 12
+
+
+def test_a_search_that_ends_at_its_limit_says_so():
+    case = holograms("cells", (0.05,), 96, 0)
+    optics = {"wavelength": 5e-7, "pixel_size": 1e-6, "distances": 30e-6, "focus": (25e-6, 36e-6)}
+    result = fastecpr.reconstruct(
+        case.y, NearField((96, 96), **{**optics, "distances": [30e-6]}), preset="fast"
+    )
+    assert "focus-limit" in [finding.code for finding in result.diagnosis]
+
+
+@pytest.mark.parametrize("plane", [0, 1])
+@pytest.mark.parametrize("value", [0, math.nan])
+def test_a_plane_without_light_costs_no_other_frame(plane, value):
+    case = focal_series((0.1, 0.05, 0.02), 0.3, 1e4, side=48)
+    broken = case.y.copy()
+    broken[plane] = value
+    operator = NearField((48, 48), fresnel_numbers=case.fresnel_numbers)
+    result = fastecpr.reconstruct(np.stack([broken, case.y]), operator, preset="fast")
+    assert np.isfinite(result.image).all()
+    assert not result.failed[1]
+
+
 def test_a_result_says_how_far_its_phase_is_to_be_believed():
     bright, dim = (focal_series((0.1, 0.05), 4, photons) for photons in (1e6, 30))
     one = solved(focal_series((0.05,), 4, 1e4))

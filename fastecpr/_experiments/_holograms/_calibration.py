@@ -121,7 +121,7 @@ def contrasts(y: Tensor) -> Tensor:
     measured = y >= 0
     intensity = y.clamp(min=0).square_()
     mean = intensity.sum((-2, -1), keepdim=True) / measured.sum((-2, -1), keepdim=True)
-    return intensity.div_(mean).sub_(1).mul_(measured)
+    return intensity.div_(mean).sub_(1).mul_(measured).nan_to_num_(0)
 
 
 def tapered_spectra(y: Tensor) -> Tensor:
@@ -151,7 +151,12 @@ def find_shifts(y: Tensor, transfers: Tensor) -> Tensor:
     # Half-way to white: fine detail places the peak, and coarse detail makes it stand out.
     first, *others = (focused * (modulus(focused) + 1e-24).rsqrt_()).numpy()
     options = {"space": "fourier", "normalization": None, "upsample_factor": 20}
-    peaks = [phase_cross_correlation(other, first, **options)[:2] for other in others]
+    peaks = [
+        phase_cross_correlation(other, first, **options)[:2]
+        if other.any() and first.any()
+        else (np.zeros(2), 1)
+        for other in others
+    ]
     # A clear sample in focus shows only noise, whose best match is no shift.
     found = [(by * ((1 - error**2) * first.size > _BY_CHANCE)).tolist() for by, error in peaks]
     shifts = torch.tensor([[0.0, 0.0], *found], dtype=torch.float64, device="cpu")
@@ -170,7 +175,7 @@ def carrier_period(y: Tensor) -> float | None:
     tops, lefts = ([round(place * (full - side)) for place in _PLACES] for full in y.shape)
     patches = torch.stack([y[i : i + side, j : j + side] for i in tops for j in lefts]).cpu()
     window = torch.hann_window(side, dtype=y.dtype, device="cpu") * (8 / 3) ** 0.5
-    spectra = torch.fft.fft2(contrasts(patches).nan_to_num() * window * window[:, None])
+    spectra = torch.fft.fft2(contrasts(patches) * window * window[:, None])
     power = torch.view_as_real(spectra).square().sum(-1).flatten(1) / side**4
     shares = power / (power.sum(1, keepdim=True) + 1e-30)
     places = torch.cartesian_prod(*[frequencies(side, power)] * 2)

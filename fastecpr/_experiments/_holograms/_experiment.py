@@ -61,6 +61,12 @@ _PRIORS: dict[str, dict[str, Any]] = {
     "is given a weaker prior": {"model_error": 0.1},
     "is given a stronger prior": {"model_error": 0.5},
 }
+_FOCUS_AT_AN_END = Finding(
+    "focus-limit",
+    "doubt",
+    "the search for a distance ended at the limit of its range",
+    "widen --focus, or leave it out if the sample is smooth and so has no sharp focus",
+)
 
 
 def _exposed_alike(y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -188,16 +194,10 @@ class InlineHolograms(Experiment):
         yield Candidate(fit.refits, moved)
 
     def _slow_phase(self, fit: Fit) -> SlowPhase | None:
-        """Return what a focal series shows of it. In one material, the absorption has shown it."""
-        operator = self.operator
-        if (
-            len(set(operator.optics.fresnel_numbers)) < 2
-            or operator.material.delta_beta is not None
-        ):
+        """Return what a focal series shows of it."""
+        if fit.diverged or len(set(self.operator.optics.fresnel_numbers)) < 2:
             return None
-        return (
-            None if fit.diverged else SlowPhase(fit, _exposed_alike(self._flattened(fit.frame))[0])
-        )
+        return SlowPhase(fit, _exposed_alike(self._flattened(fit.frame))[0])
 
     def reviewed(self, fit: Fit, rival: Fit | None = None) -> Fit:
         if fit.frame.parameters.slow is not None:
@@ -247,6 +247,12 @@ class InlineHolograms(Experiment):
         is_open = self.operator._search is None and (fit.score is None or fit.score.shows_an_object)
         if is_open and not fit.diverged and (better := better_distance(fit, course)):
             fit = fit.with_findings([better])
+        if search := self.operator._search:
+            reaches = 1 / np.array(level_of(fit.frame).found.optics.fresnel_numbers)
+            is_at_an_end = bool(
+                np.isclose(reaches, [search.low, search.high], rtol=1e-3, atol=0).any()
+            )
+            fit = fit.with_findings([_FOCUS_AT_AN_END] * is_at_an_end)
         known = fit.frame.parameters
         reach = known.reach or (known.slow.reach if known.slow else 0)
         with course.budget.shortening("finish"):

@@ -200,7 +200,9 @@ def _at(frame: Frame, found: Holograms, binned: Binned, factor: int, is_guided: 
     stated = cast(Holograms, frame.stated)
     # An engine's grids must hold the distances that were found, whatever was stated.
     sized = stated if stated.optics == found.optics else stated.for_optics(found.optics)
-    sized = sized._with(has_slow_phase=True) if found.has_slow_phase else sized
+    sized = (
+        sized._with(has_slow_phase=True, material=found.material) if found.has_slow_phase else sized
+    )
     operator = sized.binned(factor, is_guided)
     return replace(
         frame.with_parameters(operator=found.binned(factor, is_guided)),

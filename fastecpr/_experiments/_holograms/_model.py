@@ -138,8 +138,9 @@ class Holograms(Model):
         return self._with(shifts=shifts)
 
     def with_slow_phase(self, phase: Tensor) -> Self:
-        """Return a copy whose images lack this phase."""
-        return self._with(slow_phase=phase, has_slow_phase=True)
+        """Return a copy whose images lack this phase, and so are no longer of one material."""
+        material = Material(self.material.sample)
+        return self._with(slow_phase=phase, has_slow_phase=True, material=material)
 
     def carrier(self, shape: Sequence[int], like: Tensor) -> Tensor:
         """Return the slow phase's factor, mirrored into any margins of that shape."""

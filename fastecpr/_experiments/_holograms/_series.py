@@ -130,12 +130,10 @@ def with_reach(fit: Fit, reach: float) -> Fit:
     """
     found = level_of(fit.frame).found
     reach = max(reach, (math.pi / (found.optics.least_number * SLOW_TURN)) ** 0.5)
-    # In a sample of one material, the absorption shows the slow phase too.
-    reach = math.inf if found.material.delta_beta is not None or reach > max(found.shape) else reach
     size, unit = (max(found.pixel_size), "m") if found.pixel_size else (1, "pixels")
     evidence = (
-        f"the holograms do not hold changes of the phase over more than {reach * size:.2g} {unit}, "
-        "so those are the prior's guess"
+        f"the holograms do not hold changes of the phase with a period of over {reach * size:.2g} "
+        f"{unit}, so distrust those"
     )
     findings = [Finding("slow-phase", "found", evidence)] * math.isfinite(reach)
     if found.optics.paraxial > cast(Holograms, fit.frame.stated).optics.paraxial:

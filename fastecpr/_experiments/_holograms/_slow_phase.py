@@ -27,8 +27,9 @@ _ABSORPTION, _PHASE = 0.1, 100
 SLOW_TURN = 0.5
 # The prior is shown the phase only beyond about this turn, since it would flatten what lies below.
 _CARRIED_TURN = 4
-# A slow phase is believed while its RMS error is below this, in radians.
-_MOST_ERROR = 0.25
+# A slow phase is believed while its RMS error is below this share of its own RMS, but never above
+# the greater of these two errors in radians, and always below the lesser.
+_ERROR_SHARE, _ERRORS = 0.3, (0.05, 0.25)
 # An octave of it is kept if its power is over this many times its error's.
 _SIGNIFICANT = 2
 # The descents expect the phase to depart from the start with white slopes of this power.
@@ -256,12 +257,15 @@ class Series:
         powers = np.square(left).sum(0) / (max(len(left) - 2, 1) * self._noise)
         noise = np.maximum(self._by_octaves(powers), powers[self._is_slow].mean()).clip(1)
         excess = inner**2 - _SIGNIFICANT**2 * noise * field.variances[1]
-        return bool(self._slow_sums(excess)[-1] > _MOST_ERROR**2)
+        return bool(self._slow_sums(excess)[-1] > _ERRORS[0] ** 2)
 
     def reach(self, field: LogField, phase: Values | None = None) -> float:
         """Return the longest period, in pixels, up to which its phase, or another, is believed."""
         powers = field.variances[1]
         if phase is not None:
             powers = np.maximum(powers, (field.cosines[1] - _cosines(phase)) ** 2)
-        beyond = self._by_period[self._slow_sums(powers) > _MOST_ERROR**2]
+        size = self._slow_sums(self._significant(field) ** 2)[-1] ** 0.5
+        beyond = self._by_period[
+            self._slow_sums(powers) > np.clip(_ERROR_SHARE * size, *_ERRORS) ** 2
+        ]
         return float(self._squares.flat[beyond[0]] ** -0.5) if len(beyond) else math.inf

@@ -429,7 +429,7 @@ def _without_outliers(fit: Fit) -> Frame:
         frame = frame.noting(Finding("hot-pixels", "mended", evidence))
     if review.frames:
         frames = torch.tensor(review.frames, device="cpu")
-        evidence = f"frames {_screening.listed(frames)} do not fit the others, and are left out"
+        evidence = f"frames that do not fit the others are left out: {_screening.listed(frames)}"
         frame = replace(frame, parameters=scan.using(scan.frames[~torch.isin(scan.frames, frames)]))
         frame = frame.noting(Finding("bad-frames", "mended", evidence))
         y[frames.to(y.device)] = -1
