@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import io
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from pathlib import Path
 from typing import Any
 
@@ -82,7 +82,11 @@ def write_guarded(path: Path, fill: Callable[[h5py.File, Callable[[], None]], No
 
     with _GuardedFile(path) as raw, ThreadPoolExecutor(1) as writer:
         try:
-            writer.submit(write).result()
+            # A signal that another thread receives does not wake this one, so it waits in turns.
+            future = writer.submit(write)
+            while not wait([future], 0.05).done:
+                pass
+            future.result()
         except BaseException as error:
             raw.error = error
             raise

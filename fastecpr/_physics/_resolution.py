@@ -152,7 +152,8 @@ def of_fringes(y: Values, residual: float, pixel_size: Sequence[float] | None) -
     window = np.outer(*(np.hanning(side + 2)[1:-1] ** 0.5 for side in y.shape[1:])) * is_read
     fringes = (window * (y - y.mean(where=is_read))).astype(np.float32)
     power = np.square(abs(scipy.fft.fft2(fringes))).sum(0) / np.square(window).sum()
-    noise = max(float(power[_radii(power.shape, (1, 1)) > _CORNERS].mean()), residual**2, 1e-20)
+    corners = power[_radii(power.shape, (1, 1)) > _CORNERS]
+    noise = max(float(corners.sum()) / max(len(corners), 1), residual**2, 1e-20)
     shells = _shells(_radii(power.shape, _round(pixel_size)))
     samples = np.where(_sums(shells) > 0, _sums(shells), math.nan)
     # A hologram holds one of the two parts of each frequency.

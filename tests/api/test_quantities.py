@@ -220,6 +220,6 @@ def test_the_page_shows_a_hologram_under_the_light_of_its_fit():
         (SIDE, SIDE), distances=DISTANCES[2], flat=light * np.ones((SIDE, 1)), **OPTICS
     )
     result = fastecpr.reconstruct(np.sqrt(counts()[2]) * light, operator, preset="fast")
-    measured, fit = (axes.images[0].get_array() for axes in result.plot().axes[:2])
+    measured, fit = (axes.images[0].get_array().data for axes in result.plot().axes[:2])
     assert abs(np.median(measured[:8, :8] / fit[:8, :8]) - 1) < 0.1
     assert abs(np.median(measured[:8, -8:] / fit[:8, -8:]) - 1) < 0.1
