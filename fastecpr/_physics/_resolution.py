@@ -24,6 +24,8 @@ Values = NDArray[Any]
 
 # A sampled image has little but noise beyond this many cycles a pixel, in its spectrum's corners.
 _CORNERS = 0.6
+# So many rows of each frame of a stack show its ratio of signal to noise well enough.
+_ROWS = 16
 
 
 class Correlation(NamedTuple):
@@ -166,19 +168,15 @@ def of_frames(y: Values, is_seen: Values, pixel_size: Sequence[float] | None) ->
 
     Neighbouring pixels of a frame share its signal, and not its noise.
     """
-    is_read = y >= 0
-    means = (y * is_read).sum((1, 2), keepdims=True) / is_read.sum((1, 2), keepdims=True).clip(1)
+    rows = y[:, :: -(-y.shape[1] // _ROWS)]
+    is_read = rows >= 0
+    means = (rows * is_read).sum(2, keepdims=True) / is_read.sum(2, keepdims=True).clip(1)
+    detail = (rows - means.astype(rows.dtype)) * is_read
     # Stray light changes slowly, and would pass for signal.
-    detail = (y - means) * is_read
-    detail -= (
-        scipy.ndimage.uniform_filter(detail, (1, y.shape[1] // 8 | 1, y.shape[2] // 8 | 1))
-        * is_read
-    )
-    shared = (detail[:, 1:] * detail[:, :-1]).mean((1, 2)) + (
-        detail[..., 1:] * detail[..., :-1]
-    ).mean((1, 2))
-    own = 2 * np.square(detail).mean((1, 2)) - shared
-    ratios = scipy.fft.ifftshift(np.tensordot(shared / (own + 1e-30), is_seen, 1))
+    detail -= scipy.ndimage.uniform_filter1d(detail, y.shape[2] // 4 | 1) * is_read
+    shared = (detail[..., 1:] * detail[..., :-1]).mean((1, 2))
+    own = np.square(detail).mean((1, 2)) - shared
+    ratios = scipy.fft.ifftshift(np.einsum("n,nij->ij", shared / (own + 1e-30), is_seen))
     shells = _shells(_radii(ratios.shape, _round(pixel_size)))
     # The median keeps the corners of a square of LEDs from speaking for their whole ring.
     ratio = np.clip(scipy.ndimage.median(ratios.ravel(), shells, np.arange(SHELLS)), 0, None)
