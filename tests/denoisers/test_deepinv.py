@@ -26,7 +26,7 @@ def test_a_denoiser_with_a_memory_does_as_well_as_a_fresh_one_for_each_call(name
         Solver(operator, preset="fast", denoiser=denoiser)(y, alpha=25)
         for denoiser in (lambda image, sigma: kind()(image, sigma), kept, kept)
     )
-    assert psnr(fresh.image, TRUTH) > psnr(fresh.start, TRUTH) + 1.5
+    assert psnr(fresh.image, TRUTH) > psnr(fresh.start, TRUTH) + 2
     np.testing.assert_allclose([first.image, second.image], [fresh.image] * 2, atol=1e-3)
 
 
@@ -56,3 +56,9 @@ def test_its_own_loop_tests_the_module_on_real_images():
     quiet = {"verbose": False, "show_progress_bar": False, "compare_no_learning": False}
     loader = torch.utils.data.DataLoader(pairs)
     assert deepinv.test(module, loader, physics, **quiet)["PSNR"] > 35
+
+
+def test_a_deepinv_denoiser_as_it_is(truth, cdp):
+    solver = Solver(cdp, preset="fast", denoiser=deepinv.models.TVDenoiser())
+    result = solver(fastecpr.simulate(truth, cdp, alpha=25), alpha=25)
+    assert psnr(result.image, truth) > psnr(result.start, truth) + 2
